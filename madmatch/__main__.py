@@ -1,0 +1,3 @@
+from madmatch.cli import launch
+
+launch()

@@ -1,0 +1,125 @@
+"""The `madmatch` command."""
+
+from __future__ import annotations
+
+import argparse
+import gc
+import io
+import os
+import sys
+from collections.abc import Sequence
+
+from madmatch import __version__
+
+_RAN, _FAILED, _INTERRUPTED = 0, 1, 130
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="madmatch",
+        description="Run a MAD-X deck: compute its optics, solve its matches and print their summaries.",
+        epilog="Exit status: 0 if the deck ran to its end, 1 on an error in it, 2 on wrong usage.",
+        allow_abbrev=False,
+    )
+    parser.add_argument(
+        "deck", nargs="?", help="the deck to run; standard input if left out or '-'"
+    )
+    parser.add_argument(
+        "--json",
+        metavar="FILE",
+        help="write the variables and the matches as JSON, even after an error",
+    )
+    parser.add_argument(
+        "--quiet", action="store_true", help="leave out the summaries of twiss and match"
+    )
+    parser.add_argument(
+        "--strict",
+        action="store_true",
+        help="fail on a warning, or on a match that misses its tolerance",
+    )
+    parser.add_argument("--version", action="version", version=f"madmatch {__version__}")
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = _parser()
+    options = parser.parse_args(arguments)
+    if options.deck is None and sys.stdin.isatty():
+        parser.error("give a deck, or send one to standard input")
+    piped = options.deck in (None, "-")
+    try:
+        with sys.stdin.buffer if piped else open(options.deck, "rb") as file:
+            data = file.read()
+    except OSError as error:
+        parser.error(f"cannot read '{options.deck or 'standard input'}': {error.strerror}")
+    if options.json is not None:
+        if not os.path.isdir(os.path.dirname(options.json) or ".") or os.path.isdir(
+            options.json or "."
+        ):
+            parser.error(
+                f"cannot write '{options.json}': it must name a file in a folder that exists"
+            )
+        if (
+            not piped
+            and os.path.exists(options.json)
+            and os.path.samefile(options.json, options.deck)
+        ):
+            parser.error("the JSON report would overwrite the deck")
+    return _run(data, "<stdin>" if piped else options.deck, options)
+
+
+def _run(data: bytes, name: str, options: argparse.Namespace) -> int:
+    # Imported here so that --help, --version and wrong usage answer at once.
+    from pathlib import Path
+
+    from madmatch.commands import COMMANDS, finished_matches
+    from madmatch.errors import DeckError, Message
+    from madmatch.report.json_report import report_text
+    from madmatch.report.terminal import Terminal
+    from madmatch.runtime.files import Files
+    from madmatch.runtime.interpreter import Interpreter
+    from madmatch.syntax.source import decode
+
+    terminal = Terminal(sys.stdout, sys.stderr, options.quiet)
+    run = Interpreter(COMMANDS, terminal, options.strict)
+    status, problems = _RAN, list[Message]()
+    try:
+        run.run(decode(data), name)
+        terminal.flush()
+    except DeckError as error:
+        status, problems = _FAILED, [error.message]
+    except OSError as error:
+        terminal.abandon_output()
+        status, problems = _FAILED, [Message("error", f"cannot write the output: {error.strerror}")]
+    except (KeyboardInterrupt, MemoryError) as error:
+        interrupted = isinstance(error, KeyboardInterrupt)
+        position = run.statement and run.statement.position()
+        status = _INTERRUPTED if interrupted else _FAILED
+        problems = [Message("error", "interrupted" if interrupted else "out of memory", position)]
+
+    if options.json is not None:
+        report = report_text(
+            run.variable_values(), finished_matches(run), next(iter(problems), None)
+        )
+        try:
+            Files(Path.cwd()).write(options.json, [report])
+        except DeckError as error:
+            status, problems = status or _FAILED, [*problems, error.message]
+    for problem in problems:
+        terminal.tell(problem)
+    terminal.finish()
+    return status
+
+
+def launch() -> None:
+    """The entry point, which also tunes the process, since it has it to itself."""
+    # The matrices are 6×6: threads only cost time, at start-up and after.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Reading a lattice makes a million objects and no garbage.
+    gc.set_threshold(200_000, 20, 100)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")
+    status = main()
+    gc.freeze()  # spares the collections at exit
+    sys.exit(status)

@@ -1,0 +1,191 @@
+"""The commands between `seqedit` and `endedit`, and `extract`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from madmatch.errors import DeckError, suggestion
+from madmatch.lattice.editing import Editor, NotAMember
+from madmatch.lattice.element import Element
+from madmatch.lattice.layout import Ruler
+from madmatch.lattice.selection import Selection
+from madmatch.lattice.sequence import Place, Placement, Sequence
+from madmatch.runtime.arguments import Given
+from madmatch.runtime.declarations import Name, command
+from madmatch.runtime.interpreter import Interpreter
+
+_SELECTED = Place("selected")
+
+
+class _Editing:
+    editor: Editor | None = None
+
+
+def _open(run: Interpreter, name: str) -> Editor:
+    return Editor(run.machine.as_sequence(name), Ruler(run.machine.rbarc))
+
+
+def _editor(run: Interpreter) -> Editor:
+    editor = run.state(_Editing).editor
+    if editor is None:
+        raise DeckError("this command belongs between seqedit and endedit")
+    run.machine.geometry_changed()
+    return editor
+
+
+def _item(run: Interpreter, name: str) -> Element | Sequence:
+    found = run.machine.elements.get(name) or run.machine.beamlines.get(name)
+    if not isinstance(found, Element | Sequence):
+        raise NotAMember(
+            f"there is no element '{name}'", hint=suggestion(name, run.machine.elements)
+        )
+    return found
+
+
+def _members(run: Interpreter, editor: Editor, place: Place) -> list[Placement]:
+    if place != _SELECTED:
+        return [editor.find(place)]
+    chosen: dict[Placement, None] = {}
+    for selection in run.selections.get("seqedit", ()):
+        for member in _selected(editor, selection):
+            if selection.keep:
+                chosen[member] = None
+            else:
+                chosen.pop(member, None)
+    return list(chosen)
+
+
+def _selected(editor: Editor, selection: Selection) -> Iterator[Placement]:
+    members = editor.members
+    if selection.span is not None:
+        first, last = (members.index(editor.find(place)) for place in selection.span)
+        members = members[first : last + 1]
+    for member in members if selection.sequence in (None, editor.sequence.name) else ():
+        item = member.item
+        if "$" not in item.name and selection.accepts(
+            item.name, item if isinstance(item, Element) else None
+        ):
+            yield member
+
+
+@command("seqedit")
+def start_editing(run: Interpreter, *, sequence: Name) -> None:
+    """Start to edit a sequence. It has to be `use`d again afterwards."""
+    state = run.state(_Editing)
+    if sequence in run.machine.beamlines:
+        state.editor = _open(run, sequence)
+        run.machine.beamlines[sequence] = state.editor.sequence
+        run.machine.in_use.pop(sequence, None)
+    else:
+        run.warn(
+            f"there is no sequence '{sequence}', so these edits are skipped",
+            hint=suggestion(sequence, run.machine.beamlines),
+        )
+        state.editor = Editor(Sequence(sequence, 0.0), Ruler(True))
+    run.open_block("endedit")
+
+
+@command("endedit")
+def end_editing(run: Interpreter) -> None:
+    """End the editing of a sequence."""
+    run.close_block("endedit")
+    run.state(_Editing).editor = None
+
+
+@command("flatten")
+def flatten(run: Interpreter) -> None:
+    """Dissolve the sub-sequences, and turn every position into a number."""
+    _editor(run).flatten()
+
+
+@command("reflect")
+def reflect(run: Interpreter) -> None:
+    """Mirror all positions. The elements themselves are not turned round."""
+    _editor(run).reflect()
+
+
+@command("cycle", skip_on=NotAMember)
+def cycle(run: Interpreter, *, start: Place) -> None:
+    """Make the sequence start at the member `start`."""
+    editor = _editor(run)
+    member = editor.find(start)
+    if isinstance(member.item, Element) and (member.item.type.model or member.item.value("l")):
+        run.warn(
+            f"MAD-X would repeat '{start}' at the end of the ring; madmatch does not",
+            hint="cycle to a marker",
+        )
+    editor.cycle(member)
+
+
+@command("install", ignored="last", skip_on=NotAMember)
+def install(
+    run: Interpreter,
+    *,
+    element: Name,
+    at: Given,
+    class_: Name | None = None,
+    from_: Place | None = None,
+) -> None:
+    """Place `element`, or a new one of a `class`, `at` a position or `from` a member or the `selected` ones."""
+    editor = _editor(run)
+    if class_ is None or element in run.machine.elements:
+        item = _item(run, element)
+    elif isinstance(parent := _item(run, class_), Element):
+        item = run.machine.define_element(element, parent)
+    else:
+        raise DeckError(f"'{class_}' is a sequence, not a class of elements")
+    for origin in [None] if from_ is None else _members(run, editor, from_):
+        editor.install(item, at.value(), origin)
+
+
+@command("move", ignored="last", skip_on=NotAMember)
+def move(
+    run: Interpreter,
+    *,
+    element: Place,
+    by: float | None = None,
+    to: float | None = None,
+    from_: Place | None = None,
+) -> None:
+    """Move a member, or the `selected` ones, `by` a distance or `to` a position."""
+    editor = _editor(run)
+    for member in _members(run, editor, element):
+        if to is not None:
+            editor.move_to(member, to, None if from_ is None else editor.find(from_))
+        elif by is not None:
+            editor.move_by(member, by)
+        else:
+            raise DeckError("'move' needs by=… or to=…")
+
+
+@command("remove", skip_on=NotAMember)
+def remove(run: Interpreter, *, element: Place) -> None:
+    """Take out a member, or the `selected` ones."""
+    editor = _editor(run)
+    for member in _members(run, editor, element):
+        editor.remove(member)
+
+
+@command("replace", skip_on=NotAMember)
+def replace(run: Interpreter, *, element: Place, by: Name) -> None:
+    """Put another element in the place of a member, or of the `selected` ones."""
+    editor = _editor(run)
+    for member in _members(run, editor, element):
+        editor.replace(member, _item(run, by))
+
+
+@command("extract", skip_on=NotAMember)
+def extract(
+    run: Interpreter,
+    *,
+    sequence: Name,
+    from_: Place,
+    to: Place,
+    newname: Name,
+    refpos: Name | None = None,
+) -> None:
+    """Copy the part of a sequence between two members into a new one."""
+    editor = _open(run, sequence)
+    run.machine.define_beamline(
+        editor.extract(editor.find(from_), editor.find(to), newname, refpos)
+    )

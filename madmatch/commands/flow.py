@@ -1,0 +1,78 @@
+"""Commands that decide what runs next."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from functools import lru_cache
+
+from madmatch.errors import DeckError, ParseError, suggestion
+from madmatch.runtime.arguments import Given
+from madmatch.runtime.declarations import FileName, command
+from madmatch.runtime.interpreter import Interpreter, Return, Stop
+from madmatch.runtime.macros import split_arguments
+from madmatch.syntax.reader import Block
+from madmatch.syntax.source import Source
+
+_LONGEST_KEPT = 200_000  # characters of a file that stays parsed, since loops call the same ones
+
+
+@lru_cache(64)
+def _parsed(name: str, text: str) -> Block:
+    return Block(Source.of(name, text))
+
+
+@command("call")
+def call(run: Interpreter, *, file: FileName) -> None:
+    """Run the statements of `file`."""
+    text = run.files.read(file)
+    block = _parsed(file, text) if len(text) <= _LONGEST_KEPT else Block(Source.of(file, text))
+    with suppress(Return):
+        run.run_nested(block, f"file '{file}'")
+
+
+@command("return")
+def return_(run: Interpreter) -> None:
+    """Leave the present file."""
+    raise Return
+
+
+@command("stop", "exit", "quit")
+def stop(run: Interpreter) -> None:
+    """End the run."""
+    raise Stop
+
+
+def macro_call(run: Interpreter, given: Given) -> tuple[str, Block]:
+    """The description and the expanded body of `name` or `name(arguments)`."""
+    name, *rest = given.tokens
+    if name not in run.macros:
+        raise ParseError(
+            f"there is no macro '{name}'", given.position, suggestion(name, run.macros)
+        )
+    macro, arguments = run.macros[name], ()
+    if rest:
+        if rest[0] != "(" or rest[-1] != ")":
+            raise given.statement.unexpected(given.phrase.start + 1)
+        text = given.written.partition("(")[2][:-1]
+        arguments = split_arguments(text, lambda variable: float(run.variables[variable].get()))
+        if any(
+            sign == "-" and before in "(," for before, sign in zip(rest, rest[1:], strict=False)
+        ):
+            run.warn("MAD-X would pass 0 in place of a negative argument", given.position)
+    if len(arguments) > len(macro.formals):
+        text = f"macro '{name}' takes {len(macro.formals)} of these {len(arguments)} arguments"
+        run.warn(text, given.position, "an operator starts a new argument", routine=True)
+    return f"macro '{name}'", macro.expand(arguments)
+
+
+@command("exec")
+def execute(run: Interpreter, *macro: Given) -> None:
+    """Run a macro: `exec, name(arguments);`."""
+    if len(macro) != 1:
+        raise DeckError("'exec' takes one macro", hint="write exec, name(arguments);")
+    try:
+        description, body = macro_call(run, macro[0])
+    except ParseError as error:
+        run.skip(error)
+    else:
+        run.run_nested(body, description)

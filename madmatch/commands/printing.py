@@ -1,0 +1,95 @@
+"""Commands that print."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Annotated
+
+from madmatch.errors import ParseError
+from madmatch.lattice.saving import Saver
+from madmatch.lattice.sequence import Sequence
+from madmatch.runtime import formats
+from madmatch.runtime.arguments import Given
+from madmatch.runtime.declarations import FileName, Text, command
+from madmatch.runtime.files import explained
+from madmatch.runtime.interpreter import Interpreter
+from madmatch.values.cell import current
+from madmatch.values.dual import plain
+
+Printed = Annotated[
+    list[float], lambda given: [plain(entry.evaluate()) for entry in given.entries()]
+]
+
+
+@command("value")
+def value(run: Interpreter, *expressions: Given) -> None:
+    """Print the value of each expression."""
+    for given in expressions:
+        try:
+            if given.name:
+                raise given.statement.unexpected(given.phrase.start - 1)
+            number = plain(given.evaluate())
+        except ParseError as error:
+            run.warn(f"{error.text}; this value is skipped", error.position, error.hint)
+        else:
+            run.print(f"{run.formats.text % given.text()} = {run.formats.real % number} ;")
+
+
+@command("show")
+def show(run: Interpreter, *names: Given) -> None:
+    """Print the definitions of variables, elements, beams, beta0 blocks, macros and sequences."""
+    for given in names:
+        lines = list(_definitions(run, given.word()))
+        run.print("\n".join(lines) if lines else f"{given.word()} not found")
+
+
+def _definitions(run: Interpreter, name: str) -> Iterator[str]:
+    machine, label, real = run.machine, run.formats.text % name, run.formats.real
+    if cell := run.variables.get(name):
+        yield (
+            f"{label} := {cell.formula.text} ;"
+            if cell.formula
+            else f"{label}  = {real % plain(cell.value)} ;"
+        )
+    if element := machine.elements.get(name):
+        saver = Saver(machine, lambda _: None, formulas=True)
+        settings = (saver.attribute_text(*pair) for pair in element.attributes.items())
+        yield ", ".join([f"{name}: {(element.parent or element.type).name}", *settings]) + ";"
+    if name == "beam" or name.startswith("beam%"):
+        beam = machine.beam(name[5:] or None)
+        yield f"{name}: particle = {beam.particle}"
+        yield from (f"  {key:10} = {real % number}" for key, number in beam.values.items())
+    if name in run.beta_blocks:
+        yield f"{name}: beta0"
+        yield from (
+            f"  {key:10} = {real % plain(current(v))}" for key, v in run.beta_blocks[name].items()
+        )
+    if macro := run.macros.get(name):
+        yield f"{name}({', '.join(macro.formals)}): macro = {{{macro.body.text}}};"
+    if beamline := machine.beamlines.get(name):
+        if isinstance(beamline, Sequence):
+            yield f"{name}: sequence, l = {plain(current(beamline.length)):g}; ! {len(beamline.placements)} members"
+        else:
+            yield f"{name}: line; ! {len(beamline.members)} members"
+
+
+@command("print")
+def print_(run: Interpreter, *, text: Text = "") -> None:
+    """Print a line."""
+    run.print(text)
+
+
+@command("printf")
+def printf(run: Interpreter, *, text: Text = "", value: list[Printed] | None = None) -> None:
+    """Print a line with numbers in C's formats."""
+    run.print(formats.printf(text, [number for numbers in value or () for number in numbers]))
+
+
+@command("assign")
+def assign(run: Interpreter, *, echo: FileName = "terminal", truncate: bool = False) -> None:
+    """Send what is printed to the end of the file `echo`, or back to the `terminal`."""
+    run.echo_file = None
+    if echo.lower() != "terminal":
+        with explained("write", echo):
+            run.files.path(echo).open("w" if truncate else "a").close()
+        run.echo_file = run.files.path(echo)

@@ -1,0 +1,201 @@
+"""Commands that define, choose and save sequences and their beams."""
+
+from __future__ import annotations
+
+from madmatch.errors import DeckError, suggestion
+from madmatch.lattice.beam import PARTICLES, QUANTITIES, Beam
+from madmatch.lattice.layout import Stretch
+from madmatch.lattice.saving import Saver
+from madmatch.lattice.selection import Selection, name_pattern
+from madmatch.lattice.sequence import REFER, WHOLE, Range, Sequence
+from madmatch.runtime.arguments import Given
+from madmatch.runtime.declarations import FileName, Name, Text, command
+from madmatch.runtime.interpreter import Interpreter
+
+
+@command("sequence", ignored="add_pass next_sequ at from")
+def sequence(
+    run: Interpreter, *, l: Given, refer: Name = "centre", refpos: Name | None = None
+) -> None:  # noqa: E741
+    """`name: sequence` starts a sequence of length `l`, whose members follow up to `endsequence`."""
+    if run.open_sequence is not None:
+        hint = f"'{run.open_sequence.name}' needs its endsequence first"
+        raise DeckError("one sequence cannot be defined inside another", hint=hint)
+    if refer not in REFER:
+        raise DeckError(
+            f"refer must be entry, centre or exit, not '{refer}'", hint=suggestion(refer, REFER)
+        )
+    run.open_sequence = Sequence(run.label(), l.value(), refer.replace("center", "centre"), refpos)
+    run.open_block("endsequence")
+
+
+@command("endsequence")
+def end_sequence(run: Interpreter) -> None:
+    """End the definition of a sequence."""
+    if run.close_block("endsequence") and run.open_sequence is not None:
+        run.machine.define_beamline(run.open_sequence)
+        run.open_sequence = None
+
+
+@command(
+    "beam",
+    extra=(name for name in QUANTITIES if name not in ("radiate", "bunched")),
+    ignored="pdamp",
+)
+def beam(
+    run: Interpreter,
+    *values: Given,
+    particle: Name | None = None,
+    sequence: Name | None = None,
+    radiate: bool | None = None,
+    bunched: bool | None = None,
+) -> None:
+    """Set the default beam, or that of one `sequence`. What is not given stays as it was."""
+    given = {value.name: value.number() for value in values}
+    given.update(
+        (name, float(flag))
+        for name, flag in (("radiate", radiate), ("bunched", bunched))
+        if flag is not None
+    )
+    if particle not in (None, "ion", *PARTICLES) and "mass" not in given:
+        run.warn(
+            f"'{particle}' is not a known particle, so it gets the electron's mass",
+            hint=suggestion(particle or "", PARTICLES),
+        )
+    updated = run.machine.beams.get(sequence) or Beam()
+    updated.update(particle, given)
+    run.machine.beams[sequence] = updated
+
+
+@command("resbeam")
+def reset_beam(run: Interpreter, *, sequence: Name | None = None) -> None:
+    """Reset the default beam, or that of one `sequence`."""
+    run.machine.beams[sequence] = Beam()
+
+
+@command("use", ignored="survey survtest")
+def use(
+    run: Interpreter,
+    *name: Given,
+    sequence: Name | None = None,
+    period: Name | None = None,
+    range: Range = WHOLE,
+) -> None:
+    """Expand a sequence or a line, or a `range` of it. Lengths and positions are fixed from here on."""
+    chosen = sequence or period or (name[0].word() if len(name) == 1 and not name[0].name else None)
+    if chosen is None or len(name) > (sequence is None and period is None):
+        raise DeckError(
+            "'use' needs sequence=…, and takes only range=… besides",
+            name[-1].name_position if name else None,
+        )
+    run.machine.use(chosen, range)
+    if chosen not in run.machine.beams and None not in run.machine.beams:
+        run.warn(
+            "no beam is defined, which stops MAD-X; positrons of 1 GeV are assumed",
+            hint="add a beam command",
+        )
+
+
+def stretch_in_use(run: Interpreter, name: str | None, span: Range | None = None) -> Stretch:
+    """What `use` chose of a sequence, or else `span` of it."""
+    machine = run.machine
+    name = name or machine.current
+    if name is None:
+        raise DeckError("no sequence is in use", hint="add use, sequence=…;")
+    if name not in machine.in_use:
+        machine.in_use[name] = machine.layout(name).stretch(WHOLE)
+        run.warn(
+            f"'{name}' is not in use, so MAD-X would skip this; it is expanded now",
+            hint=f"add use, sequence={name};",
+        )
+    stretch = machine.in_use[name]
+    return stretch if span is None else stretch.layout.stretch(span)
+
+
+def _selection(
+    span: Range | None, class_name: str | None, pattern: str | None, sequence: str | None
+) -> Selection:
+    return Selection(
+        span,
+        class_name,
+        None if pattern in (None, "any") else name_pattern(pattern or ""),
+        sequence,
+    )
+
+
+@command("select", ignored="slice thick step at")
+def select(
+    run: Interpreter,
+    *,
+    flag: Name,
+    range: Range | None = None,
+    class_: Name | None = None,
+    pattern: Text | None = None,
+    sequence: Name | None = None,
+    column: list[Name] | None = None,
+    full: bool = False,
+    clear: bool = False,
+) -> None:
+    """Add rows and columns to those that the table or command `flag` takes, or `clear` them all."""
+    if clear:
+        run.selections.pop(flag, None)
+        return
+    if flag == "interpolate":
+        run.warn("madmatch does not interpolate, so twiss tables get no rows inside elements")
+    chosen = Selection() if full else _selection(range, class_, pattern, sequence)
+    chosen = chosen._replace(columns=tuple(column or ()))
+    selections = run.selections.setdefault(flag, [])
+    if chosen not in selections:
+        selections.append(chosen)
+
+
+@command("deselect", ignored="column")
+def deselect(
+    run: Interpreter,
+    *,
+    flag: Name,
+    range: Range | None = None,
+    class_: Name | None = None,
+    pattern: Text | None = None,
+    sequence: Name | None = None,
+    clear: bool = False,
+) -> None:
+    """Take rows away from those that `select` chose."""
+    selections = run.selections.setdefault(flag, [])
+    if clear:
+        selections[:] = [selection for selection in selections if selection.keep]
+    else:
+        selections.append(_selection(range, class_, pattern, sequence)._replace(keep=False))
+
+
+@command("save", ignored="csave", unsupported="mad8", bare={"file": "save", "sequence": ""})
+def save(
+    run: Interpreter,
+    *,
+    sequence: list[Name] | None = None,
+    file: FileName = "save",
+    newname: Name | None = None,
+    beam: bool = False,
+    bare: bool = False,
+    noexpr: bool = False,
+) -> None:
+    """Write sequences, by default all, with the variables and elements that they use."""
+    machine = run.machine
+    names = [name for name in sequence or () if name]
+    saver = Saver(machine, run.variables.of_deck, formulas=not noexpr)
+    for name in names or [
+        name for name, found in machine.beamlines.items() if isinstance(found, Sequence)
+    ]:
+        saver.add(name, newname if newname and len(names) == 1 else name, beam)
+    run.files.write(file, saver.lines(bare))
+
+
+@command("delete")
+def delete(run: Interpreter, *, sequence: Name | None = None, table: Name | None = None) -> None:
+    """Forget a sequence or a table."""
+    if sequence is not None:
+        run.machine.beamlines.pop(sequence, None)
+        run.machine.in_use.pop(sequence, None)
+        run.machine.geometry_changed()
+    if table is not None:
+        run.tables.pop(table, None)

@@ -1,0 +1,80 @@
+"""Commands that set options."""
+
+from __future__ import annotations
+
+from madmatch.errors import DeckError, suggestion
+from madmatch.runtime.arguments import Given
+from madmatch.runtime.declarations import Name, Text, command
+from madmatch.runtime.interpreter import Interpreter
+from madmatch.runtime.random_numbers import RandomNumbers
+
+_ALIASES = {"warning": "warn"}
+# madmatch has only the behaviour of these options' default values.
+_FIXED = {
+    "sympl": True,
+    "thin_foc": True,
+    "thin_cf": False,
+    "update_from_parent": False,
+    "threader": False,
+}
+_WITHOUT_EFFECT = (
+    "echo echomacro echosystem info debug verbose tell trace verify no_fatal_stop randid synrad "
+    "cfsbend keep_exp_move missing_file_fatal fdstep bborbit bb_ultra_relati bb_sxy_update "
+    "emittance_update fast_error_func exit_loss_turn bucket_swap"
+).split()
+
+
+@command("option")
+def option(run: Interpreter, *flags: Given) -> None:
+    """Turn options on (`name`) or off (`-name`). `warn`, `twiss_print` and `rbarc` have an effect."""
+    for given in flags:
+        if given.name == "rand":
+            if given.word() != "default":
+                run.warn(
+                    "madmatch has only the default generator, so its random numbers will differ",
+                    given.position,
+                )
+            continue
+        name, state = given.flag()
+        if name in _ALIASES:
+            run.warn(f"MAD-X knows this option only as '{_ALIASES[name]}'", given.name_position)
+            name = _ALIASES[name]
+        if name == "rbarc":
+            run.machine.rbarc = state
+        elif name == "reset" and state:
+            run.machine.rbarc, run.options = True, dict(run.DEFAULT_OPTIONS)
+        elif name in run.options:
+            run.options[name] = state
+        elif name in _FIXED:
+            if state != _FIXED[name]:
+                raise DeckError(
+                    f"madmatch supports only option, {'-' * state}{name}", given.name_position
+                )
+        elif name not in (*_WITHOUT_EFFECT, "reset") and not name.startswith("sc_"):
+            hint = suggestion(name, [*run.options, "rbarc", *_WITHOUT_EFFECT])
+            run.warn(f"there is no option '{name}'", given.name_position, hint)
+
+
+@command("set")
+def set_(
+    run: Interpreter, *, format: list[Text] | None = None, sequence: Name | None = None
+) -> None:
+    """Set the formats of numbers and text in output, or the sequence that commands refer to."""
+    for given in format or ():
+        run.formats = run.formats.updated(given)
+    if sequence is not None:
+        run.machine.beamline(sequence)
+        run.machine.current = sequence
+
+
+@command("title")
+def title(run: Interpreter, *text: Given) -> None:
+    """Set the title that goes into the headers of tables."""
+    run.title = " ".join(given.text() for given in text)
+
+
+@command("eoption", ignored="add")
+def error_option(run: Interpreter, *, seed: int | None = None) -> None:
+    """Seed the random numbers."""
+    if seed is not None:
+        run.random = RandomNumbers(seed)

@@ -1,0 +1,194 @@
+"""Commands that create, fill, read and write tables, and set variables from them."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator
+
+import numpy as np
+
+from madmatch import __version__
+from madmatch.errors import DeckError
+from madmatch.optics.maps import Indices
+from madmatch.runtime import tfs
+from madmatch.runtime.declarations import FileName, Name, Text, command
+from madmatch.runtime.interpreter import Interpreter
+from madmatch.runtime.tables import Column, StoredTable, Table
+from madmatch.values.dual import Number
+
+
+class _Skipped(DeckError):
+    """A fault with a table after which MAD-X goes on."""
+
+
+def _stored(run: Interpreter, name: str) -> StoredTable:
+    table = run.table(name, _Skipped)
+    if not isinstance(table, StoredTable):
+        raise _Skipped(f"table '{name}' is computed and cannot be changed")
+    return table
+
+
+def _row(table: Table, row: int, may_append: bool = False) -> int:
+    """From 1, or from the end if negative; 0 is the row after the last."""
+    index = row - 1 if row > 0 else table.size + row
+    if not 0 <= index < table.size + may_append:
+        raise _Skipped(f"table '{table.name}' has no row {row}")
+    return index
+
+
+def _numbers(table: Table, row: int) -> Iterator[tuple[str, Number]]:
+    for name in table.columns:
+        if (number := table.number(name, row)) is not None:
+            yield name, number
+
+
+@command("create", skip_on=_Skipped)
+def create(run: Interpreter, *, table: Name, column: list[Name]) -> None:
+    """Make an empty table whose columns are named after variables; `_name` is a column of text."""
+    if table in run.tables:
+        raise _Skipped(f"table '{table}' exists already", hint=f"use delete, table={table}; first")
+    numbers: dict[str, list[float]] = {name: [] for name in column if not name.startswith("_")}
+    texts: dict[str, list[str]] = {name[1:]: [] for name in column if name.startswith("_")}
+    order = list(dict.fromkeys(name.removeprefix("_") for name in column))
+    run.add_table(StoredTable(table, "user", numbers, texts, order))
+
+
+@command("fill", skip_on=_Skipped)
+def fill(run: Interpreter, *, table: Name, row: int = 0, scale: float = 1.0) -> None:
+    """Put the values of the columns' variables, times `scale`, into a new row or into `row`."""
+    target = _stored(run, table)
+    values = {name: scale * value for name, value in _variables(run, target).items()}
+    target.put_row(_row(target, row, may_append=True), values)
+
+
+@command("fill_knob", skip_on=_Skipped)
+def fill_knob(
+    run: Interpreter, *, table: Name, knob: Name, row: int = 0, scale: float = 1.0
+) -> None:
+    """Like `fill`, with the change of each variable when `knob` goes from 0 to `scale`."""
+    target, cell = _stored(run, table), run.variables[knob]
+    index = _row(target, row, may_append=True)
+    value, formula = cell.value, cell.formula
+    try:
+        cell.set(0.0)
+        off = _variables(run, target)
+        cell.set(scale)
+        on = _variables(run, target)
+    finally:
+        cell.set(value)
+        if formula is not None:
+            cell.define(formula)
+    target.put_row(index, {name: on[name] - off[name] for name in on})
+
+
+def _variables(run: Interpreter, table: StoredTable) -> dict[str, float]:
+    return {name: float(run.variables[name].get()) for name in table.numbers}
+
+
+@command("shrink", skip_on=_Skipped)
+def shrink(run: Interpreter, *, table: Name, row: int = -1) -> None:
+    """Keep the rows up to `row`, or if it is negative drop that many from the end."""
+    target = _stored(run, table)
+    size = row if row >= 0 else target.size + row
+    if not 0 <= size <= target.size:
+        raise _Skipped(f"table '{table}' has no row {row}")
+    target.truncate(size)
+
+
+@command("setvars", skip_on=_Skipped)
+def set_variables(run: Interpreter, *, table: Name, row: int = -1) -> None:
+    """Set the columns' variables from a row, by default the last."""
+    source = run.table(table, _Skipped)
+    for name, number in list(_numbers(source, _row(source, row))):
+        run.variables.assign(name, number)
+
+
+@command("setvars_lin", skip_on=_Skipped)
+def interpolate_variables(
+    run: Interpreter, *, table: Name, row1: int, row2: int, param: Text = "interp"
+) -> None:
+    """Tie the columns' variables to a line from `row1` to `row2`, as `param` goes from 0 to 1."""
+    source = run.table(table, _Skipped)
+    ends = dict(_numbers(source, _row(source, row2)))
+    for name, start in _numbers(source, _row(source, row1)):
+        run.define_text(
+            name, f"{float(start)!r}*(1-({param})){_plus(ends[name])}*({param})".lower()
+        )
+
+
+@command("setvars_knob", skip_on=_Skipped)
+def add_knob(
+    run: Interpreter, *, table: Name, knob: Name, row: int = -1, noappend: bool = False
+) -> None:
+    """Add `value*knob` to each of the columns' variables, or with `noappend` define them as that."""
+    source = run.table(table, _Skipped)
+    for name, slope in _numbers(source, _row(source, row)):
+        cell = run.variables[name]
+        before = "" if noappend else cell.formula.text if cell.formula else repr(float(cell.value))
+        run.define_text(name, f"{before}{_plus(slope)}*{knob}")
+
+
+def _plus(number: Number) -> str:
+    return f"{float(number):+}"
+
+
+@command("setvars_const", skip_on=_Skipped)
+def set_variables_to(run: Interpreter, *, table: Name, const: float = 0.0) -> None:
+    """Set all the columns' variables to one value."""
+    source = run.table(table, _Skipped)
+    for name in source.columns:
+        if not isinstance(source.column(name), list):
+            run.variables.assign(name, const)
+
+
+@command("readtable", "readmytable")
+def read_table(run: Interpreter, *, file: FileName, table: Name | None = None) -> None:
+    """Read a TFS file as `table`, or under the name in its header."""
+    run.add_table(tfs.parse(run.files.read(file), file, table))
+
+
+@command("write", skip_on=_Skipped)
+def write(run: Interpreter, *, table: Name, file: FileName | None = None) -> None:
+    """Write the selected rows and columns of a table in TFS, to `file` or else the terminal."""
+    write_table(run, run.table(table, _Skipped), file)
+
+
+def write_table(run: Interpreter, table: Table, file: str | None) -> None:
+    selections = run.selections.get(table.name, [])
+    names = [
+        name for selection in selections for name in table.expand(selection.columns)
+    ] or table.columns
+    rows = _selected_rows(run, table)
+    columns: dict[str, Column] = {}
+    for name in dict.fromkeys(names):
+        if name in table.unsupported or (values := table.written_column(name)) is None:
+            run.warn(f"table '{table.name}' has no column '{name}' in madmatch, so it is left out")
+        else:
+            columns[name] = (
+                [values[row] for row in rows.tolist()] if isinstance(values, list) else values[rows]
+            )
+    header = {
+        "name": table.name.upper(),
+        "type": table.type.upper(),
+        **table.header,
+        "title": run.title,
+        "origin": f"madmatch {__version__}",
+        "date": time.strftime("%d/%m/%y"),
+        "time": time.strftime("%H.%M.%S"),
+    }
+    lines = tfs.lines(header, columns, run.formats)
+    if file is None:
+        run.print("\n".join(lines))
+    else:
+        run.files.write(file, lines)
+
+
+def _selected_rows(run: Interpreter, table: Table) -> Indices:
+    selections = run.selections.get(table.name, [])
+    chosen = np.full(table.size, not any(selection.keep for selection in selections))
+    for selection in sorted(selections, key=lambda selection: not selection.keep):
+        try:
+            chosen[table.selected(selection)] = selection.keep
+        except DeckError as error:
+            run.warn(f"{error.text}, so a selection is ignored", hint=error.hint, routine=True)
+    return np.flatnonzero(chosen)

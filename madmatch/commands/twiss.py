@@ -1,0 +1,226 @@
+"""The `twiss` command, and the blocks of initial values that go with it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from madmatch.commands.sequences import stretch_in_use
+from madmatch.commands.tables import write_table
+from madmatch.errors import DeckError, suggestion
+from madmatch.lattice.layout import Stretch
+from madmatch.lattice.sequence import WHOLE, Place, Range
+from madmatch.optics import modes
+from madmatch.optics.failure import OpticsFailure
+from madmatch.optics.maps import Array
+from madmatch.optics.observation import R_MATRIX, SIGMA_MATRIX
+from madmatch.optics.solution import SUMMARY, Solution
+from madmatch.optics.twiss import INITIAL_VALUES, ORBIT, Twiss
+from madmatch.report.summary import twiss_summary
+from madmatch.runtime.arguments import Given
+from madmatch.runtime.declarations import FileName, Name, command
+from madmatch.runtime.interpreter import Interpreter
+from madmatch.runtime.output import StyledLine
+from madmatch.runtime.twiss_tables import BUILT_IN, SummaryTable, TwissTable
+from madmatch.syntax import parser
+from madmatch.values.cell import Record, current
+from madmatch.values.dual import Number
+
+_MOST_MOMENTA = 10_000
+
+
+class TwissState:
+    def __init__(self) -> None:
+        self.awaited: dict[str, tuple[Place, str | None]] = {}  # by `savebeta`, by label
+        self.guess: Array | None = None
+        self.trying = False  # a match is trying a point, and takes a failure as an invalid one
+
+
+class Request(NamedTuple):
+    stretch: Stretch
+    initial: Mapping[str, Number]
+    deltap: float = 0.0
+    centre: bool = False
+    chrom: bool = False
+    rmatrix: bool = False
+    ripken: bool = False
+
+
+def compute(run: Interpreter, request: Request, table: str = "twiss") -> TwissTable:
+    """Raises `OpticsFailure`."""
+    beam = run.machine.beam(request.stretch.layout.name)
+    if beam.values["radiate"]:
+        raise DeckError("madmatch does not model radiation", hint="add beam, radiate=false;")
+    given = {name: float(value) for name, value in request.initial.items()}
+    if "betx" in given and not (given["betx"] > 0 and given["bety"] > 0):
+        raise OpticsFailure("the initial betx and bety must be positive")
+    circuits = run.machine.circuits(request.stretch)
+    line, _ = circuits.poll()
+    twiss = Twiss(
+        line, beam.reference(request.deltap), circuits.maps, given, run.state(TwissState).guess
+    )
+    emittances = beam.values["ex"], beam.values["ey"]
+    solution = Solution(twiss, centre=request.centre, chrom=request.chrom, emittances=emittances)
+    zeros = R_MATRIX * (not request.rmatrix) + modes.RIPKEN * (not request.ripken)
+    return TwissTable(table, request.stretch, solution, beam, zeros)
+
+
+def initial_values(
+    run: Interpreter, block: str | None, given: Mapping[str, Number]
+) -> dict[str, Number]:
+    """Those of a beta0 block, with the `given` ones over them."""
+    values: dict[str, Number] = {}
+    if block is not None:
+        if block not in run.beta_blocks:
+            hint = suggestion(block, run.beta_blocks)
+            if block in run.state(TwissState).awaited:
+                hint = "a savebeta is filled only by the next twiss that passes its place"
+            raise DeckError(f"there is no beta0 block '{block}'", hint=hint)
+        values = {name: current(value) for name, value in run.beta_blocks[block].items()}
+    values = {
+        name: value for name, value in (values | dict(given)).items() if name in INITIAL_VALUES
+    }
+    if ("betx" in values) != ("bety" in values) or (block is not None and "betx" not in values):
+        raise DeckError("initial values need both betx and bety")
+    return values
+
+
+def _momenta(run: Interpreter, given: list[Given]) -> list[float]:
+    if len(given) > 1:
+        run.warn(
+            "MAD-X would take only the first of these values",
+            given[1].position,
+            "write deltap=first:last:step",
+        )
+    if ":" not in given[0].tokens:
+        return [entry.number() for each in given for entry in each.entries()]
+    first, last, step = (given[0].part(part).number() for part in given[0].parsed(parser.scan))
+    count = (last - first) / step + 1e-9 if step else 0.0
+    if not 0 <= count < _MOST_MOMENTA:
+        raise DeckError(
+            f"a scan must go from first to last in at most {_MOST_MOMENTA} steps", given[0].position
+        )
+    return [first + index * step for index in range(math.floor(count) + 1)]
+
+
+@command(
+    "twiss",
+    extra=(*INITIAL_VALUES, "energy"),
+    ignored="save tolerance keeporbit useorbit couple clorb_tol tap_itter sectorfile sectoracc sectorpure eigenfile",
+    unsupported=" ".join(("exact", "tapering", "line", *R_MATRIX, *SIGMA_MATRIX)),
+    bare={"file": "twiss", "table": "twiss"},
+)
+def twiss(
+    run: Interpreter,
+    *initial: Given,
+    sequence: Name | None = None,
+    range: Range | None = None,
+    beta0: Name | None = None,
+    deltap: list[Given] | None = None,
+    file: FileName | None = None,
+    table: Name = "twiss",
+    centre: bool = False,
+    chrom: bool = False,
+    rmatrix: bool = False,
+    ripken: bool = False,
+    notable: bool = False,
+    sectormap: bool = False,
+    sectortable: Name = "sectortable",
+    eigenvector: bool = False,
+) -> None:
+    """Compute the optics: periodic, or from `betx`, `bety` and other initial values or a `beta0` block."""
+    if sectormap or eigenvector:
+        run.warn("madmatch writes no sector maps or eigenvectors")
+        run.withheld_tables[sectortable] = "twiss, sectormap"
+    stretch = stretch_in_use(run, sequence, range)
+    values = initial_values(run, beta0, {given.name: given.evaluate() for given in initial})
+    request = Request(stretch, values, 0.0, centre, chrom, rmatrix, ripken)
+    try:
+        tables = [
+            compute(run, request._replace(deltap=momentum), table)
+            for momentum in (_momenta(run, deltap) if deltap else [0.0])
+        ]
+        publish(run, tables, keep=not notable)
+        if file is not None and not notable:
+            write_table(run, tables[-1], file)
+        if run.options["twiss_print"] and not run.state(TwissState).trying:
+            run.report(_summaries(tables))
+    except OpticsFailure as failure:
+        if run.state(TwissState).trying:
+            raise
+        run.tables.pop(table, None)
+        run.tables.pop("summ", None)
+        run.warn(f"twiss failed: {failure}")
+
+
+def _summaries(tables: Iterable[TwissTable]) -> Iterator[StyledLine]:
+    for table in tables:
+        yield from twiss_summary({name: table.solution.summary(name) for name in SUMMARY})
+
+
+def publish(
+    run: Interpreter, tables: list[TwissTable], keep: bool = True, fill_blocks: bool = True
+) -> None:
+    """Make the last table and the summary of all readable, and fill what waits for a twiss."""
+    table = tables[-1]
+    run.add_table(SummaryTable([each.solution for each in tables]))
+    if keep:
+        run.add_table(table)
+        selected = (
+            name for selection in run.selections.get(table.name, ()) for name in selection.columns
+        )
+        for name in dict.fromkeys(selected):
+            if name not in BUILT_IN:
+                table.add_user_column(run.variables[name])
+    awaited = run.state(TwissState).awaited
+    for label, (place, sequence) in list(awaited.items()) if fill_blocks else ():
+        row = table.find(place) if sequence in (None, table.stretch.layout.name) else None
+        if row is not None:
+            del awaited[label]
+            block = run.beta_blocks[label] = Record()
+            for name in (*INITIAL_VALUES, "energy"):
+                block.set(name, table.number(name, row) or 0.0)
+
+
+@command("beta0", extra=(*INITIAL_VALUES, "energy"))
+def beta_block(run: Interpreter, *values: Given) -> None:
+    """`name: beta0` keeps initial values for `twiss` and `match`."""
+    block = Record()
+    for given in values:
+        if given.operator == ":=":
+            block[given.name] = given.value()
+        else:
+            block.set(given.name, given.evaluate())
+    run.beta_blocks[run.label()] = block
+
+
+@command("savebeta")
+def save_beta(
+    run: Interpreter,
+    *,
+    label: Name | None = None,
+    place: Range = WHOLE,
+    sequence: Name | None = None,
+    clear: bool = False,
+) -> None:
+    """Keep the optics at `place`, from the next twiss, as the beta0 block `label`."""
+    awaited = run.state(TwissState).awaited
+    if clear:
+        awaited.clear()
+    elif label is None:
+        raise DeckError("'savebeta' needs label=…")
+    else:
+        awaited[label] = (place.first, sequence)
+        run.beta_blocks.pop(label, None)
+
+
+@command("coguess", extra=ORBIT, ignored="tolerance")
+def closed_orbit_guess(run: Interpreter, *values: Given, clear: bool = False) -> None:
+    """Set the point from which the closed orbit is sought."""
+    given = {value.name: value.number() for value in values}
+    run.state(TwissState).guess = (
+        None if clear else np.array([given.get(name, 0.0) for name in ORBIT])
+    )

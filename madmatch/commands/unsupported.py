@@ -1,0 +1,65 @@
+"""MAD-X's commands that madmatch lacks. None of them may lead to a wrong number."""
+
+from __future__ import annotations
+
+from madmatch.errors import DeckError
+from madmatch.runtime.arguments import Given
+from madmatch.runtime.declarations import Declaration, command
+from madmatch.runtime.interpreter import Interpreter
+
+# These only produce output. Each is listed with the tables that it would make.
+OUTPUT_ONLY = {
+    "survey": "survey",
+    "aperture": "aperture",
+    "emit": "emit emitsumm",
+    "ibs": "ibs",
+    "touschek": "touschek",
+    "sodd": "detune_1_end detune_1_all detune_2_end distort_1_f_end distort_1_h_end",
+    "track": "tracksumm trackone trackloss",
+    "dynap": "dynap dynaptune",
+    "etable": "errors_dir",
+    "esave": "efield",
+    "ptc_twiss": "ptc_twiss ptc_twiss_summary nonlin",
+    "ptc_normal": "normal_results",
+    "ptc_track": "tracksumm trackone trackloss",
+    "ptc_trackline": "tracksumm trackone trackloss",
+    "ptc_moments": "moments",
+    **dict.fromkeys(
+        "plot setplot resplot help dumpsequ save_state sixtrack sxfwrite sddsout eprint start run "
+        "observe ripple endtrack threader coption usekick usemonitor putorbit putkick putdisp "
+        "select_ptc_normal rviewer ptc_create_universe ptc_create_layout ptc_move_to_layout "
+        "ptc_export_xml ptc_read_errors ptc_refresh_k ptc_align ptc_select ptc_select_moment "
+        "ptc_knob ptc_putbeambeam ptc_refreshpartables ptc_printparametric ptc_setknobvalue "
+        "ptc_setfieldcomp ptc_eplacement ptc_printframes ptc_dumpmaps ptc_oneturnmap "
+        "ptc_track_shape ptc_setswitch ptc_enforce6d ptc_start ptc_observe ptc_track_end "
+        "ptc_script ptc_open_gino ptc_end".split(),
+        "",
+    ),
+}
+# These would change the machine, the variables or a match.
+CHANGING = (
+    "makethin ealign efcomp seterr correct setcorr readcorr getorbit getkick getdisp taper sxfread "
+    "sddsin add2expr distribution ptc_varyknob siman couple fix rmatrix tmatrix"
+).split()
+
+
+def _skipped(name: str, tables: str) -> Declaration:
+    @command(name)
+    def skip(run: Interpreter, *arguments: Given) -> None:
+        named = [given.word() for given in arguments if given.name in ("table", "summary_table")]
+        for table in (*tables.split(), *(named if tables else ())):
+            run.withheld_tables[table] = name
+        run.warn(f"madmatch has no '{name}'; it only produces output, so it is skipped")
+
+    return skip
+
+
+def _refused(name: str) -> Declaration:
+    @command(name)
+    def refuse(run: Interpreter, *arguments: Given) -> None:
+        raise DeckError(f"madmatch has no '{name}', and the numbers would be wrong without it")
+
+    return refuse
+
+
+UNSUPPORTED = [*(_skipped(*pair) for pair in OUTPUT_ONLY.items()), *map(_refused, CHANGING)]

@@ -1,0 +1,1 @@
+"""The machine that a deck describes: elements, sequences, lines and beams."""

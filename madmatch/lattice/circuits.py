@@ -1,0 +1,179 @@
+"""From the attributes of a stretch's elements to the arrays that the optics takes.
+
+The elements are visited once. After that, each parameter of each design is an index into one vector
+of numbers, and a twiss only polls the distinct formulas: the circuits, not the magnets on them.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from madmatch.errors import DeckError
+from madmatch.lattice.element import Element
+from madmatch.lattice.layout import Stretch
+from madmatch.optics import elements as models
+from madmatch.optics.beamline import Beamline, Family, MapCache
+from madmatch.optics.elements import Kind
+from madmatch.optics.elements.multipole import ORDERS
+from madmatch.optics.maps import Array, Indices
+from madmatch.values.cell import Cell, Value
+from madmatch.values.dual import Number, plain
+
+_BEND_FLAGS = {"no_entrance": "kill_ent_fringe", "no_exit": "kill_exi_fringe"}
+
+
+class Design(NamedTuple):
+    """What an element gives the optics, apart from its length."""
+
+    kind: str | None
+    parameters: tuple[Value, ...]
+    unmodelled: tuple[tuple[str, Value], ...]
+
+
+_PASSIVE = Design(None, (), ())
+
+
+def design_of(element: Element) -> Design:
+    element_type, attributes = element.type, element.attributes
+    unmodelled: tuple[tuple[str, Value], ...] = ()
+    if not attributes.keys().isdisjoint(element_type.unmodelled):
+        unmodelled = tuple(
+            (name, value)
+            for name in element_type.unmodelled
+            for value in element.array(name) or (element.value(name),)
+            if value
+        )
+    kind = element_type.model
+    if kind is None:
+        return Design(None, (), unmodelled) if unmodelled else _PASSIVE
+    if kind is models.MULTIPOLE:
+        own = tuple(map(element.value, kind.parameters[1 : -2 * ORDERS]))
+        return Design(
+            kind.name, own + _orders(element, "knl") + _orders(element, "ksl"), unmodelled
+        )
+    if kind is models.BEND:
+        attributes = attributes | {name: element.value(flag) for name, flag in _BEND_FLAGS.items()}
+        attributes["rectangular"] = float(element_type.name == "rbend")
+    elif "kick" in attributes:
+        attributes = attributes | {f"{element_type.name[0]}kick": attributes["kick"]}
+    # The attributes that a model names are all single numbers.
+    parameters: tuple[Value, ...] = tuple(
+        [attributes.get(name, 0.0) for name in kind.parameters[1:]]
+    )  # type: ignore[misc]
+    return Design(kind.name, parameters, unmodelled)
+
+
+def _orders(element: Element, name: str) -> tuple[Value, ...]:
+    given = element.array(name)
+    if len(given) > ORDERS:
+        raise DeckError(
+            f"'{element.name}' has {len(given)} orders in {name}; at most {ORDERS} are modelled"
+        )
+    return given + (0.0,) * (ORDERS - len(given))
+
+
+class Wiring(NamedTuple):
+    """A `Family` with indices into the vector of numbers in place of its values."""
+
+    kind: Kind
+    rows: Indices
+    design: Indices
+    slots: Indices
+
+
+class Circuits:
+    def __init__(self, stretch: Stretch) -> None:
+        self.stretch = stretch
+        self.maps = MapCache()
+        self._lengths = stretch.layout.lengths[stretch.rows]
+        self._elements = stretch.of(stretch.layout.elements)
+        groups = self._group_rows()
+
+        values = dict.fromkeys(value for design, _ in groups for value in design.parameters)
+        values.update((value, None) for design, _ in groups for _, value in design.unmodelled)
+        values.update((length, None) for _, length in groups)
+        self.cells = [value for value in values if isinstance(value, Cell)]
+        self._constants = [value for value in values if not isinstance(value, Cell)]
+        slot = {value: index for index, value in enumerate([*self.cells, *self._constants])}
+        self._unmodelled = [
+            (rows[0], name, slot[value])
+            for (design, _), rows in groups.items()
+            for name, value in design.unmodelled
+        ]
+
+        by_kind: dict[str, list[tuple[list[int], list[int]]]] = {}
+        for (design, length), rows in groups.items():
+            if design.kind is not None:
+                slots = [slot[length], *map(slot.__getitem__, design.parameters)]
+                by_kind.setdefault(design.kind, []).append((rows, slots))
+        self.wiring = [
+            _wire(self._elements[members[0][0][0]], members) for members in by_kind.values()
+        ]
+        self._numbers: list[Number] | None = None
+        self._vector = np.zeros(0)
+        self._line = Beamline(self._lengths, (), stretch.layout.length)
+
+    def _group_rows(self) -> dict[tuple[Design, float], list[int]]:
+        groups: dict[tuple[Design, float], list[int]] = {}
+        for row, (element, length) in enumerate(
+            zip(self._elements, self._lengths.tolist(), strict=True)
+        ):
+            design = element.design
+            if design is None:
+                design = element.design = design_of(element)
+            if design is not _PASSIVE:
+                groups.setdefault((design, length), []).append(row)
+        return groups
+
+    def poll(self) -> tuple[Beamline, list[Number]]:
+        """The line as it is now, which is the same object while nothing changes, and `cells`' values."""
+        numbers = [cell.value if cell.fresh else cell.get() for cell in self.cells]
+        if numbers != self._numbers:
+            vector = np.array([*map(plain, numbers), *self._constants])
+            if len(vector) != len(self._vector) or (vector != self._vector).any():
+                self._check(vector)
+                self._line = self._line._replace(families=self._families(vector))
+            self._numbers, self._vector = numbers, vector
+        return self._line, numbers
+
+    def _families(self, vector: Array) -> tuple[Family, ...]:
+        families = []
+        for index, (kind, rows, design, slots) in enumerate(self.wiring):
+            values = vector[slots]
+            if self._line.families and (values == self._line.families[index].values).all():
+                families.append(self._line.families[index])
+                continue
+            if kind is models.BEND:
+                thin = (values[0] == 0) & kind.any_set(values, ("angle",))
+                if thin.any():
+                    name = self._elements[rows[thin[design].argmax()]].name
+                    raise DeckError(
+                        f"bend '{name}' has no length",
+                        hint="a thin bend is a multipole with knl={angle}",
+                    )
+            families.append(Family(kind, rows, design, values))
+        return tuple(families)
+
+    def _check(self, vector: Array) -> None:
+        for row, name, slot in self._unmodelled:
+            if vector[slot]:
+                element = self._elements[row]
+                raise DeckError(
+                    f"{element.type.name} '{element.name}' has {name} = {vector[slot]:g}, which madmatch does not model",
+                    hint=f"set {name} to 0, or take the element out",
+                )
+
+
+def _wire(example: Element, members: list[tuple[list[int], list[int]]]) -> Wiring:
+    assert example.type.model is not None
+    rows = np.array([row for rows, _ in members for row in rows])
+    design = np.repeat(np.arange(len(members)), [len(rows) for rows, _ in members])
+    order = rows.argsort()
+    return Wiring(
+        example.type.model,
+        rows[order],
+        design[order],
+        np.array([slots for _, slots in members]).T.copy(),
+    )

@@ -1,0 +1,158 @@
+"""Changes to a sequence, between `seqedit` and `endedit`."""
+
+from __future__ import annotations
+
+from bisect import bisect_right
+
+from madmatch.errors import DeckError, suggestion
+from madmatch.lattice.element import Element
+from madmatch.lattice.layout import Geometry, Ruler, boundary_marker, flatten
+from madmatch.lattice.sequence import REFER, Place, Placement, Sequence
+from madmatch.values.cell import Cell, Value
+
+
+class NotAMember(DeckError):
+    """An edit names something that is not in the sequence. MAD-X skips such an edit."""
+
+
+class Editor:
+    """Keeps the members' centres beside their placements, so that an edit measures nothing anew.
+
+    Positions keep their formulas until an edit gives them a new value.
+    """
+
+    def __init__(self, sequence: Sequence, ruler: Ruler) -> None:
+        self.sequence, self._ruler = sequence, ruler
+        self.length = ruler.length(sequence)
+        if sequence.framed:
+            start, end = (boundary_marker(sequence.name + suffix) for suffix in ("$start", "$end"))
+            sequence.placements = [
+                Placement(start, 0.0),
+                *sequence.placements,
+                Placement(end, sequence.length),
+            ]
+            sequence.framed = False
+        self._centres = Geometry(sequence, ruler).centres
+        self._names = [placement.item.name for placement in sequence.placements]
+
+    @property
+    def members(self) -> list[Placement]:
+        return self.sequence.placements
+
+    def find(self, place: Place) -> Placement:
+        if place.name in ("#s", "#e"):
+            return self.members[0 if place.name == "#s" else -1]
+        index = -1
+        try:
+            for _ in range(max(place.occurrence, 1)):
+                index = self._names.index(place.name, index + 1)
+        except ValueError:
+            nested = any(isinstance(member.item, Sequence) for member in self.members)
+            hint = (
+                "use flatten to reach inside sub-sequences"
+                if nested
+                else suggestion(place.name, self._names)
+            )
+            raise NotAMember(
+                f"there is no '{place}' in '{self.sequence.name}'", hint=hint
+            ) from None
+        return self.members[index]
+
+    def centre(self, member: Placement) -> float:
+        return self._centres[self.members.index(member)]
+
+    def _to_centre(self, item: Element | Sequence) -> float:
+        """From the point of `item` that `at` refers to."""
+        length = self._ruler.length(item)
+        if isinstance(item, Sequence) and item.refpos:
+            alone = Sequence("", 0.0)
+            alone.placements.append(Placement(item, 0.0))
+            return Geometry(alone, self._ruler).centres[0]
+        return (0.5 - REFER[self.sequence.refer]) * length
+
+    def install(self, item: Element | Sequence, at: Value, origin: Placement | None) -> None:
+        """It goes after any members at the same position, but inside the two ends."""
+        position = self._ruler.read(at) + (0.0 if origin is None else self.centre(origin))
+        placement = Placement(item, at if origin is None else position)
+        if (
+            isinstance(at, Cell)
+            and origin is not None
+            and self.find(Place(origin.item.name)) is origin
+        ):
+            placement = Placement(item, at, origin.item.name)
+        centre = position + self._to_centre(item)
+        index = bisect_right(self._centres, centre, 1, max(len(self._centres) - 1, 1))
+        self.members.insert(index, placement)
+        self._centres.insert(index, centre)
+        self._names.insert(index, item.name)
+
+    def remove(self, member: Placement) -> None:
+        self._release(member)
+        index = self.members.index(member)
+        del self.members[index], self._centres[index], self._names[index]
+
+    def move_by(self, member: Placement, distance: float) -> None:
+        at = self.centre(member) - self._to_centre(member.item) + distance
+        self.remove(member)
+        self.install(member.item, at, None)
+
+    def move_to(self, member: Placement, at: float, origin: Placement | None) -> None:
+        at += 0.0 if origin is None else self.centre(origin)
+        self.remove(member)
+        self.install(member.item, at, None)
+
+    def replace(self, member: Placement, item: Element | Sequence) -> None:
+        """The new member has the same centre."""
+        self._release(member)
+        index = self.members.index(member)
+        if self._to_centre(item) != self._to_centre(member.item):
+            member.at, member.origin = self._centres[index] - self._to_centre(item), None
+        member.item, self._names[index] = item, item.name
+
+    def _release(self, member: Placement) -> None:
+        """Give positions of their own to the members that count from this one."""
+        name = member.item.name
+        for index in [i for i, other in enumerate(self.members) if other.origin == name]:
+            other = self.members[index]
+            other.at, other.origin = self._centres[index] - self._to_centre(other.item), None
+
+    def flatten(self) -> None:
+        flat = flatten(self.sequence, self._ruler)
+        self._rebuild(list(flat.elements), flat.centres)
+
+    def reflect(self) -> None:
+        items = [member.item for member in reversed(self.members)]
+        self._rebuild(items, [self.length - centre for centre in reversed(self._centres)])
+
+    def cycle(self, start: Placement) -> None:
+        index = self.members.index(start)
+        shift = self._centres[index] - self._ruler.length(start.item) / 2
+        items = [member.item for member in self.members[index:] + self.members[:index]]
+        centres = [centre - shift for centre in self._centres[index:]]
+        centres += [centre - shift + self.length for centre in self._centres[:index]]
+        closing = boundary_marker(f"{self.sequence.name}{start.item.name}_p_")
+        self._rebuild([*items, closing], [*centres, self.length])
+
+    def extract(self, first: Placement, last: Placement, name: str, refpos: str | None) -> Sequence:
+        begin, end = self.members.index(first), self.members.index(last)
+        start = self._centres[begin] - self._ruler.length(first.item) / 2
+        count = len(self.members)
+        piece = Sequence(name, 0.0, self.sequence.refer, refpos)
+        for position in range(begin, begin + (end - begin) % count + 1):
+            turns, index = divmod(position, count)
+            item, centre = (
+                self.members[index].item,
+                self._centres[index] + turns * self.length - start,
+            )
+            piece.placements.append(Placement(item, centre - self._to_centre(item)))
+            piece.length = centre + self._ruler.length(item) / 2
+        return piece
+
+    def _rebuild(self, items: list[Element | Sequence], centres: list[float]) -> None:
+        ats = centres
+        if REFER[self.sequence.refer] != 0.5 or any(isinstance(item, Sequence) for item in items):
+            ats = [
+                centre - self._to_centre(item) for item, centre in zip(items, centres, strict=True)
+            ]
+        self.sequence.placements = list(map(Placement, items, ats))
+        self._centres, self._names = centres, [item.name for item in items]

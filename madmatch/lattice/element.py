@@ -1,0 +1,71 @@
+"""An element: a type, a line of ancestors, and attributes."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, TypeAlias
+
+from madmatch.lattice.catalogue import ElementType
+from madmatch.values.cell import Cell, Value, current
+from madmatch.values.dual import Number, plain
+
+if TYPE_CHECKING:
+    from madmatch.lattice.circuits import Design
+    from madmatch.lattice.sequence import Placement
+
+Attribute: TypeAlias = Value | str | tuple[Value, ...]
+
+
+class Element:
+    """A cell with a formula may be shared between elements; one that holds a number never is."""
+
+    __slots__ = ("attributes", "design", "has_own_cells", "name", "parent", "placement", "type")
+
+    def __init__(self, name: str, element_type: ElementType) -> None:
+        self.name, self.type = name, element_type
+        self.parent: Element | None = None
+        self.attributes: dict[str, Attribute] = dict(element_type.defaults)
+        self.placement: Placement | None = None  # if it was defined inside a sequence
+        self.design: Design | None = None  # once the optics has read it
+        self.has_own_cells = False
+
+    def inherit(self, parent: Element) -> None:
+        """Start again as a copy of `parent`, which it does not follow afterwards."""
+        attributes = parent.attributes.copy()
+        if parent.has_own_cells:
+            for name, value in attributes.items():
+                if isinstance(value, Cell) and value.formula is None:
+                    attributes[name] = float(value.value)
+        if parent is not self:
+            self.parent = parent
+        self.type, self.attributes, self.design = parent.type, attributes, None
+
+    def is_a(self, class_name: str) -> bool:
+        ancestor: Element | None = self
+        seen = set()  # a redefinition can close the line of ancestors into a loop
+        while ancestor is not None and ancestor not in seen:
+            if ancestor.name == class_name:
+                return True
+            seen.add(ancestor)
+            ancestor = ancestor.parent
+        return self.type.name == class_name
+
+    def value(self, name: str) -> Value:
+        """Zero for an attribute that is not set, or is not a single number."""
+        value = self.attributes.get(name, 0.0)
+        return 0.0 if isinstance(value, str | tuple) else value
+
+    def array(self, name: str) -> tuple[Value, ...]:
+        value = self.attributes.get(name)
+        return value if isinstance(value, tuple) else ()
+
+    def length(self, rbarc: bool) -> Number:
+        """Along the orbit. With `rbarc`, the `l` of an rbend is its chord."""
+        length = current(self.value("l"))
+        if rbarc and self.type.name == "rbend":
+            half = plain(angle := current(self.value("angle"))) / 2
+            if half and math.isfinite(half):
+                stretch = half / math.sin(half)
+                slope = stretch * (1 / half - 1 / math.tan(half)) / 2
+                return length * (stretch + (angle - 2 * half) * slope)
+        return length

@@ -1,0 +1,289 @@
+"""A sequence or a line expanded into rows, with the lengths that it had at that moment."""
+
+from __future__ import annotations
+
+from bisect import bisect_right
+from functools import cached_property
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from madmatch.errors import DeckError, suggestion
+from madmatch.lattice.catalogue import ELEMENT_TYPES
+from madmatch.lattice.element import Element
+from madmatch.lattice.sequence import REFER, Place, Placement, Range, Sequence
+from madmatch.optics.maps import Array, Indices
+from madmatch.values.cell import Cell, Value
+from madmatch.values.dual import Number
+
+T = TypeVar("T")
+
+_SMALLEST_GAP = 1e-6  # m; a smaller gap gets no drift, and a smaller overlap is allowed
+GAP = Element("drift", ELEMENT_TYPES["drift"])  # stands in every gap of a sequence
+
+
+class Overlap(DeckError):
+    """Elements do not fit their positions, which during a match is only an invalid point."""
+
+
+class Ruler:
+    """Measures lengths and positions, and can tell later whether any of them has changed."""
+
+    def __init__(self, rbarc: bool) -> None:
+        self.rbarc = rbarc
+        self._readings: dict[Cell, float] = {}
+
+    def read(self, value: Value) -> float:
+        if not isinstance(value, Cell):
+            return value
+        reading = self._readings.get(value)
+        if reading is None:
+            reading = self._readings[value] = float(value.get())
+        return reading
+
+    def length(self, item: Element | Sequence) -> float:
+        if isinstance(item, Sequence):
+            return self.read(item.length)
+        if item.type.thin:
+            return 0.0
+        length = self.read(item.value("l"))
+        if self.rbarc and item.type.name == "rbend":
+            self.read(item.value("angle"))
+            return float(item.length(rbarc=True))
+        return length
+
+    def unchanged(self) -> bool:
+        readings: list[Number] = [cell.get() for cell in self._readings]
+        return readings == list(self._readings.values())
+
+
+class Flat(NamedTuple):
+    """The elements of a sequence and of those inside it, with their lengths and centres."""
+
+    elements: list[Element]
+    lengths: list[float]
+    centres: list[float]
+
+
+def boundary_marker(name: str) -> Element:
+    return Element(name, ELEMENT_TYPES["marker"])
+
+
+def flatten(sequence: Sequence, ruler: Ruler, enclosing: tuple[Sequence, ...] = ()) -> Flat:
+    if sequence in enclosing:
+        chain = " → ".join(member.name for member in (*enclosing, sequence))
+        raise DeckError(f"circular sequence: {chain}")
+    geometry = Geometry(sequence, ruler, enclosing)
+    flat = Flat([], [], [])
+    for placement, length, centre in zip(
+        sequence.placements, geometry.lengths, geometry.centres, strict=True
+    ):
+        item = placement.item
+        if isinstance(item, Element):
+            flat.elements.append(item)
+            flat.lengths.append(length)
+            flat.centres.append(centre)
+        else:
+            inner = geometry.inside(item)
+            flat.elements.extend(inner.elements)
+            flat.lengths.extend(inner.lengths)
+            flat.centres.extend(position + centre - length / 2 for position in inner.centres)
+    if not sequence.framed:
+        return flat
+    start, end = (boundary_marker(sequence.name + suffix) for suffix in ("$start", "$end"))
+    centres = [0.0, *flat.centres, ruler.length(sequence)]
+    return Flat([start, *flat.elements, end], [0.0, *flat.lengths, 0.0], centres)
+
+
+class Geometry:
+    """The lengths and centres of the direct members of one sequence."""
+
+    def __init__(
+        self, sequence: Sequence, ruler: Ruler, enclosing: tuple[Sequence, ...] = ()
+    ) -> None:
+        self._sequence, self._ruler, self._enclosing = sequence, ruler, (*enclosing, sequence)
+        self._inner: dict[Sequence, Flat] = {}
+        self._origins: dict[str, float | None] = {"#s": 0.0, f"{sequence.name}$start": 0.0}
+        self._origins["#e"] = self._origins[f"{sequence.name}$end"] = ruler.length(sequence)
+        self._to_centre = 0.5 - REFER[sequence.refer]
+        self.lengths = [ruler.length(placement.item) for placement in sequence.placements]
+        self.centres = list(map(self._centre, sequence.placements, self.lengths))
+
+    def inside(self, member: Sequence) -> Flat:
+        if member not in self._inner:
+            self._inner[member] = flatten(member, self._ruler, self._enclosing)
+        return self._inner[member]
+
+    def _centre(self, placement: Placement, length: float) -> float:
+        at, item = self._ruler.read(placement.at), placement.item
+        if placement.origin is not None:
+            at += self._origin(placement.origin, item.name)
+        if isinstance(item, Sequence) and item.refpos:
+            offset = self._offset_in(item, item.refpos)
+            if offset is None:
+                raise DeckError(f"refpos '{item.refpos}' is not a member of sequence '{item.name}'")
+            return at - offset
+        return at + self._to_centre * length
+
+    def _offset_in(self, member: Sequence, name: str) -> float | None:
+        """From the centre of `member` to that of the element `name` inside it."""
+        inner = self.inside(member)
+        for element, centre in zip(inner.elements, inner.centres, strict=True):
+            if element.name == name:
+                return centre - self._ruler.length(member) / 2
+        return None
+
+    @cached_property
+    def _first_named(self) -> dict[str, Placement]:
+        return {placement.item.name: placement for placement in reversed(self._sequence.placements)}
+
+    def _origin(self, name: str, needed_by: str) -> float:
+        if name not in self._origins:
+            self._origins[name] = None
+            self._origins[name] = self._find_origin(name, needed_by)
+        origin = self._origins[name]
+        if origin is None:
+            raise DeckError(
+                f"in sequence '{self._sequence.name}', the position of '{name}' depends on itself"
+            )
+        return origin
+
+    def _find_origin(self, name: str, needed_by: str) -> float:
+        if placement := self._first_named.get(name):
+            return self._centre(placement, self._ruler.length(placement.item))
+        for placement in self._sequence.placements:
+            item = placement.item
+            if isinstance(item, Sequence) and (offset := self._offset_in(item, name)) is not None:
+                return self._centre(placement, self._ruler.length(item)) + offset
+        text = f"'{needed_by}' is placed from '{name}', which is not in sequence '{self._sequence.name}'"
+        raise DeckError(text, hint=suggestion(name, self._first_named))
+
+
+class Layout:
+    def __init__(self, name: str, elements: list[Element], lengths: Array, ruler: Ruler) -> None:
+        self.name, self.elements, self.lengths, self.ruler = name, elements, lengths, ruler
+        self.length = float(lengths.sum())
+
+    @classmethod
+    def of_line(cls, name: str, members: list[Element], ruler: Ruler) -> Layout:
+        elements = [boundary_marker(f"{name}$start"), *members, boundary_marker(f"{name}$end")]
+        lengths = {element: ruler.length(element) for element in set(elements)}
+        return cls(name, elements, np.array([lengths[element] for element in elements]), ruler)
+
+    @classmethod
+    def of_sequence(cls, sequence: Sequence, ruler: Ruler) -> Layout:
+        flat = flatten(sequence, ruler)
+        lengths, centres = np.array(flat.lengths), np.array(flat.centres)
+        gaps = np.diff(centres) - (lengths[1:] + lengths[:-1]) / 2
+        if not (gaps >= -_SMALLEST_GAP).all():
+            first = int(np.argmin(gaps >= -_SMALLEST_GAP))
+            before, after = (element.name for element in flat.elements[first : first + 2])
+            text = f"in sequence '{sequence.name}', '{after}' starts {-gaps[first]:.6g} m before '{before}' ends"
+            raise Overlap(text, hint="members must be listed in order and must not overlap")
+        has_gap = gaps > _SMALLEST_GAP
+        rows = np.arange(len(lengths)) + np.append(0, has_gap.cumsum())
+        row_lengths = np.empty(rows[-1] + 1)
+        row_lengths[rows], row_lengths[rows[:-1][has_gap] + 1] = lengths, gaps[has_gap]
+        elements = [GAP] * len(row_lengths)
+        for row, element in zip(rows.tolist(), flat.elements, strict=True):
+            elements[row] = element
+        return cls(sequence.name, elements, row_lengths, ruler)
+
+    @cached_property
+    def names(self) -> list[str]:
+        gaps = iter(range(len(self.elements)))
+        return [
+            f"drift_{next(gaps)}" if element is GAP else element.name for element in self.elements
+        ]
+
+    @cached_property
+    def _rows_by_name(self) -> dict[str, list[int]]:
+        rows: dict[str, list[int]] = {}
+        for row, element in enumerate(self.elements):
+            if element is not GAP:
+                rows.setdefault(element.name, []).append(row)
+        return rows
+
+    def find(self, place: Place) -> int | None:
+        count = len(self.elements)
+        if place.name.startswith("#"):
+            number = {"s": "1", "e": str(count)}.get(place.name[1:], place.name[1:])
+            return int(number) - 1 if number.isdigit() and 0 < int(number) <= count else None
+        rows = self._rows_by_name.get(place.name, ())
+        return rows[place.occurrence - 1] if 0 < place.occurrence <= len(rows) else None
+
+    def row(self, place: Place) -> int:
+        row = self.find(place)
+        if row is None:
+            hint = suggestion(place.name, self._rows_by_name)
+            if known := self._rows_by_name.get(place.name):
+                hint = f"'{place.name}' occurs {len(known)} time{'s' * (len(known) > 1)}"
+            raise DeckError(f"there is no '{place}' in '{self.name}'", hint=hint)
+        return row
+
+    def label(self, row: int) -> str:
+        name = self.names[row]
+        rows = self._rows_by_name.get(name, ())
+        return f"{name}[{bisect_right(rows, row)}]" if len(rows) > 1 else name
+
+    @cached_property
+    def _is_member(self) -> Array:
+        return np.array([element is not GAP for element in self.elements])
+
+    def counterparts(self, earlier: Layout) -> Indices:
+        """For each row of an earlier expansion, the row here that ends at the same element face."""
+        members = np.flatnonzero(self._is_member)
+        if len(members) != earlier._is_member.sum():
+            raise DeckError(f"the members of '{self.name}' have changed since it was used")
+        rows: Indices = (
+            members[earlier._is_member.cumsum() - earlier._is_member] - ~earlier._is_member
+        )
+        return rows
+
+    def stretch(self, span: Range) -> Stretch:
+        return Stretch(self, self.row(span.first), self.row(span.last))
+
+
+class Stretch(NamedTuple):
+    """Rows `first` to `last` of a layout. It goes past the end and on if `last` comes earlier."""
+
+    layout: Layout
+    first: int
+    last: int
+
+    @property
+    def size(self) -> int:
+        return (self.last - self.first) % len(self.layout.elements) + 1
+
+    @property
+    def rows(self) -> Indices:
+        return (self.first + np.arange(self.size)) % len(self.layout.elements)
+
+    def of(self, by_row: list[T]) -> list[T]:
+        if self.first <= self.last:
+            return by_row[self.first : self.last + 1]
+        return by_row[self.first :] + by_row[: self.last + 1]
+
+    def find(self, place: Place) -> int | None:
+        """The place's index in this stretch."""
+        row = self.layout.find(place)
+        if row is None:
+            return None
+        index = (row - self.first) % len(self.layout.elements)
+        return index if index < self.size else None
+
+    def label(self, index: int) -> str:
+        """The name of a row, with its occurrence if the element has several."""
+        return self.layout.label((self.first + index) % len(self.layout.elements))
+
+    def carried_to(self, layout: Layout) -> Stretch:
+        """The same elements in a later expansion."""
+        if layout is self.layout:
+            return self
+        rows = layout.counterparts(self.layout)
+        return Stretch(layout, int(rows[self.first]), int(rows[self.last]))
+
+    def within(self, span: Range) -> Indices:
+        """The indices in this stretch of the rows that also lie in `span`."""
+        indices = (self.layout.stretch(span).rows - self.first) % len(self.layout.elements)
+        return np.sort(indices[indices < self.size])

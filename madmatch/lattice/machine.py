@@ -1,0 +1,157 @@
+"""Everything that a deck has defined about its machine, and what is derived from that."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import partial
+
+from madmatch.errors import DeckError, suggestion
+from madmatch.lattice.beam import Beam
+from madmatch.lattice.catalogue import ELEMENT_TYPES
+from madmatch.lattice.circuits import Circuits
+from madmatch.lattice.element import Attribute, Element
+from madmatch.lattice.layout import GAP, Layout, Ruler, Stretch
+from madmatch.lattice.sequence import Line, Placement, Range, Sequence, expand_line
+from madmatch.values.cell import Cell, Value
+from madmatch.values.dual import Dual, Number
+
+_CIRCUITS_KEPT = 24  # decks that match one insertion after another come back to the same ranges
+
+
+class Machine:
+    def __init__(self) -> None:
+        self.elements = {name: Element(name, kind) for name, kind in ELEMENT_TYPES.items()}
+        self.beamlines: dict[str, Sequence | Line] = {}
+        self.beams: dict[str | None, Beam] = {}  # by sequence, and the default under None
+        self.rbarc = True
+        self.in_use: dict[str, Stretch] = {}
+        self.current: str | None = None
+        self._layouts: dict[str, Layout] = {}
+        self._circuits: dict[Stretch, Circuits] = {}
+
+    def define_element(self, name: str, parent: Element) -> Element:
+        element = self.elements.get(name)
+        if element is None:
+            element = self.elements[name] = Element(name, parent.type)
+        elif name in ELEMENT_TYPES:
+            raise DeckError(f"'{name}' is the name of an element type")
+        else:
+            self._outdate(element, geometry=True)
+        element.inherit(parent)
+        return element
+
+    def update(self, element: Element, attributes: Mapping[str, Attribute | Dual]) -> None:
+        for name, value in attributes.items():
+            # A number given to an element that the optics has read is likely to change again.
+            if isinstance(value, Dual) or (element.design is not None and isinstance(value, float)):
+                self.set_number(element, name, value)
+            else:
+                self._set_attribute(element, name, value)
+
+    def _set_attribute(self, element: Element, name: str, value: Attribute) -> None:
+        if isinstance(value, tuple):
+            value += element.array(name)[len(value) :]
+        element.attributes[name] = value
+        if self._layouts or element.design is not None:
+            self._outdate(
+                element, geometry=name == "l" or (name == "angle" and element.type.name == "rbend")
+            )
+
+    def set_number(self, element: Element, name: str, number: Number) -> None:
+        """Give the attribute a cell of its own, so that the next change costs no more than that of a variable."""
+        cell = element.attributes.get(name)
+        if not isinstance(cell, Cell) or cell.formula is not None:
+            cell = Cell(f"{element.name}->{name}")
+            element.has_own_cells = True
+            self._set_attribute(element, name, cell)
+        cell.set(number)
+
+    def _outdate(self, element: Element, geometry: bool) -> None:
+        if element.design is not None:
+            element.design = None
+            self._circuits.clear()
+        if geometry:
+            self._layouts.clear()
+
+    def define_beamline(self, beamline: Sequence | Line) -> None:
+        self.beamlines[beamline.name] = beamline
+        self.geometry_changed()
+
+    def geometry_changed(self) -> None:
+        self._layouts.clear()
+
+    def move(self, element: Element, at: Value) -> None:
+        """Change the position that an element got where a sequence defined it."""
+        if element.placement is not None:
+            element.placement.at = at
+            self.geometry_changed()
+
+    def beamline(self, name: str) -> Sequence | Line:
+        if name not in self.beamlines:
+            raise DeckError(
+                f"there is no sequence or line '{name}'", hint=suggestion(name, self.beamlines)
+            )
+        return self.beamlines[name]
+
+    def as_sequence(self, name: str) -> Sequence:
+        """The sequence itself, or a new one with the present positions of a line's elements."""
+        beamline = self.beamline(name)
+        if isinstance(beamline, Sequence):
+            return beamline
+        layout = self.layout(name)
+        centres = (layout.lengths.cumsum() - layout.lengths / 2).tolist()
+        sequence = Sequence(name, layout.length)
+        sequence.placements = list(map(Placement, layout.elements[1:-1], centres[1:-1]))
+        return sequence
+
+    def layout(self, name: str) -> Layout:
+        """The expansion as it would be now, which is the same object while nothing has moved."""
+        layout = self._layouts.get(name)
+        if layout is None or layout.ruler.rbarc != self.rbarc or not layout.ruler.unchanged():
+            beamline, ruler = self.beamline(name), Ruler(self.rbarc)
+            if isinstance(beamline, Sequence):
+                layout = Layout.of_sequence(beamline, ruler)
+            else:
+                layout = Layout.of_line(
+                    name, expand_line(beamline, partial(self._member, ruler)), ruler
+                )
+            self._layouts[name] = layout
+        return layout
+
+    def _member(self, ruler: Ruler, name: str) -> Line | list[Element]:
+        found = self.beamlines.get(name)
+        if isinstance(found, Line):
+            return found
+        if name in self.elements:
+            return [self.elements[name]]
+        if found is None:
+            hint = suggestion(name, [*self.elements, *self.beamlines])
+            raise DeckError(f"a line holds '{name}', which is not defined", hint=hint)
+        layout = Layout.of_sequence(found, ruler)
+        return [
+            _drift(row_name, length) if element is GAP else element
+            for element, row_name, length in zip(
+                layout.elements, layout.names, layout.lengths.tolist(), strict=True
+            )
+        ]
+
+    def use(self, name: str, span: Range) -> None:
+        self.in_use[name] = self.layout(name).stretch(span)
+        self.current = name
+
+    def circuits(self, stretch: Stretch) -> Circuits:
+        circuits = self._circuits.pop(stretch, None) or Circuits(stretch)
+        if len(self._circuits) == _CIRCUITS_KEPT:
+            del self._circuits[next(iter(self._circuits))]
+        self._circuits[stretch] = circuits
+        return circuits
+
+    def beam(self, sequence: str | None) -> Beam:
+        """The sequence's own beam, or else the default one."""
+        return self.beams.get(sequence) or self.beams.get(None) or Beam()
+
+
+def _drift(name: str, length: float) -> Element:
+    element = Element(name, ELEMENT_TYPES["drift"])
+    element.attributes["l"] = length
+    return element

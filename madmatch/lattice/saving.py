@@ -1,0 +1,133 @@
+"""Sequences written back as MAD-X text, with the variables and element classes that they need."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+
+from madmatch.lattice.beam import Beam
+from madmatch.lattice.catalogue import ELEMENT_TYPES, FLAGS
+from madmatch.lattice.element import Attribute, Element
+from madmatch.lattice.layout import Ruler, flatten
+from madmatch.lattice.machine import Machine
+from madmatch.lattice.sequence import Placement, Sequence
+from madmatch.values.cell import Cell, Value, current
+
+_SAVED_OF_BEAM = (
+    "mass",
+    "charge",
+    "energy",
+    "ex",
+    "ey",
+    "et",
+    "sigt",
+    "sige",
+    "kbunch",
+    "npart",
+    "bv",
+)
+
+
+class Saver:
+    """Numbers are written in full, so that calling the text gives back the same machine."""
+
+    def __init__(
+        self, machine: Machine, variable: Callable[[str], Cell | None], formulas: bool
+    ) -> None:
+        """`variable` gives the cell of a name that has to be saved, if it has to be."""
+        self._machine, self._variable, self._formulas = machine, variable, formulas
+        self._variables: dict[str, str] = {}
+        self._elements: dict[Element, str] = {}
+        self._sequences: list[str] = []
+
+    def add(self, name: str, new_name: str, with_beam: bool) -> None:
+        sequence = self._flat(name)
+        head = f"{new_name}: sequence, l{self._setting(sequence.length)}"
+        lines = [head + ("" if sequence.refer == "centre" else f", refer = {sequence.refer}") + ";"]
+        for placement in sequence.placements:
+            item = placement.item
+            if isinstance(item, Element) and not item.name.endswith(("$start", "$end")):
+                self._define(item)
+                origin = f", from = {placement.origin}" if placement.origin else ""
+                lines.append(f"  {item.name}, at{self._setting(placement.at)}{origin};")
+        self._sequences += [*lines, "endsequence;"]
+        if with_beam:
+            own = new_name if name in self._machine.beams else None
+            self._sequences.append(beam_text(self._machine.beam(name), own))
+
+    def lines(self, bare: bool) -> Iterator[str]:
+        if not bare:
+            yield from self._variables.values()
+            yield from filter(None, self._elements.values())
+        yield from self._sequences
+
+    def _flat(self, name: str) -> Sequence:
+        sequence = self._machine.as_sequence(name)
+        if not any(isinstance(placement.item, Sequence) for placement in sequence.placements):
+            return sequence
+        ruler = Ruler(self._machine.rbarc)
+        elements, _, centres = flatten(sequence, ruler)
+        flat = Sequence(name, ruler.length(sequence))
+        flat.placements = list(map(Placement, elements, centres))
+        return flat
+
+    def _define(self, element: Element) -> None:
+        if element in self._elements or element.name in ELEMENT_TYPES:
+            return
+        self._elements[element] = ""
+        parent, inherited = element.parent, dict[str, Attribute](element.type.defaults)
+        if parent is not None and parent.type is element.type and not parent.is_a(element.name):
+            self._define(parent)
+            inherited = parent.attributes
+        else:
+            parent = None
+        settings = [f"{element.name}: {(parent or element.type).name}"]
+        # What the class gained after this element was defined has to be undone.
+        undone = {name: _unset(element, name, value) for name, value in inherited.items()}
+        for name, value in (undone | element.attributes).items():
+            if value != inherited.get(name):
+                if isinstance(value, tuple) and parent is not None:
+                    value += (0.0,) * (len(parent.array(name)) - len(value))
+                settings.append(self.attribute_text(name, value))
+        del self._elements[element]
+        self._elements[element] = ", ".join(settings) + ";"
+
+    def attribute_text(self, name: str, value: Attribute) -> str:
+        if isinstance(value, str):
+            return f"{name} = '{value}'" if '"' in value else f'{name} = "{value}"'
+        if isinstance(value, tuple):
+            operator = ":=" if any(map(self._is_formula, value)) else "="
+            return f"{name} {operator} {{{', '.join(map(self._text, value))}}}"
+        if name in FLAGS:
+            return f"{name} = {'true' if current(value) else 'false'}"
+        return name + self._setting(value)
+
+    def _is_formula(self, value: Value) -> bool:
+        return self._formulas and isinstance(value, Cell) and value.formula is not None
+
+    def _setting(self, value: Value) -> str:
+        return f" {':=' if self._is_formula(value) else '='} {self._text(value)}"
+
+    def _text(self, value: Value) -> str:
+        if not (self._formulas and isinstance(value, Cell) and value.formula is not None):
+            return repr(float(current(value))).removesuffix(".0")
+        for name in value.formula.names:
+            if name not in self._variables and (cell := self._variable(name)) is not None:
+                self._variables[name] = ""
+                self._variables[name] = f"{name}{self._setting(cell)};"
+        return value.formula.text
+
+
+def _unset(element: Element, name: str, like: Attribute) -> Attribute:
+    if isinstance(like, str):
+        return ""
+    return () if isinstance(like, tuple) else element.type.defaults.get(name, 0.0)
+
+
+def beam_text(beam: Beam, sequence: str | None) -> str:
+    settings = ["beam", f"particle = {beam.particle}"]
+    if sequence is not None:
+        settings.append(f"sequence = {sequence}")
+    settings += (f"{name} = {beam.values[name]!r}" for name in _SAVED_OF_BEAM)
+    if beam.values["radiate"]:
+        settings.append("radiate")
+    return ", ".join(settings) + ";"

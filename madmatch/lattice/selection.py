@@ -1,0 +1,55 @@
+"""The choice of elements by range, class and name, as `select` and `constraint` make it."""
+
+from __future__ import annotations
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from madmatch.errors import DeckError
+from madmatch.lattice.element import Element
+from madmatch.lattice.layout import Stretch
+from madmatch.lattice.sequence import Range
+from madmatch.optics.maps import Indices
+
+# MAD-X's patterns are POSIX basic expressions, in which these are ordinary characters.
+_LITERAL_IN_POSIX = re.compile(r"\\.|\[[^\]]*\]|([(){}|+?]|^\*)")
+
+
+def name_pattern(pattern: str) -> re.Pattern[str]:
+    escaped = _LITERAL_IN_POSIX.sub(lambda found: "\\" * bool(found[1]) + found[0], pattern.lower())
+    try:
+        return re.compile(escaped)
+    except re.error as error:
+        raise DeckError(f"'{pattern}' is not a valid pattern: {error.msg}") from None
+
+
+class Selection(NamedTuple):
+    """An element must meet every condition that is given."""
+
+    span: Range | None = None
+    class_name: str | None = None
+    pattern: re.Pattern[str] | None = None
+    sequence: str | None = None
+    columns: tuple[str, ...] = ()
+    keep: bool = True  # false for `deselect`
+
+    def accepts(self, name: str, element: Element | None) -> bool:
+        """Leaves the range out of account."""
+        if self.pattern is not None and not self.pattern.search(name):
+            return False
+        return self.class_name is None or (element is not None and element.is_a(self.class_name))
+
+    def rows(self, stretch: Stretch) -> Indices:
+        """Indices in the stretch. Raises `DeckError` if the range names an unknown place."""
+        layout = stretch.layout
+        if self.sequence not in (None, layout.name):
+            return np.zeros(0, np.intp)
+        rows = np.arange(stretch.size) if self.span is None else stretch.within(self.span)
+        if self.pattern is None and self.class_name is None:
+            return rows
+        names, elements = stretch.of(layout.names), stretch.of(layout.elements)
+        return np.array(
+            [row for row in rows.tolist() if self.accepts(names[row], elements[row])], np.intp
+        )

@@ -1,0 +1,1 @@
+"""An optimiser for weighted equalities and inequalities. It knows nothing of accelerators."""

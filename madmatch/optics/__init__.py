@@ -1,0 +1,1 @@
+"""Linear optics from arrays of element parameters. It knows nothing of decks."""

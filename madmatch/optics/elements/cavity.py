@@ -1,0 +1,54 @@
+"""An RF cavity, as one energy kick between two half drifts. The reference energy stays fixed."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from madmatch.optics.elements.drift import drift
+from madmatch.optics.elements.kind import Kind, halving
+from madmatch.optics.maps import PT, Array, Maps, T
+from madmatch.optics.reference import SPEED_OF_LIGHT, Reference
+
+_PARAMETERS = ("l", "volt", "lag", "freq", "harmon")  # m, MV, turns, MHz, 1
+
+
+def with_frequency(values: Array, revolution_frequency: float) -> Array:
+    """The parameters with `freq` set from `harmon`, which takes precedence; both in MHz."""
+    tuned = values.copy()
+    freq, harmon = tuned[3:]
+    np.copyto(freq, harmon * revolution_frequency, where=harmon.real > 0)
+    return tuned
+
+
+def _expand(values: Array, reference: Reference, orbit: Array) -> Maps:
+    length, volt, lag, freq, _ = values
+    wave_number = 2e6 * np.pi * freq / SPEED_OF_LIGHT
+    amplitude = 1e-3 * volt / reference.pc
+    if reference.direction < 0:
+        lag = 0.5 - lag
+    # As in MAD-X, the phase is that of the time of arrival at the entrance.
+    phase = 2 * np.pi * lag - wave_number * orbit[:, T]
+
+    half = drift(length / 2, reference)
+    inside = half.about(orbit)
+    kick = Maps.identity(phase)
+    kick.orbit[:] = inside.orbit
+    kick.orbit[:, PT] += amplitude * np.sin(phase)
+    kick.r[:, PT, T] = -amplitude * wave_number * np.cos(phase)
+    kick.t[:, PT, T, T] = -amplitude * wave_number**2 * np.sin(phase) / 2
+    return inside.then(kick).then_polynomial(half)
+
+
+def _polynomial(values: Array, reference: Reference) -> Maps:
+    return _expand(values, reference, np.zeros((values.shape[1], 6)))
+
+
+CAVITY = Kind(
+    "rfcavity",
+    _PARAMETERS,
+    ("volt",),
+    _polynomial,
+    halving(_PARAMETERS, "volt"),
+    nonlinear=("volt",),
+    expand=_expand,
+)

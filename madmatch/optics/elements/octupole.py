@@ -1,0 +1,38 @@
+"""A thick octupole, as half its kick at either end of a drift. On the axis it is a drift."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from madmatch.optics.elements.drift import drift
+from madmatch.optics.elements.focusing import rolled
+from madmatch.optics.elements.kind import Kind, halving
+from madmatch.optics.elements.multipole import kick
+from madmatch.optics.maps import Array, Maps
+from madmatch.optics.reference import Reference
+
+_PARAMETERS = ("l", "k3", "k3s", "tilt", "ktap")  # m, 1/m⁴, 1/m⁴, rad, 1
+
+
+def _polynomial(values: Array, reference: Reference) -> Maps:
+    return drift(values[0], reference)
+
+
+def _expand(values: Array, reference: Reference, orbit: Array) -> Maps:
+    length, k3, k3s, tilt, ktap = values
+    normal, skew = np.zeros((2, 4, len(length)), values.dtype)
+    half = length * (1 + ktap) * reference.strength_scale / 2
+    normal[3], skew[3] = rolled(k3 * half, k3s * half, tilt, 3)
+    maps = kick(normal, skew, orbit).then_polynomial(drift(length, reference))
+    return maps.then(kick(normal, skew, maps.orbit))
+
+
+OCTUPOLE = Kind(
+    "octupole",
+    _PARAMETERS,
+    ("k3", "k3s"),
+    _polynomial,
+    halving(_PARAMETERS),
+    nonlinear=("k3", "k3s"),
+    expand=_expand,
+)

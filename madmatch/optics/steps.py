@@ -1,0 +1,161 @@
+"""A beam line reduced to steps, each a gap and then one powered element.
+
+Most rows of a real machine are drifts, markers, monitors and idle correctors. Merging them into
+the gaps leaves a quarter of the LHC's rows, and loses nothing, because drifts compose exactly.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from madmatch.optics.beamline import Beamline, MapCache
+from madmatch.optics.elements import Kind, drift
+from madmatch.optics.maps import Array, Indices, Maps, T, apply, contract, symplectify
+from madmatch.optics.reference import Reference
+
+
+class _Nonlinear(NamedTuple):
+    kind: Kind
+    steps: Indices
+    values: Array  # (parameters, steps)
+
+
+class Steps:
+    """The last step is the gap after the last element, and has the identity as its element."""
+
+    def __init__(
+        self,
+        line: Beamline,
+        reference: Reference,
+        cache: MapCache,
+        slip: float = 0.0,
+        also: Collection[Indices] = (),
+    ) -> None:
+        """`slip` is added to t per metre. The rows in `also` get a step even if they are idle."""
+        self.line, self.reference, self.slip = line, reference, slip
+        designs = [cache.designs(family, reference) for family in line.families]
+        active = np.zeros(len(line.lengths) + 1, bool)
+        entry = np.zeros(len(active), np.intp)
+        tables = [Maps.identity(np.zeros(1))]
+        first = 1
+        for family, known in zip(line.families, designs, strict=True):
+            active[family.rows] = known.powered[family.design]
+            entry[family.rows] = family.design + first
+            tables.append(known.maps)
+            first += len(known.powered)
+        for rows in also:
+            active[rows] = True
+        active[-1] = True
+
+        self.rows = np.flatnonzero(active)  # of each step's element
+        lengths = np.append(line.lengths, 0.0)
+        self.lengths = lengths[self.rows]
+        lengths[self.rows] = 0
+        self._idle_lengths = lengths
+        self.gaps: Array = np.add.reduceat(lengths, np.append(0, self.rows[:-1] + 1))
+        self._tables, self._entry = tables, entry[self.rows]
+        self.kicks = self._gather([table.orbit for table in tables])
+        self.r = self._gather([table.r for table in tables])
+
+        self.nonlinear: list[_Nonlinear] = []
+        for family, known in zip(line.families, designs, strict=True):
+            if known.nonlinear.any():
+                chosen = known.nonlinear[family.design]
+                steps = self.at(family.rows[chosen])
+                values = family.values[:, family.design[chosen]]
+                self.nonlinear.append(_Nonlinear(family.kind, steps, values))
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @cached_property
+    def t(self) -> Array:
+        return self._gather([table.t for table in self._tables])
+
+    def _gather(self, terms: list[Array]) -> Array:
+        return np.concatenate(terms).take(self._entry, axis=0)
+
+    def at(self, rows: Indices) -> Indices:
+        """The steps that hold `rows`, in their gap or as their element."""
+        return self.rows.searchsorted(rows)
+
+    def locate_exits(self, rows: Indices) -> tuple[Indices, Array]:
+        """For the exit of each row: how many steps lie before it, and how much of the next gap."""
+        done = self.rows.searchsorted(rows, side="right")
+        return done, self._idle_position[rows] - self._gap_starts[done]
+
+    @cached_property
+    def _idle_position(self) -> Array:
+        return self._idle_lengths.cumsum()
+
+    @cached_property
+    def _gap_starts(self) -> Array:
+        return np.append(0.0, self._idle_position[self.rows])
+
+
+class Passage:
+    """All steps at once, each expanded about its own entrance orbit."""
+
+    def __init__(self, steps: Steps, entrance: Array) -> None:
+        self.steps = steps
+        self._replaced: list[tuple[Indices, Array]] = []
+        self.on_axis = not (entrance.any() or steps.slip)
+        self.inner, self.r_gap = drift.track(steps.gaps, steps.reference, entrance)
+        if self.on_axis:
+            self.exit, self._r_element = steps.kicks, steps.r
+            return
+
+        self.inner[:, T] += steps.slip * steps.gaps
+        half = contract(steps.t, self.inner)
+        self._r_element = steps.r + half
+        self.exit = steps.kicks + apply(self._r_element, self.inner)
+        self._r_element += half
+        for kind, chosen, values in steps.nonlinear:
+            assert kind.expand is not None
+            maps = kind.expand(values, steps.reference, self.inner[chosen])
+            self.exit[chosen], self._r_element[chosen] = maps.orbit, maps.r
+            self._replaced.append((chosen, maps.t))
+        self.exit[:, T] += steps.slip * steps.lengths
+
+    @property
+    def jacobian(self) -> Array:
+        """The derivative of `exit` by the entrance orbit."""
+        jacobian: Array = self._r_element @ self.r_gap
+        return jacobian
+
+    @cached_property
+    def r_element(self) -> Array:
+        """The elements' matrices, made symplectic as the optics needs them."""
+        steps = self.steps
+        if not self.on_axis:
+            return symplectify(self._r_element)
+        suspect = [steps.at(family.rows) for family in steps.line.families if family.kind.arbitrary]
+        if not suspect:
+            return self._r_element
+        chosen, r = np.concatenate(suspect), self._r_element.copy()
+        r[chosen] = symplectify(r[chosen])
+        return r
+
+    @cached_property
+    def r(self) -> Array:
+        r: Array = self.r_element @ self.r_gap
+        return r
+
+    @cached_property
+    def t_element(self) -> Array:
+        t = self.steps.t.copy() if self._replaced else self.steps.t
+        for chosen, replacement in self._replaced:
+            t[chosen] = replacement
+        return t
+
+    def r_change(self, deviation: Array) -> Array:
+        """The first-order change of `r` with a `deviation` of each step's entrance orbit."""
+        in_gap = drift.slope(self.steps.gaps, self.steps.reference, deviation)
+        in_element = contract(self.t_element, apply(self.r_gap, deviation))
+        change: Array = self.r_element @ in_gap + in_element @ self.r_gap
+        change *= 2
+        return change

@@ -1,0 +1,34 @@
+"""The elements' strengths as columns of a twiss table, integrated and signed as MAD-X shows them."""
+
+from __future__ import annotations
+
+from madmatch.optics.elements import BEND, SOLENOID
+from madmatch.optics.elements.multipole import ORDERS
+from madmatch.optics.maps import Array
+from madmatch.optics.twiss import Twiss
+
+_MULTIPOLES = tuple(f"k{order}{skew}l" for order in range(ORDERS) for skew in ("", "s"))
+_REVERSED_WITH_BEAM = frozenset(("angle", *_MULTIPOLES, "ksi", "hkick", "vkick"))
+STRENGTHS = ("angle", *_MULTIPOLES, "ksi", "hkick", "vkick", "volt", "lag", "freq", "harmon")
+
+
+def strength_column(twiss: Twiss, name: str, column: Array) -> Array:
+    """Fill `column` at the rows whose model has such a parameter, with the value that it had."""
+    direction = twiss.reference.direction
+    for family in (twiss.tuned_line if name == "freq" else twiss.line).families:
+        kind = family.kind
+        if kind is SOLENOID and name == "ksi":
+            length = family.parameter("l")
+            values = family.parameter("ks") * length + family.parameter("ksi") * (length == 0)
+        elif name in kind.parameters:
+            values = family.parameter(name)
+        elif name in _MULTIPOLES and name[:-1] in kind.parameters:
+            values = family.parameter(name[:-1]) * family.parameter("l")
+        else:
+            continue
+        if kind is BEND and name in ("e1", "e2"):
+            values = (
+                values + family.parameter("rectangular") * direction * family.parameter("angle") / 2
+            )
+        column[family.rows] = values * direction if name in _REVERSED_WITH_BEAM else values
+    return column

@@ -1,0 +1,236 @@
+"""The linear optics of a beam line about its orbit: periodic, or from initial values."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Mapping
+from functools import cached_property
+
+import numpy as np
+
+from madmatch.optics import modes
+from madmatch.optics.beamline import Beamline, MapCache
+from madmatch.optics.elements import CAVITY, MATRIX
+from madmatch.optics.elements.cavity import with_frequency
+from madmatch.optics.failure import OpticsFailure
+from madmatch.optics.maps import (
+    IDENTITY,
+    PT,
+    Array,
+    Indices,
+    T,
+    prefix_products,
+    symplectic_inverse,
+)
+from madmatch.optics.orbit import find_orbit
+from madmatch.optics.reference import SPEED_OF_LIGHT, Reference
+from madmatch.optics.steps import Passage, Steps
+
+ORBIT = ("x", "px", "y", "py", "t", "pt")
+PHASES = ("mux", "muy")
+CHROMATIC = ("wx", "phix", "dmux", "wy", "phiy", "dmuy", "ddx", "ddpx", "ddy", "ddpy")
+INITIAL_VALUES = (*modes.FRAME_FUNCTIONS, *PHASES, *ORBIT, *CHROMATIC)
+
+_DELTAP_STEP = 1e-6  # of the tune difference that gives the chromaticity under `chrom`
+
+
+class Twiss:
+    """One solution. It is periodic unless `given` holds `betx` and `bety`.
+
+    In a periodic solution, given values replace the ones found at the start; only `pt` enters the
+    search for the closed orbit. Arrays by boundary have an entry before each step and one after
+    the last. Raises `OpticsFailure`.
+    """
+
+    def __init__(
+        self,
+        line: Beamline,
+        reference: Reference,
+        cache: MapCache,
+        given: Mapping[str, float],
+        guess: Array | None = None,
+        also: Collection[Indices] = (),
+    ) -> None:
+        self.reference, self.given, self.cache, self.guess = reference, given, cache, guess
+        self.periodic = "betx" not in given
+        self.length = float(line.lengths.sum())
+        self.line = self._untuned_line = line
+        self._also = also
+        with np.errstate(all="ignore"):
+            self._solve()
+        if not np.isfinite(self.frames[-1]).all():
+            raise OpticsFailure("the lattice functions are not finite")
+
+    def _solve(self) -> None:
+        cavities = self.line.family(CAVITY)
+        self.bunched = cavities is not None and bool(cavities.parameter("volt").any())
+        if self.bunched:
+            self.line = self.tuned_line
+        slip = self.slip if self.bunched else 0.0
+        self.steps = Steps(self.line, self.reference, self.cache, slip, self._also)
+
+        start = np.array([self.given.get(name, 0.0) for name in ORBIT])
+        self.start: dict[str, float] = dict.fromkeys(INITIAL_VALUES, 0.0)
+        self.closed = 0 if not self.periodic else 6 if self.bunched else 4
+        if self.periodic:
+            guess = np.zeros(6) if self.guess is None else self.guess.copy()
+            guess[PT] = self.given.get("pt", guess[PT])
+            self._follow(guess, self.closed)
+            self.closed_passage, self.closed_products = self.passage, self.products
+            found = modes.periodic_functions(self.products[-1])
+            self.start.update((name, float(value)) for name, value in found.items())
+            self.start.update(zip(ORBIT, self.orbit[0].tolist(), strict=True))
+            self.periodic_start = dict(self.start)
+            if any(name in self.given for name in ORBIT[:PT]):
+                self._follow(np.array([self.given.get(n, self.start[n]) for n in ORBIT]), 0)
+        else:
+            self._follow(start, 0)
+        self.start.update((name, self.given[name]) for name in self.given if name not in ORBIT)
+        self.frames = _times(self.transverse_products, modes.frame_of(self.start))
+
+    def _follow(self, start: Array, closed: int) -> None:
+        self.orbit, self.passage = find_orbit(self.steps, start, closed)
+        self.products = prefix_products(self.passage.r)
+
+    @cached_property
+    def timed_steps(self) -> Indices:
+        """The steps through which t acts back on the other coordinates, or pt changes."""
+        rows = [f.rows for f in self.line.families if f.kind is CAVITY or f.kind is MATRIX]
+        if not rows:
+            return np.zeros(0, np.intp)
+        steps = np.unique(self.steps.at(np.concatenate(rows)))
+        r = self.passage.r[steps]
+        timed = (r[:, :, T] != IDENTITY[T]).any(axis=1) | (r[:, PT] != IDENTITY[PT]).any(axis=1)
+        return steps[timed]
+
+    @cached_property
+    def transverse_products(self) -> Array:
+        """The products at constant pt, with which the lattice functions travel."""
+        if not len(self.timed_steps):
+            return self.products
+        r = self.passage.r.copy()
+        r[self.timed_steps, :, T], r[self.timed_steps, PT] = IDENTITY[T], IDENTITY[PT]
+        return prefix_products(r)
+
+    @cached_property
+    def flips(self) -> Array | None:
+        return modes.find_flips(self.frames)
+
+    @cached_property
+    def raw_phases(self) -> Array:
+        return modes.Modes(self.frames, self.flips).phase()
+
+    @cached_property
+    def phases(self) -> Array:
+        """In radians, by boundary. As in MAD-X, no single element advances them by more than π."""
+        raw = self.raw_phases
+        before = None if self.flips is None else self.flips[:-1]
+        inner = modes.Modes(self.passage.r_gap @ self.frames[:-1], before).phase()
+        turns = -np.rint((inner - raw[:-1]) / math.tau) - np.rint((raw[1:] - inner) / math.tau)
+        if self.flips is not None:
+            # The sign of a mode is arbitrary where it changes plane, so half turns do not count.
+            changed = self.flips[1:] != self.flips[:-1]
+            advance = (raw[1:] - raw[:-1]) / math.tau + turns
+            turns[changed] -= np.rint(2 * advance[changed]) / 2
+        phases: Array = raw + math.tau * np.array([self.start[name] for name in PHASES])
+        phases[1:] += math.tau * turns.cumsum(axis=0)
+        return phases
+
+    @cached_property
+    def tunes(self) -> Array:
+        tunes: Array = self.phases[-1] / math.tau
+        return tunes
+
+    @cached_property
+    def dispersion(self) -> Array:
+        """The periodic dispersion at the start, as a deviation of all six coordinates."""
+        return np.array([*(self.periodic_start[name] for name in modes.DISPERSION), 0.0, 1.0])
+
+    @cached_property
+    def turn_change(self) -> Array:
+        """The derivative of the one-turn matrix by pt, along the dispersion."""
+        products = self.closed_products
+        deviation = _times(products[:-1], self.dispersion)
+        return _sum_around(products, self.closed_passage.r_change(deviation))
+
+    @cached_property
+    def chromaticity(self) -> Array:
+        """dQ/dpt from the second-order terms. Like MAD-X, it leaves coupling out."""
+        if not self.periodic:
+            return np.zeros(2)
+        advance = self.phases[-1] - self.phases[0]
+        return chromaticity_from(self.turn_change, advance)
+
+    @cached_property
+    def off_momentum(self) -> Twiss:
+        reference = self.reference._replace(deltap=self.reference.deltap + _DELTAP_STEP)
+        return Twiss(self._untuned_line, reference, self.cache, self.given, self.guess, self._also)
+
+    def tune_slope(self, here: Array, off_momentum: Array) -> Array:
+        """The chromaticity as a difference of tunes, or of their derivatives."""
+        slope: Array = (off_momentum - here) / (_DELTAP_STEP * self.reference.beta)
+        return slope
+
+    @cached_property
+    def compaction(self) -> float:
+        if not self.periodic:
+            return 0.0
+        return float(compaction_from(self.closed_products[-1], self.reference, self.length))
+
+    @cached_property
+    def _axis_compaction(self) -> float:
+        """About the axis, which is all that is known before the orbit is found."""
+        steps = Steps(self._untuned_line, self.reference, self.cache)
+        turn = prefix_products(Passage(steps, np.zeros((len(steps), 6))).r)[-1]
+        try:
+            return float(compaction_from(turn, self.reference, self.length))
+        except np.linalg.LinAlgError:
+            return 0.0
+
+    @cached_property
+    def slip(self) -> float:
+        """The advance of t per metre that follows an off-momentum reference particle."""
+        reference = self.reference
+        if not reference.deltap:
+            return 0.0
+        return reference.deltap * (self._axis_compaction - reference.gamma**-2) / reference.beta
+
+    @cached_property
+    def tuned_line(self) -> Beamline:
+        """The line with the frequencies that its cavities' harmonic numbers give."""
+        line, deltap = self._untuned_line, self.reference.deltap
+        path = line.circumference * (1 + (deltap and deltap * self._axis_compaction))
+        frequency = 1e-6 * self.reference.beta * SPEED_OF_LIGHT / path if path else 0.0
+        return line._replace(
+            families=tuple(
+                f._replace(values=with_frequency(f.values, frequency)) if f.kind is CAVITY else f
+                for f in line.families
+            )
+        )
+
+
+def chromaticity_from(turn_change: Array, advance: Array) -> Array:
+    diagonal = np.diagonal(turn_change, axis1=-2, axis2=-1)
+    value: Array = -(diagonal[..., 0:4:2] + diagonal[..., 1:4:2]) / (2 * math.tau * np.sin(advance))
+    return value
+
+
+def compaction_from(turn: Array, reference: Reference, length: float) -> Array:
+    dispersion = np.linalg.solve(IDENTITY[:4, :4] - turn[..., :4, :4], turn[..., :4, PT, None])
+    delay = (turn[..., T, None, :4] @ dispersion)[..., 0, 0] + turn[..., T, PT]
+    value: Array = reference.gamma**-2 - reference.beta**2 * delay / (length or math.inf)
+    return value
+
+
+def _times(matrices: Array, factor: Array) -> Array:
+    """Each of `matrices` times one matrix or vector, as a single product."""
+    product: Array = matrices.reshape(-1, 6) @ factor
+    return product.reshape(len(matrices), 6, *factor.shape[1:])
+
+
+def _sum_around(products: Array, changes: Array) -> Array:
+    """The change of the whole product when each factor changes by one of `changes`."""
+    terms = (changes @ products[:-1]).reshape(-1, 6)
+    inverses = symplectic_inverse(products[1:]).swapaxes(1, 2).reshape(-1, 6)
+    total: Array = products[-1] @ (inverses.T @ terms)
+    return total

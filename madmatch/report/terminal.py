@@ -1,0 +1,111 @@
+"""Standard output and standard error: in colour on a terminal, and plain in a pipe."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Iterable, Iterator
+from typing import TextIO
+
+from madmatch.errors import Message
+from madmatch.runtime.output import StyledLine
+
+_COLOURS = {"plain": "", "heading": "bold", "good": "green", "bad": "red"}
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+_CONTEXT = 60  # characters of a long line that are quoted on either side of a fault
+_CALLERS_SHOWN = 8
+
+
+def _harmless(text: str) -> str:
+    """A deck's text must not reach the terminal as escape codes."""
+    return _CONTROL.sub("\N{REPLACEMENT CHARACTER}", text)
+
+
+def message_lines(message: Message) -> Iterator[StyledLine]:
+    position = message.position
+    yield StyledLine(
+        f"{position or 'madmatch'}: {message.severity}: {message.text}",
+        "bad" if message.severity == "error" else "heading",
+    )
+    if position is not None:
+        before, rest = position.source.line_around(position.offset)
+        before = before.expandtabs(4)
+        if len(before) > _CONTEXT:
+            before = "…" + before[-_CONTEXT:]
+        marked = max(min(position.length, len(rest), _CONTEXT), 1)
+        if len(rest) > marked + _CONTEXT:
+            rest = rest[: marked + _CONTEXT] + "…"
+        number = f"{position.line_and_column[0]:5}"
+        yield StyledLine(f"{number} | {before}{rest}".replace("\t", " ").rstrip())
+        yield StyledLine(
+            f"{' ' * len(number)} | {' ' * len(before)}{'^' * marked} {message.hint or ''}".rstrip(),
+            "good",
+        )
+    elif message.hint:
+        yield StyledLine(f"  {message.hint}")
+    for description, caller in message.callers[:_CALLERS_SHOWN]:
+        yield StyledLine(f"  in {description}, called from {caller}")
+    if len(message.callers) > _CALLERS_SHOWN:
+        yield StyledLine(f"  and {len(message.callers) - _CALLERS_SHOWN} more calls")
+
+
+class Terminal:
+    def __init__(self, out: TextIO, err: TextIO, quiet: bool = False) -> None:
+        self._out, self._err, self._quiet = out, err, quiet
+        self.warnings = 0
+
+    def print(self, text: str) -> None:
+        self._write(self._out, [StyledLine(text)])
+
+    def report(self, lines: Iterable[StyledLine]) -> None:
+        if not self._quiet:
+            self._write(self._out, lines)
+
+    def warn(self, message: Message) -> None:
+        self.warnings += 1
+        self.tell(message)
+
+    def tell(self, message: Message) -> None:
+        self.flush()
+        self._write(self._err, message_lines(message))
+
+    def finish(self) -> None:
+        self.flush()
+        if self.warnings:
+            self._write(
+                self._err, [StyledLine(f"{self.warnings} warning{'s' * (self.warnings > 1)}")]
+            )
+
+    def flush(self) -> None:
+        try:
+            self._out.flush()
+        except BrokenPipeError:
+            _discard(self._out)
+
+    def abandon_output(self) -> None:
+        """Drop what standard output could not take."""
+        _discard(self._out)
+
+    def _write(self, stream: TextIO, lines: Iterable[StyledLine]) -> None:
+        try:
+            if stream.isatty():
+                _write_in_colour(stream, lines)
+            else:
+                stream.write(_harmless("".join(f"{line.text}\n" for line in lines)))
+        except BrokenPipeError:
+            _discard(stream)
+
+
+def _discard(stream: TextIO) -> None:
+    """The reader has gone, as `head` does. The deck goes on, since it may still write files."""
+    nowhere = os.open(os.devnull, os.O_WRONLY)
+    os.dup2(nowhere, stream.fileno())
+    os.close(nowhere)
+
+
+def _write_in_colour(stream: TextIO, lines: Iterable[StyledLine]) -> None:
+    from rich.console import Console
+    from rich.text import Text
+
+    text = Text("\n").join(Text(_harmless(line.text), _COLOURS[line.style]) for line in lines)
+    Console(file=stream).print(text, soft_wrap=True)

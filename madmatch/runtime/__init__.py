@@ -1,0 +1,1 @@
+"""What runs a deck: variables, expressions, macros, tables, files and the interpreter."""

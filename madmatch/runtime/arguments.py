@@ -1,0 +1,160 @@
+"""One argument of a command, and the ways in which its value can be read."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, TypeVar
+
+from madmatch.errors import DeckError
+from madmatch.lattice.sequence import Place, Range
+from madmatch.runtime.lookups import whole_number
+from madmatch.runtime.scope import Deferred, Scope
+from madmatch.syntax import ast, parser
+from madmatch.syntax.ast import Phrase
+from madmatch.syntax.grammar import Rejected, grammar
+from madmatch.syntax.reader import Statement, fragment
+from madmatch.syntax.source import Position
+from madmatch.values.cell import Cell, Value
+from madmatch.values.dual import Number
+
+if TYPE_CHECKING:
+    from madmatch.runtime.interpreter import Interpreter
+
+T = TypeVar("T")
+_TRUTH = {"true": True, ".true.": True, "false": False, ".false.": False}
+
+
+class Given:
+    """`name operator phrase`; or a bare phrase, with no name and an empty operator."""
+
+    __slots__ = ("name", "operator", "phrase", "run", "statement")
+
+    def __init__(
+        self,
+        run: Interpreter,
+        statement: Statement,
+        phrase: Phrase,
+        name: str = "",
+        operator: str = "",
+    ) -> None:
+        self.run, self.statement, self.phrase = run, statement, phrase
+        self.name, self.operator = name, operator
+
+    @classmethod
+    def of(cls, run: Interpreter, statement: Statement, argument: ast.Argument) -> Given:
+        if argument.name is None:
+            return cls(run, statement, argument.value)
+        name, operator = statement.tokens[argument.name : argument.name + 2]
+        return cls(run, statement, argument.value, name, ":=" if operator[0] == ":" else operator)
+
+    @property
+    def position(self) -> Position:
+        return self.statement.position(self.phrase.start, self.phrase.stop)
+
+    @property
+    def name_position(self) -> Position:
+        """Of the attribute's name, or of the bare phrase."""
+        return self.statement.position(self.phrase.start - 2) if self.name else self.position
+
+    @property
+    def tokens(self) -> list[str]:
+        return self.statement.tokens[self.phrase.start : self.phrase.stop]
+
+    @property
+    def written(self) -> str:
+        """The phrase with its blanks."""
+        source, offset, length = self.position
+        return source.text[offset : offset + length]
+
+    def part(self, phrase: Phrase) -> Given:
+        return Given(self.run, self.statement, phrase, self.name, self.operator)
+
+    def unquoted(self) -> Given:
+        """The same argument as if its quotes were not there."""
+        if not any(token[0] in "\"'" for token in self.tokens):
+            return self
+        statement, phrase = fragment(self.text().lower(), self.position)
+        if not phrase.shape:
+            raise DeckError("this must not be empty", self.position)
+        return Given(self.run, statement, phrase, self.name, self.operator)
+
+    def parsed(self, rule: Callable[[Phrase], T]) -> T:
+        try:
+            return rule(self.phrase)
+        except Rejected as rejected:
+            raise self.statement.unexpected(rejected.slot, self.phrase.stop) from None
+
+    def evaluate(self) -> Number:
+        return Scope(self.run, self.statement).evaluate(self.phrase)
+
+    def number(self) -> float:
+        return float(self.evaluate())
+
+    def integer(self) -> int:
+        value = self.number()
+        if not math.isfinite(value):
+            raise DeckError(f"{self.name} must be a whole number, not {value}", self.position)
+        return int(value)
+
+    def live(self) -> Cell:
+        """The phrase as a formula, whatever the operator."""
+        return Cell(self.name, formula=Deferred(self.run, self.statement, self.phrase))
+
+    def value(self) -> Value:
+        """A formula after `:=`, and otherwise a number."""
+        return (
+            self.run.shared_formula(self.statement, self.phrase)
+            if self.operator == ":="
+            else self.number()
+        )
+
+    def entries(self) -> list[Given]:
+        """Of `{a, b, …}`, or the phrase itself as the only one."""
+        if self.statement.tokens[self.phrase.start] != "{":
+            return [self]
+        return [self.part(entry) for entry in self.parsed(parser.array)]
+
+    def flag(self) -> tuple[str, bool]:
+        """The name and the state of `name`, `-name` or `name=true`."""
+        if not self.name:
+            text = self.statement.text(self.phrase)
+            return text.lstrip("+-"), not text.startswith("-")
+        text = self.text().lower()
+        return self.name, _TRUTH[text] if text in _TRUTH else bool(self.number())
+
+    def text(self) -> str:
+        """Without quotes. What was not quoted is in lower case."""
+        return "".join(
+            token[1:-1] if token[0] in "\"'" and len(token) > 1 else token for token in self.tokens
+        )
+
+    def file_name(self) -> str:
+        self._require_one_word()
+        return self.text()
+
+    def word(self) -> str:
+        self._require_one_word()
+        return self.text().lower()
+
+    def _require_one_word(self) -> None:
+        """Two names in a row mean that a comma or a semicolon is missing."""
+        terminals = list(map(grammar().terminal, self.phrase.shape))
+        for index in range(1, len(terminals)):
+            if terminals[index] == "NAME" and terminals[index - 1] in ("NAME", "STRING"):
+                raise self.statement.unexpected(self.phrase.start + index)
+
+    def range(self) -> Range:
+        given = self.unquoted()
+        tokens = given.statement.tokens
+        places = [
+            Place(
+                "#" * node.numbered + tokens[node.name],
+                1 if node.occurrence is None else whole_number(tokens[node.occurrence]),
+            )
+            for node in given.parsed(parser.places)
+        ]
+        return Range(places[0], places[-1])
+
+    def place(self) -> Place:
+        return self.range().first

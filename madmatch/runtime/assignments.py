@@ -1,0 +1,121 @@
+"""Assignments to variables and to attributes, which are also what a match varies."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+from madmatch.errors import ParseError, suggestion
+from madmatch.lattice.catalogue import ARRAYS, TEXTS
+from madmatch.lattice.element import Element
+from madmatch.lattice.sequence import Sequence
+from madmatch.runtime.arithmetic import truncate
+from madmatch.runtime.scope import Deferred, Scope
+from madmatch.syntax import ast
+from madmatch.syntax.reader import Statement
+from madmatch.values.cell import current
+from madmatch.values.dual import Number
+
+if TYPE_CHECKING:
+    from madmatch.runtime.interpreter import Interpreter
+
+
+class Target(NamedTuple):
+    """Something that holds a number."""
+
+    get: Callable[[], Number]
+    set: Callable[[Number], None]
+
+
+def assign(run: Interpreter, statement: Statement, node: ast.Assignment) -> None:
+    """Raises `ParseError` for an assignment that has to be skipped."""
+    tokens = statement.tokens
+    name = tokens[node.name]
+    if node.attribute is not None:
+        target = attribute_target(run, name, tokens[node.attribute])
+        target.set(Scope(run, statement).evaluate(node.value))
+        if node.deferred and Scope(run, statement).compile(node.value).names:
+            hint = f"for a formula write {name}, {tokens[node.attribute]} := …;"
+            run.warn(
+                "after '->', ':=' stores only the present value, as in MAD-X",
+                hint=hint,
+                routine=True,
+            )
+        return
+
+    variables = run.variables
+    qualifiers = [tokens[slot] for slot in node.qualifiers]
+    if name in variables.constants:
+        if Scope(run, statement).evaluate(node.value) != variables[name].get():
+            run.warn(
+                f"'{name}' is a constant and keeps its value",
+                statement.position(node.name),
+                routine=True,
+            )
+        return
+    if name in run.commands:
+        run.warn(
+            f"MAD-X reserves '{name}' for a command and would stop here",
+            statement.position(node.name),
+        )
+    if qualifiers[1:] and qualifiers[0] == "const":
+        run.warn(
+            f"MAD-X skips this unless it reads '{qualifiers[1]} const'", statement.position(0, 2)
+        )
+
+    if node.deferred and "const" not in qualifiers:
+        formula = Deferred(run, statement, node.value, whole="int" in qualifiers)
+        variables[name].define(formula)
+        return
+    value = Scope(run, statement).evaluate(node.value)
+    variables[name].set(truncate(value) if "int" in qualifiers else value)
+    if "const" in qualifiers:
+        variables.constants.add(name)
+
+
+def attribute_target(run: Interpreter, owner: str, name: str) -> Target:
+    """Raises `ParseError` if `owner->name` is not a number that can be set."""
+    machine = run.machine
+    if element := machine.elements.get(owner):
+        return _element_target(run, element, name)
+    if owner in run.beta_blocks:
+        block = run.beta_blocks[owner]
+        return Target(lambda: current(block.get(name, 0.0)), lambda number: block.set(name, number))
+    if owner == "beam" or owner.startswith("beam%"):
+        beam = machine.beams.setdefault(owner[5:] or None, machine.beam(owner[5:] or None).copy())
+        if name in beam.values:
+            return Target(
+                lambda: beam.values[name], lambda number: beam.values.update({name: float(number)})
+            )
+        raise ParseError(f"a beam has no attribute '{name}'", hint=suggestion(name, beam.values))
+    sequence = machine.beamlines.get(owner)
+    if isinstance(sequence, Sequence) and name == "l":
+
+        def resize(number: Number) -> None:
+            sequence.length = float(number)
+            machine.geometry_changed()
+
+        return Target(lambda: current(sequence.length), resize)
+    hint = suggestion(owner, [*machine.elements, *run.beta_blocks])
+    raise ParseError(f"there is no element or beta0 block '{owner}'", hint=hint)
+
+
+def _element_target(run: Interpreter, element: Element, name: str) -> Target:
+    machine, placement = run.machine, element.placement
+    if name == "at" and placement is not None:
+        return Target(
+            lambda: current(placement.at), lambda number: machine.move(element, float(number))
+        )
+    if name not in element.type.attributes:
+        hint = suggestion(name, element.type.attributes)
+        raise ParseError(
+            f"{element.type.name} '{element.name}' has no attribute '{name}'", hint=hint
+        )
+    if name in ARRAYS or name in TEXTS:
+        raise ParseError(
+            f"'{name}' is not a single number", hint=f"write {element.name}, {name}=…;"
+        )
+    return Target(
+        lambda: current(element.value(name)),
+        lambda number: machine.set_number(element, name, number),
+    )

@@ -1,0 +1,187 @@
+"""A command is declared once, by its function: the keyword parameters are its attributes.
+
+The annotation of each says how its value is read. A `*items` parameter receives the arguments that
+have no name or are named in `extra`, in order.
+"""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Iterable, Mapping
+from functools import cached_property
+from types import NoneType, UnionType
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, Union, get_args, get_origin
+
+from madmatch.errors import DeckError, suggestion
+from madmatch.lattice.sequence import Place, Range
+from madmatch.runtime.arguments import Given
+from madmatch.syntax import ast
+from madmatch.syntax.reader import Statement
+
+if TYPE_CHECKING:
+    from madmatch.runtime.interpreter import Interpreter
+
+Name = Annotated[str, Given.word]
+Text = Annotated[str, Given.text]
+FileName = Annotated[str, Given.file_name]
+
+_READERS: dict[object, Callable[[Given], object]] = {
+    float: Given.number,
+    int: Given.integer,
+    bool: lambda given: given.flag()[1],
+    Range: Given.range,
+    Place: Given.place,
+    Given: lambda given: given,
+}
+
+
+class Parameter(NamedTuple):
+    keyword: str  # in Python, where `from` and `class` need a trailing underscore
+    read: Callable[[Given], object]
+    is_list: bool  # it goes on through the bare arguments that follow
+    is_flag: bool
+    required: bool
+
+
+class Declaration:
+    def __init__(
+        self,
+        names: tuple[str, ...],
+        function: Callable[..., None],
+        extra: frozenset[str],
+        ignored: frozenset[str],
+        unsupported: frozenset[str],
+        bare: Mapping[str, str],
+        skip_on: tuple[type[DeckError], ...],
+    ) -> None:
+        self.names, self.function, self.extra = names, function, extra
+        self.ignored, self.unsupported, self._bare = ignored, unsupported, bare
+        self._skip_on = skip_on
+
+    @cached_property
+    def _signature(self) -> list[inspect.Parameter]:
+        return list(inspect.signature(self.function, eval_str=True).parameters.values())
+
+    @cached_property
+    def parameters(self) -> dict[str, Parameter]:
+        keywords = (p for p in self._signature if p.kind is p.KEYWORD_ONLY)
+        return {p.name.removesuffix("_"): _parameter(p) for p in keywords}
+
+    @cached_property
+    def _takes_bare_items(self) -> bool:
+        return not self.extra and any(p.kind is p.VAR_POSITIONAL for p in self._signature)
+
+    def invoke(self, run: Interpreter, statement: Statement, node: ast.Command) -> None:
+        items: list[Given] = []
+        keywords: dict[str, Any] = {}
+        listing: Parameter | None = None
+        for argument in node.arguments:
+            given = Given.of(run, statement, argument)
+            name = given.name or given.flag()[0]
+            parameter = self.parameters.get(name)
+            if not given.name and listing and not (parameter and parameter.is_flag):
+                keywords[listing.keyword].append(listing.read(given))
+                continue
+            listing = None
+            if parameter is not None:
+                self._bind(parameter, name, given, keywords)
+                listing = parameter if parameter.is_list else None
+            elif self._takes_bare_items or (name in self.extra and given.name):
+                items.append(given)
+            elif (
+                name in self.extra
+                or not given.name
+                and items
+                and given.tokens[0] not in self.ignored
+            ):
+                items.append(self._continuation(given, name, items))
+            elif name not in self.ignored:
+                self._refuse(given, name)
+
+        for name, parameter in self.parameters.items():
+            if parameter.required and parameter.keyword not in keywords:
+                raise DeckError(f"'{self.names[0]}' needs {name}=…", statement.position(node.name))
+        try:
+            self.function(run, *items, **keywords)
+        except self._skip_on as error:
+            run.skip(error)
+
+    def _continuation(self, given: Given, name: str, items: list[Given]) -> Given:
+        """A further value of the last extra attribute, as in `betx=1, 2`."""
+        if (
+            name in self.extra
+            or len(given.tokens) == 1
+            and name[0].isalpha()
+            and name not in given.run.variables
+        ):
+            self._refuse(given, name)
+        given.name, given.operator = items[-1].name, items[-1].operator
+        return given
+
+    def _bind(
+        self, parameter: Parameter, name: str, given: Given, keywords: dict[str, Any]
+    ) -> None:
+        if given.operator in ("<", ">"):
+            raise DeckError(f"'{name}' takes '=', not '{given.operator}'", given.name_position)
+        if given.name or parameter.is_flag:
+            value = parameter.read(given)
+        elif name in self._bare:
+            value = self._bare[name]
+        else:
+            raise DeckError(f"'{name}' needs a value", given.position)
+        keywords[parameter.keyword] = [value] if parameter.is_list else value
+
+    def _refuse(self, given: Given, name: str) -> None:
+        command, position = self.names[0], given.name_position
+        if name in self.unsupported:
+            if not given.name and not given.flag()[1] or given.text() in ("false", "0"):
+                return
+            raise DeckError(f"madmatch does not support '{name}' in '{command}'", position)
+        if name in self.extra:
+            raise DeckError(f"'{name}' needs a value", position)
+        hint = suggestion(name, [*self.parameters, *self.extra, *self.ignored])
+        if given.tokens[0] in given.run.commands and not given.name:
+            hint = f"is a ';' missing before '{given.tokens[0]}'?"
+        raise DeckError(f"'{command}' has no attribute '{name}'", position, hint)
+
+
+def _parameter(declared: inspect.Parameter) -> Parameter:
+    annotation = declared.annotation
+    if get_origin(annotation) in (Union, UnionType):
+        (annotation,) = (option for option in get_args(annotation) if option is not NoneType)
+    is_list = get_origin(annotation) is list
+    if is_list:
+        (annotation,) = get_args(annotation)
+    read = get_args(annotation)[1] if get_origin(annotation) is Annotated else _READERS[annotation]
+    return Parameter(
+        declared.name, read, is_list, annotation is bool, declared.default is declared.empty
+    )
+
+
+def command(
+    *names: str,
+    extra: Iterable[str] = (),
+    ignored: str = "",
+    unsupported: str = "",
+    bare: Mapping[str, str] | None = None,
+    skip_on: type[DeckError] | None = None,
+) -> Callable[[Callable[..., None]], Declaration]:
+    """Declare a command.
+
+    `ignored` attributes change no number in madmatch; `unsupported` ones would, and are errors.
+    `bare` gives the values of attributes that may be written without one. A `skip_on` error
+    only skips the statement, with a warning.
+    """
+
+    def declare(function: Callable[..., None]) -> Declaration:
+        return Declaration(
+            names,
+            function,
+            frozenset(extra),
+            frozenset(ignored.split()),
+            frozenset(unsupported.split()),
+            bare or {},
+            (skip_on,) if skip_on else (),
+        )
+
+    return declare

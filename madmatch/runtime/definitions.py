@@ -1,0 +1,170 @@
+"""Statements that define, place or change elements, and those that define lines."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from madmatch.errors import DeckError, suggestion
+from madmatch.lattice.catalogue import ARRAYS, FLAGS, TEXTS
+from madmatch.lattice.element import Attribute, Element
+from madmatch.lattice.sequence import Line, Member, Placement, Sequence
+from madmatch.runtime.arguments import Given
+from madmatch.runtime.lookups import whole_number
+from madmatch.runtime.scope import Scope
+from madmatch.syntax import ast, parser
+from madmatch.syntax.reader import Statement
+from madmatch.values.cell import Value, current
+from madmatch.values.dual import Dual, plain
+
+if TYPE_CHECKING:
+    from madmatch.runtime.interpreter import Interpreter
+
+_NOT_NUMBERS = ARRAYS | FLAGS | TEXTS
+
+
+def element_statement(
+    run: Interpreter, statement: Statement, node: ast.Command, known: Element
+) -> None:
+    """`label: known, …` defines an element and `known, …` changes one; a sequence places either."""
+    machine, sequence = run.machine, run.open_sequence
+    label = None if node.label is None else statement.tokens[node.label]
+    attributes = _read_attributes(run, statement, node, known)
+    at, origin = attributes.pop("at", None), attributes.pop("from", None)
+    assert not isinstance(at, str | tuple) and (origin is None or isinstance(origin, str))
+    if isinstance(at, Dual):
+        at = float(at)
+
+    placing = sequence is not None and (label is not None or at is not None)
+    if label is not None and not (placing and label in machine.elements):
+        element = machine.define_element(label, known)
+        machine.update(element, attributes)
+    elif placing:
+        element = machine.elements[label] if label else known
+        _warn_of_ignored(run, statement, element, attributes)
+    else:
+        element = known
+        machine.update(element, attributes)
+        if at is not None:
+            machine.move(element, at)
+
+    if sequence is not None and placing:
+        if at is None:
+            raise DeckError(f"'{element.name}' needs at=… inside sequence '{sequence.name}'")
+        placement = Placement(element, at, origin)
+        sequence.placements.append(placement)
+        if element.placement is None or label is not None:
+            element.placement = placement
+
+
+def _read_attributes(
+    run: Interpreter, statement: Statement, node: ast.Command, element: Element
+) -> dict[str, Attribute | Dual]:
+    tokens, allowed, scope = statement.tokens, element.type.attributes, Scope(run, statement)
+    attributes: dict[str, Attribute | Dual] = {}
+    for argument in node.arguments:
+        slot, phrase = argument
+        # Nearly all of a large sequence file takes these three paths.
+        if slot is not None and (name := tokens[slot]) in allowed:
+            if name not in _NOT_NUMBERS and tokens[slot + 1] == "=":
+                attributes[name] = scope.evaluate(phrase)
+                continue
+            if name not in _NOT_NUMBERS and tokens[slot + 1] == ":=":
+                attributes[name] = run.shared_formula(statement, phrase)
+                continue
+            if name == "from" and len(phrase.shape) == 1:
+                attributes[name] = tokens[phrase.start].strip("\"'").lower()
+                continue
+        given = Given.of(run, statement, argument)
+        name = given.name or given.flag()[0]
+        if name not in allowed:
+            text = f"{element.type.name} has no attribute '{name}'"
+            raise DeckError(text, given.name_position, suggestion(name, allowed))
+        attributes[name] = _attribute(given, name)
+    return attributes
+
+
+def _attribute(given: Given, name: str) -> Attribute:
+    if name in FLAGS:
+        return float(given.flag()[1])
+    if given.operator not in ("=", ":="):
+        raise DeckError(f"'{name}' needs '=' and a value", given.name_position)
+    if name in ARRAYS:
+        return tuple(entry.value() for entry in given.entries())
+    if name in TEXTS:
+        return given.text() if name == "comments" else given.word()
+    return given.value()
+
+
+def _warn_of_ignored(
+    run: Interpreter,
+    statement: Statement,
+    element: Element,
+    attributes: dict[str, Attribute | Dual],
+) -> None:
+    model = element.type.model
+    for name, value in attributes.items():
+        matters = name in ("l", "kick", "knl", "ksl") or (
+            model is not None and name in model.parameters
+        )
+        if matters and _numbers(value) != _numbers(element.attributes.get(name, 0.0)):
+            text = f"'{element.name}' is defined already, so {name} is ignored here, as in MAD-X"
+            run.warn(
+                text, statement.position(), f"set it after the sequence: {element.name}, {name}=…;"
+            )
+
+
+def _numbers(value: Attribute | Dual) -> list[float]:
+    if isinstance(value, Dual | str):
+        return []
+    return [plain(current(entry)) for entry in (value if isinstance(value, tuple) else (value,))]
+
+
+def place_sequence(
+    run: Interpreter, statement: Statement, node: ast.Command, inner: Sequence
+) -> None:
+    """`inner, at=…` inside another sequence."""
+    assert run.open_sequence is not None
+    at: Value | None = None
+    origin = None
+    for argument in node.arguments:
+        given = Given.of(run, statement, argument)
+        if given.name == "at":
+            at = given.value()
+        elif given.name == "from":
+            origin = given.word()
+    if at is None:
+        raise DeckError(f"'{inner.name}' needs at=… inside sequence '{run.open_sequence.name}'")
+    run.open_sequence.placements.append(Placement(inner, at, origin))
+
+
+def define_line(run: Interpreter, statement: Statement, node: ast.LineDefinition) -> None:
+    tokens = statement.tokens
+
+    def member(tree: ast.Member) -> Member:
+        match tree:
+            case ast.Reference(name, arguments):
+                return Member(tokens[name], tuple(map(member, arguments)))
+            case ast.Members(members):
+                return Member(None, tuple(map(member, members)))
+            case ast.SignedMember(sign, inner):
+                return repeated(inner, -1 if tokens[sign] == "-" else 1)
+            case ast.Repetition(times, inner):
+                return repeated(inner, count(times))
+
+    def repeated(tree: ast.Member, times: int) -> Member:
+        inner = member(tree)
+        return inner._replace(times=inner.times * times)
+
+    def count(slot: ast.Slot) -> int:
+        if not tokens[slot][0].isalpha():
+            return whole_number(tokens[slot])
+        run.warn("MAD-X needs a literal number of repetitions", statement.position(slot))
+        return Given(
+            run,
+            statement,
+            ast.Phrase(slot, slot + 1, node.members.shape[slot - node.members.start]),
+        ).integer()
+
+    members = member(Given(run, statement, node.members).parsed(parser.members)).members
+    formals = tuple(tokens[slot] for slot in node.formals)
+    run.machine.define_beamline(Line(tokens[node.name], formals, members))

@@ -1,0 +1,358 @@
+"""Runs statements, and holds everything that a deck has defined."""
+
+from __future__ import annotations
+
+import math
+import sys
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import ClassVar, TypeVar, cast
+
+from madmatch.errors import DeckError, Message, ParseError, suggestion
+from madmatch.lattice.machine import Machine
+from madmatch.lattice.selection import Selection
+from madmatch.lattice.sequence import Sequence
+from madmatch.runtime import definitions
+from madmatch.runtime.assignments import assign
+from madmatch.runtime.declarations import Declaration
+from madmatch.runtime.files import Files, explained
+from madmatch.runtime.formats import Formats
+from madmatch.runtime.lookups import paste_table_text
+from madmatch.runtime.macros import Macro
+from madmatch.runtime.output import Output, StyledLine
+from madmatch.runtime.random_numbers import RandomNumbers
+from madmatch.runtime.scope import Deferred, Scope
+from madmatch.runtime.tables import Table
+from madmatch.runtime.variables import Variables
+from madmatch.syntax import ast
+from madmatch.syntax.ast import Phrase
+from madmatch.syntax.reader import Block, Statement, fragment, number
+from madmatch.syntax.source import Position, Source
+from madmatch.values.cell import Cell, Record, Value
+from madmatch.values.dual import plain
+
+T = TypeVar("T")
+DEEPEST_NESTING = 1000  # of macros and called files
+_PYTHON_FRAMES = 200_000  # a chain of deferred variables takes a few for each link
+
+
+class Stop(Exception):  # noqa: N818
+    """Ends the run."""
+
+
+class Return(Exception):  # noqa: N818
+    """Ends the file."""
+
+
+class Interpreter:
+    DEFAULT_OPTIONS: ClassVar = {"warn": True, "twiss_print": True}
+
+    def __init__(
+        self, commands: Mapping[str, Declaration], output: Output, strict: bool = False
+    ) -> None:
+        self.commands, self.output, self.strict = commands, output, strict
+        self.variables = Variables()
+        self.machine = Machine()
+        self.macros: dict[str, Macro] = {}
+        self.beta_blocks: dict[str, Record] = {}
+        self.tables: dict[str, Table] = {}
+        self.withheld_tables: dict[str, str] = {}  # and the skipped command that would make each
+        self.selections: dict[str, list[Selection]] = {}
+        self.options = dict(self.DEFAULT_OPTIONS)
+        self.title = "no-title"
+        self.formats = Formats()
+        self.random = RandomNumbers()
+        self.files = Files(Path.cwd())
+        self.echo_file: Path | None = None
+        self.muted = False  # while something is evaluated that the deck did not ask for
+        self.open_sequence: Sequence | None = None
+        self._open_blocks: dict[str, Statement] = {}  # by the command that has to close each
+        self.on_macro: Callable[[Macro], None] | None = None
+        self.statement: Statement | None = None
+        self._callers: list[tuple[str, Statement]] = []
+        self._warned: set[tuple[str, tuple[int, int], str]] = set()
+        self._formulas: dict[str, Cell] = {}
+        self._states: dict[type, object] = {}
+
+    def state(self, kind: type[T]) -> T:
+        """This run's one instance of what a family of commands keeps between statements."""
+        if kind not in self._states:
+            self._states[kind] = kind()
+        return cast(T, self._states[kind])
+
+    def run(self, text: str, name: str) -> None:
+        """Run a whole deck. Raises `DeckError`."""
+        with deep_recursion():
+            try:
+                self.run_block(Block(Source.of(name, text)))
+            except (Stop, Return):
+                return
+            for closing, opening in self._open_blocks.items():
+                self.warn(f"this block is never closed by '{closing}'", opening.position())
+
+    def run_block(self, block: Block) -> None:
+        decided: bool | None = None  # whether a branch of the open if-chain has run
+        for written in block:
+            self.statement = statement = written
+            try:
+                if isinstance(written.node, ast.Template):
+                    self.statement = statement = self._complete(written)
+                if isinstance(statement.node, ast.Control):
+                    decided = self._control(statement, statement.node, decided)
+                else:
+                    decided = None
+                    self._execute(statement)
+            except DeckError as error:
+                self._locate(error, statement)
+                raise
+            except RecursionError:
+                raise DeckError(
+                    "this is nested too deeply to evaluate", statement.position()
+                ) from None
+
+    def run_nested(self, block: Block, description: str) -> None:
+        """Run a macro or a called file for the present statement."""
+        caller = self.statement
+        assert caller is not None
+        if len(self._callers) >= DEEPEST_NESTING:
+            raise DeckError(
+                f"macros and files are nested over {DEEPEST_NESTING} deep",
+                hint="does the recursion end?",
+            )
+        self._callers.append((description, caller))
+        try:
+            self.run_block(block)
+        finally:
+            self._callers.pop()
+            self.statement = caller
+
+    def _execute(self, statement: Statement) -> None:
+        node = statement.node
+        if isinstance(node, ast.Command):
+            self._command(statement, node)
+        elif isinstance(node, ast.Assignment):
+            try:
+                assign(self, statement, node)
+            except ParseError as error:
+                self.skip(error)
+        elif isinstance(node, ast.MacroDefinition):
+            self._define_macro(statement, node)
+        elif isinstance(node, ast.LineDefinition):
+            definitions.define_line(self, statement, node)
+        elif isinstance(node, ast.Invalid):
+            self.skip(ParseError(node.problem) if node.problem else statement.unexpected(node.slot))
+
+    def _command(self, statement: Statement, node: ast.Command) -> None:
+        name = statement.tokens[node.name]
+        element, declaration = self.machine.elements.get(name), self.commands.get(name)
+        inner = self.machine.beamlines.get(name) if self.open_sequence else None
+        if isinstance(inner, Sequence):
+            definitions.place_sequence(self, statement, node, inner)
+        elif element is not None and (declaration is None or self.open_sequence):
+            definitions.element_statement(self, statement, node, element)
+        elif declaration is not None:
+            declaration.invoke(self, statement, node)
+        else:
+            position = statement.position(node.name)
+            if node.label is not None or self.open_sequence:
+                hint = suggestion(
+                    name, [*self.machine.elements, *self.machine.beamlines, "sequence"]
+                )
+                raise DeckError(f"there is no element or class '{name}'", position, hint)
+            hint = (
+                suggestion(name, self.commands)
+                if len(statement.tokens) < 2 or name.isalpha()
+                else None
+            )
+            self.skip(ParseError(f"there is no command or element '{name}'", position, hint))
+
+    def _define_macro(self, statement: Statement, node: ast.MacroDefinition) -> None:
+        if statement.body is None:
+            self.skip(ParseError("a macro needs a body in braces"))
+            return
+        name, formals = (
+            statement.tokens[node.name],
+            tuple(statement.tokens[slot] for slot in node.formals),
+        )
+        known = self.macros.get(name)
+        if known is None or known.body is not statement.body:
+            known = self.macros[name] = Macro(name, formals, statement.body)
+        if self.on_macro is not None:
+            self.on_macro(known)
+
+    def _complete(self, template: Statement) -> Statement:
+        statement, _ = fragment(paste_table_text(self, template), template.position())
+        statement.body = template.body
+        return statement
+
+    def _control(
+        self, statement: Statement, node: ast.Control, decided: bool | None
+    ) -> bool | None:
+        body = statement.body
+        if body is None:
+            self.skip(ParseError(f"'{node.keyword}' needs a block in braces"))
+            return None
+        if node.keyword == "while":
+            while self._holds(statement, node):
+                self.run_block(body)
+            return None
+        if node.keyword != "if" and decided is None:
+            self.skip(ParseError(f"this '{node.keyword}' follows no 'if'"))
+            return None
+        if node.keyword != "if" and decided:
+            return True
+        holds = self._holds(statement, node)
+        if holds:
+            self.run_block(body)
+        return holds
+
+    def _holds(self, statement: Statement, node: ast.Control) -> bool:
+        if node.condition is None:
+            return True
+        self.statement, scope = statement, Scope(self, statement)
+        compiled = scope.compile(node.condition)
+        if not compiled.is_comparison:
+            position = statement.position(node.condition.start, node.condition.stop)
+            self.warn(
+                "a condition with no comparison is false, as in MAD-X", position, "add '<> 0'"
+            )
+            return False
+        return bool(plain(compiled.code(statement.tokens, scope)))
+
+    def label(self) -> str:
+        """Of the present command, which needs one."""
+        assert self.statement is not None
+        node = self.statement.node
+        assert isinstance(node, ast.Command)
+        if node.label is None:
+            name = self.statement.tokens[node.name]
+            raise DeckError(f"'{name}' needs a label", hint=f"write name: {name}, …;")
+        return self.statement.tokens[node.label]
+
+    def open_block(self, closing: str) -> None:
+        """The present statement starts a block that the command `closing` has to end."""
+        assert self.statement is not None
+        self._open_blocks[closing] = self.statement
+
+    def close_block(self, closing: str) -> bool:
+        if self._open_blocks.pop(closing, None) is None:
+            self.skip(DeckError(f"'{closing}' has nothing to end"))
+            return False
+        return True
+
+    def shared_formula(self, statement: Statement, phrase: Phrase) -> Value:
+        """The one cell for all attributes with this formula, or the number if it is no more."""
+        text = " ".join(statement.tokens[phrase.start : phrase.stop])
+        cell = self._formulas.get(text)
+        if cell is None:
+            if len(phrase.shape) == 1 and text[0].isdigit():
+                return number(text)
+            cell = self._formulas[text] = Cell(text, formula=Deferred(self, statement, phrase))
+        return cell
+
+    def evaluate_text(self, text: str, where: Position) -> float:
+        statement, phrase = fragment(text, where)
+        if not phrase.shape:
+            raise ParseError("an expression is missing", where)
+        return float(Scope(self, statement).evaluate(phrase))
+
+    def define_text(self, name: str, text: str) -> None:
+        """As `name := text;` at the present statement."""
+        assert self.statement is not None
+        if name not in self.variables.constants:
+            self.variables[name].define(Deferred(self, *fragment(text, self.statement.position())))
+
+    def variable_values(self) -> dict[str, float]:
+        """Every variable as it is now; NaN for a formula that cannot be evaluated."""
+        values = {}
+        with self.muting(), deep_recursion():
+            for cell in list(self.variables.values()):
+                try:
+                    values[cell.name] = plain(cell.get())
+                except (DeckError, RecursionError):
+                    values[cell.name] = math.nan
+        return values
+
+    def table(self, name: str, missing: type[DeckError] = DeckError) -> Table:
+        if name in self.withheld_tables:
+            text = f"table '{name}' would come from '{self.withheld_tables[name]}', which madmatch skipped"
+            raise DeckError(text)
+        if name not in self.tables:
+            raise missing(f"there is no table '{name}'", hint=suggestion(name, self.tables))
+        return self.tables[name]
+
+    def add_table(self, table: Table) -> None:
+        self.tables[table.name] = table
+        self.withheld_tables.pop(table.name, None)
+
+    def print(self, text: str) -> None:
+        if self.muted:
+            return
+        if self.echo_file is None:
+            self.output.print(text)
+            return
+        with (
+            explained("write", self.echo_file.name),
+            self.echo_file.open("a", encoding="utf-8") as file,
+        ):
+            file.write(text + "\n")
+
+    def report(self, lines: Iterable[StyledLine]) -> None:
+        if self.echo_file is not None:
+            self.print("\n".join(line.text for line in lines))
+        elif not self.muted:
+            self.output.report(lines)
+
+    @contextmanager
+    def muting(self) -> Iterator[None]:
+        was, self.muted = self.muted, True
+        try:
+            yield
+        finally:
+            self.muted = was
+
+    def skip(self, error: DeckError) -> None:
+        self.warn(f"{error.text}; the statement is skipped", error.position, error.hint)
+
+    def warn(
+        self,
+        text: str,
+        position: Position | None = None,
+        hint: str | None = None,
+        routine: bool = False,
+    ) -> None:
+        """Once for each place. A `routine` warning is one that `option, -warn` turns off."""
+        if self.muted or (routine and not self.options["warn"]):
+            return
+        if position is None:
+            assert self.statement is not None
+            position = self.statement.position()
+        place = (position.source.name, position.line_and_column, text.partition("'")[0][:20])
+        if place in self._warned:
+            return
+        self._warned.add(place)
+        if self.strict:
+            raise DeckError(text, position, hint)
+        self.output.warn(Message("warning", text, position, hint, self._caller_positions()))
+
+    def _locate(self, error: DeckError, statement: Statement) -> None:
+        if error.position is None:
+            error.position = statement.position()
+        if error.callers is None:
+            error.callers = self._caller_positions()
+
+    def _caller_positions(self) -> tuple[tuple[str, Position], ...]:
+        return tuple(
+            (description, caller.position()) for description, caller in reversed(self._callers)
+        )
+
+
+@contextmanager
+def deep_recursion() -> Iterator[None]:
+    limit = sys.getrecursionlimit()
+    sys.setrecursionlimit(max(limit, _PYTHON_FRAMES))
+    try:
+        yield
+    finally:
+        sys.setrecursionlimit(limit)

@@ -1,0 +1,27 @@
+"""Where a run's text and warnings go."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Literal, NamedTuple, Protocol
+
+from madmatch.errors import Message
+
+Style = Literal["plain", "heading", "good", "bad"]
+
+
+class StyledLine(NamedTuple):
+    text: str
+    style: Style = "plain"
+
+
+class Output(Protocol):
+    def print(self, text: str) -> None:
+        """A line that the deck asked for."""
+
+    def report(self, lines: Iterable[StyledLine]) -> None:
+        """A summary that madmatch offers. The lines are produced only if they are iterated."""
+
+    def warn(self, message: Message) -> None: ...
+
+    def flush(self) -> None: ...

@@ -1,0 +1,150 @@
+"""What the names in an expression mean: variables, attributes, functions and tables."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from madmatch.errors import ParseError, suggestion
+from madmatch.lattice.sequence import Sequence
+from madmatch.runtime import lookups
+from madmatch.runtime.arithmetic import EXTRA_FUNCTIONS, FUNCTIONS, truncate
+from madmatch.runtime.expressions import Compiled, compile_arguments, compile_phrase
+from madmatch.syntax import ast
+from madmatch.syntax.ast import Phrase
+from madmatch.syntax.grammar import Rejected
+from madmatch.syntax.reader import Statement
+from madmatch.values.cell import Cell, current
+from madmatch.values.dual import Number
+
+if TYPE_CHECKING:
+    from madmatch.runtime.interpreter import Interpreter
+
+_LOOKUPS = {"table": lookups.table, "tabindex": lookups.tabindex, "exist": lookups.exist}
+_RANDOM_ARGUMENTS = {"ranf": 0, "gauss": 0, "tgauss": 1}
+_ALL_FUNCTIONS = (*FUNCTIONS, *EXTRA_FUNCTIONS, *_LOOKUPS, *_RANDOM_ARGUMENTS)
+
+
+class Scope:
+    """Evaluates the phrases of one statement."""
+
+    __slots__ = ("lasting", "run", "statement")
+
+    def __init__(self, run: Interpreter, statement: Statement) -> None:
+        self.run, self.statement = run, statement
+        self.lasting = True  # until something other than a variable is read
+
+    def compile(self, phrase: Phrase) -> Compiled:
+        try:
+            compiled = compile_phrase(phrase)
+        except Rejected as rejected:
+            raise self.statement.unexpected(rejected.slot, phrase.stop) from None
+        for slot, difference in compiled.differences:
+            self.run.warn(difference, self.statement.position(slot))
+        return compiled
+
+    def evaluate(self, phrase: Phrase) -> Number:
+        return self.compile(phrase).code(self.statement.tokens, self)
+
+    def read(self, name: str) -> Number:
+        return self.run.variables[name].get()
+
+    def attribute(self, node: ast.AttributeOf) -> Number:
+        self.lasting = False
+        run, tokens = self.run, self.statement.tokens
+        owner, name, machine = tokens[node.owner], tokens[node.name], run.machine
+        if element := machine.elements.get(owner):
+            if name == "l":
+                return element.length(machine.rbarc)
+            if name == "at" and element.placement is not None:
+                return current(element.placement.at)
+            if name in element.type.attributes:
+                return current(element.value(name))
+        elif owner in run.beta_blocks:
+            return current(run.beta_blocks[owner].get(name, 0.0))
+        elif owner == "beam" or owner.startswith("beam%"):
+            values = machine.beam(owner[5:] or None).values
+            if name in values:
+                return values[name]
+        elif isinstance(sequence := machine.beamlines.get(owner), Sequence) and name == "l":
+            return current(sequence.length)
+        position = self.statement.position(node.owner, node.name + 1)
+        run.warn(f"there is no '{owner}->{name}', so it reads as 0", position, routine=True)
+        return 0.0
+
+    def call(self, node: ast.Call) -> Number:
+        statement = self.statement
+        name = statement.tokens[node.function]
+        if name in _LOOKUPS:
+            self.lasting = False
+            return _LOOKUPS[name](self.run, statement, node)
+        self.check_call(node)
+        arguments = [code(statement.tokens, self) for code in compile_arguments(node)]
+        if name in FUNCTIONS:
+            return FUNCTIONS[name](arguments[0])
+        if name in EXTRA_FUNCTIONS:
+            text = f"MAD-X has no function '{name}' and would skip this statement"
+            self.run.warn(text, statement.position(node.function))
+            return EXTRA_FUNCTIONS[name][0](*arguments)
+        self.lasting = False
+        if name == "tgauss":
+            return self.run.random.truncated_normal(float(arguments[0]))
+        return self.run.random.uniform() if name == "ranf" else self.run.random.normal()
+
+    def check_call(self, node: ast.Call) -> None:
+        name, count = self.statement.tokens[node.function], len(node.arguments)
+        least, most = 1, 1.0
+        if name in EXTRA_FUNCTIONS:
+            _, least, most = EXTRA_FUNCTIONS[name]
+        elif name in _RANDOM_ARGUMENTS:
+            least = _RANDOM_ARGUMENTS[name]
+        elif name in _LOOKUPS:
+            return
+        elif name not in FUNCTIONS:
+            position = self.statement.position(node.function)
+            raise ParseError(
+                f"there is no function '{name}'", position, suggestion(name, _ALL_FUNCTIONS)
+            )
+        if not least <= count <= most:
+            text = f"'{name}' takes {least} argument{'s' * (least != 1)}, not {count}"
+            raise ParseError(text, self.statement.position(node.function))
+        try:
+            compile_arguments(node)
+        except Rejected as rejected:
+            raise self.statement.unexpected(rejected.slot) from None
+
+
+class Deferred(Scope):
+    """The formula of a `:=`. Each variable that it reads will tell its cell of a change."""
+
+    __slots__ = ("_cell", "_compiled", "_phrase", "_whole")
+
+    def __init__(
+        self, run: Interpreter, statement: Statement, phrase: Phrase, whole: bool = False
+    ) -> None:
+        """With `whole`, the value is truncated to an integer."""
+        super().__init__(run, statement)
+        self._phrase, self._whole = phrase, whole
+        self._compiled = self.compile(phrase)
+        for call in self._compiled.calls:
+            self.check_call(call)
+
+    @property
+    def text(self) -> str:
+        return self.statement.text(self._phrase)
+
+    @property
+    def names(self) -> list[str]:
+        return [self.statement.tokens[slot] for slot in self._compiled.names]
+
+    def read(self, name: str) -> Number:
+        source = self.run.variables[name]
+        value = source.get()
+        source.dependents.add(self._cell)
+        if not source.fresh:
+            self.lasting = False
+        return value
+
+    def value_for(self, cell: Cell) -> tuple[Number, bool]:
+        self._cell, self.lasting = cell, True
+        value = self._compiled.code(self.statement.tokens, self)
+        return truncate(value) if self._whole else value, self.lasting

@@ -1,0 +1,129 @@
+"""Tables: named columns of numbers or text."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping
+from typing import TypeAlias
+
+import numpy as np
+
+from madmatch.lattice.selection import Selection
+from madmatch.lattice.sequence import Place
+from madmatch.optics.maps import Array, Indices
+from madmatch.values.dual import Number
+
+Column: TypeAlias = Array | list[str]
+Header: TypeAlias = Mapping[str, float | str]
+
+
+class Table(ABC):
+    unsupported: frozenset[str] = frozenset()  # columns that MAD-X computes and madmatch does not
+
+    def __init__(self, name: str, table_type: str) -> None:
+        self.name, self.type = name, table_type
+        self.current_row: int | None = None  # while a user's column is being filled
+
+    @property
+    @abstractmethod
+    def size(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def columns(self) -> list[str]: ...
+
+    @abstractmethod
+    def column(self, name: str) -> Column | None: ...
+
+    @property
+    def header(self) -> Header:
+        return {}
+
+    def header_number(self, name: str) -> Number | None:
+        return None
+
+    def has(self, column: str) -> bool:
+        return column in self.columns
+
+    def number(self, column: str, row: int) -> Number | None:
+        values = self.column(column)
+        return None if values is None or isinstance(values, list) else float(values[row])
+
+    def find(self, place: Place) -> int | None:
+        return None
+
+    def expand(self, columns: tuple[str, ...]) -> Iterable[str]:
+        """The columns that the names in a `select` stand for."""
+        return columns
+
+    def written_column(self, name: str) -> Column | None:
+        return self.column(name)
+
+    def selected(self, selection: Selection) -> Indices:
+        names = self.column("name")
+        if selection.pattern is None or not isinstance(names, list):
+            return np.arange(self.size)
+        return np.flatnonzero([bool(selection.pattern.search(name.lower())) for name in names])
+
+
+class StoredTable(Table):
+    """One that a deck creates or reads from a file."""
+
+    def __init__(
+        self,
+        name: str,
+        table_type: str,
+        numbers: dict[str, list[float]],
+        texts: dict[str, list[str]],
+        order: list[str],
+        header: Header | None = None,
+    ) -> None:
+        super().__init__(name, table_type)
+        self.numbers, self.texts, self._order, self._header = numbers, texts, order, header or {}
+        self._rows_by_name: dict[str, list[int]] | None = None
+
+    @property
+    def size(self) -> int:
+        return next(map(len, (*self.numbers.values(), *self.texts.values())), 0)
+
+    @property
+    def columns(self) -> list[str]:
+        return self._order
+
+    @property
+    def header(self) -> Header:
+        return self._header
+
+    def header_number(self, name: str) -> Number | None:
+        value = self._header.get(name)
+        return value if isinstance(value, float) and not self.has(name) else None
+
+    def column(self, name: str) -> Column | None:
+        return np.array(self.numbers[name]) if name in self.numbers else self.texts.get(name)
+
+    def number(self, column: str, row: int) -> Number | None:
+        return self.numbers[column][row] if column in self.numbers else None
+
+    def find(self, place: Place) -> int | None:
+        if self._rows_by_name is None:
+            self._rows_by_name = {}
+            for row, name in enumerate(self.texts.get("name", ())):
+                self._rows_by_name.setdefault(name.lower().partition(":")[0], []).append(row)
+        rows = self._rows_by_name.get(place.name, ())
+        return rows[place.occurrence - 1] if 0 < place.occurrence <= len(rows) else None
+
+    def put_row(self, row: int, values: Mapping[str, float]) -> None:
+        """`row` may be one past the last."""
+        self._rows_by_name = None
+        for name, numbers in self.numbers.items():
+            numbers[row : row + 1] = [values[name]]
+        for texts in self.texts.values():
+            if row == len(texts):
+                texts.append("NONE")
+
+    def truncate(self, size: int) -> None:
+        self._rows_by_name = None
+        for numbers in self.numbers.values():
+            del numbers[size:]
+        for texts in self.texts.values():
+            del texts[size:]

@@ -1,0 +1,211 @@
+"""The `twiss` and `summ` tables. A column that nobody reads is never computed."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+
+import numpy as np
+
+from madmatch.lattice.beam import Beam
+from madmatch.lattice.element import Element
+from madmatch.lattice.layout import Stretch
+from madmatch.lattice.selection import Selection
+from madmatch.lattice.sequence import Place
+from madmatch.optics import modes
+from madmatch.optics.maps import Array, Indices
+from madmatch.optics.observation import R_MATRIX, SIGMA_MATRIX
+from madmatch.optics.solution import COLUMNS, SUMMARY, Solution
+from madmatch.optics.strengths import STRENGTHS, strength_column
+from madmatch.optics.twiss import CHROMATIC, ORBIT
+from madmatch.runtime.tables import Column, Header, Table
+from madmatch.values.cell import Cell, current
+from madmatch.values.dual import Number, plain
+
+_TEXTS = ("name", "keyword", "parent", "comments", "apertype")
+_ATTRIBUTES = (
+    "tilt", "e1", "e2", "h1", "h2", "hgap", "fint", "fintx", "slot_id", "assembly_id", "mech_sep",
+    "v_pos", "lrad", "kmax", "kmin", "calib", "polarity",
+)  # fmt: skip
+_APERTURES = {
+    f"{prefix}_{index + 1}": (attribute, index)
+    for prefix, attribute, count in (
+        ("aper", "aperture", 4),
+        ("aptol", "aper_tol", 3),
+        ("apoff", "aper_offset", 2),
+    )
+    for index in range(count)
+}
+_DEFAULT_COLUMNS = list(dict.fromkeys((
+    "name", "keyword", "s", "betx", "alfx", "mux", "bety", "alfy", "muy", *ORBIT, *modes.DISPERSION,
+    *CHROMATIC, *modes.COUPLING, "energy", "l", *STRENGTHS, *_ATTRIBUTES, "parent", "comments",
+    *R_MATRIX, *modes.RIPKEN, *SIGMA_MATRIX,
+)))  # fmt: skip
+BUILT_IN = frozenset((*_DEFAULT_COLUMNS, *_TEXTS, *_APERTURES, "re", "alfa"))
+_BEAM_HEADER = (
+    "mass",
+    "charge",
+    "energy",
+    "pc",
+    "gamma",
+    "kbunch",
+    "bcurrent",
+    "sige",
+    "sigt",
+    "npart",
+    "ex",
+    "ey",
+    "et",
+)
+
+
+class TwissTable(Table):
+    unsupported = frozenset(("alfa",))
+
+    def __init__(
+        self, name: str, stretch: Stretch, solution: Solution, beam: Beam, zeros: Iterable[str]
+    ) -> None:
+        """The columns in `zeros` were not asked for, and read as 0, as in MAD-X."""
+        super().__init__(name, "twiss")
+        self.stretch, self.solution = stretch, solution
+        self._particle, self._beam = beam.particle, dict(beam.values)
+        self._zeros = frozenset(zeros)
+        self._computed: dict[str, Column] = {}
+        self._of_user: dict[str, list[Number]] = {}
+
+    @property
+    def size(self) -> int:
+        return self.stretch.size
+
+    @property
+    def columns(self) -> list[str]:
+        return [*_DEFAULT_COLUMNS, *self._of_user]
+
+    @property
+    def header(self) -> Header:
+        return {
+            "sequence": self.stretch.layout.name.upper(),
+            "particle": self._particle.upper(),
+            **{name: self._beam[name] for name in _BEAM_HEADER},
+            "bv_flag": self._beam["bv"],
+            **{name: self.solution.summary(name) for name in SUMMARY if name != "nflips"},
+        }
+
+    def header_number(self, name: str) -> Number | None:
+        return self.solution.summary(name) if name in SUMMARY and name not in BUILT_IN else None
+
+    def find(self, place: Place) -> int | None:
+        return self.stretch.find(place)
+
+    def selected(self, selection: Selection) -> Indices:
+        return selection.rows(self.stretch)
+
+    def expand(self, columns: tuple[str, ...]) -> Iterator[str]:
+        for name in columns:
+            yield from R_MATRIX if name == "re" else (name,)
+
+    def evaluate_rows(self, variable: Cell, rows: Iterable[int]) -> list[Number]:
+        """The variable's value with `table(name, column)` reading each of `rows` in turn."""
+        values = []
+        try:
+            for self.current_row in rows:
+                values.append(variable.get())
+        finally:
+            self.current_row = None
+        return values
+
+    def add_user_column(self, variable: Cell) -> None:
+        first = self.evaluate_rows(variable, [0])
+        rest = (
+            first * (self.size - 1)
+            if variable.fresh
+            else self.evaluate_rows(variable, range(1, self.size))
+        )
+        self._of_user[variable.name] = first + rest
+
+    def number(self, column: str, row: int) -> Number | None:
+        if column in self._of_user:
+            return self._of_user[column][row]
+        return super().number(column, row)
+
+    def column(self, name: str) -> Column | None:
+        if name in self._of_user:
+            return np.array([plain(value) for value in self._of_user[name]])
+        if name not in self._computed:
+            if name not in BUILT_IN or name in ("re", "alfa"):
+                return None
+            self._computed[name] = self._texts(name) if name in _TEXTS else self._numbers(name)
+        return self._computed[name]
+
+    def written_column(self, name: str) -> Column | None:
+        values = self.column(name)
+        return (
+            [text.upper() for text in values]
+            if isinstance(values, list) and name != "comments"
+            else values
+        )
+
+    @cached_property
+    def _elements(self) -> list[Element]:
+        return self.stretch.of(self.stretch.layout.elements)
+
+    def _texts(self, name: str) -> list[str]:
+        if name == "name":
+            return self.stretch.of(self.stretch.layout.names)
+        if name == "keyword":
+            return [element.type.name for element in self._elements]
+        if name == "parent":
+            return [(element.parent or element.type).name for element in self._elements]
+        if name == "comments":
+            return [str(element.attributes.get(name, "")) for element in self._elements]
+        return [
+            str(e.attributes.get(name, "none" if e.type.name == "drift" else "circle"))
+            for e in self._elements
+        ]
+
+    def _numbers(self, name: str) -> Array:
+        twiss = self.solution.twiss
+        if name in self._zeros:
+            return np.zeros(self.size)
+        if name in COLUMNS:
+            return self.solution.column(name)
+        if name == "l":
+            return twiss.line.lengths
+        if name == "energy":
+            return np.full(self.size, self._beam["energy"])
+        if name in _APERTURES:
+            attribute, index = _APERTURES[name]
+            entries = (element.array(attribute)[index : index + 1] for element in self._elements)
+            return np.array([plain(current(entry[0])) if entry else 0.0 for entry in entries])
+        given = np.zeros(self.size)
+        if name in _ATTRIBUTES:
+            given[:] = [plain(current(element.value(name))) for element in self._elements]
+        return strength_column(twiss, name, given)
+
+
+class SummaryTable(Table):
+    """A row for each `deltap`."""
+
+    unsupported = frozenset(("dqmin", "dqmin_phase"))
+
+    def __init__(self, solutions: list[Solution]) -> None:
+        super().__init__("summ", "summ")
+        self.solutions = solutions
+
+    @property
+    def size(self) -> int:
+        return len(self.solutions)
+
+    @property
+    def columns(self) -> list[str]:
+        return list(SUMMARY)
+
+    def column(self, name: str) -> Column | None:
+        return (
+            np.array([solution.summary(name) for solution in self.solutions])
+            if name in SUMMARY
+            else None
+        )
+
+    def number(self, column: str, row: int) -> Number | None:
+        return self.solutions[row].summary(column) if column in SUMMARY else None

@@ -1,0 +1,92 @@
+"""The Lark grammar, used on one shape at a time: a string with a character for each token."""
+
+from __future__ import annotations
+
+import re
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from lark import Lark, Token, Transformer, UnexpectedToken
+
+from madmatch.syntax.ast import Shape, Slot
+
+START_RULES = ["statement", "expression", "array", "scan", "relation", "range", "members"]
+_PACKAGED = Path(__file__).with_name("madx.lark")
+_IN_CHECKOUT = Path(__file__).parents[2] / "grammar" / "madx.lark"
+
+
+class Rejected(Exception):
+    """The grammar does not allow the token in `slot`, which may be one past the last."""
+
+    def __init__(self, slot: Slot) -> None:
+        self.slot = slot
+
+
+class _Codes(dict[str, str]):
+    """The character that stands for each token in a shape."""
+
+    def __init__(self, grammar: Grammar) -> None:
+        super().__init__((word, grammar.code[name]) for word, name in grammar.keywords.items())
+        self._grammar = grammar
+
+    def __missing__(self, token: str) -> str:
+        found = self._grammar.classifier.match(token)
+        assert found is not None and found.lastgroup is not None
+        code = self[token] = self._grammar.code[found.lastgroup]
+        return code
+
+
+class Grammar:
+    def __init__(self, lark: Lark) -> None:
+        self._lark = lark
+        terminals = [t for t in lark.terminals if t.name not in lark.ignore_tokens]
+        self.code = {terminal.name: chr(ord("A") + i) for i, terminal in enumerate(terminals)}
+        self._terminal = {code: name for name, code in self.code.items()}
+        self.keywords = {t.pattern.value: t.name for t in terminals if t.pattern.value.isalpha()}
+        self._keyword_codes = {self.code[name] for name in self.keywords.values()}
+        ranked = sorted((t for t in terminals if t.priority), key=lambda t: -t.priority)
+        patterns = {terminal.name: terminal.pattern.to_regexp() for terminal in ranked}
+        self.token = re.compile("|".join(patterns.values()))
+        self.classifier = re.compile("|".join(f"(?P<{n}>{p})" for n, p in patterns.items()))
+        self._codes = _Codes(self)
+
+    def shape_of(self, tokens: list[str]) -> Shape:
+        return "".join(map(self._codes.__getitem__, tokens))
+
+    def terminal(self, code: str) -> str:
+        return "NAME" if code in self._keyword_codes else self._terminal[code]
+
+    def parse(self, shape: Shape, first: Slot, rule: str, builder: Transformer[Token, Any]) -> Any:
+        """Each token reaches `builder` with its slot as its `start_pos`. Raises `Rejected`."""
+        try:
+            tree = self._feed(shape, first, rule, keywords=True)
+        except Rejected as rejected:
+            try:
+                tree = self._feed(shape, first, rule, keywords=False)
+            except Rejected as again:
+                raise Rejected(max(rejected.slot, again.slot)) from None
+        return builder.transform(tree)
+
+    def _feed(self, shape: Shape, first: Slot, rule: str, keywords: bool) -> Any:
+        parser = self._lark.parse_interactive(start=rule)
+        slot = first
+        try:
+            for slot, code in enumerate(shape, first):
+                name = self._terminal[code]
+                if code in self._keyword_codes and not (keywords and name in parser.choices()):
+                    name = "NAME"
+                parser.feed_token(Token(name, "", start_pos=slot))
+            slot = first + len(shape)
+            return parser.feed_token(Token("$END", ""))
+        except UnexpectedToken:
+            raise Rejected(slot) from None
+
+
+@cache
+def grammar() -> Grammar:
+    path = _PACKAGED if _PACKAGED.exists() else _IN_CHECKOUT
+    text = path.read_text(encoding="utf-8")
+    return Grammar(
+        Lark(text, parser="lalr", lexer="basic", start=START_RULES, maybe_placeholders=False)
+    )

@@ -1,0 +1,206 @@
+"""From the shape of a statement or a phrase to its syntax tree. Each shape is parsed once."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from typing import Any
+
+from lark import Token, Tree
+from lark.visitors import Transformer_NonRecursive
+
+from madmatch.syntax import ast
+from madmatch.syntax.ast import Phrase, Shape, Slot
+from madmatch.syntax.grammar import Rejected, grammar
+
+_SHAPES_KEPT = 20_000
+_OPERATIONS = {"disjunction", "conjunction", "comparison", "sum", "product", "power"}
+
+
+@lru_cache(_SHAPES_KEPT)
+def statement(shape: Shape) -> ast.Node:
+    try:
+        node: ast.Node = grammar().parse(shape, 0, "statement", _Builder(shape, 0))
+    except Rejected as rejected:
+        return ast.Invalid(rejected.slot, "")
+    return node
+
+
+@lru_cache(_SHAPES_KEPT)
+def _phrase(phrase: Phrase, rule: str) -> Any:
+    return grammar().parse(phrase.shape, phrase.start, rule, _Builder(phrase.shape, phrase.start))
+
+
+# Each of these raises `Rejected`.
+
+
+def expression(phrase: Phrase) -> ast.Expression:
+    node: ast.Expression = _phrase(phrase, "expression")
+    return node
+
+
+def array(phrase: Phrase) -> tuple[Phrase, ...]:
+    entries: tuple[Phrase, ...] = _phrase(phrase, "array")
+    return entries
+
+
+def scan(phrase: Phrase) -> tuple[Phrase, ...]:
+    parts: tuple[Phrase, ...] = _phrase(phrase, "scan")
+    return parts
+
+
+def relation(phrase: Phrase) -> ast.Relation:
+    node: ast.Relation = _phrase(phrase, "relation")
+    return node
+
+
+def places(phrase: Phrase) -> tuple[ast.Place, ...]:
+    ends: tuple[ast.Place, ...] = _phrase(phrase, "range")
+    return ends
+
+
+def members(phrase: Phrase) -> ast.Members:
+    node: ast.Members = _phrase(phrase, "members")
+    return node
+
+
+def _slot(token: Token) -> Slot:
+    assert token.start_pos is not None
+    return token.start_pos
+
+
+def _slots(children: list[Any], *types: str) -> list[Slot]:
+    return [_slot(child) for child in children if isinstance(child, Token) and child.type in types]
+
+
+def _nodes(children: list[Any]) -> tuple[Any, ...]:
+    return tuple(child for child in children if not isinstance(child, Token))
+
+
+class _Builder(Transformer_NonRecursive[Token, Any]):
+    """One method for each rule of the grammar."""
+
+    def __init__(self, shape: Shape, first: Slot) -> None:
+        super().__init__(visit_tokens=False)
+        self._shape, self._first = shape, first
+
+    def __default__(self, data: str, children: list[Any], meta: Any) -> Any:
+        if data not in _OPERATIONS:
+            return Tree(data, children)
+        rest = zip(map(_slot, children[1::2]), children[2::2], strict=True)
+        return ast.Operation(str(data), children[0], tuple(rest))
+
+    def _between(self, start: Slot, stop: Slot) -> Phrase:
+        return Phrase(start, stop, self._shape[start - self._first : stop - self._first])
+
+    def _split(self, separators: list[Slot]) -> list[Phrase]:
+        ends = [self._first - 1, *separators, self._first + len(self._shape)]
+        return [self._between(a + 1, b) for a, b in zip(ends, ends[1:], strict=False)]
+
+    def value(self, children: list[Token | Phrase]) -> Phrase:
+        first, last = children[0], children[-1]
+        start = first.start if isinstance(first, Phrase) else _slot(first)
+        return self._between(start, last.stop if isinstance(last, Phrase) else _slot(last) + 1)
+
+    whole = group = value
+
+    def bare(self, children: list[Any]) -> ast.Argument:
+        return ast.Argument(None, self.value(children))
+
+    def attribute(self, children: list[Any]) -> ast.Argument:
+        return ast.Argument(_slot(children[0]), children[2])
+
+    def qualifier(self, children: list[Token]) -> Token:
+        return children[0]
+
+    def assignment(self, children: list[Any]) -> ast.Assignment:
+        name, attribute, *_ = *_slots(children, "NAME"), None
+        assert name is not None
+        qualifiers = tuple(_slots(children, "CONST", "REAL", "INT"))
+        return ast.Assignment(
+            qualifiers, name, attribute, children[-2].type == "DEFER", children[-1]
+        )
+
+    def command(self, children: list[Any]) -> ast.Command:
+        *label, name = _slots(children, "NAME")
+        return ast.Command(label[0] if label else None, name, _nodes(children))
+
+    colon_command = command
+
+    def _formals(self, child: Token | Phrase) -> tuple[Slot, ...]:
+        if isinstance(child, Token):
+            return ()
+        codes = enumerate(child.shape, child.start)
+        return tuple(slot for slot, code in codes if grammar().terminal(code) == "NAME")
+
+    def line(self, children: list[Any]) -> ast.LineDefinition:
+        return ast.LineDefinition(_slot(children[0]), self._formals(children[1]), children[-1])
+
+    def macro(self, children: list[Any]) -> ast.MacroDefinition:
+        return ast.MacroDefinition(_slot(children[0]), self._formals(children[1]))
+
+    def if_head(self, children: list[Phrase]) -> ast.Control:
+        return ast.Control("if", children[0])
+
+    def elseif_head(self, children: list[Phrase]) -> ast.Control:
+        return ast.Control("elseif", children[0])
+
+    def else_head(self, children: list[Phrase]) -> ast.Control:
+        return ast.Control("else", None)
+
+    def while_head(self, children: list[Phrase]) -> ast.Control:
+        return ast.Control("while", children[0])
+
+    def array(self, children: list[Any]) -> tuple[Phrase, ...]:
+        entries = self._split(_slots(children, "LBRACE", "COMMA", "RBRACE"))
+        return tuple(entry for entry in entries if entry.shape)
+
+    def scan(self, children: list[Any]) -> tuple[Phrase, ...]:
+        return tuple(self._split(_slots(children, "COLON")))
+
+    def relation(self, children: list[Any]) -> ast.Relation:
+        operator = _slot(children[1])
+        left, right = self._split([operator])
+        return ast.Relation(left, operator, right)
+
+    def range(self, children: list[Any]) -> tuple[ast.Place, ...]:
+        return _nodes(children)
+
+    def named_place(self, children: list[Token]) -> ast.Place:
+        occurrence = _slots(children, "NUMBER")
+        return ast.Place(_slot(children[0]), occurrence[0] if occurrence else None)
+
+    def numbered_place(self, children: list[Token]) -> ast.Place:
+        return ast.Place(_slot(children[1]), numbered=True)
+
+    def members(self, children: list[Any]) -> ast.Members:
+        return ast.Members(_nodes(children))
+
+    def reference(self, children: list[Any]) -> ast.Reference:
+        return ast.Reference(_slot(children[0]), children[2].members if children[1:] else ())
+
+    def repetition(self, children: list[Any]) -> ast.Repetition:
+        return ast.Repetition(_slot(children[0]), children[2])
+
+    def signed_member(self, children: list[Any]) -> ast.SignedMember:
+        return ast.SignedMember(_slot(children[0]), children[1])
+
+    def bracketed(self, children: list[Any]) -> Any:
+        return children[1]
+
+    def signed(self, children: list[Any]) -> ast.Signed:
+        return ast.Signed(_slot(children[0]), children[1])
+
+    def number(self, children: list[Token]) -> ast.Number:
+        return ast.Number(_slot(children[0]))
+
+    def name(self, children: list[Token]) -> ast.Name:
+        return ast.Name(_slot(children[0]))
+
+    def text(self, children: list[Token]) -> ast.Text:
+        return ast.Text(_slot(children[0]))
+
+    def attribute_of(self, children: list[Token]) -> ast.AttributeOf:
+        return ast.AttributeOf(_slot(children[0]), _slot(children[2]))
+
+    def call(self, children: list[Any]) -> ast.Call:
+        return ast.Call(_slot(children[0]), _nodes(children))

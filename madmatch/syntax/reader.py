@@ -1,0 +1,152 @@
+"""Splits source text into statements and blocks.
+
+Reading never fails: text that is not a statement becomes an `Invalid` node, which matters only if
+it is reached. Decks keep notes after `stop`, and a macro's body need not parse before expansion.
+"""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import islice
+
+from madmatch.errors import ParseError
+from madmatch.syntax import ast, parser
+from madmatch.syntax.ast import Phrase, Slot
+from madmatch.syntax.grammar import grammar
+from madmatch.syntax.source import Position, Source
+
+_QUOTED = r""""[^"\n]*"|'[^'\n]*'|(?:(?<=[=,])|(?<=[=,] ))"[^"]*\""""
+_UP_TO_PUNCTUATION = re.compile(rf"""[\s;]*+((?:[^;{{}}"']++|{_QUOTED}|["'])*+)(.?)""")
+_BLOCK_HEAD = re.compile(
+    r"(?:(?:if|elseif|else\s+if|while)\s*\(.*|else\s*|.*\bmacro\s*:?\s*=\s*)", re.S
+)
+_BRACE = re.compile(rf"[{{}}]|{_QUOTED}")
+_UP_TO_SEMICOLON = re.compile(rf"""(?:[^;{{}}"']++|{_QUOTED}|["']|\{{[^;{{}}]*\}}|\{{)*+""")
+_LONGEST_KEPT = 500_000  # characters; a longer block is a lattice file, which is read once
+
+
+class Statement:
+    """A syntax tree, with the tokens that fill its slots and their place in the source."""
+
+    __slots__ = ("body", "node", "offset", "source", "tokens")
+
+    def __init__(
+        self,
+        node: ast.Node,
+        tokens: list[str],
+        source: Source,
+        offset: int,
+        body: Block | None = None,
+    ) -> None:
+        self.node, self.tokens, self.source, self.offset = node, tokens, source, offset
+        self.body = body
+
+    def position(self, start: Slot = 0, stop: Slot | None = None) -> Position:
+        """Of one token, or of those from `start` up to `stop`."""
+        last = min(start + 1 if stop is None else stop, len(self.tokens))
+        found = list(islice(grammar().token.finditer(self.source.text, self.offset), last))
+        if not found:
+            return Position(self.source, self.offset)
+        begin = found[min(start, last - 1)].start()
+        return Position(self.source, begin, found[-1].end() - begin)
+
+    def text(self, phrase: Phrase) -> str:
+        """The phrase without its blanks."""
+        return "".join(self.tokens[phrase.start : phrase.stop])
+
+    def unexpected(self, slot: Slot, stop: Slot | None = None) -> ParseError:
+        """The error for a token that the grammar rejects, in a phrase that ends before `stop`."""
+        if slot >= (len(self.tokens) if stop is None else stop):
+            return ParseError(
+                f"something is missing after '{self.tokens[slot - 1]}'", self.position(slot - 1)
+            )
+        token, position = self.tokens[slot], self.position(slot)
+        if not token.isascii() and len(token) == 1:
+            name = unicodedata.name(token, f"U+{ord(token):04X}").lower()
+            return ParseError(
+                f"unexpected character '{token}' ({name})", position, "retype it in plain ASCII"
+            )
+        # In `a = 1 ⏎ b = 2` the fault shows at `b`, or only at the second `=`.
+        for start in range(slot, max(slot - 3, 0), -1):
+            if self.starts_a_line(start) and self.tokens[start][0].isalpha():
+                hint = f"is a ';' missing before '{self.tokens[start]}'?"
+                return ParseError(f"unexpected '{token}'", position, hint)
+        return ParseError(f"unexpected '{token}'", position)
+
+    def starts_a_line(self, slot: Slot) -> bool:
+        return not self.source.line_around(self.position(slot).offset)[0].strip()
+
+
+class Block:
+    """A stretch of source, which is split and parsed when it first runs."""
+
+    def __init__(self, source: Source, start: int = 0, stop: int | None = None) -> None:
+        self.source, self.start = source, start
+        self.stop = len(source.text) if stop is None else stop
+
+    @property
+    def text(self) -> str:
+        return self.source.text[self.start : self.stop]
+
+    def __iter__(self) -> Iterator[Statement]:
+        return self._read() if self.stop - self.start > _LONGEST_KEPT else iter(self._statements)
+
+    @cached_property
+    def _statements(self) -> list[Statement]:
+        return list(self._read())
+
+    def _read(self) -> Iterator[Statement]:
+        source, text, offset, stop = self.source, self.source.text, self.start, self.stop
+        split, shape_of = grammar().token.findall, grammar().shape_of
+        while found := _UP_TO_PUNCTUATION.match(text, offset, stop):
+            (start, end), mark, offset = found.span(1), found[2], found.end()
+            body = None
+            if mark == "{" and _BLOCK_HEAD.fullmatch(text, start, end):
+                closing = _closing_brace(text, end, stop)
+                if closing is None:
+                    yield Statement(ast.Invalid(0, "this '{' is never closed"), ["{"], source, end)
+                    return
+                body, offset = Block(source, end + 1, closing), closing + 1
+            elif mark == "{":
+                rest = _UP_TO_SEMICOLON.match(text, end, stop)
+                assert rest is not None
+                end = offset = rest.end()
+
+            tokens = split(text, start, end)
+            if tokens:
+                node = (
+                    ast.Template() if "tabstring" in tokens else parser.statement(shape_of(tokens))
+                )
+                yield Statement(node, tokens, source, start, body)
+            if mark == "}":
+                yield Statement(ast.Invalid(0, "this '}' closes nothing"), ["}"], source, end)
+            elif not mark:
+                return
+
+
+def _closing_brace(text: str, opening: int, stop: int) -> int | None:
+    depth = 0
+    for found in _BRACE.finditer(text, opening, stop):
+        depth += (found[0] == "{") - (found[0] == "}")
+        if not depth:
+            return found.start()
+    return None
+
+
+def fragment(text: str, where: Position) -> tuple[Statement, Phrase]:
+    """Text that stands in for the source at `where`, such as the inside of a string, as a phrase."""
+    source = Source(where.source.name, text, text, where)
+    tokens = grammar().token.findall(text)
+    shape = grammar().shape_of(tokens)
+    return Statement(parser.statement(shape), tokens, source, 0), Phrase(0, len(tokens), shape)
+
+
+def number(token: str) -> float:
+    """The value of a NUMBER token."""
+    try:
+        return float(token)
+    except ValueError:
+        return float.fromhex(token) if "x" in token else float(token.replace("d", "e").rstrip("e"))

@@ -1,0 +1,109 @@
+"""Deck text, and positions in it."""
+
+from __future__ import annotations
+
+import codecs
+import re
+from bisect import bisect_right
+from functools import cached_property
+from typing import NamedTuple
+
+# A string runs over several lines only where a value is expected, so that a stray quote elsewhere
+# cannot swallow the rest of a file.
+_STRING_OR_COMMENT = re.compile(
+    r"""(?=["'!/])(?:
+        (?P<string>"[^"\n]*"|'[^'\n]*'|(?:(?<=[=,])|(?<=[=,]\ ))"[^"]*")
+        |![^\n]*|//[^\n]*|/\*.*?(?:\*/|\Z))""",
+    re.DOTALL | re.VERBOSE,
+)
+_CONDITION = re.compile(r"\b(?:if|elseif|while)\s*\([^{};]*$")
+_NOT_NEWLINE = re.compile(r"[^\n]")
+
+
+def decode(data: bytes) -> str:
+    """Text with plain line ends, from UTF-8, UTF-16 with a byte order mark, or Windows-1252."""
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        text = data.decode("utf-16", errors="replace")
+    else:
+        try:
+            text = data.decode("utf-8-sig")
+        except UnicodeDecodeError:
+            text = data.decode("cp1252", errors="replace")
+    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+
+
+def clean(text: str) -> str:
+    """Blank the comments and fold the case outside quotes, keeping every offset."""
+    lowered = text.lower()
+    if len(lowered) != len(text):
+        lowered = text.replace("İ", "?").lower()
+    pieces, done = [], 0
+    found = _STRING_OR_COMMENT.search(lowered)
+    while found:
+        start, end = found.span()
+        if found["string"]:
+            replacement = text[start:end]
+        elif lowered.startswith("!=", start) and _inside_condition(lowered, start):
+            replacement, end = "!=", start + 2
+        elif lowered.startswith("/*", start):
+            replacement = _NOT_NEWLINE.sub(" ", found[0])
+        else:
+            replacement = " " * (end - start)
+        pieces += lowered[done:start], replacement
+        done = end
+        found = _STRING_OR_COMMENT.search(lowered, end)
+    pieces.append(lowered[done:])
+    return "".join(pieces)
+
+
+def _inside_condition(text: str, offset: int) -> bool:
+    head = _CONDITION.search(text, text.rfind("\n", 0, offset) + 1, offset)
+    return head is not None and head[0].count("(") > head[0].count(")")
+
+
+class Source:
+    """A file or a macro's expansion: `text` is cleaned, and `shown` is what messages quote."""
+
+    def __init__(self, name: str, text: str, shown: str, start: Position | None = None) -> None:
+        """`start` is where the text stands in another source."""
+        self.name, self.text, self.shown, self._start = name, text, shown, start
+
+    @classmethod
+    def of(cls, name: str, text: str) -> Source:
+        return cls(name, clean(text), text)
+
+    @cached_property
+    def _line_starts(self) -> list[int]:
+        return [0, *(found.end() for found in re.finditer("\n", self.shown))]
+
+    def line_and_column(self, offset: int) -> tuple[int, int]:
+        """Both counted from 1, in the file."""
+        line = bisect_right(self._line_starts, offset)
+        column = offset - self._line_starts[line - 1] + 1
+        if self._start is None:
+            return line, column
+        first_line, first_column = self._start.line_and_column
+        return first_line + line - 1, column + (first_column - 1 if line == 1 else 0)
+
+    def line_around(self, offset: int) -> tuple[str, str]:
+        """The text of the line before `offset`, and from there on."""
+        start = self.shown.rfind("\n", 0, offset) + 1
+        before = self.shown[start:offset]
+        if start == 0 and self._start is not None:
+            before = self._start.source.line_around(self._start.offset)[0] + before
+        end = self.shown.find("\n", offset)
+        return before, self.shown[offset : end if end >= 0 else None]
+
+
+class Position(NamedTuple):
+    source: Source
+    offset: int
+    length: int = 1
+
+    @property
+    def line_and_column(self) -> tuple[int, int]:
+        return self.source.line_and_column(self.offset)
+
+    def __str__(self) -> str:
+        line, column = self.line_and_column
+        return f"{self.source.name}:{line}:{column}"

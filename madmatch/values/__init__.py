@@ -1,0 +1,1 @@
+"""Numbers that follow their formulas, and numbers that carry derivatives."""
