@@ -42,9 +42,11 @@ def _item(run: Interpreter, name: str) -> Element | Sequence:
     return found
 
 
-def _members(run: Interpreter, editor: Editor, place: Place) -> list[Placement]:
+def _members(
+    run: Interpreter, editor: Editor, place: Place, to_move: bool = False
+) -> list[Placement]:
     if place != _SELECTED:
-        return [editor.find(place)]
+        return [editor.find_movable(place) if to_move else editor.find(place)]
     chosen: dict[Placement, None] = {}
     for selection in run.selections.get("seqedit", ()):
         for member in _selected(editor, selection):
@@ -149,7 +151,7 @@ def move(
 ) -> None:
     """Move a member, or the `selected` ones, `by` a distance or `to` a position."""
     editor = _editor(run)
-    for member in _members(run, editor, element):
+    for member in _members(run, editor, element, to_move=True):
         if to is not None:
             editor.move_to(member, to, None if from_ is None else editor.find(from_))
         elif by is not None:
@@ -162,7 +164,7 @@ def move(
 def remove(run: Interpreter, *, element: Place) -> None:
     """Take out a member, or the `selected` ones."""
     editor = _editor(run)
-    for member in _members(run, editor, element):
+    for member in _members(run, editor, element, to_move=True):
         editor.remove(member)
 
 

@@ -60,7 +60,11 @@ def compute(run: Interpreter, request: Request, table: str = "twiss") -> TwissTa
     circuits = run.machine.circuits(request.stretch)
     line, _ = circuits.poll()
     twiss = Twiss(
-        line, beam.reference(request.deltap), circuits.maps, given, run.state(TwissState).guess
+        line,
+        run.machine.reference(request.stretch.layout.name, request.deltap),
+        circuits.maps,
+        given,
+        run.state(TwissState).guess,
     )
     emittances = beam.values["ex"], beam.values["ey"]
     solution = Solution(twiss, centre=request.centre, chrom=request.chrom, emittances=emittances)

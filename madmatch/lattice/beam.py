@@ -7,7 +7,6 @@ from collections.abc import Mapping
 
 from madmatch.errors import DeckError
 from madmatch.lattice.constants import CONSTANTS
-from madmatch.optics.reference import Reference
 
 # The mass (GeV) and the charge of each particle that fixes them.
 PARTICLES = {
@@ -70,13 +69,6 @@ class Beam:
                 values[plane] = given[f"{plane}n"] * mass / pc
             values[f"{plane}n"] = values[plane] * pc / mass
         self.particle, self.values = particle or self.particle, values
-
-    def reference(self, deltap: float) -> Reference:
-        values = self.values
-        if not (deltap > -1 and values["pc"] > 0 and values["mass"] > 0):
-            raise DeckError("the momentum and the mass of the beam must be positive")
-        direction = math.copysign(1.0, values["bv"])
-        return Reference(values["pc"], values["mass"], direction, deltap)
 
 
 def _momentum(name: str, value: float, mass: float, charge: float) -> float:

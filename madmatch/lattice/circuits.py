@@ -56,7 +56,8 @@ def design_of(element: Element) -> Design:
     if kind is models.BEND:
         attributes = attributes | {name: element.value(flag) for name, flag in _BEND_FLAGS.items()}
         attributes["rectangular"] = float(element_type.name == "rbend")
-    elif "kick" in attributes:
+        attributes["chord"] = element.value("l")
+    elif attributes.get("kick"):
         attributes = attributes | {f"{element_type.name[0]}kick": attributes["kick"]}
     # The attributes that a model names are all single numbers.
     parameters: tuple[Value, ...] = tuple(

@@ -32,6 +32,7 @@ class Editor:
                 Placement(end, sequence.length),
             ]
             sequence.framed = False
+        self._dissolved: set[str] = set()
         self._centres = Geometry(sequence, ruler).centres
         self._names = [placement.item.name for placement in sequence.placements]
 
@@ -57,6 +58,12 @@ class Editor:
                 f"there is no '{place}' in '{self.sequence.name}'", hint=hint
             ) from None
         return self.members[index]
+
+    def find_movable(self, place: Place) -> Placement:
+        if place.name in self._dissolved:
+            text = f"MAD-X 5.09 cannot yet move or remove '{place}', which was in a sub-sequence"
+            raise NotAMember(text, hint="write flatten twice")
+        return self.find(place)
 
     def centre(self, member: Placement) -> float:
         return self._centres[self.members.index(member)]
@@ -118,6 +125,7 @@ class Editor:
 
     def flatten(self) -> None:
         flat = flatten(self.sequence, self._ruler)
+        self._dissolved = {element.name for element in flat.elements}.difference(self._names)
         self._rebuild(list(flat.elements), flat.centres)
 
     def reflect(self) -> None:

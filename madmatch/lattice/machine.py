@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from functools import partial
 
@@ -12,6 +13,7 @@ from madmatch.lattice.circuits import Circuits
 from madmatch.lattice.element import Attribute, Element
 from madmatch.lattice.layout import GAP, Layout, Ruler, Stretch
 from madmatch.lattice.sequence import Line, Placement, Range, Sequence, expand_line
+from madmatch.optics.reference import Reference
 from madmatch.values.cell import Cell, Value
 from madmatch.values.dual import Dual, Number
 
@@ -26,6 +28,7 @@ class Machine:
         self.rbarc = True
         self.in_use: dict[str, Stretch] = {}
         self.current: str | None = None
+        self._directions: dict[str, float] = {}
         self._layouts: dict[str, Layout] = {}
         self._circuits: dict[Stretch, Circuits] = {}
 
@@ -138,6 +141,7 @@ class Machine:
     def use(self, name: str, span: Range) -> None:
         self.in_use[name] = self.layout(name).stretch(span)
         self.current = name
+        self._directions[name] = self.beam(name).values["bv"]
 
     def circuits(self, stretch: Stretch) -> Circuits:
         circuits = self._circuits.pop(stretch, None) or Circuits(stretch)
@@ -145,6 +149,14 @@ class Machine:
             del self._circuits[next(iter(self._circuits))]
         self._circuits[stretch] = circuits
         return circuits
+
+    def reference(self, sequence: str, deltap: float) -> Reference:
+        """The beam as it is now, but in the direction that it had at `use`."""
+        values = self.beam(sequence).values
+        if not (deltap > -1 and values["pc"] > 0 and values["mass"] > 0):
+            raise DeckError("the momentum and the mass of the beam must be positive")
+        direction = math.copysign(1.0, self._directions.get(sequence, values["bv"]))
+        return Reference(values["pc"], values["mass"], direction, deltap)
 
     def beam(self, sequence: str | None) -> Beam:
         """The sequence's own beam, or else the default one."""

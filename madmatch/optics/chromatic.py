@@ -14,12 +14,20 @@ from functools import cached_property
 import numpy as np
 
 from madmatch.optics.elements import drift
-from madmatch.optics.maps import Array, apply, contract, prefix_products, symplectic_inverse
+from madmatch.optics.maps import (
+    Array,
+    Indices,
+    apply,
+    contract,
+    prefix_products,
+    symplectic_inverse,
+)
 from madmatch.optics.modes import determinant
 from madmatch.optics.observation import Observation
 from madmatch.optics.twiss import Twiss
 
 _SECOND_DISPERSION = ("ddx", "ddpx", "ddy", "ddpy")
+_PLANES = {"x": slice(0, 2), "y": slice(2, 4)}
 _UNCOUPLED = 1e-9  # how far the determinant of a block may be from 1 without needing a correction
 
 
@@ -65,7 +73,7 @@ class ChromaticFunctions:
         start = np.array([twiss.start[name] for name in _SECOND_DISPERSION])
         if twiss.periodic:
             drive = twiss.turn_change[:4] @ twiss.dispersion / 2
-            found = np.linalg.solve(np.eye(4) - twiss.closed_products[-1, :4, :4], drive)
+            found = np.linalg.solve(np.eye(4) - twiss.periodic_twin.products[-1, :4, :4], drive)
             start = np.array(
                 [twiss.given.get(*pair) for pair in zip(_SECOND_DISPERSION, found, strict=True)]
             )
@@ -76,16 +84,31 @@ class ChromaticFunctions:
         value: Array = apply(places.r[:, :4, :4], at_boundary) + last
         return value
 
+    @cached_property
+    def _ellipses(self) -> dict[str, tuple[Array, Array]]:
+        with np.errstate(all="ignore"):
+            return {
+                plane: _follow_ellipse(
+                    self._r[:, part, part], *_initial_ellipse(self._twiss, plane)
+                )
+                for plane, part in _PLANES.items()
+            }
+
+    def at_entrances(self, rows: Indices) -> tuple[Array, Array, Array, Array]:
+        """The horizontal β, α, D and D′ where each of the powered elements in `rows` begins."""
+        steps = self._twiss.steps.at(rows)
+        beta, alpha = self._ellipses["x"]
+        d, slope = self._inner_dispersion[steps, :2].T
+        return beta[2 * steps + 1], alpha[2 * steps + 1], d, slope
+
     def _follow(self, plane: str) -> dict[str, Array]:
         twiss, places = self._twiss, self._places
-        part = slice(0, 2) if plane == "x" else slice(2, 4)
+        part = _PLANES[plane]
         blocks, change = self._r[:, part, part], self._change[:, part, part]
-        beta, alpha = _follow_ellipse(
-            blocks, twiss.start[f"bet{plane}"], twiss.start[f"alf{plane}"]
-        )
+        beta, alpha = self._ellipses[plane]
         turn, source, direct = _element_terms(blocks, change, beta[:-1], alpha[:-1])
         rotation = np.exp(2j * np.append(0.0, turn.cumsum()))
-        w = rotation * np.append(_initial_w(twiss, plane, part), source / rotation[1:]).cumsum()
+        w = rotation * np.append(_initial_w(twiss, plane), source / rotation[1:]).cumsum()
         dmu = np.append(0.0, (direct + _phase_response(turn, w[:-1])).cumsum())
 
         at = 2 * places.boundary
@@ -108,17 +131,28 @@ def _interleave(even: Array, odd: Array) -> Array:
     return np.stack([even, odd], axis=1).reshape(-1, 6, 6)
 
 
-def _initial_w(twiss: Twiss, plane: str, part: slice) -> complex:
-    w = 0j
+def _periodic_block(twiss: Twiss, plane: str) -> tuple[float, float, complex]:
+    """β, α and W from one plane's block of the one-turn matrix."""
+    part = _PLANES[plane]
+    turn, change = twiss.periodic_twin.products[-1, part, part], twiss.turn_change[part, part]
+    skew = (turn[0, 0] - turn[1, 1]) / 2
+    sine = np.copysign(np.sqrt(-turn[0, 1] * turn[1, 0] - skew**2), turn[0, 1])
+    alpha = skew / sine
+    sine_change = -np.trace(change) * np.trace(turn) / (4 * sine)
+    b = change[0, 1] / turn[0, 1] - sine_change / sine
+    alpha_change = ((change[0, 0] - change[1, 1]) / 2 - alpha * sine_change) / sine
+    return turn[0, 1] / sine, alpha, complex(b, alpha_change - alpha * b)
+
+
+def _initial_ellipse(twiss: Twiss, plane: str) -> tuple[float, float]:
     if twiss.periodic:
-        change = twiss.turn_change[part, part]
-        beta, alpha = (twiss.periodic_start[name + plane] for name in ("bet", "alf"))
-        advance = (twiss.phases[-1] - twiss.phases[0])["xy".index(plane)]
-        sine = math.sin(advance)
-        sine_change = -(change[0, 0] + change[1, 1]) * math.cos(advance) / (2 * sine)
-        b = (change[0, 1] / beta - sine_change) / sine
-        alpha_change = ((change[0, 0] - change[1, 1]) / 2 - alpha * sine_change) / sine
-        w = complex(b, alpha_change - alpha * b)
+        beta, alpha, _ = _periodic_block(twiss, plane)
+        return beta, twiss.given.get(f"alf{plane}", alpha)
+    return twiss.start[f"bet{plane}"], twiss.start[f"alf{plane}"]
+
+
+def _initial_w(twiss: Twiss, plane: str) -> complex:
+    w = _periodic_block(twiss, plane)[2] if twiss.periodic else 0j
     size = twiss.given.get(f"w{plane}", abs(w))
     angle = twiss.given.get(f"phi{plane}", math.atan2(w.imag, w.real) / math.tau)
     return size * complex(math.cos(math.tau * angle), math.sin(math.tau * angle))

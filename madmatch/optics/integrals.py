@@ -3,68 +3,65 @@
 With curvature h, gradient k and D the dispersion by δ:
 
     I₁ = ∫h·D    I₂ = ∫h²    I₃ = ∫|h|³    I₄ = ∫h·D·(h² + 2k) - Σ h²·D·tan(face)
-    I₅ = ∫|h|³·(γD² + 2αDD′ + βD′²)        I₆ = ∫k²·β and I₈ = ∫k²·D² over the quadrupoles
+    I₅ = ∫|h|³·(γD² + 2αDD′ + βD′²)        I₆ = ∫k²·β        I₈ = Σ k²·L·D²
+
+These follow MAD-X where it is rough. In I₁ to I₅ a bend has the length that the deck gives it, even
+if that is a chord, and focuses with h² + 2k. In I₆ and I₈ it is a plain quadrupole, and the D of I₈
+is the mean of the two ends. The direction of the beam is left out.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
-from madmatch.optics.beamline import Family
+from madmatch.optics.chromatic import ChromaticFunctions
 from madmatch.optics.elements import BEND, QUADRUPOLE
 from madmatch.optics.elements.focusing import gauss_rule, trajectories
 from madmatch.optics.maps import Array
-from madmatch.optics.observation import Observation
 from madmatch.optics.twiss import Twiss
 
 INTEGRALS = tuple(f"synch_{number}" for number in (1, 2, 3, 4, 5, 6, 8))
 _NODES = 16
 
 
-def radiation_integrals(twiss: Twiss) -> dict[str, float]:
+def radiation_integrals(twiss: Twiss, functions: ChromaticFunctions) -> dict[str, float]:
     totals = dict.fromkeys(INTEGRALS, 0.0)
-    direction = twiss.reference.direction
     nodes, weights = gauss_rule(_NODES)
-    along = np.concatenate([[0.0], nodes, [1.0]])
+    along, weights = np.concatenate([[0.0], nodes, [1.0]]), np.pad(weights, 1)
+    for family in filter(None, map(twiss.line.family, (QUADRUPOLE, BEND))):
+        beta, alpha, d, slope = functions.at_entrances(family.rows)
+        d, slope = d * twiss.reference.beta, slope * twiss.reference.beta
+        length = family.parameter("l")
+        s, k = np.multiply.outer(along, length), family.parameter("k1")
+        inside, dispersion, _ = _inside(s, 0 * k, k, beta, alpha, d, slope)
+        totals["synch_6"] += float(weights @ inside @ (k**2 * length))
+        totals["synch_8"] += float((dispersion[0] + dispersion[-1]) ** 2 @ (k**2 * length)) / 4
+        if family.kind is not BEND:
+            continue
 
-    def integral(family: Family, integrand: Array) -> float:
-        return float(weights @ integrand[1:-1] @ family.parameter("l"))
-
-    if bends := twiss.line.family(BEND):
-        angle, k = bends.parameter("angle") * direction, bends.parameter("k1") * direction
-        h = angle / bends.parameter("l")
-        faces = [
-            np.tan(bends.parameter(e) + bends.parameter("rectangular") * angle / 2)
+        angle, length = family.parameter("angle"), family.parameter("chord")
+        s = np.multiply.outer(along, length)
+        h = angle / np.where(length != 0, length, np.inf)
+        first, last = (
+            np.tan(family.parameter(e) + family.parameter("rectangular") * angle / 2)
             for e in ("e1", "e2")
-        ]
-        _, d, invariant = _inside(twiss, bends, along, h, h**2 + k, h * faces[0])
-        totals["synch_1"] = integral(bends, h * d)
-        totals["synch_2"] = float(h**2 @ bends.parameter("l"))
-        totals["synch_3"] = float(np.abs(h) ** 3 @ bends.parameter("l"))
-        at_faces = float(h**2 @ (d[0] * faces[0] + d[-1] * faces[1]))
-        totals["synch_4"] = integral(bends, h * d * (h**2 + 2 * k)) - at_faces
-        totals["synch_5"] = integral(bends, np.abs(h) ** 3 * invariant)
-    if quadrupoles := twiss.line.family(QUADRUPOLE):
-        k = quadrupoles.parameter("k1") * direction
-        beta, d, _ = _inside(twiss, quadrupoles, along, 0 * k, k, 0 * k)
-        totals["synch_6"] = integral(quadrupoles, k**2 * beta)
-        totals["synch_8"] = integral(quadrupoles, k**2 * d**2)
+        )
+        _, d, invariant = _inside(
+            s, h, h**2 + 2 * k, beta, alpha - h * first * beta, d, slope + h * first * d
+        )
+        totals["synch_1"] = float(weights @ d @ angle)
+        totals["synch_2"] = float(h**2 @ length)
+        totals["synch_3"] = float(np.abs(h) ** 3 @ length)
+        at_faces = h**2 @ (d[0] * first + d[-1] * last)
+        totals["synch_4"] = float(weights @ d @ (angle * (h**2 + 2 * k)) - at_faces)
+        totals["synch_5"] = float(weights @ invariant @ (np.abs(h) ** 3 * length))
     return totals
 
 
 def _inside(
-    twiss: Twiss, family: Family, along: Array, h: Array, k: Array, edge: Array
+    s: Array, h: Array, k: Array, beta: Array, alpha: Array, d: Array, slope: Array
 ) -> tuple[Array, Array, Array]:
-    """β, D and the dispersion invariant at the fractions `along` of each element."""
-    entrance = Observation(twiss, (family.rows - 1).clip(min=0))
-    beta, alpha, d, slope = (
-        np.where(family.rows > 0, entrance.column(name), twiss.start[name])
-        for name in ("betx", "alfx", "dx", "dpx")
-    )
-    d, slope = d * twiss.reference.beta, slope * twiss.reference.beta
-    alpha, slope = alpha - edge * beta, slope + edge * d
-
-    s = np.multiply.outer(along, family.parameter("l"))
+    """β, D and the dispersion invariant at the distances `s` into each element."""
     cos, sin, drive, _ = (u[..., 0, 0] for u in trajectories(k[:, None, None] * np.eye(2), s))
     d, slope = cos * d + sin * slope + h * drive, cos * slope - k * sin * d + h * sin
     u, v = cos * beta - sin * alpha, -k * sin * beta - cos * alpha

@@ -64,7 +64,7 @@ def frame_of(values: Mapping[str, Any]) -> Array:
 
 
 def periodic_functions(turn: Array) -> dict[str, Array]:
-    """The `FRAME_FUNCTIONS` that the one-turn matrix repeats."""
+    """The `FRAME_FUNCTIONS` that the one-turn matrix repeats, and the sines of its phases."""
     a, b, c, d = (turn[..., i, j] for i in (_H, _V) for j in (_H, _V))
     r = c + _conjugate(b)
     if r.any():
@@ -83,10 +83,15 @@ def periodic_functions(turn: Array) -> dict[str, Array]:
             cosine = float(np.ravel(_trace(m).real)[0] / 2)
             raise OpticsFailure(f"the {label} plane is unstable: cos μ = {cosine:.6g}")
         sine = np.copysign(1, m[..., 0, 1].real) * np.sqrt(sine_squared)
+        values[f"sin{plane}"] = sine
         values[f"bet{plane}"], values[f"alf{plane}"] = m[..., 0, 1] / sine, skew / sine
-    dispersion = np.linalg.solve(IDENTITY[:4, :4] - turn[..., :4, :4], turn[..., :4, PT, None])
-    values.update((name, dispersion[..., i, 0]) for i, name in enumerate(DISPERSION))
+    dispersion = periodic_dispersion(turn)
+    values.update((name, dispersion[..., i]) for i, name in enumerate(DISPERSION))
     return values
+
+
+def periodic_dispersion(turn: Array) -> Array:
+    return np.linalg.solve(IDENTITY[:4, :4] - turn[..., :4, :4], turn[..., :4, PT, None])[..., 0]
 
 
 class Modes:

@@ -55,15 +55,13 @@ class Observation:
         for kind, members, design, values in twiss.line.families:
             position = members.searchsorted(rows).clip(max=len(members) - 1)
             chosen = np.flatnonzero(members[position] == rows)
-            if not len(chosen):
-                continue
-            halved, designs = kind.halve(values), design[position[chosen]]
-            if kind.expand is None:
-                maps = kind.polynomial(halved, twiss.reference).take(designs)
-                halves.put(chosen, maps.about(entrance[chosen]))
-            else:
+            if len(chosen):
+                first_half = kind.first_half or kind.about
                 halves.put(
-                    chosen, kind.expand(halved[:, designs], twiss.reference, entrance[chosen])
+                    chosen,
+                    first_half(
+                        values[:, design[position[chosen]]], twiss.reference, entrance[chosen]
+                    ),
                 )
         return halves._replace(r=symplectify(halves.r))
 

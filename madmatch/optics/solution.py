@@ -47,7 +47,7 @@ class Solution:
 
     @cached_property
     def _integrals(self) -> dict[str, float]:
-        return radiation_integrals(self.twiss)
+        return radiation_integrals(self.twiss, self._chromatic)
 
     def observe(self, rows: Indices) -> Observation:
         return Observation(self.twiss, rows, self.centre)

@@ -8,7 +8,7 @@ from madmatch.optics.maps import Array
 from madmatch.optics.twiss import Twiss
 
 _MULTIPOLES = tuple(f"k{order}{skew}l" for order in range(ORDERS) for skew in ("", "s"))
-_REVERSED_WITH_BEAM = frozenset(("angle", *_MULTIPOLES, "ksi", "hkick", "vkick"))
+_REVERSED_WITH_BEAM = frozenset(("angle", *_MULTIPOLES, "ksi", "hkick", "vkick", "volt"))
 STRENGTHS = ("angle", *_MULTIPOLES, "ksi", "hkick", "vkick", "volt", "lag", "freq", "harmon")
 
 

@@ -6,6 +6,8 @@ import math
 from collections.abc import Collection, Mapping
 from functools import cached_property
 
+from typing import Any
+
 import numpy as np
 
 from madmatch.optics import modes
@@ -63,34 +65,37 @@ class Twiss:
 
     def _solve(self) -> None:
         cavities = self.line.family(CAVITY)
-        self.bunched = cavities is not None and bool(cavities.parameter("volt").any())
-        if self.bunched:
-            self.line = self.tuned_line
-        slip = self.slip if self.bunched else 0.0
+        slip = 0.0
+        if cavities is not None and cavities.parameter("volt").any():
+            self.line, slip = self.tuned_line, self.slip
         self.steps = Steps(self.line, self.reference, self.cache, slip, self._also)
-
-        start = np.array([self.given.get(name, 0.0) for name in ORBIT])
         self.start: dict[str, float] = dict.fromkeys(INITIAL_VALUES, 0.0)
-        self.closed = 0 if not self.periodic else 6 if self.bunched else 4
-        if self.periodic:
-            guess = np.zeros(6) if self.guess is None else self.guess.copy()
-            guess[PT] = self.given.get("pt", guess[PT])
-            self._follow(guess, self.closed)
-            self.closed_passage, self.closed_products = self.passage, self.products
-            found = modes.periodic_functions(self.products[-1])
-            self.start.update((name, float(value)) for name, value in found.items())
-            self.start.update(zip(ORBIT, self.orbit[0].tolist(), strict=True))
-            self.periodic_start = dict(self.start)
-            if any(name in self.given for name in ORBIT[:PT]):
-                self._follow(np.array([self.given.get(n, self.start[n]) for n in ORBIT]), 0)
-        else:
-            self._follow(start, 0)
-        self.start.update((name, self.given[name]) for name in self.given if name not in ORBIT)
-        self.frames = _times(self.transverse_products, modes.frame_of(self.start))
+        self.periodic_twin = self
+        if self.periodic and any(name in self.given for name in ORBIT[:PT]):
+            closing = {"pt": self.given["pt"]} if "pt" in self.given else {}
+            self.periodic_twin = Twiss(
+                self._untuned_line, self.reference, self.cache, closing, self.guess, self._also
+            )
+            self.start = dict(self.periodic_twin.start)
 
-    def _follow(self, start: Array, closed: int) -> None:
-        self.orbit, self.passage = find_orbit(self.steps, start, closed)
+        searching = self.periodic and self.periodic_twin is self
+        defaults = (
+            self.guess
+            if searching and self.guess is not None
+            else [self.start[name] for name in ORBIT]
+        )
+        first = np.array([self.given.get(*pair) for pair in zip(ORBIT, defaults, strict=True)])
+        self.orbit, self.passage, self.closed = find_orbit(self.steps, first, searching)
         self.products = prefix_products(self.passage.r)
+        if searching:
+            self.found = {
+                name: float(value)
+                for name, value in modes.periodic_functions(self.products[-1]).items()
+            }
+            self.start.update(self.found)
+        self.start.update(self.given)
+        self.start.update(zip(ORBIT, self.orbit[0].tolist(), strict=True))
+        self.frames = _times(self.transverse_products, modes.frame_of(self.start))
 
     @cached_property
     def timed_steps(self) -> Indices:
@@ -144,22 +149,22 @@ class Twiss:
     @cached_property
     def dispersion(self) -> Array:
         """The periodic dispersion at the start, as a deviation of all six coordinates."""
-        return np.array([*(self.periodic_start[name] for name in modes.DISPERSION), 0.0, 1.0])
+        found = self.periodic_twin.found
+        return np.array([*(found[name] for name in modes.DISPERSION), 0.0, 1.0])
 
     @cached_property
     def turn_change(self) -> Array:
         """The derivative of the one-turn matrix by pt, along the dispersion."""
-        products = self.closed_products
-        deviation = _times(products[:-1], self.dispersion)
-        return _sum_around(products, self.closed_passage.r_change(deviation))
+        twin = self.periodic_twin
+        deviation = _times(twin.products[:-1], self.dispersion)
+        return _sum_around(twin.products, twin.passage.r_change(deviation))
 
     @cached_property
     def chromaticity(self) -> Array:
         """dQ/dpt from the second-order terms. Like MAD-X, it leaves coupling out."""
         if not self.periodic:
             return np.zeros(2)
-        advance = self.phases[-1] - self.phases[0]
-        return chromaticity_from(self.turn_change, advance)
+        return chromaticity_from(self.turn_change, self.periodic_twin.found)
 
     @cached_property
     def off_momentum(self) -> Twiss:
@@ -175,15 +180,19 @@ class Twiss:
     def compaction(self) -> float:
         if not self.periodic:
             return 0.0
-        return float(compaction_from(self.closed_products[-1], self.reference, self.length))
+        return float(
+            compaction_from(self.products[-1], self.reference, self.length, self.frames[-1, :4, PT])
+        )
 
     @cached_property
     def _axis_compaction(self) -> float:
         """About the axis, which is all that is known before the orbit is found."""
-        steps = Steps(self._untuned_line, self.reference, self.cache)
+        steps = Steps(self._tuned(self._untuned_line.circumference), self.reference, self.cache)
         turn = prefix_products(Passage(steps, np.zeros((len(steps), 6))).r)[-1]
         try:
-            return float(compaction_from(turn, self.reference, self.length))
+            return float(
+                compaction_from(turn, self.reference, self.length, modes.periodic_dispersion(turn))
+            )
         except np.linalg.LinAlgError:
             return 0.0
 
@@ -198,8 +207,12 @@ class Twiss:
     @cached_property
     def tuned_line(self) -> Beamline:
         """The line with the frequencies that its cavities' harmonic numbers give."""
-        line, deltap = self._untuned_line, self.reference.deltap
-        path = line.circumference * (1 + (deltap and deltap * self._axis_compaction))
+        deltap = self.reference.deltap
+        stretch = deltap and deltap * (1 + deltap) * self._axis_compaction
+        return self._tuned(self._untuned_line.circumference * (1 + stretch))
+
+    def _tuned(self, path: float) -> Beamline:
+        line = self._untuned_line
         frequency = 1e-6 * self.reference.beta * SPEED_OF_LIGHT / path if path else 0.0
         return line._replace(
             families=tuple(
@@ -209,15 +222,15 @@ class Twiss:
         )
 
 
-def chromaticity_from(turn_change: Array, advance: Array) -> Array:
+def chromaticity_from(turn_change: Array, found: Mapping[str, Any]) -> Array:
+    sines = np.stack([found["sinx"], found["siny"]], axis=-1)
     diagonal = np.diagonal(turn_change, axis1=-2, axis2=-1)
-    value: Array = -(diagonal[..., 0:4:2] + diagonal[..., 1:4:2]) / (2 * math.tau * np.sin(advance))
+    value: Array = -(diagonal[..., 0:4:2] + diagonal[..., 1:4:2]) / (2 * math.tau * sines)
     return value
 
 
-def compaction_from(turn: Array, reference: Reference, length: float) -> Array:
-    dispersion = np.linalg.solve(IDENTITY[:4, :4] - turn[..., :4, :4], turn[..., :4, PT, None])
-    delay = (turn[..., T, None, :4] @ dispersion)[..., 0, 0] + turn[..., T, PT]
+def compaction_from(turn: Array, reference: Reference, length: float, dispersion: Array) -> Array:
+    delay = (turn[..., T, :4] * dispersion).sum(axis=-1) + turn[..., T, PT]
     value: Array = reference.gamma**-2 - reference.beta**2 * delay / (length or math.inf)
     return value
 

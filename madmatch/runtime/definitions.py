@@ -13,7 +13,7 @@ from madmatch.runtime.lookups import whole_number
 from madmatch.runtime.scope import Scope
 from madmatch.syntax import ast, parser
 from madmatch.syntax.reader import Statement
-from madmatch.values.cell import Value, current
+from madmatch.values.cell import Cell, Value, current
 from madmatch.values.dual import Dual, plain
 
 if TYPE_CHECKING:
@@ -38,6 +38,8 @@ def element_statement(
     if label is not None and not (placing and label in machine.elements):
         element = machine.define_element(label, known)
         machine.update(element, attributes)
+        if element.type.name == "solenoid":
+            _fix_solenoid_strength(run, element)
     elif placing:
         element = machine.elements[label] if label else known
         _warn_of_ignored(run, statement, element, attributes)
@@ -93,6 +95,19 @@ def _attribute(given: Given, name: str) -> Attribute:
     if name in TEXTS:
         return given.text() if name == "comments" else given.word()
     return given.value()
+
+
+def _fix_solenoid_strength(run: Interpreter, solenoid: Element) -> None:
+    """MAD-X settles `ks` when a solenoid is defined, from itself or from `ksi`."""
+    length, lrad, ks, ksi = (
+        plain(current(solenoid.value(name))) for name in ("l", "lrad", "ks", "ksi")
+    )
+    if length <= 0 and not (lrad > 0 and ksi):
+        return
+    if isinstance(solenoid.value("ks"), Cell):
+        hint = f"for a formula that stays live, follow this with {solenoid.name}, ks := …;"
+        run.warn("as in MAD-X 5.09, a solenoid keeps only the value that ks has here", hint=hint)
+    run.machine.update(solenoid, {"ks": (ks or ksi / length) if length > 0 else ksi / lrad})
 
 
 def _warn_of_ignored(

@@ -60,8 +60,6 @@ _BEAM_HEADER = (
 
 
 class TwissTable(Table):
-    unsupported = frozenset(("alfa",))
-
     def __init__(
         self, name: str, stretch: Stretch, solution: Solution, beam: Beam, zeros: Iterable[str]
     ) -> None:
@@ -69,6 +67,8 @@ class TwissTable(Table):
         super().__init__(name, "twiss")
         self.stretch, self.solution = stretch, solution
         self._particle, self._beam = beam.particle, dict(beam.values)
+        # With a cavity, MAD-X's sigma matrix takes in the longitudinal mode.
+        self.unsupported = frozenset(("alfa", *SIGMA_MATRIX * (solution.twiss.closed == 6)))
         self._zeros = frozenset(zeros)
         self._computed: dict[str, Column] = {}
         self._of_user: dict[str, list[Number]] = {}
@@ -79,7 +79,9 @@ class TwissTable(Table):
 
     @property
     def columns(self) -> list[str]:
-        return [*_DEFAULT_COLUMNS, *self._of_user]
+        return [
+            name for name in (*_DEFAULT_COLUMNS, *self._of_user) if name not in self.unsupported
+        ]
 
     @property
     def header(self) -> Header:

@@ -38,13 +38,15 @@ _PARAMETERS = (
     "l", "angle", "k0", "k1", "k2", "tilt",  # m along the arc, rad, 1/m, 1/m², 1/m³, rad
     "e1", "e2", "h1", "h2", "hgap", "fint", "fintx",  # rad, rad, 1/m, 1/m, m, 1, 1
     "ktap", "rectangular", "no_entrance", "no_exit",  # 1, and three flags
+    "chord",  # m, the length as the deck gives it, which only the radiation integrals take
 )  # fmt: skip
 _EXCESS = 6
 
 
 def _polynomial(values: Array, reference: Reference) -> Maps:
     length, angle, k0, k1, k2, tilt, e1, e2, h1, h2, hgap, fint, fintx, ktap = values[:14]
-    rectangular, no_entrance, no_exit = values[14:].real != 0
+    rectangular = values[14]
+    no_entrance, no_exit = values[15:17].real != 0
     angle = angle * reference.direction
     h = angle / length
     field = np.where(k0.real != 0, k0 * reference.direction, h) + h * ktap
@@ -111,12 +113,13 @@ def _quadratic_force(h: Array, k1: Array, k2: Array, reference: Reference) -> Ar
     return transform(np.pad(SYMPLECTIC_FORM, (0, 1)) / 2, third)
 
 
-def _halve(values: Array) -> Array:
-    halved = halving(_PARAMETERS, "angle")(values)
-    angle, e1, rectangular = (_PARAMETERS.index(name) for name in ("angle", "e1", "rectangular"))
-    halved[e1] += values[rectangular] * values[angle] / 4
-    halved[_PARAMETERS.index("no_exit")] = 1
-    return halved
+def _halve(values: Array) -> None:
+    angle, rectangular, no_exit = map(_PARAMETERS.index, ("angle", "rectangular", "no_exit"))
+    values[angle] /= 2
+    values[rectangular] *= 2  # the entrance face keeps its share of the whole angle
+    values[no_exit] = 1
 
 
-BEND = Kind("bend", _PARAMETERS, ("angle", "k0", "k1", "k2"), _polynomial, _halve)
+BEND = Kind(
+    "bend", _PARAMETERS, ("angle", "k0", "k1", "k2"), _polynomial, halving(_polynomial, _halve)
+)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from madmatch.optics.elements.drift import drift
-from madmatch.optics.elements.kind import Kind, halving
+from madmatch.optics.elements.kind import Kind
 from madmatch.optics.maps import PT, Array, Maps, T
 from madmatch.optics.reference import SPEED_OF_LIGHT, Reference
 
@@ -20,7 +20,7 @@ def with_frequency(values: Array, revolution_frequency: float) -> Array:
     return tuned
 
 
-def _expand(values: Array, reference: Reference, orbit: Array) -> Maps:
+def _first_half(values: Array, reference: Reference, orbit: Array) -> Maps:
     length, volt, lag, freq, _ = values
     wave_number = 2e6 * np.pi * freq / SPEED_OF_LIGHT
     amplitude = 1e-3 * volt / reference.pc
@@ -29,14 +29,17 @@ def _expand(values: Array, reference: Reference, orbit: Array) -> Maps:
     # As in MAD-X, the phase is that of the time of arrival at the entrance.
     phase = 2 * np.pi * lag - wave_number * orbit[:, T]
 
-    half = drift(length / 2, reference)
-    inside = half.about(orbit)
+    inside = drift(length / 2, reference).about(orbit)
     kick = Maps.identity(phase)
     kick.orbit[:] = inside.orbit
     kick.orbit[:, PT] += amplitude * np.sin(phase)
     kick.r[:, PT, T] = -amplitude * wave_number * np.cos(phase)
     kick.t[:, PT, T, T] = -amplitude * wave_number**2 * np.sin(phase) / 2
-    return inside.then(kick).then_polynomial(half)
+    return inside.then(kick)
+
+
+def _expand(values: Array, reference: Reference, orbit: Array) -> Maps:
+    return _first_half(values, reference, orbit).then_polynomial(drift(values[0] / 2, reference))
 
 
 def _polynomial(values: Array, reference: Reference) -> Maps:
@@ -48,7 +51,7 @@ CAVITY = Kind(
     _PARAMETERS,
     ("volt",),
     _polynomial,
-    halving(_PARAMETERS, "volt"),
+    _first_half,
     nonlinear=("volt",),
     expand=_expand,
 )

@@ -4,10 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cache
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
-from madmatch.optics.maps import Array, Maps
+import numpy as np
+
+from madmatch.optics.maps import Array, Maps, apply, roll
 from madmatch.optics.reference import Reference
+
+
+Polynomial: TypeAlias = Callable[[Array, Reference], Maps]
+Expansion: TypeAlias = Callable[[Array, Reference, Array], Maps]
 
 
 class Kind(NamedTuple):
@@ -16,17 +22,22 @@ class Kind(NamedTuple):
     The first parameter is the length. An element whose `strengths` are all zero is a drift.
     `polynomial` gives the maps about the axis. They hold on any orbit unless one of the
     `nonlinear` parameters is set; such an element is expanded about each orbit by `expand`.
-    `halve` gives the parameters of the element's first half.
+    `first_half` expands the element up to its centre; without it, the centre counts as the exit.
     """
 
     name: str
     parameters: tuple[str, ...]
     strengths: tuple[str, ...]
-    polynomial: Callable[[Array, Reference], Maps]
-    halve: Callable[[Array], Array]
+    polynomial: Polynomial
+    first_half: Expansion | None = None
     nonlinear: tuple[str, ...] = ()
-    expand: Callable[[Array, Reference, Array], Maps] | None = None
+    expand: Expansion | None = None
     arbitrary: bool = False  # its matrix need not be symplectic even on the axis
+
+    def about(self, values: Array, reference: Reference, orbit: Array) -> Maps:
+        if self.expand is None:
+            return self.polynomial(values, reference).about(orbit)
+        return self.expand(values, reference, orbit)
 
     def any_set(self, values: Array, names: tuple[str, ...]) -> Array:
         """For each element, whether any of the named parameters is not zero."""
@@ -39,13 +50,26 @@ def _rows_of(parameters: tuple[str, ...], names: tuple[str, ...]) -> list[int]:
     return [parameters.index(name) for name in names]
 
 
-def halving(parameters: tuple[str, ...], *extensive: str) -> Callable[[Array], Array]:
-    """A `Kind.halve` that halves the length and the `extensive` parameters."""
-    rows = [0, *_rows_of(parameters, extensive)]
+def halving(polynomial: Polynomial, halve: Callable[[Array], None] | None = None) -> Expansion:
+    """The first half of a uniform element. `halve` edits what else differs besides the length."""
 
-    def halve(values: Array) -> Array:
-        halved = values.copy()
-        halved[rows] /= 2
-        return halved
+    def first_half(values: Array, reference: Reference, orbit: Array) -> Maps:
+        designs, design = np.unique(values, axis=1, return_inverse=True)
+        designs[0] /= 2
+        if halve is not None:
+            halve(designs)
+        return polynomial(designs, reference).take(design.ravel()).about(orbit)
 
-    return halve
+    return first_half
+
+
+def seen_from_magnet(first_half: Expansion, order: int) -> Expansion:
+    """MAD-X gives the orbit inside a rolled magnet in the frame in which the magnet is upright."""
+
+    def rolled_half(values: Array, reference: Reference, orbit: Array) -> Maps:
+        _, normal, skew, tilt, _ = values
+        angle = tilt - np.where(skew != 0, np.arctan2(skew, normal), 0) / (order + 1)
+        maps = first_half(values, reference, orbit)
+        return maps._replace(orbit=apply(roll(angle), maps.orbit))
+
+    return rolled_half

@@ -23,4 +23,4 @@ def _polynomial(values: Array, reference: Reference) -> Maps:
     return Maps(kick.copy(), r.reshape(-1, 6, 6).copy(), t.reshape(-1, 6, 6, 6).copy())
 
 
-MATRIX = Kind("matrix", ("l", *TERMS), ("l", *TERMS), _polynomial, halve=np.copy, arbitrary=True)
+MATRIX = Kind("matrix", ("l", *TERMS), ("l", *TERMS), _polynomial, arbitrary=True)

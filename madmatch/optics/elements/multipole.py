@@ -93,7 +93,6 @@ MULTIPOLE = Kind(
     _PARAMETERS,
     ("angle", *_NORMAL, *_SKEW),
     _polynomial,
-    halve=np.copy,
     nonlinear=_NORMAL[3:] + _SKEW[3:],
     expand=_expand,
 )

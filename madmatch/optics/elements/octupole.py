@@ -6,7 +6,7 @@ import numpy as np
 
 from madmatch.optics.elements.drift import drift
 from madmatch.optics.elements.focusing import rolled
-from madmatch.optics.elements.kind import Kind, halving
+from madmatch.optics.elements.kind import Kind
 from madmatch.optics.elements.multipole import kick
 from madmatch.optics.maps import Array, Maps
 from madmatch.optics.reference import Reference
@@ -18,13 +18,21 @@ def _polynomial(values: Array, reference: Reference) -> Maps:
     return drift(values[0], reference)
 
 
-def _expand(values: Array, reference: Reference, orbit: Array) -> Maps:
+def _half_kick(values: Array, reference: Reference, orbit: Array) -> Maps:
     length, k3, k3s, tilt, ktap = values
     normal, skew = np.zeros((2, 4, len(length)), values.dtype)
     half = length * (1 + ktap) * reference.strength_scale / 2
     normal[3], skew[3] = rolled(k3 * half, k3s * half, tilt, 3)
-    maps = kick(normal, skew, orbit).then_polynomial(drift(length, reference))
-    return maps.then(kick(normal, skew, maps.orbit))
+    return kick(normal, skew, orbit)
+
+
+def _expand(values: Array, reference: Reference, orbit: Array) -> Maps:
+    maps = _half_kick(values, reference, orbit).then_polynomial(drift(values[0], reference))
+    return maps.then(_half_kick(values, reference, maps.orbit))
+
+
+def _first_half(values: Array, reference: Reference, orbit: Array) -> Maps:
+    return _half_kick(values, reference, orbit).then_polynomial(drift(values[0] / 2, reference))
 
 
 OCTUPOLE = Kind(
@@ -32,7 +40,7 @@ OCTUPOLE = Kind(
     _PARAMETERS,
     ("k3", "k3s"),
     _polynomial,
-    halving(_PARAMETERS),
+    _first_half,
     nonlinear=("k3", "k3s"),
     expand=_expand,
 )

@@ -10,7 +10,7 @@ import numpy as np
 
 from madmatch.optics.elements.drift import drift
 from madmatch.optics.elements.focusing import rolled, trajectories
-from madmatch.optics.elements.kind import Kind, halving
+from madmatch.optics.elements.kind import Kind, halving, seen_from_magnet
 from madmatch.optics.maps import PT, Array, Maps, T
 from madmatch.optics.reference import Reference
 
@@ -44,4 +44,6 @@ def _polynomial(values: Array, reference: Reference) -> Maps:
     return maps
 
 
-QUADRUPOLE = Kind("quadrupole", _PARAMETERS, ("k1", "k1s"), _polynomial, halving(_PARAMETERS))
+QUADRUPOLE = Kind(
+    "quadrupole", _PARAMETERS, ("k1", "k1s"), _polynomial, seen_from_magnet(halving(_polynomial), 1)
+)

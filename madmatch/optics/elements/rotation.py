@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from madmatch.optics.elements.kind import Kind
 from madmatch.optics.maps import Array, Maps, roll
 from madmatch.optics.reference import Reference
@@ -14,4 +12,4 @@ def _polynomial(values: Array, reference: Reference) -> Maps:
     return Maps.identity(angle)._replace(r=roll(angle))
 
 
-SROTATION = Kind("srotation", ("l", "angle"), ("angle",), _polynomial, halve=np.copy)
+SROTATION = Kind("srotation", ("l", "angle"), ("angle",), _polynomial)

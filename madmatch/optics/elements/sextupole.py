@@ -6,7 +6,7 @@ import numpy as np
 
 from madmatch.optics.elements.drift import drift
 from madmatch.optics.elements.focusing import rolled
-from madmatch.optics.elements.kind import Kind, halving
+from madmatch.optics.elements.kind import Kind, halving, seen_from_magnet
 from madmatch.optics.maps import Array, Maps
 from madmatch.optics.reference import Reference
 
@@ -32,4 +32,6 @@ def _polynomial(values: Array, reference: Reference) -> Maps:
     return maps
 
 
-SEXTUPOLE = Kind("sextupole", _PARAMETERS, ("k2", "k2s"), _polynomial, halving(_PARAMETERS))
+SEXTUPOLE = Kind(
+    "sextupole", _PARAMETERS, ("k2", "k2s"), _polynomial, seen_from_magnet(halving(_polynomial), 2)
+)

@@ -44,4 +44,4 @@ def _polynomial(values: Array, reference: Reference) -> Maps:
     return maps
 
 
-SOLENOID = Kind("solenoid", _PARAMETERS, ("ks", "ksi"), _polynomial, halving(_PARAMETERS))
+SOLENOID = Kind("solenoid", _PARAMETERS, ("ks", "ksi"), _polynomial, halving(_polynomial))
