@@ -27,6 +27,7 @@ def system(run: Interpreter, *text: Given) -> None:
     import subprocess
 
     line = " ".join(given.text() for given in text)
+    run.lose_derivatives()
     run.output.flush()
     with _attempt(run, "run", line):
         status = subprocess.run(line, shell=True, cwd=run.files.folder, check=False).returncode

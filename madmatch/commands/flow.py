@@ -12,6 +12,7 @@ from madmatch.runtime.interpreter import Interpreter, Return, Stop
 from madmatch.runtime.macros import split_arguments
 from madmatch.syntax.reader import Block
 from madmatch.syntax.source import Source
+from madmatch.values.dual import plain
 
 _LONGEST_KEPT = 200_000  # characters of a file that stays parsed, since loops call the same ones
 
@@ -54,7 +55,7 @@ def macro_call(run: Interpreter, given: Given) -> tuple[str, Block]:
         if rest[0] != "(" or rest[-1] != ")":
             raise given.statement.unexpected(given.phrase.start + 1)
         text = given.written.partition("(")[2][:-1]
-        arguments = split_arguments(text, lambda variable: float(run.variables[variable].get()))
+        arguments = split_arguments(text, lambda variable: plain(run.variables[variable].get()))
         if any(
             sign == "-" and before in "(," for before, sign in zip(rest, rest[1:], strict=False)
         ):

@@ -17,8 +17,9 @@ from madmatch.commands.match_block import (
     OpticsStage,
     Stage,
 )
+from madmatch.commands.optics import Request
 from madmatch.commands.sequences import stretch_in_use
-from madmatch.commands.twiss import Request, initial_values
+from madmatch.commands.twiss import initial_values
 from madmatch.errors import DeckError, ParseError
 from madmatch.lattice.selection import Selection, name_pattern
 from madmatch.lattice.sequence import Range

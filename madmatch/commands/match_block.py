@@ -14,7 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from madmatch.commands.twiss import Request, TwissState, compute, publish
+from madmatch.commands.optics import Request, TwissState, compute
+from madmatch.commands.twiss import publish
 from madmatch.lattice.layout import Overlap
 from madmatch.matching.problem import Constraint, Problem, Status, Variable, Vector
 from madmatch.matching.result import ConstraintResult, Result, VariableResult
@@ -28,7 +29,7 @@ from madmatch.runtime.interpreter import Interpreter
 from madmatch.runtime.twiss_tables import TwissTable
 from madmatch.syntax.reader import Block
 from madmatch.values.cell import Cell, Value, current
-from madmatch.values.dual import Number, plain
+from madmatch.values.dual import Dual, Number, Trace, plain
 
 DEFAULT_TOLERANCE = 1e-6
 
@@ -71,6 +72,7 @@ class OpticsStage(Stage):
         super().__init__()
         self.request, self._live, self.vlength = request, live, vlength
         self._wanted: list[tuple[str, int | None, Goal]] = []
+        self._columns: set[str] = set()
         # By quantity and row; a global one has no row. A later one replaces an earlier one.
         self.optics: dict[tuple[str, int | None], list[Goal]] = {}
 
@@ -80,6 +82,7 @@ class OpticsStage(Stage):
 
     def goals(self) -> list[Goal]:
         self._wanted = self._ordered()
+        self._columns = {name for name, row in self.optics if row is not None and name in COLUMNS}
         return [goal for _, _, goal in self._wanted] + super().goals()
 
     def table(self, run: Interpreter) -> TwissTable:
@@ -93,10 +96,9 @@ class OpticsStage(Stage):
             if name in in_use:
                 in_use[name] = in_use[name].carried_to(layout)
             request = request._replace(stretch=request.stretch.carried_to(layout))
-        names = {name for name, _ in self.optics}
         request = request._replace(
-            rmatrix=request.rmatrix or not names.isdisjoint(R_MATRIX),
-            chrom=request.chrom or not names.isdisjoint(CHROMATIC),
+            rmatrix=request.rmatrix or not self._columns.isdisjoint(R_MATRIX),
+            chrom=request.chrom or not self._columns.isdisjoint(CHROMATIC),
             ripken=True,
         )
         return compute(run, request)
@@ -106,18 +108,14 @@ class OpticsStage(Stage):
         if self.expressions:
             publish(run, [table])
         run.add_table(table)
-        values: list[Number] = []
         rows = self._rows(table)
-        places = table.solution.observe(np.array(sorted(set(rows.values())), np.intp))
-        index = {row: position for position, row in enumerate(places.rows.tolist())}
-        columns = {
-            name: table.solution.column(name, places).tolist()
-            for name, row in self.optics
-            if row is not None and name in COLUMNS
-        }
+        places = tuple(sorted(set(rows.values())))
+        index = {row: position for position, row in enumerate(places)}
+        columns = {name: table.readings.at_rows(name, places) for name in self._columns}
+        values: list[Number] = []
         for name, row, _ in self._wanted:
             if row is None:
-                values.append(table.solution.summary(name))
+                values.append(table.readings.summary(name))
             elif name in columns:
                 values.append(columns[name][index[rows[row]]])
             else:
@@ -182,12 +180,37 @@ class MatchBlock:
         read = self._read()
         return None if read is None else np.subtract(read[0], read[1], dtype=float)
 
+    def _jacobian(self, x: Vector) -> Vector | None:
+        """From one more pass through the stages, in which the variables carry derivatives."""
+        run = self.run
+        trace = run.trace = Trace(len(x))
+        try:
+            for knob, value, gradient in zip(
+                self.knobs.values(), x.tolist(), np.eye(len(x)), strict=True
+            ):
+                knob.target.set(Dual(value, gradient, trace))
+            with run.muting():
+                read = None if trace.lost else self._read()
+        finally:
+            run.trace = None
+            trace.finish()
+        if read is None or trace.lost:
+            return None
+        jacobian = np.zeros((len(read[0]), len(x)))
+        for row, (value, target) in enumerate(zip(*read, strict=True)):
+            if isinstance(error := value - target, Dual):
+                jacobian[row] = error.gradient
+        return jacobian
+
     def search(self) -> Search:
         """A search from where the variables are now, which has evaluated that point."""
         self._goals = [stage.goals() for stage in self.stages]
         constraints = [goal.constraint for goals in self._goals for goal in goals]
         problem = Problem(
-            [knob.variable for knob in self.knobs.values()], constraints, self._errors
+            [knob.variable for knob in self.knobs.values()],
+            constraints,
+            self._errors,
+            None if self.run.options["finite_differences"] else self._jacobian,
         )
         return Search(problem, np.array([plain(knob.target.get()) for knob in self.knobs.values()]))
 

@@ -88,6 +88,7 @@ def printf(run: Interpreter, *, text: Text = "", value: list[Printed] | None = N
 @command("assign")
 def assign(run: Interpreter, *, echo: FileName = "terminal", truncate: bool = False) -> None:
     """Send what is printed to the end of the file `echo`, or back to the `terminal`."""
+    run.lose_derivatives()
     run.echo_file = None
     if echo.lower() != "terminal":
         with explained("write", echo):

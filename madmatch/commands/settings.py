@@ -26,7 +26,8 @@ _WITHOUT_EFFECT = (
 
 @command("option")
 def option(run: Interpreter, *flags: Given) -> None:
-    """Turn options on (`name`) or off (`-name`). `warn`, `twiss_print` and `rbarc` have an effect."""
+    """Turn options on (`name`) or off (`-name`). `warn`, `twiss_print`, `rbarc` and
+    `finite_differences` have an effect."""
     for given in flags:
         if given.name == "rand":
             if given.word() != "default":

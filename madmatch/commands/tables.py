@@ -144,6 +144,7 @@ def set_variables_to(run: Interpreter, *, table: Name, const: float = 0.0) -> No
 @command("readtable", "readmytable")
 def read_table(run: Interpreter, *, file: FileName, table: Name | None = None) -> None:
     """Read a TFS file as `table`, or under the name in its header."""
+    run.lose_derivatives()
     run.add_table(tfs.parse(run.files.read(file), file, table))
 
 

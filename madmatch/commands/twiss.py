@@ -4,21 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
-from typing import NamedTuple
 
-import numpy as np
-
+from madmatch.commands.optics import Request, TwissState, compute
 from madmatch.commands.sequences import stretch_in_use
 from madmatch.commands.tables import write_table
 from madmatch.errors import DeckError, suggestion
-from madmatch.lattice.layout import Stretch
-from madmatch.lattice.sequence import WHOLE, Place, Range
-from madmatch.optics import modes
+from madmatch.lattice.sequence import WHOLE, Range
 from madmatch.optics.failure import OpticsFailure
-from madmatch.optics.maps import Array
 from madmatch.optics.observation import R_MATRIX, SIGMA_MATRIX
-from madmatch.optics.solution import SUMMARY, Solution
-from madmatch.optics.twiss import INITIAL_VALUES, ORBIT, Twiss
+from madmatch.optics.solution import SUMMARY
+from madmatch.optics.twiss import INITIAL_VALUES, ORBIT
 from madmatch.report.summary import twiss_summary
 from madmatch.runtime.arguments import Given
 from madmatch.runtime.declarations import FileName, Name, command
@@ -30,46 +25,6 @@ from madmatch.values.cell import Record, current
 from madmatch.values.dual import Number
 
 _MOST_MOMENTA = 10_000
-
-
-class TwissState:
-    def __init__(self) -> None:
-        self.awaited: dict[str, tuple[Place, str | None]] = {}  # by `savebeta`, by label
-        self.guess: Array | None = None
-        self.trying = False  # a match is trying a point, and takes a failure as an invalid one
-
-
-class Request(NamedTuple):
-    stretch: Stretch
-    initial: Mapping[str, Number]
-    deltap: float = 0.0
-    centre: bool = False
-    chrom: bool = False
-    rmatrix: bool = False
-    ripken: bool = False
-
-
-def compute(run: Interpreter, request: Request, table: str = "twiss") -> TwissTable:
-    """Raises `OpticsFailure`."""
-    beam = run.machine.beam(request.stretch.layout.name)
-    if beam.values["radiate"]:
-        raise DeckError("madmatch does not model radiation", hint="add beam, radiate=false;")
-    given = {name: float(value) for name, value in request.initial.items()}
-    if "betx" in given and not (given["betx"] > 0 and given["bety"] > 0):
-        raise OpticsFailure("the initial betx and bety must be positive")
-    circuits = run.machine.circuits(request.stretch)
-    line, _ = circuits.poll()
-    twiss = Twiss(
-        line,
-        run.machine.reference(request.stretch.layout.name, request.deltap),
-        circuits.maps,
-        given,
-        run.state(TwissState).guess,
-    )
-    emittances = beam.values["ex"], beam.values["ey"]
-    solution = Solution(twiss, centre=request.centre, chrom=request.chrom, emittances=emittances)
-    zeros = R_MATRIX * (not request.rmatrix) + modes.RIPKEN * (not request.ripken)
-    return TwissTable(table, request.stretch, solution, beam, zeros)
 
 
 def initial_values(
@@ -113,7 +68,7 @@ def _momenta(run: Interpreter, given: list[Given]) -> list[float]:
 @command(
     "twiss",
     extra=(*INITIAL_VALUES, "energy"),
-    ignored="save tolerance keeporbit useorbit couple clorb_tol tap_itter sectorfile sectoracc sectorpure eigenfile",
+    ignored="save keeporbit useorbit couple clorb_tol tap_itter sectorfile sectoracc sectorpure eigenfile",
     unsupported=" ".join(("exact", "tapering", "line", *R_MATRIX, *SIGMA_MATRIX)),
     bare={"file": "twiss", "table": "twiss"},
 )
@@ -130,6 +85,7 @@ def twiss(
     chrom: bool = False,
     rmatrix: bool = False,
     ripken: bool = False,
+    tolerance: float | None = None,
     notable: bool = False,
     sectormap: bool = False,
     sectortable: Name = "sectortable",
@@ -141,7 +97,7 @@ def twiss(
         run.withheld_tables[sectortable] = "twiss, sectormap"
     stretch = stretch_in_use(run, sequence, range)
     values = initial_values(run, beta0, {given.name: given.evaluate() for given in initial})
-    request = Request(stretch, values, 0.0, centre, chrom, rmatrix, ripken)
+    request = Request(stretch, values, 0.0, centre, chrom, rmatrix, ripken, tolerance)
     try:
         tables = [
             compute(run, request._replace(deltap=momentum), table)
@@ -170,7 +126,7 @@ def publish(
 ) -> None:
     """Make the last table and the summary of all readable, and fill what waits for a twiss."""
     table = tables[-1]
-    run.add_table(SummaryTable([each.solution for each in tables]))
+    run.add_table(SummaryTable([each.readings for each in tables]))
     if keep:
         run.add_table(table)
         selected = (
@@ -221,10 +177,12 @@ def save_beta(
         run.beta_blocks.pop(label, None)
 
 
-@command("coguess", extra=ORBIT, ignored="tolerance")
-def closed_orbit_guess(run: Interpreter, *values: Given, clear: bool = False) -> None:
-    """Set the point from which the closed orbit is sought."""
-    given = {value.name: value.number() for value in values}
-    run.state(TwissState).guess = (
-        None if clear else np.array([given.get(name, 0.0) for name in ORBIT])
-    )
+@command("coguess", extra=ORBIT)
+def closed_orbit_guess(
+    run: Interpreter, *values: Given, tolerance: float | None = None, clear: bool = False
+) -> None:
+    """Set the point from which the closed orbit is sought, and the tolerance of the search."""
+    given = {} if clear else {value.name: value.number() for value in values}
+    run.state(TwissState).guess = tuple(given.get(name, 0.0) for name in ORBIT)
+    if tolerance is not None:
+        run.variables.assign("twiss_tol", tolerance)

@@ -18,8 +18,9 @@ from madmatch.optics.beamline import Beamline, Family, MapCache
 from madmatch.optics.elements import Kind
 from madmatch.optics.elements.multipole import ORDERS
 from madmatch.optics.maps import Array, Indices
+from madmatch.optics.response import Perturbation
 from madmatch.values.cell import Cell, Value
-from madmatch.values.dual import Number, plain
+from madmatch.values.dual import Dual, Number, plain
 
 _BEND_FLAGS = {"no_entrance": "kill_ent_fringe", "no_exit": "kill_exi_fringe"}
 
@@ -138,6 +139,39 @@ class Circuits:
                 self._line = self._line._replace(families=self._families(vector))
             self._numbers, self._vector = numbers, vector
         return self._line, numbers
+
+    def perturbations(self, numbers: list[Number]) -> list[Perturbation]:
+        """What depends on the variables, given `cells`' values with their derivatives."""
+        duals = {
+            slot: number
+            for slot, number in enumerate(numbers)
+            if isinstance(number, Dual) and number.gradient.any()
+        }
+        if not duals:
+            return []
+        gradients = np.array([dual.gradient for dual in duals.values()])
+        dual_of_slot = np.full(len(self._vector), -1)
+        dual_of_slot[list(duals)] = np.arange(len(duals))
+        for _, _, slot in self._unmodelled:
+            if slot in duals:
+                float(duals[slot])  # its effect is unknown, so the derivative is lost
+
+        perturbations = []
+        for kind, rows, design, slots in self.wiring:
+            dual = dual_of_slot[slots]
+            parameter, varied = np.nonzero(dual >= 0)
+            if len(varied):
+                which = np.full(slots.shape, -1)
+                which[parameter, varied] = np.arange(len(varied))
+                by_row = which[np.unique(parameter)][:, design]
+                touched = np.nonzero(by_row >= 0)
+                gradient = gradients[dual[parameter, varied]]
+                perturbations.append(
+                    Perturbation(
+                        kind, varied, parameter, gradient, rows[touched[1]], by_row[touched]
+                    )
+                )
+        return perturbations
 
     def _families(self, vector: Array) -> tuple[Family, ...]:
         families = []

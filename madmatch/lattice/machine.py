@@ -144,9 +144,11 @@ class Machine:
         self._directions[name] = self.beam(name).values["bv"]
 
     def circuits(self, stretch: Stretch) -> Circuits:
-        circuits = self._circuits.pop(stretch, None) or Circuits(stretch)
-        if len(self._circuits) == _CIRCUITS_KEPT:
-            del self._circuits[next(iter(self._circuits))]
+        circuits = self._circuits.pop(stretch, None)
+        if circuits is None:
+            alive = {*self._layouts.values(), *(used.layout for used in self.in_use.values())}
+            kept = [pair for pair in self._circuits.items() if pair[0].layout in alive]
+            self._circuits, circuits = dict(kept[1 - _CIRCUITS_KEPT :]), Circuits(stretch)
         self._circuits[stretch] = circuits
         return circuits
 

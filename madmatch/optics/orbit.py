@@ -3,6 +3,10 @@
 Every step is linearised about the present guess of the whole trajectory. The corrections then obey
 dₙ₊₁ = Jₙ·dₙ + (exitₙ - zₙ₊₁), which one prefix product of affine maps solves for all n. This is
 Newton's method on all the orbit's points at once, and converges quadratically.
+
+Time and energy have to close too if the time of arrival has an effect, as it has in a cavity that
+is off crest. The cavity's sine has many solutions, so that search takes the path that MAD-X takes:
+it tracks a whole turn, corrects the start, and stops once a turn closes within the tolerance.
 """
 
 from __future__ import annotations
@@ -15,10 +19,17 @@ from madmatch.optics.failure import OpticsFailure
 from madmatch.optics.maps import IDENTITY, PX, PY, Array, T, X, Y, prefix_products
 from madmatch.optics.steps import Passage, Steps
 
-_ITERATIONS = 40
+_ITERATIONS = 30
 _ROUND_OFF = 4e-15  # of the mismatch between neighbouring steps, relative to the orbit
-_STATIC = 1e-12
+_STATIC = 1e-12  # terms in t below this have no effect
 _SETTLED = 1e-9  # a relative correction after which the next is lost in round-off
+
+
+class Closure(NamedTuple):
+    """How the closed orbit is sought."""
+
+    guess: tuple[float, ...] = (0.0,) * 6
+    tolerance: float = 1e-6  # of the six-dimensional search
 
 
 class Orbit(NamedTuple):
@@ -27,46 +38,68 @@ class Orbit(NamedTuple):
     closed: int  # how many of the coordinates come back to themselves
 
 
-def find_orbit(steps: Steps, start: Array, periodic: bool) -> Orbit:
-    """The coordinates that have to close take `start` as a guess; the others start as given.
+def track(steps: Steps, start: Array) -> Orbit:
+    return _relax(_axis(steps), start, closed=0)
 
-    Time and energy close only if the time of arrival has an effect, as it has in a cavity that is
-    off crest.
-    """
-    closed = 4 * periodic
-    orbit = np.zeros((len(steps) + 1, 6))
-    passage = Passage(steps, orbit[:-1])
-    if not (start.any() or passage.exit.any()):
-        return Orbit(orbit, passage, closed)
 
-    affine = np.zeros((len(steps), 7, 7))
+def close(steps: Steps, guess: Array, tolerance: float) -> Orbit:
+    """Where only four coordinates close, t and pt start as in the `guess`."""
+    if len(steps.timed):
+        orbit = track(steps, guess)
+        turn = prefix_products(orbit.passage.jacobian)[-1]
+        if np.abs(turn[:, T] - IDENTITY[T]).max() > _STATIC:
+            return _close_in_time(orbit, turn, tolerance)
+    return _relax(track(steps, guess) if guess[:4].any() else _axis(steps), guess, closed=4)
+
+
+def _axis(steps: Steps) -> Orbit:
+    points = np.zeros((len(steps) + 1, 6))
+    return Orbit(points, Passage(steps, points[:-1]), 0)
+
+
+def _close_in_time(orbit: Orbit, turn: Array, tolerance: float) -> Orbit:
+    for _ in range(_ITERATIONS):
+        gap = orbit.points[-1] - orbit.points[0]
+        orbit = _relax(orbit, orbit.points[0] + _closing_correction(turn, gap), closed=0)
+        if np.abs(gap).max() < max(tolerance, _STATIC):
+            return orbit._replace(closed=6)
+        turn = prefix_products(orbit.passage.jacobian)[-1]
+    raise OpticsFailure("no closed orbit was found with the cavities on")
+
+
+def _relax(trial: Orbit, start: Array, closed: int) -> Orbit:
+    """From the trajectory `trial`, to the one that has `start` in the coordinates that stay open."""
+    points, passage, _ = trial
+    affine = np.zeros((len(points) - 1, 7, 7))
     affine[:, 6, 6] = 1
-    for iteration in range(_ITERATIONS):
-        mismatch = passage.exit - orbit[1:]
-        if iteration > 1 and np.abs(mismatch).max() <= _ROUND_OFF * np.abs(orbit).max():
-            return Orbit(orbit, passage, closed)
+    for _ in range(_ITERATIONS):
+        mismatch, first = passage.exit - points[1:], np.append(start - points[0], 1.0)
+        first[:closed] = (points[-1] - points[0])[:closed]
+        if (
+            max(np.abs(mismatch).max(), np.abs(first[:6]).max())
+            <= _ROUND_OFF * np.abs(points).max()
+        ):
+            return Orbit(points, passage, closed)
         affine[:, :6, :6], affine[:, :6, 6] = passage.jacobian, mismatch
         products = prefix_products(affine)
-        first = np.append(start - orbit[0], 1.0)
-        if periodic and np.abs(products[-1, :6, T] - IDENTITY[T]).max() > _STATIC:
-            closed = 6
-        if closed and (iteration or not start[:closed].any()):
-            first[:closed] = _closing_correction(products[-1], first, orbit, closed)
+        if closed:
+            gap = first[:closed] + products[-1, :closed, closed:] @ first[closed:]
+            first[:closed] = _closing_correction(products[-1], gap)
         correction = (products.reshape(-1, 7) @ first).reshape(-1, 7)[:, :6]
-        orbit = orbit + correction
         size = np.abs(correction).max()
         if not np.isfinite(size):
             break
-        passage = Passage(steps, orbit[:-1])
-        if iteration and size <= _SETTLED * np.abs(orbit).max():
-            return Orbit(orbit, passage, closed)
+        points = points + correction
+        passage = Passage(passage.steps, points[:-1])
+        if size <= _SETTLED * np.abs(points).max():
+            return Orbit(points, passage, closed)
     raise OpticsFailure("no closed orbit was found" if closed else "the orbit grows without bound")
 
 
-def _closing_correction(turn: Array, first: Array, orbit: Array, closed: int) -> Array:
-    gap = (orbit[-1] - orbit[0])[:closed] + turn[:closed, closed:] @ first[closed:]
+def _closing_correction(turn: Array, gap: Array) -> Array:
+    size = len(gap)
     try:
-        correction: Array = np.linalg.solve(np.eye(closed) - turn[:closed, :closed], gap)
+        correction: Array = np.linalg.solve(IDENTITY[:size, :size] - turn[:size, :size], gap)
     except np.linalg.LinAlgError:
         traces = {"horizontal": turn[X, X] + turn[PX, PX], "vertical": turn[Y, Y] + turn[PY, PY]}
         plane = next((name for name in traces if abs(traces[name] - 2) < 1e-12), "longitudinal")

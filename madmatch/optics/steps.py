@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from madmatch.optics.beamline import Beamline, MapCache
-from madmatch.optics.elements import Kind, drift
-from madmatch.optics.maps import Array, Indices, Maps, T, apply, contract, symplectify
+from madmatch.optics.elements import CAVITY, Kind, drift
+from madmatch.optics.maps import IDENTITY, PT, Array, Indices, Maps, T, apply, contract, symplectify
 from madmatch.optics.reference import Reference
 
 
@@ -76,6 +76,19 @@ class Steps:
     def t(self) -> Array:
         return self._gather([table.t for table in self._tables])
 
+    @cached_property
+    def timed(self) -> Indices:
+        """The steps through which t may act on the other coordinates, or pt may change."""
+        found = [steps for kind, steps, _ in self.nonlinear if kind is CAVITY]
+        for family in self.line.families:
+            if family.kind.arbitrary:
+                steps = self.at(family.rows)
+                r = self.r[steps]
+                found.append(
+                    steps[((r[:, :, T] != IDENTITY[T]) | (r[:, PT] != IDENTITY[PT])).any(axis=1)]
+                )
+        return np.concatenate([np.zeros(0, np.intp), *found])
+
     def _gather(self, terms: list[Array]) -> Array:
         return np.concatenate(terms).take(self._entry, axis=0)
 
@@ -100,8 +113,8 @@ class Steps:
 class Passage:
     """All steps at once, each expanded about its own entrance orbit."""
 
-    def __init__(self, steps: Steps, entrance: Array) -> None:
-        self.steps = steps
+    def __init__(self, steps: Steps, entrance: Array, symplectic: bool = True) -> None:
+        self.steps, self.symplectic = steps, symplectic
         self._replaced: list[tuple[Indices, Array]] = []
         self.on_axis = not (entrance.any() or steps.slip)
         self.inner, self.r_gap = drift.track(steps.gaps, steps.reference, entrance)
@@ -131,6 +144,8 @@ class Passage:
     def r_element(self) -> Array:
         """The elements' matrices, made symplectic as the optics needs them."""
         steps = self.steps
+        if not self.symplectic:
+            return self._r_element
         if not self.on_axis:
             return symplectify(self._r_element)
         suspect = [steps.at(family.rows) for family in steps.line.families if family.kind.arbitrary]

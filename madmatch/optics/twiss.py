@@ -5,14 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Mapping
 from functools import cached_property
-
 from typing import Any
 
 import numpy as np
 
 from madmatch.optics import modes
 from madmatch.optics.beamline import Beamline, MapCache
-from madmatch.optics.elements import CAVITY, MATRIX
+from madmatch.optics.elements import CAVITY
 from madmatch.optics.elements.cavity import with_frequency
 from madmatch.optics.failure import OpticsFailure
 from madmatch.optics.maps import (
@@ -24,7 +23,7 @@ from madmatch.optics.maps import (
     prefix_products,
     symplectic_inverse,
 )
-from madmatch.optics.orbit import find_orbit
+from madmatch.optics.orbit import Closure, close, track
 from madmatch.optics.reference import SPEED_OF_LIGHT, Reference
 from madmatch.optics.steps import Passage, Steps
 
@@ -50,10 +49,10 @@ class Twiss:
         reference: Reference,
         cache: MapCache,
         given: Mapping[str, float],
-        guess: Array | None = None,
+        closure: Closure,
         also: Collection[Indices] = (),
     ) -> None:
-        self.reference, self.given, self.cache, self.guess = reference, given, cache, guess
+        self.reference, self.given, self.cache, self.closure = reference, given, cache, closure
         self.periodic = "betx" not in given
         self.length = float(line.lengths.sum())
         self.line = self._untuned_line = line
@@ -74,18 +73,19 @@ class Twiss:
         if self.periodic and any(name in self.given for name in ORBIT[:PT]):
             closing = {"pt": self.given["pt"]} if "pt" in self.given else {}
             self.periodic_twin = Twiss(
-                self._untuned_line, self.reference, self.cache, closing, self.guess, self._also
+                self._untuned_line, self.reference, self.cache, closing, self.closure, self._also
             )
             self.start = dict(self.periodic_twin.start)
 
         searching = self.periodic and self.periodic_twin is self
-        defaults = (
-            self.guess
-            if searching and self.guess is not None
-            else [self.start[name] for name in ORBIT]
-        )
+        defaults = self.closure.guess if searching else [self.start[name] for name in ORBIT]
         first = np.array([self.given.get(*pair) for pair in zip(ORBIT, defaults, strict=True)])
-        self.orbit, self.passage, self.closed = find_orbit(self.steps, first, searching)
+        found = (
+            close(self.steps, first, self.closure.tolerance)
+            if searching
+            else track(self.steps, first)
+        )
+        self.orbit, self.passage, self.closed = found
         self.products = prefix_products(self.passage.r)
         if searching:
             self.found = {
@@ -97,24 +97,19 @@ class Twiss:
         self.start.update(zip(ORBIT, self.orbit[0].tolist(), strict=True))
         self.frames = _times(self.transverse_products, modes.frame_of(self.start))
 
-    @cached_property
-    def timed_steps(self) -> Indices:
-        """The steps through which t acts back on the other coordinates, or pt changes."""
-        rows = [f.rows for f in self.line.families if f.kind is CAVITY or f.kind is MATRIX]
-        if not rows:
-            return np.zeros(0, np.intp)
-        steps = np.unique(self.steps.at(np.concatenate(rows)))
-        r = self.passage.r[steps]
-        timed = (r[:, :, T] != IDENTITY[T]).any(axis=1) | (r[:, PT] != IDENTITY[PT]).any(axis=1)
-        return steps[timed]
+    def with_steps_for(self, rows: Collection[Indices]) -> Twiss:
+        """The same solution, in which each of `rows` has a step even if it is idle."""
+        if all((self.steps.rows[self.steps.at(each)] == each).all() for each in rows):
+            return self
+        return Twiss(self._untuned_line, self.reference, self.cache, self.given, self.closure, rows)
 
     @cached_property
     def transverse_products(self) -> Array:
         """The products at constant pt, with which the lattice functions travel."""
-        if not len(self.timed_steps):
+        if not len(self.steps.timed):
             return self.products
         r = self.passage.r.copy()
-        r[self.timed_steps, :, T], r[self.timed_steps, PT] = IDENTITY[T], IDENTITY[PT]
+        r[self.steps.timed, :, T], r[self.steps.timed, PT] = IDENTITY[T], IDENTITY[PT]
         return prefix_products(r)
 
     @cached_property
@@ -169,7 +164,9 @@ class Twiss:
     @cached_property
     def off_momentum(self) -> Twiss:
         reference = self.reference._replace(deltap=self.reference.deltap + _DELTAP_STEP)
-        return Twiss(self._untuned_line, reference, self.cache, self.given, self.guess, self._also)
+        return Twiss(
+            self._untuned_line, reference, self.cache, self.given, self.closure, self._also
+        )
 
     def tune_slope(self, here: Array, off_momentum: Array) -> Array:
         """The chromaticity as a difference of tunes, or of their derivatives."""

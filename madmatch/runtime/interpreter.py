@@ -30,7 +30,7 @@ from madmatch.syntax.ast import Phrase
 from madmatch.syntax.reader import Block, Statement, fragment, number
 from madmatch.syntax.source import Position, Source
 from madmatch.values.cell import Cell, Record, Value
-from madmatch.values.dual import plain
+from madmatch.values.dual import Trace, plain
 
 T = TypeVar("T")
 DEEPEST_NESTING = 1000  # of macros and called files
@@ -46,7 +46,7 @@ class Return(Exception):  # noqa: N818
 
 
 class Interpreter:
-    DEFAULT_OPTIONS: ClassVar = {"warn": True, "twiss_print": True}
+    DEFAULT_OPTIONS: ClassVar = {"warn": True, "twiss_print": True, "finite_differences": False}
 
     def __init__(
         self, commands: Mapping[str, Declaration], output: Output, strict: bool = False
@@ -66,6 +66,7 @@ class Interpreter:
         self.files = Files(Path.cwd())
         self.echo_file: Path | None = None
         self.muted = False  # while something is evaluated that the deck did not ask for
+        self.trace: Trace | None = None  # while a match carries derivatives through the deck
         self.open_sequence: Sequence | None = None
         self._open_blocks: dict[str, Statement] = {}  # by the command that has to close each
         self.on_macro: Callable[[Macro], None] | None = None
@@ -281,6 +282,11 @@ class Interpreter:
         if name not in self.tables:
             raise missing(f"there is no table '{name}'", hint=suggestion(name, self.tables))
         return self.tables[name]
+
+    def lose_derivatives(self) -> None:
+        """Numbers are about to pass through something that cannot carry them, such as a file."""
+        if self.trace is not None:
+            self.trace.lost = True
 
     def add_table(self, table: Table) -> None:
         self.tables[table.name] = table

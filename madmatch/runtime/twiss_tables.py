@@ -15,9 +15,10 @@ from madmatch.lattice.sequence import Place
 from madmatch.optics import modes
 from madmatch.optics.maps import Array, Indices
 from madmatch.optics.observation import R_MATRIX, SIGMA_MATRIX
-from madmatch.optics.solution import COLUMNS, SUMMARY, Solution
+from madmatch.optics.solution import COLUMNS, SUMMARY
 from madmatch.optics.strengths import STRENGTHS, strength_column
 from madmatch.optics.twiss import CHROMATIC, ORBIT
+from madmatch.runtime.readings import Readings
 from madmatch.runtime.tables import Column, Header, Table
 from madmatch.values.cell import Cell, current
 from madmatch.values.dual import Number, plain
@@ -61,14 +62,14 @@ _BEAM_HEADER = (
 
 class TwissTable(Table):
     def __init__(
-        self, name: str, stretch: Stretch, solution: Solution, beam: Beam, zeros: Iterable[str]
+        self, name: str, stretch: Stretch, readings: Readings, beam: Beam, zeros: Iterable[str]
     ) -> None:
         """The columns in `zeros` were not asked for, and read as 0, as in MAD-X."""
         super().__init__(name, "twiss")
-        self.stretch, self.solution = stretch, solution
+        self.stretch, self.readings, self.solution = stretch, readings, readings.solution
         self._particle, self._beam = beam.particle, dict(beam.values)
         # With a cavity, MAD-X's sigma matrix takes in the longitudinal mode.
-        self.unsupported = frozenset(("alfa", *SIGMA_MATRIX * (solution.twiss.closed == 6)))
+        self.unsupported = frozenset(("alfa", *SIGMA_MATRIX * (self.solution.twiss.closed == 6)))
         self._zeros = frozenset(zeros)
         self._computed: dict[str, Column] = {}
         self._of_user: dict[str, list[Number]] = {}
@@ -94,7 +95,7 @@ class TwissTable(Table):
         }
 
     def header_number(self, name: str) -> Number | None:
-        return self.solution.summary(name) if name in SUMMARY and name not in BUILT_IN else None
+        return self.readings.summary(name) if name in SUMMARY and name not in BUILT_IN else None
 
     def find(self, place: Place) -> int | None:
         return self.stretch.find(place)
@@ -125,9 +126,20 @@ class TwissTable(Table):
         )
         self._of_user[variable.name] = first + rest
 
+    def forget_derivatives(self) -> None:
+        self.readings.forget_derivatives()
+        for name, values in self._of_user.items():
+            self._of_user[name] = [plain(value) for value in values]
+
     def number(self, column: str, row: int) -> Number | None:
         if column in self._of_user:
             return self._of_user[column][row]
+        if column in self._zeros:
+            return 0.0
+        if column in COLUMNS:
+            return self.readings.at_row(column, row)
+        if column in BUILT_IN and column not in ("l", "energy"):
+            self.readings.untraceable()
         return super().number(column, row)
 
     def column(self, name: str) -> Column | None:
@@ -190,13 +202,13 @@ class SummaryTable(Table):
 
     unsupported = frozenset(("dqmin", "dqmin_phase"))
 
-    def __init__(self, solutions: list[Solution]) -> None:
+    def __init__(self, rows: list[Readings]) -> None:
         super().__init__("summ", "summ")
-        self.solutions = solutions
+        self._rows = rows
 
     @property
     def size(self) -> int:
-        return len(self.solutions)
+        return len(self._rows)
 
     @property
     def columns(self) -> list[str]:
@@ -204,10 +216,10 @@ class SummaryTable(Table):
 
     def column(self, name: str) -> Column | None:
         return (
-            np.array([solution.summary(name) for solution in self.solutions])
+            np.array([row.solution.summary(name) for row in self._rows])
             if name in SUMMARY
             else None
         )
 
     def number(self, column: str, row: int) -> Number | None:
-        return self.solutions[row].summary(column) if column in SUMMARY else None
+        return self._rows[row].summary(column) if column in SUMMARY else None

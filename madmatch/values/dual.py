@@ -6,6 +6,7 @@ on it, which marks its `Trace` as lost, so a derivative is either right or known
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeAlias
 
 if TYPE_CHECKING:
@@ -16,15 +17,20 @@ if TYPE_CHECKING:
 class Trace:
     """One attempt to carry derivatives through a calculation."""
 
-    def __init__(self) -> None:
+    def __init__(self, count: int) -> None:
+        self.count = count  # of the variables
         self.lost = False
         self.holders: set[Cell] = set()
+        self.at_finish: list[Callable[[], None]] = []
 
     def finish(self) -> None:
-        """Leave plain numbers in every cell that was given a `Dual`."""
+        """Leave plain numbers wherever there was a `Dual`."""
         for cell in self.holders:
             if cell.formula is None:
                 cell.set(plain(cell.value))
+        for forget in self.at_finish:
+            forget()
+        self.at_finish.clear()
 
 
 class Dual:

@@ -11,7 +11,6 @@ import numpy as np
 from madmatch.optics.maps import Array, Maps, apply, roll
 from madmatch.optics.reference import Reference
 
-
 Polynomial: TypeAlias = Callable[[Array, Reference], Maps]
 Expansion: TypeAlias = Callable[[Array, Reference, Array], Maps]
 

@@ -1,0 +1,109 @@
+"""From the machine as it is now to a twiss table, for `twiss` and for `match`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from madmatch.errors import DeckError
+from madmatch.lattice.layout import Stretch
+from madmatch.lattice.sequence import Place
+from madmatch.optics import modes
+from madmatch.optics.beamline import Beamline, MapCache
+from madmatch.optics.failure import OpticsFailure
+from madmatch.optics.observation import R_MATRIX
+from madmatch.optics.orbit import Closure
+from madmatch.optics.reference import Reference
+from madmatch.optics.solution import Solution
+from madmatch.optics.tangent import Tangent
+from madmatch.optics.twiss import Twiss
+from madmatch.runtime.interpreter import Interpreter
+from madmatch.runtime.readings import Readings
+from madmatch.runtime.twiss_tables import TwissTable
+from madmatch.values.dual import Dual, Number, plain
+
+# The pass that carries a match's derivatives repeats the twiss of the last evaluation.
+_TWISS_KEPT = 16
+_STEPS_KEPT = 16_000
+
+
+class TwissState:
+    def __init__(self) -> None:
+        self.awaited: dict[str, tuple[Place, str | None]] = {}  # by `savebeta`, by label
+        self.guess = Closure().guess
+        self.trying = False  # a match is trying a point, and takes a failure as an invalid one
+        self._recent: list[tuple[Beamline, Twiss]] = []
+
+    def solve(
+        self,
+        line: Beamline,
+        reference: Reference,
+        cache: MapCache,
+        given: dict[str, float],
+        closure: Closure,
+    ) -> Twiss:
+        for known, twiss in self._recent:
+            if known is line and (twiss.reference, twiss.given, twiss.closure) == (
+                reference,
+                given,
+                closure,
+            ):
+                return twiss
+        # A solution of this stretch with other strengths will not be asked for again.
+        self._recent = [
+            pair for pair in self._recent if pair[0] is line or pair[1].cache is not cache
+        ]
+        while (
+            len(self._recent) >= _TWISS_KEPT
+            or sum(len(t.steps) for _, t in self._recent) > _STEPS_KEPT
+        ):
+            del self._recent[0]
+        twiss = Twiss(line, reference, cache, given, closure)
+        self._recent.append((line, twiss))
+        return twiss
+
+
+class Request(NamedTuple):
+    stretch: Stretch
+    initial: Mapping[str, Number]
+    deltap: float = 0.0
+    centre: bool = False
+    chrom: bool = False
+    rmatrix: bool = False
+    ripken: bool = False
+    tolerance: float | None = None
+
+
+def compute(run: Interpreter, request: Request, name: str = "twiss") -> TwissTable:
+    """Raises `OpticsFailure`."""
+    machine, state, sequence = run.machine, run.state(TwissState), request.stretch.layout.name
+    beam = machine.beam(sequence)
+    if beam.values["radiate"]:
+        raise DeckError("madmatch does not model radiation", hint="add beam, radiate=false;")
+    given = {key: plain(value) for key, value in request.initial.items()}
+    if "betx" in given and not (given["betx"] > 0 and given["bety"] > 0):
+        raise OpticsFailure("the initial betx and bety must be positive")
+    circuits = machine.circuits(request.stretch)
+    line, numbers = circuits.poll()
+    closure = Closure(state.guess, request.tolerance or plain(run.variables["twiss_tol"].get()))
+    twiss = state.solve(
+        line, machine.reference(sequence, request.deltap), circuits.maps, given, closure
+    )
+
+    traced = None
+    if run.trace is not None and not run.trace.lost:
+        perturbations = circuits.perturbations(numbers)
+        gradients = {
+            key: value.gradient for key, value in request.initial.items() if isinstance(value, Dual)
+        }
+        if perturbations or gradients:
+            twiss = twiss.with_steps_for([perturbation.rows for perturbation in perturbations])
+            traced = Tangent(twiss, perturbations, gradients, run.trace.count), run.trace
+
+    emittances = beam.values["ex"], beam.values["ey"]
+    solution = Solution(twiss, centre=request.centre, chrom=request.chrom, emittances=emittances)
+    zeros = R_MATRIX * (not request.rmatrix) + modes.RIPKEN * (not request.ripken)
+    table = TwissTable(name, request.stretch, Readings(solution, traced), beam, zeros)
+    if run.trace is not None:
+        run.trace.at_finish.append(table.forget_derivatives)
+    return table

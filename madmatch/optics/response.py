@@ -1,0 +1,188 @@
+"""How the orbit and the transfer matrices of a trajectory respond to many variables at once.
+
+This is first-order perturbation through the prefix products P. A change of a parameter in step j is
+a *source*: it kicks the orbit by δf and changes the step's matrix by δr. Pulled back to the start,
+
+    κ = Pⱼ₊₁⁻¹·δf,        g = Pⱼ₊₁⁻¹·δr·Pⱼ,
+
+sources simply add. A moved orbit also changes every later matrix through the second-order terms T.
+With Cₙ the sum over the first n steps of 2T, pulled back likewise, and w a source's gradient,
+
+    δzₙ = Pₙ·uₙ,    uₙ = δz₀ + Σ κ·w,
+    δPₙ = Pₙ·Gₙ,    Gₙ = Cₙ·uₙ + Σ (g - Cⱼ₊₁·κ)·w,        both summed over the sources before n.
+
+The work along the line does not depend on the number of variables, which enter only in the sums.
+Last, G is projected on the Hamiltonian matrices, which is what symplectifying does to it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from madmatch.optics.elements import Kind, drift
+from madmatch.optics.maps import (
+    PT,
+    Array,
+    Indices,
+    Maps,
+    T,
+    apply,
+    contract,
+    symplectic_inverse,
+    transform,
+)
+from madmatch.optics.steps import Passage
+
+COMPLEX_STEP = 1e-100
+
+
+class Perturbation(NamedTuple):
+    """The parameters of one family that depend on the variables."""
+
+    kind: Kind
+    design: Indices  # for each such parameter,
+    parameter: Indices  # which of its design it is,
+    gradient: Array  # and its derivatives (parameters, variables)
+    rows: Indices  # for each element that has one of them, its row,
+    which: Indices  # and which of them it has
+
+
+class Sources:
+    """The perturbations in the order of the steps, ready to be evaluated on any trajectory."""
+
+    def __init__(self, passage: Passage, perturbations: Sequence[Perturbation], count: int) -> None:
+        steps = passage.steps
+        self._parts: list[tuple[Kind, Indices, Maps | Array]] = []
+        for kind, design, parameter, _, rows, which in perturbations:
+            family = steps.line.family(kind)
+            assert family is not None
+            values = family.values[:, design].astype(complex)
+            values[parameter, np.arange(len(design))] += 1j * COMPLEX_STEP
+            if kind.expand is None:
+                maps = _imaginary(kind.polynomial(values, steps.reference))
+                self._parts.append((kind, steps.at(rows), maps.take(which)))
+            else:
+                self._parts.append((kind, steps.at(rows), values[:, which]))
+        located = np.concatenate([np.zeros(0, np.intp), *(at for _, at, _ in self._parts)])
+        self._order = located.argsort(kind="stable")
+        self.steps = located[self._order]
+        gradients = [np.zeros((0, count)), *(p.gradient[p.which] for p in perturbations)]
+        self.gradient = np.concatenate(gradients)[self._order]
+
+    def on(self, passage: Passage) -> tuple[Array, Array]:
+        """δf and δr of each source."""
+        kicks, matrices = [np.zeros((0, 6))], [np.zeros((0, 6, 6))]
+        for kind, at, known in self._parts:
+            if isinstance(known, Maps):
+                maps = known.about(passage.inner[at])
+            else:
+                maps = _imaginary(kind.about(known, passage.steps.reference, passage.inner[at]))
+            kicks.append(maps.orbit)
+            matrices.append(maps.r @ passage.r_gap[at])
+        return np.concatenate(kicks)[self._order], np.concatenate(matrices)[self._order]
+
+    def sum_before(self, terms: Array, boundaries: Indices) -> Array:
+        """Σ term·w over the sources before each boundary, as (boundaries, variables, terms)."""
+        counts, inverse = np.unique(self.steps.searchsorted(boundaries), return_inverse=True)
+        sums = np.empty((len(counts), self.gradient.shape[1], terms.shape[1]))
+        for index, (start, stop) in enumerate(zip([0, *counts[:-1]], counts, strict=True)):
+            sums[index] = self.gradient[start:stop].T @ terms[start:stop]
+        total: Array = sums.cumsum(axis=0)[inverse]
+        return total
+
+
+def _imaginary(maps: Maps) -> Maps:
+    return Maps(*(terms.imag / COMPLEX_STEP for terms in maps))
+
+
+class Response:
+    """Of one trajectory. Arrays have the boundaries first, and then the variables."""
+
+    def __init__(self, passage: Passage, products: Array, sources: Sources) -> None:
+        self.passage, self.products, self.sources = passage, products, sources
+        self.invert = symplectic_inverse if passage.symplectic else np.linalg.inv
+        kicks, self.changes = sources.on(passage)
+        self.kicks = apply(self.invert(products[sources.steps + 1]), kicks)
+        self.start = np.zeros((sources.gradient.shape[1], 6))  # δz₀, which the user sets
+
+    @property
+    def moves_orbit(self) -> bool:
+        return bool(self.kicks.any() or self.start.any())
+
+    def pulled_back_orbit(self, boundaries: Indices) -> Array:
+        return self.start + self.sources.sum_before(self.kicks, boundaries)
+
+    def orbit(self, boundaries: Indices) -> Array:
+        change: Array = self.pulled_back_orbit(boundaries) @ self.products[boundaries].swapaxes(
+            1, 2
+        )
+        return change
+
+    @cached_property
+    def matrices(self) -> MatrixResponse:
+        return MatrixResponse(self, self.products, np.zeros(0, np.intp))
+
+
+class MatrixResponse:
+    """Of `products` along a trajectory, in which the `timed` steps leave pt and t out."""
+
+    def __init__(self, response: Response, products: Array, timed: Indices) -> None:
+        self._response, self._products, self._timed = response, products, timed
+        steps = response.sources.steps
+        changes = _at_constant_pt(response.changes, np.isin(steps, timed))
+        terms = response.invert(products[steps + 1]) @ changes @ products[steps]
+        self._curvature = self._accumulate_curvature() if response.moves_orbit else None
+        if self._curvature is not None:
+            terms -= contract(self._curvature[steps + 1], response.kicks)
+        self._terms = terms.reshape(-1, 36)
+
+    def _accumulate_curvature(self) -> Array:
+        passage, products, orbits = self._response.passage, self._products, self._response.products
+        steps = passage.steps
+        inner = passage.r_gap @ products[:-1]
+        inner_orbits = inner if orbits is products else passage.r_gap @ orbits[:-1]
+        t = _at_constant_pt(passage.t_element, self._timed)
+        terms = np.zeros((len(products), 6, 6, 6))
+        in_element, inverse = terms[1:], self._response.invert(products[1:])
+        in_element += _pull_back(inverse, t, inner, inner_orbits)
+        inverse = (inverse @ _at_constant_pt(passage.r_element, self._timed)) * steps.gaps[
+            :, None, None
+        ]
+        in_element += _pull_back(
+            inverse, drift.per_metre(steps.reference)[1], products[:-1], orbits[:-1]
+        )
+        np.cumsum(terms, axis=0, out=terms)
+        terms *= 2
+        return terms
+
+    def at(self, boundaries: Indices) -> Array:
+        """δP."""
+        response = self._response
+        g = response.sources.sum_before(self._terms, boundaries)
+        if self._curvature is not None:
+            curvature = self._curvature[boundaries].reshape(-1, 36, 6)
+            g += response.pulled_back_orbit(boundaries) @ curvature.swapaxes(1, 2)
+        g = g.reshape(len(boundaries), -1, 6, 6)
+        if response.passage.symplectic:
+            g = 0.5 * (g - symplectic_inverse(g))
+        change: Array = self._products[boundaries, None] @ g
+        return change
+
+
+def _at_constant_pt(terms: Array, chosen: Array) -> Array:
+    """Without the changes of pt and the effects of t, in the `chosen` entries."""
+    if len(terms[chosen]):
+        terms = terms.copy()
+        terms[chosen, PT] = terms[chosen, ..., T] = 0
+    return terms
+
+
+def _pull_back(outer: Array, t: Array, columns: Array, orbits: Array) -> Array:
+    """outer·t(columns, orbits), as three products of 36×6 matrices."""
+    half = t.reshape(-1, 36, 6) @ columns
+    full = half.reshape(-1, 6, 6, 6).swapaxes(2, 3).reshape(-1, 36, 6) @ orbits
+    return transform(outer, full.reshape(-1, 6, 6, 6))

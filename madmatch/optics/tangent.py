@@ -1,0 +1,251 @@
+"""The derivatives of a twiss by the variables of a match.
+
+`response` gives those of the orbit and of the transfer matrices. From there, a complex step through
+the very functions that compute the lattice functions gives theirs.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from madmatch.optics import modes
+from madmatch.optics.elements import CAVITY, drift
+from madmatch.optics.maps import IDENTITY, PT, Array, T, prefix_products, symplectic_inverse
+from madmatch.optics.observation import R_MATRIX, Observation
+from madmatch.optics.response import COMPLEX_STEP, MatrixResponse, Perturbation, Response, Sources
+from madmatch.optics.solution import Solution
+from madmatch.optics.steps import Passage, Steps
+from madmatch.optics.twiss import ORBIT, PHASES, Twiss, chromaticity_from, compaction_from
+
+_PT_STEP = 1e-7  # of the central difference along the dispersion
+
+
+class NoDerivative(Exception):
+    """This quantity's derivative is not carried, so finite differences have to serve."""
+
+
+def _stepped(value: Array | float, change: Array) -> Array:
+    stepped: Array = value + (1j * COMPLEX_STEP) * change
+    return stepped
+
+
+def _slope(stepped: Array) -> Array:
+    slope: Array = stepped.imag / COMPLEX_STEP
+    return slope
+
+
+def _is_symplectic(steps: Steps) -> bool:
+    """Whether the matrices that a deck gives are fit for perturbation theory."""
+    rows = [family.rows for family in steps.line.families if family.kind.arbitrary]
+    r = steps.r[steps.at(np.concatenate(rows))] if rows else IDENTITY
+    return bool(np.abs(symplectic_inverse(r) @ r - IDENTITY).max() < 1e-6)
+
+
+class Tangent:
+    """Every row that a perturbation touches must have a step of its own in `twiss`."""
+
+    def __init__(
+        self,
+        twiss: Twiss,
+        perturbations: Sequence[Perturbation],
+        given: Mapping[str, Array],
+        count: int,
+    ) -> None:
+        """`given` holds the gradients of initial values; `count` is the number of variables."""
+        self.twiss, self.count = twiss, count
+        self._perturbations, self._given = perturbations, given
+        self._end = np.array([len(twiss.steps)])
+
+    def initial(self, name: str) -> Array:
+        return self._given[name] if name in self._given else np.zeros(self.count)
+
+    @cached_property
+    def response(self) -> Response:
+        twiss = self.twiss
+        harmonic = CAVITY.parameters.index("harmon")
+        if (
+            twiss.steps.slip
+            or not _is_symplectic(twiss.steps)
+            or (twiss.periodic and twiss.given.keys() - {"pt", *PHASES})
+            or any(
+                p.kind is CAVITY and (p.parameter == harmonic).any() for p in self._perturbations
+            )
+        ):
+            raise NoDerivative
+        response = Response(
+            twiss.passage, twiss.products, Sources(twiss.passage, self._perturbations, self.count)
+        )
+        response.start = np.stack([self.initial(name) for name in ORBIT], axis=1)
+        if closed := twiss.closed:
+            response.start[:, :closed] = 0
+            gap = response.orbit(self._end)[0, :, :closed]
+            closing = (IDENTITY - twiss.products[-1])[:closed, :closed]
+            response.start[:, :closed] = np.linalg.solve(closing, gap.T).T
+        return response
+
+    @cached_property
+    def transverse(self) -> MatrixResponse:
+        twiss = self.twiss
+        if twiss.transverse_products is twiss.products:
+            return self.response.matrices
+        return MatrixResponse(self.response, twiss.transverse_products, twiss.steps.timed)
+
+    @cached_property
+    def turn(self) -> Array:
+        """The one-turn matrix, with a complex step for each variable."""
+        return _stepped(self.twiss.products[-1], self.response.matrices.at(self._end)[0])
+
+    @cached_property
+    def _start(self) -> Mapping[str, Array]:
+        if self.twiss.periodic:
+            return modes.periodic_functions(self.turn)
+        return {
+            name: _stepped(self.twiss.start[name], self.initial(name))
+            for name in modes.FRAME_FUNCTIONS
+        }
+
+    @cached_property
+    def start_frame(self) -> Array:
+        return _slope(modes.frame_of(self._start))
+
+    @cached_property
+    def _at_end(self) -> PlaceTangent:
+        return PlaceTangent(
+            self, Observation(self.twiss, np.array([len(self.twiss.line.lengths) - 1]))
+        )
+
+    @cached_property
+    def _tunes(self) -> Array:
+        return np.stack([self._at_end.column(name)[0] for name in PHASES])
+
+    @cached_property
+    def _chromaticity(self) -> Array:
+        """The one-turn matrix's derivative by pt responds as two nearby trajectories differ."""
+        twiss = self.twiss
+        if not twiss.periodic:
+            return np.zeros((2, self.count))
+        dispersion_change = self.start_frame[:, :, PT]
+        along = twiss.products[:-1] @ twiss.dispersion
+        difference = np.zeros((self.count, 6, 6))
+        for step in (_PT_STEP, -_PT_STEP):
+            passage = Passage(twiss.steps, twiss.orbit[:-1] + step * along, symplectic=False)
+            response = Response(passage, prefix_products(passage.r), self.response.sources)
+            response.start = self.response.start + step * dispersion_change
+            difference += response.matrices.at(self._end)[0] / (2 * step)
+        return _slope(chromaticity_from(_stepped(twiss.turn_change, difference), self._start)).T
+
+    @cached_property
+    def _tune_slope(self) -> Array:
+        shifted = Tangent(self.twiss.off_momentum, self._perturbations, self._given, self.count)
+        return self.twiss.tune_slope(self._tunes, shifted._tunes)
+
+    def summary(self, name: str, solution: Solution) -> Array:
+        """The gradient of one of `SUMMARY`. Raises `NoDerivative`."""
+        twiss = self.twiss
+        if name in ("q1", "q2"):
+            gradient: Array = self._tunes[int(name[-1]) - 1]
+        elif name in ("dq1", "dq2"):
+            gradient = (self._tune_slope if solution.chrom else self._chromaticity)[
+                int(name[-1]) - 1
+            ]
+        elif name in ("length", "deltap", "nflips") or (
+            name in ("alfa", "gammatr") and not twiss.periodic
+        ):
+            gradient = np.zeros(self.count)
+        elif name in ("alfa", "gammatr") and not len(twiss.steps.timed):
+            dispersion = self._at_end.frames[:, :4, PT]
+            gradient = _slope(compaction_from(self.turn, twiss.reference, twiss.length, dispersion))
+            if name == "gammatr":
+                gradient *= -0.5 * abs(solution.summary(name)) ** 3
+        elif name == "orbit5":
+            gradient = -self.response.start[:, T]
+        elif name.endswith("max"):
+            column = name[:-3].removesuffix("co")
+            values = solution.column(column)
+            row = np.abs(values).argmax(keepdims=True)
+            gradient = (
+                np.sign(values[row]) * PlaceTangent(self, solution.observe(row)).column(column)[0]
+            )
+        else:
+            raise NoDerivative
+        return gradient
+
+
+class PlaceTangent:
+    """At the places of an observation. Arrays have the places first, and then the variables."""
+
+    def __init__(self, tangent: Tangent, places: Observation) -> None:
+        self._tangent, self._places, self._twiss = tangent, places, tangent.twiss
+
+    @cached_property
+    def _orbit_at_boundary(self) -> Array:
+        return self._tangent.response.orbit(self._places.boundary)
+
+    def _carried(self, matrices: Array, change: Array) -> Array:
+        """Matrices at the boundaries and their change, taken to the places as one complex step."""
+        places = self._places
+        change = places.r[:, None] @ change
+        if self._tangent.response.moves_orbit:
+            gaps = np.repeat(places.gap, self._tangent.count)
+            in_gap = drift.slope(
+                gaps, self._twiss.reference, self._orbit_at_boundary.reshape(-1, 6)
+            )
+            change += 2 * in_gap.reshape(change.shape) @ matrices[:, None]
+        return _stepped((places.r @ matrices)[:, None], change).reshape(-1, 6, 6)
+
+    @cached_property
+    def frames(self) -> Array:
+        """With a complex step, and with places and variables as one axis."""
+        twiss, boundary = self._twiss, self._places.boundary
+        change = self._tangent.transverse.at(boundary) @ twiss.frames[0]
+        change += twiss.transverse_products[boundary, None] @ self._tangent.start_frame
+        return self._carried(twiss.frames[boundary], change)
+
+    @cached_property
+    def _modes(self) -> modes.Modes:
+        flips = self._places.flips
+        return modes.Modes(
+            self.frames, None if flips is None else np.repeat(flips, self._tangent.count)
+        )
+
+    @cached_property
+    def _r_matrix(self) -> Array:
+        tangent, boundary = self._tangent, self._places.boundary
+        transfer = self._carried(
+            self._twiss.products[boundary], tangent.response.matrices.at(boundary)
+        )
+        if not self._twiss.periodic:
+            return transfer
+        turn: Array = (
+            transfer @ np.tile(tangent.turn, (len(boundary), 1, 1)) @ symplectic_inverse(transfer)
+        )
+        return turn
+
+    def column(self, name: str) -> Array:
+        """Raises `NoDerivative`."""
+        shape = (len(self._places.rows), self._tangent.count)
+        if name in ("s", "l", "energy"):
+            return np.zeros(shape)
+        if self._places.centre or (name == "t" and self._twiss.reference.deltap):
+            raise NoDerivative
+        if name in ORBIT:
+            gradient: Array = (
+                self._orbit_at_boundary @ self._places.r[:, ORBIT.index(name), :, None]
+            )[:, :, 0]
+        elif name in PHASES:
+            cosine, sine = self._modes.block(PHASES.index(name))[:, 0].T
+            gradient = (cosine.real * _slope(sine) - sine.real * _slope(cosine)) / (
+                cosine.real**2 + sine.real**2
+            )
+            gradient = gradient.reshape(shape) / math.tau + self._tangent.initial(name)
+        elif name in R_MATRIX:
+            gradient = _slope(self._r_matrix[:, int(name[2]) - 1, int(name[3]) - 1])
+        elif name in modes.FRAME_FUNCTIONS or name in modes.RIPKEN:
+            gradient = _slope(self._modes.function(name))
+        else:
+            raise NoDerivative
+        return gradient.reshape(shape)
