@@ -68,6 +68,13 @@ class Editor:
     def centre(self, member: Placement) -> float:
         return self._centres[self.members.index(member)]
 
+    def _origin(self, member: Placement | None) -> float:
+        """The point from which `from=` counts."""
+        if member is None:
+            return 0.0
+        has_refpos = isinstance(member.item, Sequence) and member.item.refpos
+        return self.centre(member) - (self._to_centre(member.item) if has_refpos else 0.0)
+
     def _to_centre(self, item: Element | Sequence) -> float:
         """From the point of `item` that `at` refers to."""
         length = self._ruler.length(item)
@@ -79,7 +86,7 @@ class Editor:
 
     def install(self, item: Element | Sequence, at: Value, origin: Placement | None) -> None:
         """It goes after any members at the same position, but inside the two ends."""
-        position = self._ruler.read(at) + (0.0 if origin is None else self.centre(origin))
+        position = self._ruler.read(at) + self._origin(origin)
         placement = Placement(item, at if origin is None else position)
         if (
             isinstance(at, Cell)
@@ -104,7 +111,7 @@ class Editor:
         self.install(member.item, at, None)
 
     def move_to(self, member: Placement, at: float, origin: Placement | None) -> None:
-        at += 0.0 if origin is None else self.centre(origin)
+        at += self._origin(origin)
         self.remove(member)
         self.install(member.item, at, None)
 

@@ -150,7 +150,11 @@ class Geometry:
 
     def _find_origin(self, name: str, needed_by: str) -> float:
         if placement := self._first_named.get(name):
-            return self._centre(placement, self._ruler.length(placement.item))
+            item = placement.item
+            centre = self._centre(placement, self._ruler.length(item))
+            if isinstance(item, Sequence) and item.refpos:
+                return centre + (self._offset_in(item, item.refpos) or 0.0)
+            return centre
         for placement in self._sequence.placements:
             item = placement.item
             if isinstance(item, Sequence) and (offset := self._offset_in(item, name)) is not None:

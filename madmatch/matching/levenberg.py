@@ -2,6 +2,10 @@
 
 Each step is the best that the linear model offers within a radius, which grows while the model
 predicts the penalty well and shrinks when it does not, or when the point is invalid.
+
+Optics make narrow, curved valleys, in which that alone would creep. So a step that disappoints gets
+second-order corrections (R. Fletcher, 1982): the model is shifted to agree with what was found
+there, and solved again. A correction costs one evaluation and no new Jacobian.
 """
 
 from __future__ import annotations
@@ -11,7 +15,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from madmatch.matching.linear import LinearModel
+from madmatch.matching.linear import LinearModel, Step
 from madmatch.matching.problem import Point, Status, Vector
 from madmatch.matching.search import Search
 
@@ -19,51 +23,84 @@ _RCOND = 1e-14
 _SMALLEST_GAIN = 1e-13  # relative; less is lost in the round-off of the penalty
 _SMALLEST_RADIUS = 1e-14  # relative to the variables
 _NOISE_STEP = 1e-7  # relative; a model that fails over so short a step is drowned in noise
+_CORRECTIONS = 4
+_GOOD, _POOR, _USELESS = 0.75, 0.25, 1e-4  # shares of the predicted gain
 
 
 def lmdif(search: Search, calls: int) -> Status:
     """As in MINPACK, an iteration that has begun may go over `calls`."""
     last_call = search.calls + calls
-    return descend(search, lambda: search.calls < last_call)
-
-
-def descend(search: Search, may_iterate: Callable[[], bool]) -> Status:
-    """From the best point, for as long as `may_iterate` allows another Jacobian."""
-    point = search.best
+    region, point = TrustRegion(search), search.best
     assert point is not None
-    norms = np.zeros(len(point.x))
-    radius = math.nan
     while not search.solved(point):
-        if not may_iterate():
+        if search.calls >= last_call:
             return Status.MAXCALL
-        jacobian = search.jacobian(point)
-        norms = np.maximum(norms, np.linalg.norm(jacobian, axis=0))
+        outcome = region.advance(point, search.jacobian(point))
+        if isinstance(outcome, Status):
+            return outcome
+        point = outcome
+    return Status.FMIN
+
+
+class TrustRegion:
+    def __init__(self, search: Search) -> None:
+        self._search = search
+        self._norms = np.zeros(len(search.start))
+        self._radius = math.nan
+
+    def advance(self, point: Point, jacobian: Vector) -> Point | Status:
+        """A better point, or why there is none."""
+        search = self._search
+        self._norms = np.maximum(self._norms, np.linalg.norm(jacobian, axis=0))
         # With variables to spare, the smallest change is meant in the variables' own units.
         spare = len(point.x) > len(point.residuals)
-        scale = np.ones(len(norms)) if spare else np.where(norms > 0, norms, 1.0)
+        scale = np.ones(len(point.x)) if spare else np.where(self._norms > 0, self._norms, 1.0)
         model = LinearModel(search, point, jacobian, scale, _RCOND)
         size = float(np.linalg.norm(scale * point.x))
-        if math.isnan(radius):
-            radius = 100 * size or math.inf
+        if math.isnan(self._radius):
+            self._radius = 100 * size or math.inf
 
         while True:
-            step = model.step(radius)
+            step = model.step(self._radius)
             predicted = point.penalty - step.penalty
             length = float(np.linalg.norm(scale * step.change))
             if predicted <= _SMALLEST_GAIN * point.penalty or length <= _SMALLEST_RADIUS * size:
-                return Status.ROUNDOFF if step.penalty < point.penalty / 2 else Status.XTOL
-            trial = search.evaluate(point.x + step.change)
-            ratio = -math.inf if trial is None else (point.penalty - trial.penalty) / predicted
-            if ratio < 0.25:
-                radius = length * (0.5 if ratio > -1 else 0.25)
-            elif ratio > 0.75 or not step.damped:
-                radius = max(radius if step.damped else 0.0, 2 * length)
-            if trial is not None and ratio > 1e-4:
-                point = trial
                 break
-            if not step.damped and is_noise(search, point, step.change):
-                return Status.ROUNDOFF if step.penalty < point.penalty / 2 else Status.XTOL
-    return Status.FMIN
+            in_noise = not step.damped and is_noise(search, point, step.change)
+            trial = search.evaluate(point.x + step.change)
+            if trial is not None and not in_noise:
+                trial = self._corrected(
+                    model,
+                    point,
+                    trial,
+                    point.penalty - _GOOD * predicted,
+                    1.5 * length if not step.damped else self._radius,
+                )
+            ratio = -math.inf if trial is None else (point.penalty - trial.penalty) / predicted
+            if ratio < _POOR:
+                self._radius = length * (0.5 if ratio > -1 else 0.25)
+            elif ratio > _GOOD or not step.damped:
+                self._radius = max(self._radius if step.damped else 0.0, 2 * length)
+            if trial is not None and ratio > _USELESS:
+                return trial
+            if in_noise:
+                break
+        return Status.ROUNDOFF if step.penalty < point.penalty / 2 else Status.XTOL
+
+    def _corrected(
+        self, model: LinearModel, point: Point, trial: Point, enough: float, radius: float
+    ) -> Point:
+        for _ in range(_CORRECTIONS):
+            if trial.penalty <= enough:
+                break
+            step = model.through(trial.x - point.x, trial.residuals).step(radius)
+            if step.penalty >= min(trial.penalty, point.penalty):
+                break
+            corrected = self._search.evaluate(point.x + step.change)
+            if corrected is None or corrected.penalty >= trial.penalty:
+                break
+            trial = corrected
+        return trial
 
 
 def is_noise(search: Search, point: Point, change: Vector) -> bool:

@@ -11,6 +11,8 @@ excluded there, and comes back if the others then pull it inwards.
 from __future__ import annotations
 
 import math
+from bisect import bisect_right
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -46,6 +48,13 @@ class LinearModel:
         )
         self._violated = ~search.one_sided | (point.residuals > 0)
 
+    def through(self, change: Vector, residuals: Vector) -> LinearModel:
+        """The model with the same slopes that gives `residuals` after `change`."""
+        shifted = copy(self)
+        shifted._residuals = residuals - self._jacobian @ (change * self._scale)
+        shifted._violated = ~self._search.one_sided | (shifted._residuals > 0)
+        return shifted
+
     def _penalty(self, step: Vector) -> float:
         violations = self._search.violations(self._residuals + self._jacobian @ step)
         return float(violations @ violations)
@@ -60,47 +69,59 @@ class LinearModel:
 
     def step(self, radius: float = math.inf) -> Step:
         jacobian, residuals, one_sided = self._jacobian, self._residuals, self._search.one_sided
-        step = np.zeros(len(self._scale))
+        step, damped = np.zeros(len(self._scale)), False
         rows, free = self._violated, self._lower < self._upper
-        best = (self._penalty(step), step, False)
-        for _ in range(3 * len(step) + 10):
+        slack = _NEGLIGIBLE * float(np.abs(residuals[rows]).max(initial=0.0))
+        for _ in range(3 * len(step) + 30):
             held = np.where(free, 0.0, step)
             room = math.sqrt(max(radius**2 - float(held @ held), 0.0))
+            target = -(residuals + jacobian @ held)[rows]
             goal = held.copy()
-            goal[free], damped = _least_squares(
-                jacobian[rows][:, free], -(residuals + jacobian @ held)[rows], room, self._rcond
-            )
+            goal[free], damped = _least_squares(jacobian[rows][:, free], target, room, self._rcond)
             step, blocked = self._advance(step, goal)
-            if (penalty := self._penalty(step)) <= best[0]:
-                best = (penalty, step, damped)
-            if blocked.any():
-                free = free & ~blocked
-                continue
-
             after = residuals + jacobian @ step
-            slack = _NEGLIGIBLE * float(np.abs(residuals[rows]).max(initial=0.0))
-            active = ~one_sided | np.where(rows, after >= -slack, after > slack)
-            if (active != rows).any():
-                rows = active
+            active = ~one_sided | np.where(rows, after >= -slack, after > 0)
+            if blocked.any() or (active != rows).any():
+                rows, free = active, free & ~blocked
                 continue
             pull = -(after[rows] @ jacobian[rows]) * np.where(step <= self._lower, 1, -1)
             pull[free | (self._lower == self._upper)] = 0
             if pull.max(initial=0.0) <= slack * float(np.abs(jacobian).max(initial=0.0)):
                 break
-            free = free.copy()
             free[pull.argmax()] = True
-        return self._finish(best[1], best[2])
+        return self._finish(step, damped)
 
     def _advance(self, step: Vector, goal: Vector) -> tuple[Vector, Mask]:
-        """Go towards `goal` up to the first limit, and tell which variables have met one."""
+        """Go towards `goal` while that helps, and tell which variables have met a limit."""
         inside = np.clip(goal, self._lower, self._upper)
         outside = inside != goal
-        if not outside.any():
-            return goal, outside
-        share = np.divide(inside - step, goal - step, out=np.ones(len(step)), where=outside)
-        blocked = outside & (share <= share.min())
-        reached = np.clip(step + share.min() * (goal - step), self._lower, self._upper)
+        shares = np.divide(inside - step, goal - step, out=np.ones(len(step)), where=outside)
+        share = min(float(shares.min()), self._best_share(step, goal))
+        if share == 1:
+            return inside, outside
+        blocked = outside & (shares <= share)
+        reached = np.clip(step + share * (goal - step), self._lower, self._upper)
         return np.where(blocked, inside, reached), blocked
+
+    def _best_share(self, step: Vector, goal: Vector) -> float:
+        """Along the way the penalty is a parabola between the points where inequalities switch."""
+        start, change = self._residuals + self._jacobian @ step, self._jacobian @ (goal - step)
+        switching = self._search.one_sided & (start <= 0) & (start + change > 0)
+        if not switching.any():
+            return 1.0
+        switching |= self._search.one_sided & (start > 0) & (start + change < 0)
+        knots = np.sort(np.concatenate([[0.0, 1.0], -start[switching] / change[switching]]))
+
+        def slope(share: float) -> float:
+            return float(self._search.violations(start + share * change) @ change)
+
+        rising = bisect_right(knots, 0.0, key=slope)
+        if rising == len(knots):
+            return 1.0
+        before, after = knots[max(rising - 1, 0)], knots[rising]
+        share = np.interp(0.0, [slope(before), slope(after)], [before, after])
+        # A little beyond, so that an inequality that switches exactly there is seen to count.
+        return min(float(share) * (1 + 1e-9) + 1e-15, 1.0)
 
     def _finish(self, step: Vector, damped: bool) -> Step:
         at_limit = (step <= self._lower) | (step >= self._upper)

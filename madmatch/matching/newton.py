@@ -13,12 +13,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from madmatch.matching.levenberg import descend, is_noise
-from madmatch.matching.linear import LinearModel
+from madmatch.matching.levenberg import TrustRegion, is_noise
+from madmatch.matching.linear import LinearModel, Step
 from madmatch.matching.problem import Point, Status, Vector
 from madmatch.matching.search import Search
 
-_PATIENCE = (4, 20)  # iterations with no better point, before and after the first descent
+_SLOW = 0.5  # a step that leaves more of the penalty than this is compared with a damped one
+_ROAMING = 30  # iterations
 _INVALID_HALVINGS = 40
 _WORTHWHILE = 1e-3  # the relative gain that makes a point count as better
 
@@ -66,53 +67,53 @@ class _Newton:
     def __init__(self, search: Search, settings: NewtonSettings) -> None:
         self._search, self._settings, self._left = search, settings, settings.iterations
 
-    def _may_iterate(self) -> bool:
-        self._left -= 1
-        return self._left >= 0
+    def solve(self, start: Point) -> Status:
+        search = self._search
+        status = self._descend(start)
+        if status is not Status.XTOL:
+            return status
+        stuck = search.best
+        self._roam(start)
+        assert search.best is not None
+        return status if search.best is stuck else self._descend(search.best)
 
-    def solve(self, point: Point) -> Status:
-        status = Status.MAXCALL
-        for patience in _PATIENCE:
-            best = self._search.best
-            outcome = self._iterate(point, patience)
-            if outcome in (Status.FMIN, Status.ROUNDOFF) or (
-                outcome is Status.MAXCALL and status is Status.MAXCALL
-            ):
-                return outcome
-            if status is Status.MAXCALL or self._search.best is not best:
-                status = descend(self._search, self._may_iterate)
-            if status is not Status.XTOL or not isinstance(outcome, Point):
-                break
-            point = outcome
-        return status
-
-    def _iterate(self, point: Point, patience: int) -> Status | Point:
-        """Why it ended, or the point at which it ran out of patience."""
-        search, settings = self._search, self._settings
-        record, idle = point.penalty, 0
+    def _descend(self, point: Point) -> Status:
+        search, region = self._search, TrustRegion(self._search)
         while not search.solved(point):
-            if idle == patience:
-                return point
-            if not self._may_iterate():
+            if self._left <= 0:
                 return Status.MAXCALL
-            model = LinearModel(
-                search, point, search.jacobian(point), np.ones(len(point.x)), settings.rcond
-            )
-            step = model.step() if settings.exclude_at_limits else model.clipped_step()
-            trial = self._bisect(point, step.change)
-            if trial is None or (
-                trial.penalty >= (1 - _WORTHWHILE) * point.penalty
-                and is_noise(search, point, step.change)
-            ):
-                return (
-                    Status.ROUNDOFF
-                    if trial is not None and step.penalty < point.penalty / 2
-                    else Status.XTOL
-                )
+            jacobian, step, trial = self._newton_step(point)
+            if trial is None or trial.penalty > _SLOW * point.penalty:
+                if step.penalty < point.penalty / 2 and is_noise(search, point, step.change):
+                    return Status.ROUNDOFF
+                damped = region.advance(point, jacobian)
+                if isinstance(damped, Status):
+                    if trial is None or trial.penalty >= (1 - _WORTHWHILE) * point.penalty:
+                        return damped
+                elif trial is None or damped.penalty < trial.penalty:
+                    trial = damped
             point = trial
-            idle = 0 if point.penalty < (1 - _WORTHWHILE) * record else idle + 1
-            record = min(record, point.penalty)
         return Status.FMIN
+
+    def _roam(self, point: Point) -> None:
+        """Newton's steps alone, uphill too, which often lead past a local minimum."""
+        for _ in range(min(self._left, _ROAMING)):
+            _, step, trial = self._newton_step(point)
+            if (
+                trial is None
+                or self._search.solved(trial)
+                or is_noise(self._search, point, step.change)
+            ):
+                return
+            point = trial
+
+    def _newton_step(self, point: Point) -> tuple[Vector, Step, Point | None]:
+        search, settings = self._search, self._settings
+        self._left -= 1
+        jacobian = search.jacobian(point)
+        model = LinearModel(search, point, jacobian, np.ones(len(point.x)), settings.rcond)
+        step = model.step() if settings.exclude_at_limits else model.clipped_step()
+        return jacobian, step, self._bisect(point, step.change)
 
     def _bisect(self, point: Point, change: Vector) -> Point | None:
         """Invalid points shorten the step without counting as bisections."""

@@ -104,7 +104,7 @@ class Declaration:
         try:
             self.function(run, *items, **keywords)
         except self._skip_on as error:
-            run.skip(error)
+            run.skip(error, routine=True)
 
     def _continuation(self, given: Given, name: str, items: list[Given]) -> Given:
         """A further value of the last extra attribute, as in `betx=1, 2`."""

@@ -318,8 +318,8 @@ class Interpreter:
         finally:
             self.muted = was
 
-    def skip(self, error: DeckError) -> None:
-        self.warn(f"{error.text}; the statement is skipped", error.position, error.hint)
+    def skip(self, error: DeckError, routine: bool = False) -> None:
+        self.warn(f"{error.text}; the statement is skipped", error.position, error.hint, routine)
 
     def warn(
         self,

@@ -49,6 +49,7 @@ class Place(NamedTuple):
 class Call(NamedTuple):
     function: Slot
     arguments: tuple[Expression, ...]
+    within: Phrase  # tells apart calls that are equal as tuples, such as f(1) and f(a)
 
 
 class Signed(NamedTuple):

@@ -203,4 +203,4 @@ class _Builder(Transformer_NonRecursive[Token, Any]):
         return ast.AttributeOf(_slot(children[0]), _slot(children[2]))
 
     def call(self, children: list[Any]) -> ast.Call:
-        return ast.Call(_slot(children[0]), _nodes(children))
+        return ast.Call(_slot(children[0]), _nodes(children), self._split([])[0])

@@ -21,10 +21,11 @@ from madmatch.syntax.source import Position, Source
 _QUOTED = r""""[^"\n]*"|'[^'\n]*'|(?:(?<=[=,])|(?<=[=,] ))"[^"]*\""""
 _UP_TO_PUNCTUATION = re.compile(rf"""[\s;]*+((?:[^;{{}}"']++|{_QUOTED}|["'])*+)(.?)""")
 _BLOCK_HEAD = re.compile(
-    r"(?:(?:if|elseif|else\s+if|while)\s*\(.*|else\s*|.*\bmacro\s*:?\s*=\s*)", re.S
+    r"(?:(?:if|elseif|else\s+if|while)\s*\(.*|else\s*|.*[:)]\s*macro\s*(?::?\s*=\s*)?)", re.S
 )
 _BRACE = re.compile(rf"[{{}}]|{_QUOTED}")
 _UP_TO_SEMICOLON = re.compile(rf"""(?:[^;{{}}"']++|{_QUOTED}|["']|\{{[^;{{}}]*\}}|\{{)*+""")
+_ARRAY = re.compile(r"\{[^;{}]*\}")
 _LONGEST_KEPT = 500_000  # characters; a longer block is a lattice file, which is read once
 
 
@@ -104,7 +105,7 @@ class Block:
         while found := _UP_TO_PUNCTUATION.match(text, offset, stop):
             (start, end), mark, offset = found.span(1), found[2], found.end()
             body = None
-            if mark == "{" and _BLOCK_HEAD.fullmatch(text, start, end):
+            if mark == "{" and _opens_block(text, start, end, stop):
                 closing = _closing_brace(text, end, stop)
                 if closing is None:
                     yield Statement(ast.Invalid(0, "this '{' is never closed"), ["{"], source, end)
@@ -120,11 +121,22 @@ class Block:
                 node = (
                     ast.Template() if "tabstring" in tokens else parser.statement(shape_of(tokens))
                 )
+                if body is not None and isinstance(node, ast.Command | ast.Assignment):
+                    node = ast.Invalid(0, "only if, elseif, else, while and macro take a block")
                 yield Statement(node, tokens, source, start, body)
+            elif body is not None:
+                yield Statement(ast.Invalid(0, "this block has no head"), ["{"], source, end)
             if mark == "}":
                 yield Statement(ast.Invalid(0, "this '}' closes nothing"), ["}"], source, end)
             elif not mark:
                 return
+
+
+def _opens_block(text: str, start: int, brace: int, stop: int) -> bool:
+    """Statements in braces stay together even if their head is misspelt, and are skipped with it."""
+    if _BLOCK_HEAD.fullmatch(text, start, brace):
+        return True
+    return not (_ARRAY.match(text, brace, stop) or text[start:brace].rstrip().endswith("="))
 
 
 def _closing_brace(text: str, opening: int, stop: int) -> int | None:
