@@ -10,6 +10,7 @@ import sys
 from collections.abc import Sequence
 
 from madmatch import __version__
+from madmatch.tuning import tune_process
 
 _RAN, _FAILED, _INTERRUPTED = 0, 1, 130
 
@@ -112,11 +113,8 @@ def _run(data: bytes, name: str, options: argparse.Namespace) -> int:
 
 
 def launch() -> None:
-    """The entry point, which also tunes the process, since it has it to itself."""
-    # The matrices are 6×6: threads only cost time, at start-up and after.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # Reading a lattice makes a million objects and no garbage.
-    gc.set_threshold(200_000, 20, 100)
+    """The entry point, which has the process to itself."""
+    tune_process()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from bisect import bisect_right
+from collections.abc import Iterable
 from functools import cached_property
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from madmatch.values.dual import Number
 T = TypeVar("T")
 
 _SMALLEST_GAP = 1e-6  # m; a smaller gap gets no drift, and a smaller overlap is allowed
+_SPECIAL_LENGTH = {"rbend", *(name for name, kind in ELEMENT_TYPES.items() if kind.thin)}
 GAP = Element("drift", ELEMENT_TYPES["drift"])  # stands in every gap of a sequence
 
 
@@ -52,6 +54,20 @@ class Ruler:
             return float(item.length(rbarc=True))
         return length
 
+    def read_all(self, values: list[Value]) -> list[float]:
+        known = {value: self.read(value) for value in set(values) if isinstance(value, Cell)}
+        return [known[value] if isinstance(value, Cell) else value for value in values]
+
+    def lengths(self, items: Iterable[Element | Sequence]) -> list[float]:
+        """As `length`, but with no call for each of the many plain elements."""
+        given = [
+            item.attributes.get("l", 0.0)
+            if isinstance(item, Element) and item.type.name not in _SPECIAL_LENGTH
+            else self.length(item)
+            for item in items
+        ]
+        return self.read_all(cast(list[Value], given))
+
     def unchanged(self) -> bool:
         readings: list[Number] = [cell.get() for cell in self._readings]
         return readings == list(self._readings.values())
@@ -73,21 +89,7 @@ def flatten(sequence: Sequence, ruler: Ruler, enclosing: tuple[Sequence, ...] = 
     if sequence in enclosing:
         chain = " → ".join(member.name for member in (*enclosing, sequence))
         raise DeckError(f"circular sequence: {chain}")
-    geometry = Geometry(sequence, ruler, enclosing)
-    flat = Flat([], [], [])
-    for placement, length, centre in zip(
-        sequence.placements, geometry.lengths, geometry.centres, strict=True
-    ):
-        item = placement.item
-        if isinstance(item, Element):
-            flat.elements.append(item)
-            flat.lengths.append(length)
-            flat.centres.append(centre)
-        else:
-            inner = geometry.inside(item)
-            flat.elements.extend(inner.elements)
-            flat.lengths.extend(inner.lengths)
-            flat.centres.extend(position + centre - length / 2 for position in inner.centres)
+    flat = Geometry(sequence, ruler, enclosing).flat()
     if not sequence.framed:
         return flat
     start, end = (boundary_marker(sequence.name + suffix) for suffix in ("$start", "$end"))
@@ -106,8 +108,35 @@ class Geometry:
         self._origins: dict[str, float | None] = {"#s": 0.0, f"{sequence.name}$start": 0.0}
         self._origins["#e"] = self._origins[f"{sequence.name}$end"] = ruler.length(sequence)
         self._to_centre = 0.5 - REFER[sequence.refer]
-        self.lengths = [ruler.length(placement.item) for placement in sequence.placements]
-        self.centres = list(map(self._centre, sequence.placements, self.lengths))
+        placements = sequence.placements
+        self.items = [placement.item for placement in placements]
+        self.nested = Sequence in set(map(type, self.items))
+        self.lengths = ruler.lengths(self.items)
+        if self.nested:
+            self.centres = list(map(self._centre, placements, self.lengths))
+            return
+        users = {placement.origin: placement.item.name for placement in placements}
+        origins = {name: 0.0 if name is None else self._origin(name, users[name]) for name in users}
+        ats = ruler.read_all([placement.at for placement in placements])
+        self.centres = [
+            at + origins[placement.origin] + self._to_centre * length
+            for placement, at, length in zip(placements, ats, self.lengths, strict=True)
+        ]
+
+    def flat(self) -> Flat:
+        if not self.nested:
+            return Flat(cast(list[Element], self.items), self.lengths, self.centres)
+        flat = Flat([], [], [])
+        for item, length, centre in zip(self.items, self.lengths, self.centres, strict=True):
+            inner = (
+                self.inside(item)
+                if isinstance(item, Sequence)
+                else Flat([item], [length], [length / 2])
+            )
+            flat.elements.extend(inner.elements)
+            flat.lengths.extend(inner.lengths)
+            flat.centres.extend([centre + (position - length / 2) for position in inner.centres])
+        return flat
 
     def inside(self, member: Sequence) -> Flat:
         if member not in self._inner:
@@ -171,8 +200,7 @@ class Layout:
     @classmethod
     def of_line(cls, name: str, members: list[Element], ruler: Ruler) -> Layout:
         elements = [boundary_marker(f"{name}$start"), *members, boundary_marker(f"{name}$end")]
-        lengths = {element: ruler.length(element) for element in set(elements)}
-        return cls(name, elements, np.array([lengths[element] for element in elements]), ruler)
+        return cls(name, elements, np.array(ruler.lengths(elements)), ruler)
 
     @classmethod
     def of_sequence(cls, sequence: Sequence, ruler: Ruler) -> Layout:

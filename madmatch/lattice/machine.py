@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from functools import partial
+from typing import cast
 
 from madmatch.errors import DeckError, suggestion
 from madmatch.lattice.beam import Beam
@@ -46,19 +47,15 @@ class Machine:
     def update(self, element: Element, attributes: Mapping[str, Attribute | Dual]) -> None:
         for name, value in attributes.items():
             # A number given to an element that the optics has read is likely to change again.
-            if isinstance(value, Dual) or (element.design is not None and isinstance(value, float)):
+            if type(value) is Dual or (element.design is not None and type(value) is float):
                 self.set_number(element, name, value)
-            else:
-                self._set_attribute(element, name, value)
-
-    def _set_attribute(self, element: Element, name: str, value: Attribute) -> None:
-        if isinstance(value, tuple):
-            value += element.array(name)[len(value) :]
-        element.attributes[name] = value
-        if self._layouts or element.design is not None:
-            self._outdate(
-                element, geometry=name == "l" or (name == "angle" and element.type.name == "rbend")
-            )
+                continue
+            if type(value) is tuple:
+                value += element.array(name)[len(value) :]
+            element.attributes[name] = cast(Attribute, value)
+            if self._layouts or element.design is not None:
+                is_length = name == "l" or (name == "angle" and element.type.name == "rbend")
+                self._outdate(element, geometry=is_length)
 
     def set_number(self, element: Element, name: str, number: Number) -> None:
         """Give the attribute a cell of its own, so that the next change costs no more than that of a variable."""
@@ -66,7 +63,7 @@ class Machine:
         if not isinstance(cell, Cell) or cell.formula is not None:
             cell = Cell(f"{element.name}->{name}")
             element.has_own_cells = True
-            self._set_attribute(element, name, cell)
+            self.update(element, {name: cell})
         cell.set(number)
 
     def _outdate(self, element: Element, geometry: bool) -> None:

@@ -11,11 +11,10 @@ there, and solved again. A correction costs one evaluation and no new Jacobian.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
-from madmatch.matching.linear import LinearModel, Step
+from madmatch.matching.linear import LinearModel
 from madmatch.matching.problem import Point, Status, Vector
 from madmatch.matching.search import Search
 
@@ -23,15 +22,28 @@ _RCOND = 1e-14
 _SMALLEST_GAIN = 1e-13  # relative; less is lost in the round-off of the penalty
 _SMALLEST_RADIUS = 1e-14  # relative to the variables
 _NOISE_STEP = 1e-7  # relative; a model that fails over so short a step is drowned in noise
+_BOLD, _CAUTIOUS = 100.0, 0.1  # first radii, relative to the variables
 _CORRECTIONS = 4
 _GOOD, _POOR, _USELESS = 0.75, 0.25, 1e-4  # shares of the predicted gain
 
 
 def lmdif(search: Search, calls: int) -> Status:
-    """As in MINPACK, an iteration that has begun may go over `calls`."""
-    last_call = search.calls + calls
-    region, point = TrustRegion(search), search.best
-    assert point is not None
+    """As in MINPACK, an iteration that has begun may go over `calls`.
+
+    A bold first step can end in a local minimum that cautious ones would pass by. So after such a
+    minimum, the calls that are left go to a second descent from the start.
+    """
+    last_call, start = search.calls + calls, search.best
+    assert start is not None
+    status = _descend(search, start, TrustRegion(search, _BOLD), last_call)
+    if status is Status.XTOL and search.best is not start:
+        stuck = search.best
+        second = _descend(search, start, TrustRegion(search, _CAUTIOUS), last_call)
+        return status if search.best is stuck else second
+    return status
+
+
+def _descend(search: Search, point: Point, region: TrustRegion, last_call: int) -> Status:
     while not search.solved(point):
         if search.calls >= last_call:
             return Status.MAXCALL
@@ -43,8 +55,8 @@ def lmdif(search: Search, calls: int) -> Status:
 
 
 class TrustRegion:
-    def __init__(self, search: Search) -> None:
-        self._search = search
+    def __init__(self, search: Search, first_radius: float = _BOLD) -> None:
+        self._search, self._first_radius = search, first_radius
         self._norms = np.zeros(len(search.start))
         self._radius = math.nan
 
@@ -58,7 +70,7 @@ class TrustRegion:
         model = LinearModel(search, point, jacobian, scale, _RCOND)
         size = float(np.linalg.norm(scale * point.x))
         if math.isnan(self._radius):
-            self._radius = 100 * size or math.inf
+            self._radius = self._first_radius * size or math.inf
 
         while True:
             step = model.step(self._radius)

@@ -18,7 +18,6 @@ Last, G is projected on the Hamiltonian matrices, which is what symplectifying d
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -38,6 +37,7 @@ from madmatch.optics.maps import (
 from madmatch.optics.steps import Passage
 
 COMPLEX_STEP = 1e-100
+_BLOCK = 128  # steps whose second-order terms fit the processor's cache
 
 
 class Perturbation(NamedTuple):
@@ -122,9 +122,27 @@ class Response:
         )
         return change
 
-    @cached_property
-    def matrices(self) -> MatrixResponse:
-        return MatrixResponse(self, self.products, np.zeros(0, np.intp))
+    def traces(self, weights: Array) -> Array:
+        """tr(W·δP) at the end of the line for a few matrices W, as (weights, variables).
+
+        For so few numbers it is cheaper to carry W back along the line than to accumulate C.
+        """
+        passage, sources, products = self.passage, self.sources, self.products
+        steps, count = passage.steps, len(weights)
+        # How each trace responds to the matrix of each element, and of each gap.
+        behind = products[:-1, None] @ (weights @ products[-1]) @ self.invert(products[1:])[:, None]
+        of_element = (passage.r_gap[:, None] @ behind).swapaxes(2, 3).reshape(-1, count, 36)
+        of_gap = (behind @ passage.r_element[:, None]).swapaxes(2, 3).reshape(-1, 36)
+        to_orbit = of_element @ passage.t_element.reshape(-1, 36, 6) @ passage.r_gap
+        in_gap = of_gap @ drift.per_metre(steps.reference)[1].reshape(36, 6)
+        to_orbit += in_gap.reshape(-1, count, 6) * steps.gaps[:, None, None]
+        ahead = np.zeros((len(products), count, 6))
+        ahead[:-1] = 2 * (to_orbit @ products[:-1])[::-1].cumsum(axis=0)[::-1]
+
+        terms = np.einsum("swij,sji->sw", behind[sources.steps], self.changes)
+        terms += apply(ahead[sources.steps + 1], self.kicks)
+        total: Array = terms.T @ sources.gradient + ahead[0] @ self.start.T
+        return total
 
 
 class MatrixResponse:
@@ -134,7 +152,7 @@ class MatrixResponse:
         self._response, self._products, self._timed = response, products, timed
         steps = response.sources.steps
         changes = _at_constant_pt(response.changes, np.isin(steps, timed))
-        terms = response.invert(products[steps + 1]) @ changes @ products[steps]
+        terms = symplectic_inverse(products[steps + 1]) @ changes @ products[steps]
         self._curvature = self._accumulate_curvature() if response.moves_orbit else None
         if self._curvature is not None:
             terms -= contract(self._curvature[steps + 1], response.kicks)
@@ -143,21 +161,23 @@ class MatrixResponse:
     def _accumulate_curvature(self) -> Array:
         passage, products, orbits = self._response.passage, self._products, self._response.products
         steps = passage.steps
+        t, t_gap = (
+            _at_constant_pt(passage.t_element, self._timed),
+            drift.per_metre(steps.reference)[1],
+        )
         inner = passage.r_gap @ products[:-1]
         inner_orbits = inner if orbits is products else passage.r_gap @ orbits[:-1]
-        t = _at_constant_pt(passage.t_element, self._timed)
-        terms = np.zeros((len(products), 6, 6, 6))
-        in_element, inverse = terms[1:], self._response.invert(products[1:])
-        in_element += _pull_back(inverse, t, inner, inner_orbits)
-        inverse = (inverse @ _at_constant_pt(passage.r_element, self._timed)) * steps.gaps[
-            :, None, None
-        ]
-        in_element += _pull_back(
-            inverse, drift.per_metre(steps.reference)[1], products[:-1], orbits[:-1]
-        )
-        np.cumsum(terms, axis=0, out=terms)
-        terms *= 2
-        return terms
+        after_element = 2 * symplectic_inverse(products[1:])
+        after_gap = symplectic_inverse(inner) * (2 * steps.gaps[:, None, None])
+        curvature = np.empty((len(products), 6, 6, 6))
+        curvature[0] = 0
+        for start in range(0, len(steps), _BLOCK):
+            block = slice(start, min(start + _BLOCK, len(steps)))
+            terms = _pull_back(after_element[block], t[block], inner[block], inner_orbits[block])
+            terms += _pull_back(after_gap[block], t_gap, products[block], orbits[block])
+            terms[0] += curvature[start]
+            np.cumsum(terms, axis=0, out=curvature[1:][block])
+        return curvature
 
     def at(self, boundaries: Indices) -> Array:
         """δP."""
@@ -167,9 +187,7 @@ class MatrixResponse:
             curvature = self._curvature[boundaries].reshape(-1, 36, 6)
             g += response.pulled_back_orbit(boundaries) @ curvature.swapaxes(1, 2)
         g = g.reshape(len(boundaries), -1, 6, 6)
-        if response.passage.symplectic:
-            g = 0.5 * (g - symplectic_inverse(g))
-        change: Array = self._products[boundaries, None] @ g
+        change: Array = self._products[boundaries, None] @ (0.5 * (g - symplectic_inverse(g)))
         return change
 
 

@@ -19,8 +19,16 @@ from madmatch.optics.observation import R_MATRIX, Observation
 from madmatch.optics.response import COMPLEX_STEP, MatrixResponse, Perturbation, Response, Sources
 from madmatch.optics.solution import Solution
 from madmatch.optics.steps import Passage, Steps
-from madmatch.optics.twiss import ORBIT, PHASES, Twiss, chromaticity_from, compaction_from
+from madmatch.optics.twiss import (
+    ORBIT,
+    PHASES,
+    Twiss,
+    chromaticity_from,
+    compaction_from,
+    plane_traces,
+)
 
+_PLANES = np.array([np.diag([1.0, 1, 0, 0, 0, 0]), np.diag([0.0, 0, 1, 1, 0, 0])])
 _PT_STEP = 1e-7  # of the central difference along the dispersion
 
 
@@ -88,16 +96,20 @@ class Tangent:
         return response
 
     @cached_property
+    def matrices(self) -> MatrixResponse:
+        return MatrixResponse(self.response, self.twiss.products, np.zeros(0, np.intp))
+
+    @cached_property
     def transverse(self) -> MatrixResponse:
         twiss = self.twiss
         if twiss.transverse_products is twiss.products:
-            return self.response.matrices
+            return self.matrices
         return MatrixResponse(self.response, twiss.transverse_products, twiss.steps.timed)
 
     @cached_property
     def turn(self) -> Array:
         """The one-turn matrix, with a complex step for each variable."""
-        return _stepped(self.twiss.products[-1], self.response.matrices.at(self._end)[0])
+        return _stepped(self.twiss.products[-1], self.matrices.at(self._end)[0])
 
     @cached_property
     def _start(self) -> Mapping[str, Array]:
@@ -112,7 +124,6 @@ class Tangent:
     def start_frame(self) -> Array:
         return _slope(modes.frame_of(self._start))
 
-    @cached_property
     def _at_end(self) -> PlaceTangent:
         return PlaceTangent(
             self, Observation(self.twiss, np.array([len(self.twiss.line.lengths) - 1]))
@@ -120,7 +131,8 @@ class Tangent:
 
     @cached_property
     def _tunes(self) -> Array:
-        return np.stack([self._at_end.column(name)[0] for name in PHASES])
+        end = self._at_end()
+        return np.stack([end.column(name)[0] for name in PHASES])
 
     @cached_property
     def _chromaticity(self) -> Array:
@@ -130,13 +142,15 @@ class Tangent:
             return np.zeros((2, self.count))
         dispersion_change = self.start_frame[:, :, PT]
         along = twiss.products[:-1] @ twiss.dispersion
-        difference = np.zeros((self.count, 6, 6))
+        difference = np.zeros((2, self.count))
         for step in (_PT_STEP, -_PT_STEP):
             passage = Passage(twiss.steps, twiss.orbit[:-1] + step * along, symplectic=False)
             response = Response(passage, prefix_products(passage.r), self.response.sources)
             response.start = self.response.start + step * dispersion_change
-            difference += response.matrices.at(self._end)[0] / (2 * step)
-        return _slope(chromaticity_from(_stepped(twiss.turn_change, difference), self._start)).T
+            difference += response.traces(_PLANES) / (2 * step)
+        return _slope(
+            chromaticity_from(_stepped(plane_traces(twiss.turn_change), difference.T), self._start)
+        ).T
 
     @cached_property
     def _tune_slope(self) -> Array:
@@ -157,7 +171,7 @@ class Tangent:
         ):
             gradient = np.zeros(self.count)
         elif name in ("alfa", "gammatr") and not len(twiss.steps.timed):
-            dispersion = self._at_end.frames[:, :4, PT]
+            dispersion = self._at_end().frames[:, :4, PT]
             gradient = _slope(compaction_from(self.turn, twiss.reference, twiss.length, dispersion))
             if name == "gammatr":
                 gradient *= -0.5 * abs(solution.summary(name)) ** 3
@@ -215,9 +229,7 @@ class PlaceTangent:
     @cached_property
     def _r_matrix(self) -> Array:
         tangent, boundary = self._tangent, self._places.boundary
-        transfer = self._carried(
-            self._twiss.products[boundary], tangent.response.matrices.at(boundary)
-        )
+        transfer = self._carried(self._twiss.products[boundary], tangent.matrices.at(boundary))
         if not self._twiss.periodic:
             return transfer
         turn: Array = (

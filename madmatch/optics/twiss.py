@@ -69,15 +69,15 @@ class Twiss:
             self.line, slip = self.tuned_line, self.slip
         self.steps = Steps(self.line, self.reference, self.cache, slip, self._also)
         self.start: dict[str, float] = dict.fromkeys(INITIAL_VALUES, 0.0)
-        self.periodic_twin = self
+        self._twin: Twiss | None = None
         if self.periodic and any(name in self.given for name in ORBIT[:PT]):
             closing = {"pt": self.given["pt"]} if "pt" in self.given else {}
-            self.periodic_twin = Twiss(
+            self._twin = Twiss(
                 self._untuned_line, self.reference, self.cache, closing, self.closure, self._also
             )
             self.start = dict(self.periodic_twin.start)
 
-        searching = self.periodic and self.periodic_twin is self
+        searching = self.periodic and self._twin is None
         defaults = self.closure.guess if searching else [self.start[name] for name in ORBIT]
         first = np.array([self.given.get(*pair) for pair in zip(ORBIT, defaults, strict=True)])
         found = (
@@ -96,6 +96,11 @@ class Twiss:
         self.start.update(self.given)
         self.start.update(zip(ORBIT, self.orbit[0].tolist(), strict=True))
         self.frames = _times(self.transverse_products, modes.frame_of(self.start))
+
+    @property
+    def periodic_twin(self) -> Twiss:
+        """The solution on the closed orbit, which is this one unless another orbit was given."""
+        return self._twin or self
 
     def with_steps_for(self, rows: Collection[Indices]) -> Twiss:
         """The same solution, in which each of `rows` has a step even if it is idle."""
@@ -159,7 +164,7 @@ class Twiss:
         """dQ/dpt from the second-order terms. Like MAD-X, it leaves coupling out."""
         if not self.periodic:
             return np.zeros(2)
-        return chromaticity_from(self.turn_change, self.periodic_twin.found)
+        return chromaticity_from(plane_traces(self.turn_change), self.periodic_twin.found)
 
     @cached_property
     def off_momentum(self) -> Twiss:
@@ -219,10 +224,14 @@ class Twiss:
         )
 
 
-def chromaticity_from(turn_change: Array, found: Mapping[str, Any]) -> Array:
+def plane_traces(matrix: Array) -> Array:
+    traces: Array = matrix.diagonal()[:4].reshape(2, 2).sum(axis=1)
+    return traces
+
+
+def chromaticity_from(trace_changes: Array, found: Mapping[str, Any]) -> Array:
     sines = np.stack([found["sinx"], found["siny"]], axis=-1)
-    diagonal = np.diagonal(turn_change, axis1=-2, axis2=-1)
-    value: Array = -(diagonal[..., 0:4:2] + diagonal[..., 1:4:2]) / (2 * math.tau * sines)
+    value: Array = -trace_changes / (2 * math.tau * sines)
     return value
 
 

@@ -247,7 +247,7 @@ class Interpreter:
         text = " ".join(statement.tokens[phrase.start : phrase.stop])
         cell = self._formulas.get(text)
         if cell is None:
-            if len(phrase.shape) == 1 and text[0].isdigit():
+            if len(phrase.shape) == 1 and "0" <= text[0] <= "9":
                 return number(text)
             cell = self._formulas[text] = Cell(text, formula=Deferred(self, statement, phrase))
         return cell

@@ -12,7 +12,7 @@ from madmatch.runtime.expressions import Compiled, compile_arguments, compile_ph
 from madmatch.syntax import ast
 from madmatch.syntax.ast import Phrase
 from madmatch.syntax.grammar import Rejected
-from madmatch.syntax.reader import Statement
+from madmatch.syntax.reader import Statement, number
 from madmatch.values.cell import Cell, current
 from madmatch.values.dual import Number
 
@@ -43,7 +43,10 @@ class Scope:
         return compiled
 
     def evaluate(self, phrase: Phrase) -> Number:
-        return self.compile(phrase).code(self.statement.tokens, self)
+        tokens = self.statement.tokens
+        if len(phrase.shape) == 1 and "0" <= tokens[phrase.start][0] <= "9":
+            return number(tokens[phrase.start])
+        return self.compile(phrase).code(tokens, self)
 
     def read(self, name: str) -> Number:
         return self.run.variables[name].get()

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import re
+import zlib
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 from lark import Lark, Token, Transformer, UnexpectedToken
+from lark import __version__ as lark_version
 
 from madmatch.syntax.ast import Shape, Slot
 
@@ -40,14 +42,18 @@ class _Codes(dict[str, str]):
 class Grammar:
     def __init__(self, lark: Lark) -> None:
         self._lark = lark
-        terminals = [t for t in lark.terminals if t.name not in lark.ignore_tokens]
+        terminals = [t for t in lark.terminals if t.name not in lark.lexer_conf.ignore]
         self.code = {terminal.name: chr(ord("A") + i) for i, terminal in enumerate(terminals)}
         self._terminal = {code: name for name, code in self.code.items()}
         self.keywords = {t.pattern.value: t.name for t in terminals if t.pattern.value.isalpha()}
         self._keyword_codes = {self.code[name] for name in self.keywords.values()}
         ranked = sorted((t for t in terminals if t.priority), key=lambda t: -t.priority)
         patterns = {terminal.name: terminal.pattern.to_regexp() for terminal in ranked}
-        self.token = re.compile("|".join(patterns.values()))
+        # OTHER matches any one character, so splitting needs no other pattern of that width.
+        splitting = [
+            patterns[t.name] for t in ranked if t.pattern.max_width > 1 or t.name == "OTHER"
+        ]
+        self.token = re.compile(rf"\s*+({'|'.join(splitting)})")
         self.classifier = re.compile("|".join(f"(?P<{n}>{p})" for n, p in patterns.items()))
         self._codes = _Codes(self)
 
@@ -83,10 +89,34 @@ class Grammar:
             raise Rejected(slot) from None
 
 
+def _text() -> str:
+    return (_PACKAGED if _PACKAGED.exists() else _IN_CHECKOUT).read_text(encoding="utf-8")
+
+
+def _analyse(text: str) -> Lark:
+    return Lark(text, parser="lalr", lexer="basic", start=START_RULES, maybe_placeholders=False)
+
+
+def _tables_path(text: str) -> Path:
+    digest = zlib.crc32(f"{text}{START_RULES}{lark_version}".encode())
+    return _PACKAGED.with_name(f"madx-{digest:08x}.tables")
+
+
+def save_tables() -> Path:
+    """Run when the package is built, because the analysis takes longer than a small deck."""
+    for outdated in _PACKAGED.parent.glob("madx-*.tables"):
+        outdated.unlink()
+    path = _tables_path(_text())
+    with path.open("wb") as file:
+        _analyse(_text()).save(file)
+    return path
+
+
 @cache
 def grammar() -> Grammar:
-    path = _PACKAGED if _PACKAGED.exists() else _IN_CHECKOUT
-    text = path.read_text(encoding="utf-8")
-    return Grammar(
-        Lark(text, parser="lalr", lexer="basic", start=START_RULES, maybe_placeholders=False)
-    )
+    text = _text()
+    try:
+        with _tables_path(text).open("rb") as file:
+            return Grammar(Lark.load(file))
+    except FileNotFoundError:  # the grammar or Lark has changed since the package was built
+        return Grammar(_analyse(text))

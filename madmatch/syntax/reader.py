@@ -16,15 +16,14 @@ from madmatch.errors import ParseError
 from madmatch.syntax import ast, parser
 from madmatch.syntax.ast import Phrase, Slot
 from madmatch.syntax.grammar import grammar
-from madmatch.syntax.source import Position, Source
+from madmatch.syntax.source import QUOTED, Position, Source
 
-_QUOTED = r""""[^"\n]*"|'[^'\n]*'|(?:(?<=[=,])|(?<=[=,] ))"[^"]*\""""
-_UP_TO_PUNCTUATION = re.compile(rf"""[\s;]*+((?:[^;{{}}"']++|{_QUOTED}|["'])*+)(.?)""")
+_UP_TO_PUNCTUATION = re.compile(rf"""[\s;]*+((?:[^;{{}}"']++|{QUOTED}|["'])*+)(.?)""")
 _BLOCK_HEAD = re.compile(
     r"(?:(?:if|elseif|else\s+if|while)\s*\(.*|else\s*|.*[:)]\s*macro\s*(?::?\s*=\s*)?)", re.S
 )
-_BRACE = re.compile(rf"[{{}}]|{_QUOTED}")
-_UP_TO_SEMICOLON = re.compile(rf"""(?:[^;{{}}"']++|{_QUOTED}|["']|\{{[^;{{}}]*\}}|\{{)*+""")
+_BRACE = re.compile(rf"[{{}}]|{QUOTED}")
+_UP_TO_SEMICOLON = re.compile(rf"""(?:[^;{{}}"']++|{QUOTED}|["']|\{{[^;{{}}]*\}}|\{{)*+""")
 _ARRAY = re.compile(r"\{[^;{}]*\}")
 _LONGEST_KEPT = 500_000  # characters; a longer block is a lattice file, which is read once
 
@@ -51,7 +50,7 @@ class Statement:
         found = list(islice(grammar().token.finditer(self.source.text, self.offset), last))
         if not found:
             return Position(self.source, self.offset)
-        begin = found[min(start, last - 1)].start()
+        begin = found[min(start, last - 1)].start(1)
         return Position(self.source, begin, found[-1].end() - begin)
 
     def text(self, phrase: Phrase) -> str:

@@ -10,12 +10,8 @@ from typing import NamedTuple
 
 # A string runs over several lines only where a value is expected, so that a stray quote elsewhere
 # cannot swallow the rest of a file.
-_STRING_OR_COMMENT = re.compile(
-    r"""(?=["'!/])(?:
-        (?P<string>"[^"\n]*"|'[^'\n]*'|(?:(?<=[=,])|(?<=[=,]\ ))"[^"]*")
-        |![^\n]*|//[^\n]*|/\*.*?(?:\*/|\Z))""",
-    re.DOTALL | re.VERBOSE,
-)
+QUOTED = r""""[^"\n]*"|'[^'\n]*'|"(?:(?<=[=,]")|(?<=[=,] "))[^"]*\""""
+_STRING_OR_COMMENT = re.compile(rf"{QUOTED}|![^\n]*|//[^\n]*|/\*.*?(?:\*/|\Z)", re.DOTALL)
 _CONDITION = re.compile(r"\b(?:if|elseif|while)\s*\([^{};]*$")
 _NOT_NEWLINE = re.compile(r"[^\n]")
 
@@ -41,7 +37,7 @@ def clean(text: str) -> str:
     found = _STRING_OR_COMMENT.search(lowered)
     while found:
         start, end = found.span()
-        if found["string"]:
+        if lowered[start] in "\"'":
             replacement = text[start:end]
         elif lowered.startswith("!=", start) and _inside_condition(lowered, start):
             replacement, end = "!=", start + 2
