@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,55 +11,36 @@ import numpy as np
 from madmatch.matching.problem import Point, Status, Vector
 from madmatch.matching.search import Search
 
-# Relative to the variables. A `step` is often chosen for finite differences, and is then too small.
-_SIMPLEX_SIZES = (1e-2, 1e-4, 0.3)
 _RELATIVE_XTOL = 1e-13
 _WORTH_A_RESTART = 1e-6  # the relative gain of a run after which another one is tried
 
 
 def simplex(search: Search, calls: int) -> Status:
-    """Nelder and Mead's method, started afresh whenever its simplex has collapsed.
-
-    Where it settles depends on the size of the first simplex. So after a local minimum, the calls
-    that are left go to other sizes, from the start.
-    """
-    last_call, start = search.calls + calls, search.best
-    assert start is not None
-    status = Status.XTOL
-    for share in _SIMPLEX_SIZES:
-        stuck = search.best
-        outcome = _restarting(search, start, last_call, partial(_run_simplex, share))
-        status = outcome if stuck is start or search.best is not stuck else status
-        if outcome is not Status.XTOL:
-            break
-    return status
+    """Nelder and Mead's method, started afresh whenever its simplex has collapsed."""
+    return _restarting(search, calls, _run_simplex)
 
 
 def migrad(search: Search, calls: int) -> Status:
     """A variable-metric method, as in MINUIT: NLopt's SLSQP, whose metric is BFGS."""
-    assert search.best is not None
-    return _restarting(search, search.best, search.calls + calls, _run_variable_metric)
+    return _restarting(search, calls, _run_variable_metric)
 
 
-def _restarting(
-    search: Search, start: Point, last_call: int, run: Callable[[Search, Point, int], None]
-) -> Status:
-    """It goes on for as long as a run improves on the search's best point."""
-    while not search.solved(start):
+def _restarting(search: Search, calls: int, run: Callable[[Search, Point, int], None]) -> Status:
+    last_call = search.calls + calls
+    previous = math.inf
+    while (best := search.best) is not None and not search.solved(best):
         if search.calls >= last_call:
             return Status.MAXCALL
-        before = search.best
-        assert before is not None
-        run(search, start, last_call)
-        assert search.best is not None
-        start = search.best
-        if search.calls < last_call and start.penalty >= (1 - _WORTH_A_RESTART) * before.penalty:
+        if best.penalty >= (1 - _WORTH_A_RESTART) * previous:
             return Status.XTOL
+        previous = best.penalty
+        run(search, best, last_call)
     return Status.FMIN
 
 
-def _run_simplex(share: float, search: Search, start: Point, last_call: int) -> None:
-    sizes = np.maximum(search.steps, share * np.abs(start.x))
+def _run_simplex(search: Search, start: Point, last_call: int) -> None:
+    # A `step` is often chosen for finite differences, and is then far too small for a simplex.
+    sizes = np.maximum(search.steps, 1e-2 * np.abs(start.x))
     sizes = np.minimum(np.where(sizes > 0, sizes, 1e-4), (search.upper - search.lower) / 2)
     _minimise("LN_NELDERMEAD", search, start, np.where(sizes > 0, sizes, 1.0), last_call)
 
@@ -110,7 +90,7 @@ def _minimise(algorithm: str, search: Search, start: Point, units: Vector, last_
     optimiser.set_initial_step(1.0)
     optimiser.set_xtol_rel(_RELATIVE_XTOL)
     optimiser.set_xtol_abs(1e-15 * np.abs(start.x) / units)
-    optimiser.set_ftol_rel(1e-9)
+    optimiser.set_ftol_rel(1e-14)
     try:
         optimiser.optimize(np.zeros(len(units)))
     except (nlopt.ForcedStop, nlopt.RoundoffLimited, nlopt.runtime_error):
