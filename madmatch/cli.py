@@ -18,7 +18,7 @@ _RAN, _FAILED, _INTERRUPTED = 0, 1, 130
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="madmatch",
-        description="Run a MAD-X deck: compute its optics, solve its matches and print their summaries.",
+        description="Run a MAD-X deck: compute its optics, and solve and summarise its matches.",
         epilog="Exit status: 0 if the deck ran to its end, 1 on an error in it, 2 on wrong usage.",
         allow_abbrev=False,
     )
@@ -94,7 +94,7 @@ def _run(data: bytes, name: str, options: argparse.Namespace) -> int:
         status, problems = _FAILED, [Message("error", f"cannot write the output: {error.strerror}")]
     except (KeyboardInterrupt, MemoryError) as error:
         interrupted = isinstance(error, KeyboardInterrupt)
-        position = run.statement and run.statement.position()
+        position = None if run.statement is None else run.statement.position()
         status = _INTERRUPTED if interrupted else _FAILED
         problems = [Message("error", "interrupted" if interrupted else "out of memory", position)]
 

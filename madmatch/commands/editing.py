@@ -130,7 +130,7 @@ def install(
     class_: Name | None = None,
     from_: Place | None = None,
 ) -> None:
-    """Place `element`, or a new one of a `class`, `at` a position or `from` a member or the `selected` ones."""
+    """Place `element`, new if it has a `class`; `from` may be a member or `selected`."""
     editor = _editor(run)
     if class_ is None or element in run.machine.elements:
         item = _item(run, element)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from contextlib import suppress
 from functools import lru_cache
 
@@ -50,15 +51,14 @@ def macro_call(run: Interpreter, given: Given) -> tuple[str, Block]:
         raise ParseError(
             f"there is no macro '{name}'", given.position, suggestion(name, run.macros)
         )
-    macro, arguments = run.macros[name], ()
+    macro = run.macros[name]
+    arguments: tuple[str, ...] = ()
     if rest:
         if rest[0] != "(" or rest[-1] != ")":
             raise given.statement.unexpected(given.phrase.start + 1)
         text = given.written.partition("(")[2][:-1]
         arguments = split_arguments(text, lambda variable: plain(run.variables[variable].get()))
-        if any(
-            sign == "-" and before in "(," for before, sign in zip(rest, rest[1:], strict=False)
-        ):
+        if any(sign == "-" and before in "(," for before, sign in itertools.pairwise(rest)):
             run.warn("MAD-X would pass 0 in place of a negative argument", given.position)
     if len(arguments) > len(macro.formals):
         text = f"macro '{name}' takes {len(macro.formals)} of these {len(arguments)} arguments"

@@ -88,7 +88,7 @@ def match(
     rmatrix: bool = False,
     vlength: bool = False,
 ) -> None:
-    """Start a match of periodic optics, of optics from initial values, or with `use_macro` of expressions.
+    """Start a match of the optics, periodic or from initial values, or with `use_macro` of macros.
 
     Initial values, `beta0` and `range` may be lists, with an entry for each `sequence`. With
     `vlength` the sequences are expanded anew at each step, so that lengths and positions can vary.
@@ -145,7 +145,7 @@ def vary(
     opt: float = 0.0,
     knob: Name = "knob",
 ) -> None:
-    """Let the match change a variable or `element->attribute`; with `slope`, in one direction only."""
+    """Let the match change a variable or `element->attribute`; with `slope`, one way only."""
     block, varied = _block(run), name.word()
     target = _target(run, name, block)
     if math.isnan(lower + upper + step) and not (lower == -upper and math.isfinite(step)):
@@ -251,7 +251,8 @@ def constraint(
             "MAD-X 5.09 ignores beta0 in a constraint; madmatch applies it, as the manual says"
         )
         values = initial_values(run, beta0, {})
-        targets = {key: {"=": float(values.get(key, 0.0))} for key in _OF_BLOCK} | targets
+        for key in _OF_BLOCK:
+            targets.setdefault(key, {"=": float(values.get(key, 0.0))})
     if not targets:
         if expr is None:
             run.warn("this constrains nothing")
@@ -329,7 +330,7 @@ def jacobian(
     knobfile: FileName | None = None,
     jacfile: FileName | None = None,
 ) -> None:
-    """Solve by Newton's method in at most `calls` iterations; `strategy=2` only prints the Jacobian."""
+    """Solve by Newton's method in at most `calls` iterations; `strategy=2` only inspects."""
     settings = newton.NewtonSettings(
         calls, bisec, strategy != 1, max(cond, 1e-15), repeat, cool, balance, random
     )

@@ -178,7 +178,9 @@ class MatchBlock:
     def _errors(self, x: Vector) -> Vector | None:
         self._set(x)
         read = self._read()
-        return None if read is None else np.subtract(read[0], read[1], dtype=float)
+        if read is None:
+            return None
+        return np.array([plain(value - target) for value, target in zip(*read, strict=True)])
 
     def _jacobian(self, x: Vector) -> Vector | None:
         """From one more pass through the stages, in which the variables carry derivatives."""

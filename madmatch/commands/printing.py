@@ -68,7 +68,8 @@ def _definitions(run: Interpreter, name: str) -> Iterator[str]:
         yield f"{name}({', '.join(macro.formals)}): macro = {{{macro.body.text}}};"
     if beamline := machine.beamlines.get(name):
         if isinstance(beamline, Sequence):
-            yield f"{name}: sequence, l = {plain(current(beamline.length)):g}; ! {len(beamline.placements)} members"
+            length = plain(current(beamline.length))
+            yield f"{name}: sequence, l = {length:g}; ! {len(beamline.placements)} members"
         else:
             yield f"{name}: line; ! {len(beamline.members)} members"
 

@@ -15,9 +15,9 @@ from madmatch.runtime.interpreter import Interpreter
 
 @command("sequence", ignored="add_pass next_sequ at from")
 def sequence(
-    run: Interpreter, *, l: Given, refer: Name = "centre", refpos: Name | None = None
-) -> None:  # noqa: E741
-    """`name: sequence` starts a sequence of length `l`, whose members follow up to `endsequence`."""
+    run: Interpreter, *, l_: Given, refer: Name = "centre", refpos: Name | None = None
+) -> None:
+    """`name: sequence` starts a sequence of length `l`, with members up to `endsequence`."""
     if run.open_sequence is not None:
         hint = f"'{run.open_sequence.name}' needs its endsequence first"
         raise DeckError("one sequence cannot be defined inside another", hint=hint)
@@ -25,7 +25,7 @@ def sequence(
         raise DeckError(
             f"refer must be entry, centre or exit, not '{refer}'", hint=suggestion(refer, REFER)
         )
-    run.open_sequence = Sequence(run.label(), l.value(), refer.replace("center", "centre"), refpos)
+    run.open_sequence = Sequence(run.label(), l_.value(), refer.replace("center", "centre"), refpos)
     run.open_block("endsequence")
 
 
@@ -81,7 +81,7 @@ def use(
     period: Name | None = None,
     range: Range = WHOLE,
 ) -> None:
-    """Expand a sequence or a line, or a `range` of it. Lengths and positions are fixed from here on."""
+    """Expand a sequence or a line, or a `range` of it. This fixes lengths and positions."""
     chosen = sequence or period or (name[0].word() if len(name) == 1 and not name[0].name else None)
     if chosen is None or len(name) > (sequence is None and period is None):
         raise DeckError(

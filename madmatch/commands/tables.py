@@ -120,7 +120,7 @@ def interpolate_variables(
 def add_knob(
     run: Interpreter, *, table: Name, knob: Name, row: int = -1, noappend: bool = False
 ) -> None:
-    """Add `value*knob` to each of the columns' variables, or with `noappend` define them as that."""
+    """Add `value*knob` to each column's variable, or with `noappend` define it as that."""
     source = run.table(table, _Skipped)
     for name, slope in _numbers(source, _row(source, row)):
         cell = run.variables[name]

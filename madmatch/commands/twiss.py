@@ -68,7 +68,8 @@ def _momenta(run: Interpreter, given: list[Given]) -> list[float]:
 @command(
     "twiss",
     extra=(*INITIAL_VALUES, "energy"),
-    ignored="save keeporbit useorbit couple clorb_tol tap_itter sectorfile sectoracc sectorpure eigenfile",
+    ignored="save keeporbit useorbit couple clorb_tol tap_itter "
+    "sectorfile sectoracc sectorpure eigenfile",
     unsupported=" ".join(("exact", "tapering", "line", *R_MATRIX, *SIGMA_MATRIX)),
     bare={"file": "twiss", "table": "twiss"},
 )
@@ -91,7 +92,7 @@ def twiss(
     sectortable: Name = "sectortable",
     eigenvector: bool = False,
 ) -> None:
-    """Compute the optics: periodic, or from `betx`, `bety` and other initial values or a `beta0` block."""
+    """Compute the optics: periodic, or from `betx`, `bety` and so on, or from a `beta0` block."""
     if sectormap or eigenvector:
         run.warn("madmatch writes no sector maps or eigenvectors")
         run.withheld_tables[sectortable] = "twiss, sectormap"

@@ -20,7 +20,8 @@ PARTICLES = {
 ENERGIES = ("energy", "pc", "gamma", "beta", "brho")  # in order of priority
 _DEFAULTS = {
     "mass": CONSTANTS["emass"], "charge": 1.0, "energy": 1.0, "ex": 1.0, "ey": 1.0, "et": 1e-3,
-    "sigt": 1.0, "sige": 1e-3, "kbunch": 1.0, "npart": 1.0, "bv": 1.0, "bunched": 1.0, "n1min": -1.0,
+    "sigt": 1.0, "sige": 1e-3, "kbunch": 1.0, "npart": 1.0, "bv": 1.0, "bunched": 1.0,
+    "n1min": -1.0,
 }  # fmt: skip
 QUANTITIES = (
     *_DEFAULTS, *ENERGIES[1:], "exn", "eyn", "radiate", "bcurrent", "freq0", "circ", "dtbyds",

@@ -6,7 +6,7 @@ of numbers, and a twiss only polls the distinct formulas: the circuits, not the 
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -61,10 +61,8 @@ def design_of(element: Element) -> Design:
     elif attributes.get("kick"):
         attributes = attributes | {f"{element_type.name[0]}kick": attributes["kick"]}
     # The attributes that a model names are all single numbers.
-    parameters: tuple[Value, ...] = tuple(
-        [attributes.get(name, 0.0) for name in kind.parameters[1:]]
-    )  # type: ignore[misc]
-    return Design(kind.name, parameters, unmodelled)
+    parameters = cast(list[Value], [attributes.get(name, 0.0) for name in kind.parameters[1:]])
+    return Design(kind.name, tuple(parameters), unmodelled)
 
 
 def _orders(element: Element, name: str) -> tuple[Value, ...]:
@@ -130,7 +128,7 @@ class Circuits:
         return groups
 
     def poll(self) -> tuple[Beamline, list[Number]]:
-        """The line as it is now, which is the same object while nothing changes, and `cells`' values."""
+        """The line, which is the same object while nothing changes, and the values of `cells`."""
         numbers = [cell.value if cell.fresh else cell.get() for cell in self.cells]
         if numbers != self._numbers:
             vector = np.array([*map(plain, numbers), *self._constants])
@@ -196,7 +194,8 @@ class Circuits:
             if vector[slot]:
                 element = self._elements[row]
                 raise DeckError(
-                    f"{element.type.name} '{element.name}' has {name} = {vector[slot]:g}, which madmatch does not model",
+                    f"{element.type.name} '{element.name}' has {name} = {vector[slot]:g}, "
+                    "which madmatch does not model",
                     hint=f"set {name} to 0, or take the element out",
                 )
 

@@ -188,7 +188,7 @@ class Geometry:
             item = placement.item
             if isinstance(item, Sequence) and (offset := self._offset_in(item, name)) is not None:
                 return self._centre(placement, self._ruler.length(item)) + offset
-        text = f"'{needed_by}' is placed from '{name}', which is not in sequence '{self._sequence.name}'"
+        text = f"'{needed_by}' is placed from '{name}', which is not in '{self._sequence.name}'"
         raise DeckError(text, hint=suggestion(name, self._first_named))
 
 
@@ -210,8 +210,11 @@ class Layout:
         if not (gaps >= -_SMALLEST_GAP).all():
             first = int(np.argmin(gaps >= -_SMALLEST_GAP))
             before, after = (element.name for element in flat.elements[first : first + 2])
-            text = f"in sequence '{sequence.name}', '{after}' starts {-gaps[first]:.6g} m before '{before}' ends"
-            raise Overlap(text, hint="members must be listed in order and must not overlap")
+            text = f"'{after}' starts {-gaps[first]:.6g} m before '{before}' ends"
+            raise Overlap(
+                f"in '{sequence.name}', {text}",
+                hint="members must be in order and must not overlap",
+            )
         has_gap = gaps > _SMALLEST_GAP
         rows = np.arange(len(lengths)) + np.append(0, has_gap.cumsum())
         row_lengths = np.empty(rows[-1] + 1)

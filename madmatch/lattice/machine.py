@@ -58,7 +58,7 @@ class Machine:
                 self._outdate(element, geometry=is_length)
 
     def set_number(self, element: Element, name: str, number: Number) -> None:
-        """Give the attribute a cell of its own, so that the next change costs no more than that of a variable."""
+        """Give the attribute a cell of its own, so that it changes as cheaply as a variable."""
         cell = element.attributes.get(name)
         if not isinstance(cell, Cell) or cell.formula is not None:
             cell = Cell(f"{element.name}->{name}")

@@ -1,9 +1,11 @@
 """LSopt's Jacobian method: de Maria, Schmidt and Skowronski, "Advances in Matching with MAD-X".
 
 Each iteration takes the Newton-Raphson step, the shortest one if there are variables to spare, and
-halves it up to `bisections` times until the penalty falls. If it does not, the last step is taken
-even so, which often leads out of a narrow valley. When a few such iterations in a row find no better
-point, the search goes back to its best and descends with damped steps.
+halves it up to `bisections` times until the penalty falls. Where that gains little, a damped step
+from the same Jacobian is tried too, and the better one is taken.
+
+If that ends in a local minimum, the iterations that are left go to the paper's plain method, from
+the start: it takes its last step even uphill, which often leads past such a minimum.
 """
 
 from __future__ import annotations
@@ -57,10 +59,10 @@ def _shaken(
         bounded = np.isfinite(lower) & np.isfinite(upper)
         goal = x.copy()
         goal[bounded] = (1 - settings.balance) * upper[bounded] + settings.balance * lower[bounded]
-    x = (1 - settings.cool) * x + settings.cool * goal
+    x = x + settings.cool * (goal - x)
     if settings.random:
         x *= 1 + settings.random * np.array([uniform() - 0.5 for _ in x])
-    return x
+    return np.asarray(x, float)
 
 
 class _Newton:

@@ -46,7 +46,7 @@ class Search:
         errors = self.problem.errors(x)
         if errors is None or not np.isfinite(errors).all():
             return None
-        return errors * self.weights
+        return np.asarray(errors * self.weights, float)
 
     def evaluate(self, x: Vector) -> Point | None:
         """At `x` brought within the limits. None if that point is invalid."""
@@ -72,7 +72,7 @@ class Search:
         if self._exact is not None:
             exact = self._exact(point.x)
             if exact is not None and np.isfinite(exact).all():
-                return exact * self.weights[:, None]
+                return np.asarray(exact * self.weights[:, None], float)
             self._exact = None
         jacobian = np.zeros((len(point.residuals), len(point.x)))
         for index in range(len(point.x)):

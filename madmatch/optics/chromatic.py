@@ -165,7 +165,7 @@ def _follow_ellipse(blocks: Array, beta: float, alpha: float) -> tuple[Array, Ar
     seeds = np.empty((len(products), 2), complex)
     seeds[:] = _ray(beta, alpha)
     for index in np.flatnonzero(np.abs(scale - 1) > _UNCOUPLED) + 1:
-        beta, alpha = _ellipse_of(products[index] @ seeds[index])
+        beta, alpha = map(float, _ellipse_of(products[index] @ seeds[index]))
         (a, b), (c, d) = products[index]
         u, v = _ray(beta * abs(scale[index - 1]), alpha * abs(scale[index - 1]))
         seeds[index:] = d * u - b * v, a * v - c * u

@@ -27,7 +27,7 @@ SIGMA_MATRIX = tuple(f"sig{pair}" for pair in _PAIRS)
 
 
 class Observation:
-    """Each place is reached from a boundary of the steps through a gap and perhaps half a magnet."""
+    """A place is reached from a boundary of the steps, by a gap and perhaps half a magnet."""
 
     def __init__(self, twiss: Twiss, rows: Indices, centre: bool = False) -> None:
         self.twiss, self.rows, self.centre = twiss, rows, centre

@@ -68,7 +68,7 @@ def _close_in_time(orbit: Orbit, turn: Array, tolerance: float) -> Orbit:
 
 
 def _relax(trial: Orbit, start: Array, closed: int) -> Orbit:
-    """From the trajectory `trial`, to the one that has `start` in the coordinates that stay open."""
+    """From the trajectory `trial` to the one with `start` in the coordinates that stay open."""
     points, passage, _ = trial
     affine = np.zeros((len(points) - 1, 7, 7))
     affine[:, 6, 6] = 1

@@ -15,7 +15,8 @@ from madmatch.optics.observation import R_MATRIX, SIGMA_MATRIX, Observation
 from madmatch.optics.twiss import CHROMATIC, ORBIT, PHASES, Twiss
 
 COLUMNS = frozenset(
-    ("s", *modes.FRAME_FUNCTIONS, *PHASES, *ORBIT, *CHROMATIC, *R_MATRIX, *modes.RIPKEN, *SIGMA_MATRIX)
+    ("s", *modes.FRAME_FUNCTIONS, *PHASES, *ORBIT, *CHROMATIC,
+     *R_MATRIX, *modes.RIPKEN, *SIGMA_MATRIX)
 )  # fmt: skip
 SUMMARY = (
     "length", "orbit5", "alfa", "gammatr", "q1", "dq1", "betxmax", "dxmax", "dxrms", "xcomax",

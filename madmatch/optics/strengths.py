@@ -1,4 +1,4 @@
-"""The elements' strengths as columns of a twiss table, integrated and signed as MAD-X shows them."""
+"""The elements' strengths as twiss columns, integrated and signed as MAD-X shows them."""
 
 from __future__ import annotations
 

@@ -180,7 +180,7 @@ class Tangent:
         elif name.endswith("max"):
             column = name[:-3].removesuffix("co")
             values = solution.column(column)
-            row = np.abs(values).argmax(keepdims=True)
+            row = np.array([np.abs(values).argmax()])
             gradient = (
                 np.sign(values[row]) * PlaceTangent(self, solution.observe(row)).column(column)[0]
             )

@@ -28,37 +28,17 @@ def _heading(text: str) -> Iterator[StyledLine]:
 
 
 def match_summary(result: Result) -> Iterator[StyledLine]:
-    labels, title = _numbered((row.constraint.name for row in result.constraints), "Constraints")
     yield _BLANK
-    yield from _heading(
-        f"{title}  Type        Kind        Weight     Penalty Value     Target Value      Final Value"
-    )
-    for label, row in zip(labels, result.constraints, strict=True):
-        _, kind, relation, weight = row.constraint
-        met = result.is_met(row)
-        marks = " >" * (not met) + " *" * row.rejected
-        yield StyledLine(
-            f"{label}  {'equality' if relation == '=' else 'inequality':10}  {kind:10}  {weight:<9g}"
-            f"  {abs(weight) * row.violation:<13.5e}  {relation} {row.target:15.8e}  {row.value:15.8e}{marks}",
-            "plain" if met else "bad",
-        )
-
-    labels, title = _numbered((row.variable.name for row in result.variables), "Variables")
+    yield from _constraints(result)
     yield _BLANK
-    yield from _heading(f"{title}  Final Value  Init. Value  Lower Limit  Upper Limit")
-    for label, (variable, initial, final, adjusted, rejected) in zip(
-        labels, result.variables, strict=True
-    ):
-        numbers = " ".join(
-            f"{value:12.5e}" for value in (final, initial, variable.lower, variable.upper)
-        )
-        yield StyledLine(f"{label} {numbers}{' *' if rejected else ' #' * adjusted}")
-
+    yield from _variables(result)
+    yield _BLANK
     solved = result.status is Status.FMIN
-    yield _BLANK
+    step = result.last_step if math.isfinite(result.fmin) else 0.0
     yield StyledLine(
-        f"ncall={result.calls} [{result.seconds:.1f}s], fbst[{result.best_call}]={result.fmin:.5e}, "
-        f"fstp={result.last_step if math.isfinite(result.fmin) else 0:.5e}, status={result.status.name}.",
+        f"ncall={result.calls} [{result.seconds:.1f}s], "
+        f"fbst[{result.best_call}]={result.fmin:.5e}, "
+        f"fstp={step:.5e}, status={result.status.name}.",
         "good" if solved else "bad",
     )
     if not solved:
@@ -68,6 +48,35 @@ def match_summary(result: Result) -> Iterator[StyledLine]:
     yield _BLANK
     yield StyledLine(f"Final Penalty Function = {result.penalty:16.8e}")
     yield StyledLine(f'VARIABLE "TAR" SET TO {result.penalty:16.8e}')
+
+
+def _constraints(result: Result) -> Iterator[StyledLine]:
+    labels, title = _numbered((row.constraint.name for row in result.constraints), "Constraints")
+    titles = "Type        Kind        Weight     Penalty Value     Target Value      Final Value"
+    yield from _heading(f"{title}  {titles}")
+    for label, row in zip(labels, result.constraints, strict=True):
+        _, kind, relation, weight = row.constraint
+        met = result.is_met(row)
+        cells = (
+            label,
+            "equality  " if relation == "=" else "inequality",
+            f"{kind:10}",
+            f"{weight:<9g}",
+            f"{abs(weight) * row.violation:<13.5e}",
+            f"{relation} {row.target + 0.0:15.8e}",
+            f"{row.value + 0.0:15.8e}",
+        )
+        marks = " >" * (not met) + " *" * row.rejected
+        yield StyledLine("  ".join(cells) + marks, "plain" if met else "bad")
+
+
+def _variables(result: Result) -> Iterator[StyledLine]:
+    labels, title = _numbered((row.variable.name for row in result.variables), "Variables")
+    yield from _heading(f"{title}  Final Value  Init. Value  Lower Limit  Upper Limit")
+    for label, row in zip(labels, result.variables, strict=True):
+        values = (row.final, row.initial, row.variable.lower, row.variable.upper)
+        marks = " *" if row.rejected else " #" * row.adjusted
+        yield StyledLine(" ".join([label, *(f"{value:12.5e}" for value in values)]) + marks)
 
 
 def jacobian_summary(problem: Problem, jacobian: Vector) -> Iterator[StyledLine]:

@@ -37,10 +37,8 @@ def message_lines(message: Message) -> Iterator[StyledLine]:
             rest = rest[: marked + _CONTEXT] + "…"
         number = f"{position.line_and_column[0]:5}"
         yield StyledLine(f"{number} | {before}{rest}".replace("\t", " ").rstrip())
-        yield StyledLine(
-            f"{' ' * len(number)} | {' ' * len(before)}{'^' * marked} {message.hint or ''}".rstrip(),
-            "good",
-        )
+        pointer = f"{' ' * len(before)}{'^' * marked} {message.hint or ''}"
+        yield StyledLine(f"{' ' * len(number)} | {pointer}".rstrip(), "good")
     elif message.hint:
         yield StyledLine(f"  {message.hint}")
     for description, caller in message.callers[:_CALLERS_SHOWN]:

@@ -1,4 +1,4 @@
-"""MAD-X's arithmetic, which never raises: it gives NaN or infinity, and 0 for a division by zero."""
+"""MAD-X's arithmetic, which never raises: it gives NaN or infinity, and 0 for x/0."""
 
 from __future__ import annotations
 
@@ -120,5 +120,5 @@ EXTRA_FUNCTIONS: dict[str, tuple[Callable[..., Number], int, float]] = {
     "min": (lambda *numbers: min(numbers, key=plain), 1, math.inf),
     "mod": (_modulo, 2, 2),
     "atan2": (_atan2, 2, 2),
-    "sign": (Function(lambda x: float((x > 0) - (x < 0)), _flat), 1, 1),
+    "sign": (lambda x: float((plain(x) > 0) - (plain(x) < 0)), 1, 1),
 }

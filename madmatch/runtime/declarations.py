@@ -88,11 +88,8 @@ class Declaration:
                 listing = parameter if parameter.is_list else None
             elif self._takes_bare_items or (name in self.extra and given.name):
                 items.append(given)
-            elif (
-                name in self.extra
-                or not given.name
-                and items
-                and given.tokens[0] not in self.ignored
+            elif name in self.extra or (
+                not given.name and items and given.tokens[0] not in self.ignored
             ):
                 items.append(self._continuation(given, name, items))
             elif name not in self.ignored:
@@ -108,11 +105,8 @@ class Declaration:
 
     def _continuation(self, given: Given, name: str, items: list[Given]) -> Given:
         """A further value of the last extra attribute, as in `betx=1, 2`."""
-        if (
-            name in self.extra
-            or len(given.tokens) == 1
-            and name[0].isalpha()
-            and name not in given.run.variables
+        if name in self.extra or (
+            len(given.tokens) == 1 and name[0].isalpha() and name not in given.run.variables
         ):
             self._refuse(given, name)
         given.name, given.operator = items[-1].name, items[-1].operator
@@ -134,7 +128,7 @@ class Declaration:
     def _refuse(self, given: Given, name: str) -> None:
         command, position = self.names[0], given.name_position
         if name in self.unsupported:
-            if not given.name and not given.flag()[1] or given.text() in ("false", "0"):
+            if (not given.name and not given.flag()[1]) or given.text() in ("false", "0"):
                 return
             raise DeckError(f"madmatch does not support '{name}' in '{command}'", position)
         if name in self.extra:

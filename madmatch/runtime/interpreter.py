@@ -37,11 +37,11 @@ DEEPEST_NESTING = 1000  # of macros and called files
 _PYTHON_FRAMES = 200_000  # a chain of deferred variables takes a few for each link
 
 
-class Stop(Exception):  # noqa: N818
+class Stop(Exception):
     """Ends the run."""
 
 
-class Return(Exception):  # noqa: N818
+class Return(Exception):
     """Ends the file."""
 
 
@@ -277,8 +277,8 @@ class Interpreter:
 
     def table(self, name: str, missing: type[DeckError] = DeckError) -> Table:
         if name in self.withheld_tables:
-            text = f"table '{name}' would come from '{self.withheld_tables[name]}', which madmatch skipped"
-            raise DeckError(text)
+            origin = self.withheld_tables[name]
+            raise DeckError(f"table '{name}' would come from '{origin}', which madmatch skipped")
         if name not in self.tables:
             raise missing(f"there is no table '{name}'", hint=suggestion(name, self.tables))
         return self.tables[name]

@@ -84,7 +84,7 @@ class StoredTable(Table):
 
     @property
     def size(self) -> int:
-        return next(map(len, (*self.numbers.values(), *self.texts.values())), 0)
+        return len(next(iter(self.numbers.values() or self.texts.values()), ()))
 
     @property
     def columns(self) -> list[str]:

@@ -75,7 +75,7 @@ class Grammar:
         return builder.transform(tree)
 
     def _feed(self, shape: Shape, first: Slot, rule: str, keywords: bool) -> Any:
-        parser = self._lark.parse_interactive(start=rule)
+        parser: Any = self._lark.parse_interactive(start=rule)
         slot = first
         try:
             for slot, code in enumerate(shape, first):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from functools import lru_cache
 from typing import Any
 
@@ -94,7 +95,7 @@ class _Builder(Transformer_NonRecursive[Token, Any]):
 
     def _split(self, separators: list[Slot]) -> list[Phrase]:
         ends = [self._first - 1, *separators, self._first + len(self._shape)]
-        return [self._between(a + 1, b) for a, b in zip(ends, ends[1:], strict=False)]
+        return [self._between(a + 1, b) for a, b in itertools.pairwise(ends)]
 
     def value(self, children: list[Token | Phrase]) -> Phrase:
         first, last = children[0], children[-1]

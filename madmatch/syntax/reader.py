@@ -132,7 +132,7 @@ class Block:
 
 
 def _opens_block(text: str, start: int, brace: int, stop: int) -> bool:
-    """Statements in braces stay together even if their head is misspelt, and are skipped with it."""
+    """Statements in braces stay together even if their head is misspelt, and go with it."""
     if _BLOCK_HEAD.fullmatch(text, start, brace):
         return True
     return not (_ARRAY.match(text, brace, stop) or text[start:brace].rstrip().endswith("="))
@@ -148,7 +148,7 @@ def _closing_brace(text: str, opening: int, stop: int) -> int | None:
 
 
 def fragment(text: str, where: Position) -> tuple[Statement, Phrase]:
-    """Text that stands in for the source at `where`, such as the inside of a string, as a phrase."""
+    """Text that stands in for the source at `where`, such as the inside of a string."""
     source = Source(where.source.name, text, text, where)
     tokens = grammar().token.findall(text)
     shape = grammar().shape_of(tokens)

@@ -33,7 +33,8 @@ def clean(text: str) -> str:
     lowered = text.lower()
     if len(lowered) != len(text):
         lowered = text.replace("İ", "?").lower()
-    pieces, done = [], 0
+    pieces: list[str] = []
+    done = 0
     found = _STRING_OR_COMMENT.search(lowered)
     while found:
         start, end = found.span()

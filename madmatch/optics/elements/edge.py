@@ -16,7 +16,7 @@ ENTRANCE, EXIT = 1, -1
 
 
 def linear_edge(h: Array, angle: Array, fringe: Array) -> Maps:
-    """For curvature `h` (1/m), face `angle` (rad), and `fringe` = half gap × fringe integral (m)."""
+    """Of curvature `h` (1/m) and face `angle` (rad); `fringe` is hgap × fint (m)."""
     softening = 2 * h * fringe * (1 + np.sin(angle) ** 2) / np.cos(angle)
     maps = Maps.identity(h)
     maps.r[:, PX, X] = h * np.tan(angle)

@@ -40,7 +40,7 @@ class Kind(NamedTuple):
 
     def any_set(self, values: Array, names: tuple[str, ...]) -> Array:
         """For each element, whether any of the named parameters is not zero."""
-        found: Array = values[_rows_of(self.parameters, names)].any(axis=0)
+        found: Array = np.logical_or.reduce(values[_rows_of(self.parameters, names)])
         return found
 
 

@@ -59,9 +59,8 @@ def _expand(values: Array, reference: Reference, orbit: Array) -> Maps:
     _, lrad, angle, tilt, ktap = values[:5]
     strengths = values[5:].reshape(2, ORDERS, -1) * (1 + ktap)
     used = 1 + int(np.flatnonzero(strengths.any(axis=(0, 2))).max(initial=0))
-    normal, skew = rolled(
-        *(strengths[:, :used] * reference.strength_scale), tilt, np.arange(used)[:, None]
-    )
+    normal, skew = strengths[:, :used] * reference.strength_scale
+    normal, skew = rolled(normal, skew, tilt, np.arange(used)[:, None])
     maps = kick(normal, skew, orbit)
 
     dipole, skew_dipole = strengths[:, 0] * reference.direction
