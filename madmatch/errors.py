@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from madmatch.syntax.source import Position
+
+_MANY_NAMES = 500
 
 
 class Message(NamedTuple):
@@ -18,25 +20,41 @@ class Message(NamedTuple):
     callers: tuple[tuple[str, Position], ...] = ()  # innermost first
 
 
+class Suggestion(NamedTuple):
+    """A hint at the closest known name. It is slow to find, so that waits until it is shown."""
+
+    name: str
+    known: Iterable[str]
+
+
+Hint: TypeAlias = str | Suggestion | None
+
+
+def hint_text(hint: Hint) -> str | None:
+    if not isinstance(hint, Suggestion):
+        return hint
+    from difflib import get_close_matches
+
+    name, known = hint.name, list(hint.known)
+    if len(known) > _MANY_NAMES:  # a typo leaves one of the two halves intact
+        half = len(name) // 2
+        known = [k for k in known if k.startswith(name[:half]) or k.endswith(name[half:])]
+    close = get_close_matches(name, known, n=1, cutoff=0.7)
+    return f"did you mean '{close[0]}'?" if close else None
+
+
 class DeckError(Exception):
     """The deck cannot go on. The interpreter adds the position if the raiser does not know it."""
 
-    def __init__(self, text: str, position: Position | None = None, hint: str | None = None):
+    def __init__(self, text: str, position: Position | None = None, hint: Hint = None):
         super().__init__(text)
         self.text, self.position, self.hint = text, position, hint
         self.callers: tuple[tuple[str, Position], ...] | None = None
 
     @property
     def message(self) -> Message:
-        return Message("error", self.text, self.position, self.hint, self.callers or ())
+        return Message("error", self.text, self.position, hint_text(self.hint), self.callers or ())
 
 
 class ParseError(DeckError):
     """Text that does not follow the grammar."""
-
-
-def suggestion(name: str, known: Iterable[str]) -> str | None:
-    from difflib import get_close_matches
-
-    close = get_close_matches(name, list(known), n=1, cutoff=0.7)
-    return f"did you mean '{close[0]}'?" if close else None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from madmatch.errors import DeckError, suggestion
+from madmatch.errors import DeckError, Suggestion
 from madmatch.lattice.editing import Editor, NotAMember
 from madmatch.lattice.element import Element
 from madmatch.lattice.layout import Ruler
@@ -37,7 +37,7 @@ def _item(run: Interpreter, name: str) -> Element | Sequence:
     found = run.machine.elements.get(name) or run.machine.beamlines.get(name)
     if not isinstance(found, Element | Sequence):
         raise NotAMember(
-            f"there is no element '{name}'", hint=suggestion(name, run.machine.elements)
+            f"there is no element '{name}'", hint=Suggestion(name, run.machine.elements)
         )
     return found
 
@@ -81,7 +81,7 @@ def start_editing(run: Interpreter, *, sequence: Name) -> None:
     else:
         run.warn(
             f"there is no sequence '{sequence}', so these edits are skipped",
-            hint=suggestion(sequence, run.machine.beamlines),
+            hint=Suggestion(sequence, run.machine.beamlines),
         )
         state.editor = Editor(Sequence(sequence, 0.0), Ruler(True))
     run.open_block("endedit")

@@ -6,7 +6,7 @@ import itertools
 from contextlib import suppress
 from functools import lru_cache
 
-from madmatch.errors import DeckError, ParseError, suggestion
+from madmatch.errors import DeckError, ParseError, Suggestion
 from madmatch.runtime.arguments import Given
 from madmatch.runtime.declarations import FileName, command
 from madmatch.runtime.interpreter import Interpreter, Return, Stop
@@ -49,7 +49,7 @@ def macro_call(run: Interpreter, given: Given) -> tuple[str, Block]:
     name, *rest = given.tokens
     if name not in run.macros:
         raise ParseError(
-            f"there is no macro '{name}'", given.position, suggestion(name, run.macros)
+            f"there is no macro '{name}'", given.position, Suggestion(name, run.macros)
         )
     macro = run.macros[name]
     arguments: tuple[str, ...] = ()

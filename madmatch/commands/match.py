@@ -64,7 +64,7 @@ def finished_matches(run: Interpreter) -> list[Result]:
     return run.state(_Matches).finished
 
 
-def _block(run: Interpreter) -> MatchBlock:
+def open_block(run: Interpreter) -> MatchBlock:
     block = run.state(_Matches).block
     if block is None:
         raise DeckError("this command belongs between match and endmatch")
@@ -128,7 +128,7 @@ def _values_for(initial: Iterable[Given], index: int) -> dict[str, Given]:
 @command("use_macro")
 def use_macro(run: Interpreter, *, name: Given) -> None:
     """Run this macro at each step, before the constraints that follow."""
-    _block(run).stages.append(
+    open_block(run).stages.append(
         Stage(macro_call(run, name.unquoted() if name.tokens[0][0] in "\"'" else name))
     )
 
@@ -146,7 +146,7 @@ def vary(
     knob: Name = "knob",
 ) -> None:
     """Let the match change a variable or `element->attribute`; with `slope`, one way only."""
-    block, varied = _block(run), name.word()
+    block, varied = open_block(run), name.word()
     target = _target(run, name, block)
     if math.isnan(lower + upper + step) and not (lower == -upper and math.isfinite(step)):
         raise DeckError("the limits and the step must be numbers")
@@ -186,11 +186,11 @@ def _target(run: Interpreter, given: Given, block: MatchBlock) -> Target:
 
 
 def _optics_stage(run: Interpreter, sequence: str | None) -> OpticsStage:
-    stages = [stage for stage in _block(run).stages if isinstance(stage, OpticsStage)]
+    stages = [stage for stage in open_block(run).stages if isinstance(stage, OpticsStage)]
     if not stages:
         hint = (
             "under use_macro, write expr = table(…) = …"
-            if _block(run).use_macro
+            if open_block(run).use_macro
             else "add use, sequence=…;"
         )
         raise DeckError("this match has no sequence", hint=hint)
@@ -242,7 +242,7 @@ def constraint(
     weight: float | None = None,
 ) -> None:
     """Constrain the optics at each chosen element with `=`, `<` or `>`, or else any `expr`."""
-    block = _block(run)
+    block = open_block(run)
     if expr is not None:
         _constrain_expression(block, expr.unquoted(), name, 1.0 if weight is None else weight)
     targets = _targets(run, quantities)
@@ -299,19 +299,19 @@ def global_(run: Interpreter, *quantities: Given, sequence: Name | None = None) 
     """Constrain the tunes, the chromaticities or the momentum compaction."""
     stage = _optics_stage(run, sequence)
     for kind, bounds in _targets(run, quantities).items():
-        stage.optics[kind, None] = _goals(_block(run), kind, kind, bounds, None)
+        stage.optics[kind, None] = _goals(open_block(run), kind, kind, bounds, None)
 
 
 @command("weight", extra=_LOCAL, ignored="energy circ i1 i2 i3 i4 i5 i5i2 i5i1 alfa dumm")
 def weight(run: Interpreter, *weights: Given) -> None:
     """Set the weights of the constraints that follow in this match."""
-    _block(run).weights.update((given.name, given.number()) for given in weights)
+    open_block(run).weights.update((given.name, given.number()) for given in weights)
 
 
 @command("gweight", extra=_GLOBAL, ignored=_GLOBAL_UNSUPPORTED)
 def global_weight(run: Interpreter, *weights: Given) -> None:
     """Set the weights of the global constraints that follow in this match."""
-    _block(run).weights.update((given.name, given.number()) for given in weights)
+    open_block(run).weights.update((given.name, given.number()) for given in weights)
 
 
 @command("jacobian")
@@ -350,7 +350,7 @@ def jacobian(
         if strategy == 2
         else lambda search: newton.jacobian(search, settings, run.random.uniform)
     )
-    _block(run).solve(tolerance, method)
+    open_block(run).solve(tolerance, method)
 
 
 def _terms(factors: Vector, names: Iterable[str]) -> str:
@@ -379,7 +379,7 @@ def _inverse_lines(search: Search, matrix: Vector) -> Iterator[str]:
 def _solve(
     run: Interpreter, method: Callable[[Search, int], Status], calls: int, tolerance: float
 ) -> None:
-    _block(run).solve(tolerance, lambda search: method(search, calls - 1))
+    open_block(run).solve(tolerance, lambda search: method(search, calls - 1))
 
 
 @command("lmdif")

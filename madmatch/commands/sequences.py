@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from madmatch.errors import DeckError, suggestion
+from madmatch.errors import DeckError, Suggestion
 from madmatch.lattice.beam import PARTICLES, QUANTITIES, Beam
 from madmatch.lattice.layout import Stretch
 from madmatch.lattice.saving import Saver
@@ -23,7 +23,7 @@ def sequence(
         raise DeckError("one sequence cannot be defined inside another", hint=hint)
     if refer not in REFER:
         raise DeckError(
-            f"refer must be entry, centre or exit, not '{refer}'", hint=suggestion(refer, REFER)
+            f"refer must be entry, centre or exit, not '{refer}'", hint=Suggestion(refer, REFER)
         )
     run.open_sequence = Sequence(run.label(), l_.value(), refer.replace("center", "centre"), refpos)
     run.open_block("endsequence")
@@ -60,7 +60,7 @@ def beam(
     if particle not in (None, "ion", *PARTICLES) and "mass" not in given:
         run.warn(
             f"'{particle}' is not a known particle, so it gets the electron's mass",
-            hint=suggestion(particle or "", PARTICLES),
+            hint=Suggestion(particle or "", PARTICLES),
         )
     updated = run.machine.beams.get(sequence) or Beam()
     updated.update(particle, given)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from madmatch.errors import DeckError, suggestion
+from madmatch.errors import DeckError, Suggestion
 from madmatch.runtime.arguments import Given
 from madmatch.runtime.declarations import Name, Text, command
 from madmatch.runtime.interpreter import Interpreter
@@ -52,7 +52,7 @@ def option(run: Interpreter, *flags: Given) -> None:
                     f"madmatch supports only option, {'-' * state}{name}", given.name_position
                 )
         elif name not in (*_WITHOUT_EFFECT, "reset") and not name.startswith("sc_"):
-            hint = suggestion(name, [*run.options, "rbarc", *_WITHOUT_EFFECT])
+            hint = Suggestion(name, [*run.options, "rbarc", *_WITHOUT_EFFECT])
             run.warn(f"there is no option '{name}'", given.name_position, hint)
 
 

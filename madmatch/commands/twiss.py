@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from madmatch.commands.optics import Request, TwissState, compute
 from madmatch.commands.sequences import stretch_in_use
 from madmatch.commands.tables import write_table
-from madmatch.errors import DeckError, suggestion
+from madmatch.errors import DeckError, Hint, Suggestion
 from madmatch.lattice.sequence import WHOLE, Range
 from madmatch.optics.failure import OpticsFailure
 from madmatch.optics.observation import R_MATRIX, SIGMA_MATRIX
@@ -34,7 +34,7 @@ def initial_values(
     values: dict[str, Number] = {}
     if block is not None:
         if block not in run.beta_blocks:
-            hint = suggestion(block, run.beta_blocks)
+            hint: Hint = Suggestion(block, run.beta_blocks)
             if block in run.state(TwissState).awaited:
                 hint = "a savebeta is filled only by the next twiss that passes its place"
             raise DeckError(f"there is no beta0 block '{block}'", hint=hint)

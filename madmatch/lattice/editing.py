@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from bisect import bisect_right
 
-from madmatch.errors import DeckError, suggestion
+from madmatch.errors import DeckError, Suggestion
 from madmatch.lattice.element import Element
 from madmatch.lattice.layout import Geometry, Ruler, boundary_marker, flatten
 from madmatch.lattice.sequence import REFER, Place, Placement, Sequence
@@ -52,7 +52,7 @@ class Editor:
             hint = (
                 "use flatten to reach inside sub-sequences"
                 if nested
-                else suggestion(place.name, self._names)
+                else Suggestion(place.name, self._names)
             )
             raise NotAMember(
                 f"there is no '{place}' in '{self.sequence.name}'", hint=hint

@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from madmatch.errors import DeckError, suggestion
+from madmatch.errors import DeckError, Hint, Suggestion
 from madmatch.lattice.catalogue import ELEMENT_TYPES
 from madmatch.lattice.element import Element
 from madmatch.lattice.sequence import REFER, Place, Placement, Range, Sequence
@@ -189,7 +189,7 @@ class Geometry:
             if isinstance(item, Sequence) and (offset := self._offset_in(item, name)) is not None:
                 return self._centre(placement, self._ruler.length(item)) + offset
         text = f"'{needed_by}' is placed from '{name}', which is not in '{self._sequence.name}'"
-        raise DeckError(text, hint=suggestion(name, self._first_named))
+        raise DeckError(text, hint=Suggestion(name, self._first_named))
 
 
 class Layout:
@@ -250,7 +250,7 @@ class Layout:
     def row(self, place: Place) -> int:
         row = self.find(place)
         if row is None:
-            hint = suggestion(place.name, self._rows_by_name)
+            hint: Hint = Suggestion(place.name, self._rows_by_name)
             if known := self._rows_by_name.get(place.name):
                 hint = f"'{place.name}' occurs {len(known)} time{'s' * (len(known) > 1)}"
             raise DeckError(f"there is no '{place}' in '{self.name}'", hint=hint)

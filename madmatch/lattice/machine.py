@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from functools import partial
 from typing import cast
 
-from madmatch.errors import DeckError, suggestion
+from madmatch.errors import DeckError, Suggestion
 from madmatch.lattice.beam import Beam
 from madmatch.lattice.catalogue import ELEMENT_TYPES
 from madmatch.lattice.circuits import Circuits
@@ -89,7 +89,7 @@ class Machine:
     def beamline(self, name: str) -> Sequence | Line:
         if name not in self.beamlines:
             raise DeckError(
-                f"there is no sequence or line '{name}'", hint=suggestion(name, self.beamlines)
+                f"there is no sequence or line '{name}'", hint=Suggestion(name, self.beamlines)
             )
         return self.beamlines[name]
 
@@ -125,7 +125,7 @@ class Machine:
         if name in self.elements:
             return [self.elements[name]]
         if found is None:
-            hint = suggestion(name, [*self.elements, *self.beamlines])
+            hint = Suggestion(name, [*self.elements, *self.beamlines])
             raise DeckError(f"a line holds '{name}', which is not defined", hint=hint)
         layout = Layout.of_sequence(found, ruler)
         return [

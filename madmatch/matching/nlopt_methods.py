@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -91,9 +92,8 @@ def _minimise(algorithm: str, search: Search, start: Point, units: Vector, last_
     optimiser.set_xtol_rel(_RELATIVE_XTOL)
     optimiser.set_xtol_abs(1e-15 * np.abs(start.x) / units)
     optimiser.set_ftol_rel(1e-14)
-    try:
+    # The search holds the best point however the run ends.
+    with suppress(nlopt.ForcedStop, nlopt.RoundoffLimited, nlopt.runtime_error):
         optimiser.optimize(np.zeros(len(units)))
-    except (nlopt.ForcedStop, nlopt.RoundoffLimited, nlopt.runtime_error):
-        pass  # the search holds the best point however the run ended
     if interruption:
         raise interruption[0]

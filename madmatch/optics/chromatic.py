@@ -169,7 +169,7 @@ def _follow_ellipse(blocks: Array, beta: float, alpha: float) -> tuple[Array, Ar
         (a, b), (c, d) = products[index]
         u, v = _ray(beta * abs(scale[index - 1]), alpha * abs(scale[index - 1]))
         seeds[index:] = d * u - b * v, a * v - c * u
-    return _ellipse_of(apply(products, seeds).T)
+    return _ellipse_of((products[:, :, 0] * seeds[:, :1] + products[:, :, 1] * seeds[:, 1:]).T)
 
 
 def _ray(beta: float, alpha: float) -> tuple[complex, complex]:
@@ -185,8 +185,8 @@ def _element_terms(
     blocks: Array, change: Array, beta: Array, alpha: Array
 ) -> tuple[Array, Array, Array]:
     """Each element's phase advance, its source of W, and its direct change of the phase."""
-    ray = np.stack([beta, 1j - alpha], axis=1)
-    (u, v), (du, dv) = apply(blocks, ray).T, apply(change, ray).T
+    u, v = (blocks[:, i, 0] * beta + blocks[:, i, 1] * (1j - alpha) for i in (0, 1))
+    du, dv = (change[:, i, 0] * beta + change[:, i, 1] * (1j - alpha) for i in (0, 1))
     relative = du / u
     a = (du * v.conj() - u * dv.conj()).real / beta - (1 + determinant(blocks)) * relative.imag
     return np.angle(u), 2 * relative.real + 1j * a, relative.imag

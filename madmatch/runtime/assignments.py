@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
-from madmatch.errors import ParseError, suggestion
+from madmatch.errors import ParseError, Suggestion
 from madmatch.lattice.catalogue import ARRAYS, TEXTS
 from madmatch.lattice.element import Element
 from madmatch.lattice.sequence import Sequence
@@ -87,7 +87,7 @@ def attribute_target(run: Interpreter, owner: str, name: str) -> Target:
             return Target(
                 lambda: beam.values[name], lambda number: beam.values.update({name: float(number)})
             )
-        raise ParseError(f"a beam has no attribute '{name}'", hint=suggestion(name, beam.values))
+        raise ParseError(f"a beam has no attribute '{name}'", hint=Suggestion(name, beam.values))
     sequence = machine.beamlines.get(owner)
     if isinstance(sequence, Sequence) and name == "l":
 
@@ -96,7 +96,7 @@ def attribute_target(run: Interpreter, owner: str, name: str) -> Target:
             machine.geometry_changed()
 
         return Target(lambda: current(sequence.length), resize)
-    hint = suggestion(owner, [*machine.elements, *run.beta_blocks])
+    hint = Suggestion(owner, [*machine.elements, *run.beta_blocks])
     raise ParseError(f"there is no element or beta0 block '{owner}'", hint=hint)
 
 
@@ -107,7 +107,7 @@ def _element_target(run: Interpreter, element: Element, name: str) -> Target:
             lambda: current(placement.at), lambda number: machine.move(element, float(number))
         )
     if name not in element.type.attributes:
-        hint = suggestion(name, element.type.attributes)
+        hint = Suggestion(name, element.type.attributes)
         raise ParseError(
             f"{element.type.name} '{element.name}' has no attribute '{name}'", hint=hint
         )

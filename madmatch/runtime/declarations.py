@@ -12,7 +12,7 @@ from functools import cached_property
 from types import NoneType, UnionType
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, Union, get_args, get_origin
 
-from madmatch.errors import DeckError, suggestion
+from madmatch.errors import DeckError, Hint, Suggestion
 from madmatch.lattice.sequence import Place, Range
 from madmatch.runtime.arguments import Given
 from madmatch.syntax import ast
@@ -133,7 +133,7 @@ class Declaration:
             raise DeckError(f"madmatch does not support '{name}' in '{command}'", position)
         if name in self.extra:
             raise DeckError(f"'{name}' needs a value", position)
-        hint = suggestion(name, [*self.parameters, *self.extra, *self.ignored])
+        hint: Hint = Suggestion(name, [*self.parameters, *self.extra, *self.ignored])
         if given.tokens[0] in given.run.commands and not given.name:
             hint = f"is a ';' missing before '{given.tokens[0]}'?"
         raise DeckError(f"'{command}' has no attribute '{name}'", position, hint)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from madmatch.errors import DeckError, suggestion
+from madmatch.errors import DeckError, Suggestion
 from madmatch.lattice.catalogue import ARRAYS, FLAGS, TEXTS
 from madmatch.lattice.element import Attribute, Element
 from madmatch.lattice.sequence import Line, Member, Placement, Sequence
@@ -80,7 +80,7 @@ def _read_attributes(
         name = given.name or given.flag()[0]
         if name not in allowed:
             text = f"{element.type.name} has no attribute '{name}'"
-            raise DeckError(text, given.name_position, suggestion(name, allowed))
+            raise DeckError(text, given.name_position, Suggestion(name, allowed))
         attributes[name] = _attribute(given, name)
     return attributes
 

@@ -6,10 +6,11 @@ import math
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from itertools import chain
 from pathlib import Path
 from typing import ClassVar, TypeVar, cast
 
-from madmatch.errors import DeckError, Message, ParseError, suggestion
+from madmatch.errors import DeckError, Hint, Message, ParseError, Suggestion, hint_text
 from madmatch.lattice.machine import Machine
 from madmatch.lattice.selection import Selection
 from madmatch.lattice.sequence import Sequence
@@ -155,18 +156,15 @@ class Interpreter:
         elif declaration is not None:
             declaration.invoke(self, statement, node)
         else:
-            position = statement.position(node.name)
-            if node.label is not None or self.open_sequence:
-                hint = suggestion(
-                    name, [*self.machine.elements, *self.machine.beamlines, "sequence"]
-                )
-                raise DeckError(f"there is no element or class '{name}'", position, hint)
-            hint = (
-                suggestion(name, self.commands)
-                if len(statement.tokens) < 2 or name.isalpha()
-                else None
-            )
-            self.skip(ParseError(f"there is no command or element '{name}'", position, hint))
+            self._unknown(statement, node)
+
+    def _unknown(self, statement: Statement, node: ast.Command) -> None:
+        name, position = statement.tokens[node.name], statement.position(node.name)
+        if node.label is not None or self.open_sequence:
+            hint = Suggestion(name, [*self.machine.elements, *self.machine.beamlines, "sequence"])
+            raise DeckError(f"there is no element or class '{name}'", position, hint)
+        hint = Suggestion(name, chain(self.commands, self.machine.elements))
+        self.skip(ParseError(f"there is no command or element '{name}'", position, hint))
 
     def _define_macro(self, statement: Statement, node: ast.MacroDefinition) -> None:
         if statement.body is None:
@@ -280,7 +278,7 @@ class Interpreter:
             origin = self.withheld_tables[name]
             raise DeckError(f"table '{name}' would come from '{origin}', which madmatch skipped")
         if name not in self.tables:
-            raise missing(f"there is no table '{name}'", hint=suggestion(name, self.tables))
+            raise missing(f"there is no table '{name}'", hint=Suggestion(name, self.tables))
         return self.tables[name]
 
     def lose_derivatives(self) -> None:
@@ -325,7 +323,7 @@ class Interpreter:
         self,
         text: str,
         position: Position | None = None,
-        hint: str | None = None,
+        hint: Hint = None,
         routine: bool = False,
     ) -> None:
         """Once for each place. A `routine` warning is one that `option, -warn` turns off."""
@@ -340,7 +338,9 @@ class Interpreter:
         self._warned.add(place)
         if self.strict:
             raise DeckError(text, position, hint)
-        self.output.warn(Message("warning", text, position, hint, self._caller_positions()))
+        self.output.warn(
+            Message("warning", text, position, hint_text(hint), self._caller_positions())
+        )
 
     def _locate(self, error: DeckError, statement: Statement) -> None:
         if error.position is None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from typing import TYPE_CHECKING
 
-from madmatch.errors import DeckError, ParseError, suggestion
+from madmatch.errors import DeckError, ParseError, Suggestion
 from madmatch.lattice.sequence import Place
 from madmatch.runtime.tables import Table
 from madmatch.syntax import ast
@@ -88,7 +88,7 @@ def _cell(source: Table, column: str, row: int) -> Number:
         raise DeckError(f"madmatch does not compute '{column}' in table '{source.name}'")
     value = source.number(column, row)
     if value is None:
-        hint = suggestion(column, source.columns)
+        hint = Suggestion(column, source.columns)
         raise _NotFound(f"table '{source.name}' has no numeric column '{column}'", hint=hint)
     return value
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from madmatch.errors import ParseError, suggestion
+from madmatch.errors import ParseError, Suggestion
 from madmatch.lattice.sequence import Sequence
 from madmatch.runtime import lookups
 from madmatch.runtime.arithmetic import EXTRA_FUNCTIONS, FUNCTIONS, truncate
@@ -105,7 +105,7 @@ class Scope:
         elif name not in FUNCTIONS:
             position = self.statement.position(node.function)
             raise ParseError(
-                f"there is no function '{name}'", position, suggestion(name, _ALL_FUNCTIONS)
+                f"there is no function '{name}'", position, Suggestion(name, _ALL_FUNCTIONS)
             )
         if not least <= count <= most:
             text = f"'{name}' takes {least} argument{'s' * (least != 1)}, not {count}"

@@ -84,7 +84,7 @@ class StoredTable(Table):
 
     @property
     def size(self) -> int:
-        return len(next(iter(self.numbers.values() or self.texts.values()), ()))
+        return max([*map(len, self.numbers.values()), *map(len, self.texts.values())], default=0)
 
     @property
     def columns(self) -> list[str]:
