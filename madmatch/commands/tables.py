@@ -65,20 +65,19 @@ def fill(run: Interpreter, *, table: Name, row: int = 0, scale: float = 1.0) -> 
 def fill_knob(
     run: Interpreter, *, table: Name, knob: Name, row: int = 0, scale: float = 1.0
 ) -> None:
-    """Like `fill`, with the change of each variable when `knob` goes from 0 to `scale`."""
+    """Like `fill`, with the change of each variable when `knob` grows by 1, times `scale`."""
     target, cell = _stored(run, table), run.variables[knob]
     index = _row(target, row, may_append=True)
     value, formula = cell.value, cell.formula
     try:
-        cell.set(0.0)
         off = _variables(run, target)
-        cell.set(scale)
+        cell.set(cell.get() + 1)
         on = _variables(run, target)
     finally:
         cell.set(value)
         if formula is not None:
             cell.define(formula)
-    target.put_row(index, {name: on[name] - off[name] for name in on})
+    target.put_row(index, {name: scale * (on[name] - off[name]) for name in on})
 
 
 def _variables(run: Interpreter, table: StoredTable) -> dict[str, float]:

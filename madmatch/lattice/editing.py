@@ -72,8 +72,8 @@ class Editor:
         """The point from which `from=` counts."""
         if member is None:
             return 0.0
-        has_refpos = isinstance(member.item, Sequence) and member.item.refpos
-        return self.centre(member) - (self._to_centre(member.item) if has_refpos else 0.0)
+        at = self.centre(member) - self._to_centre(member.item)
+        return at + (0.5 - REFER[self.sequence.refer]) * self._ruler.length(member.item)
 
     def _to_centre(self, item: Element | Sequence) -> float:
         """From the point of `item` that `at` refers to."""
@@ -146,6 +146,8 @@ class Editor:
         centres = [centre - shift for centre in self._centres[index:]]
         centres += [centre - shift + self.length for centre in self._centres[:index]]
         closing = boundary_marker(f"{self.sequence.name}{start.item.name}_p_")
+        if isinstance(start.item, Element) and start.item.type is closing.type:
+            closing.inherit(start.item)
         self._rebuild([*items, closing], [*centres, self.length])
 
     def extract(self, first: Placement, last: Placement, name: str, refpos: str | None) -> Sequence:

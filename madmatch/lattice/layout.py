@@ -177,17 +177,22 @@ class Geometry:
             )
         return origin
 
+    def _counted_centre(self, placement: Placement) -> float:
+        """For `from=`, MAD-X applies `refer` even to a sub-sequence that `refpos` has placed."""
+        item, length = placement.item, self._ruler.length(placement.item)
+        pinned = isinstance(item, Sequence) and item.refpos
+        return self._centre(placement, length) + (self._to_centre * length if pinned else 0.0)
+
     def _find_origin(self, name: str, needed_by: str) -> float:
         if placement := self._first_named.get(name):
             item = placement.item
-            centre = self._centre(placement, self._ruler.length(item))
             if isinstance(item, Sequence) and item.refpos:
-                return centre + (self._offset_in(item, item.refpos) or 0.0)
-            return centre
+                return self._counted_centre(placement) + (self._offset_in(item, item.refpos) or 0.0)
+            return self._counted_centre(placement)
         for placement in self._sequence.placements:
             item = placement.item
             if isinstance(item, Sequence) and (offset := self._offset_in(item, name)) is not None:
-                return self._centre(placement, self._ruler.length(item)) + offset
+                return self._counted_centre(placement) + offset
         text = f"'{needed_by}' is placed from '{name}', which is not in '{self._sequence.name}'"
         raise DeckError(text, hint=Suggestion(name, self._first_named))
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from madmatch.optics.elements import BEND, SOLENOID
+import numpy as np
+
+from madmatch.optics.elements import BEND, MULTIPOLE, SOLENOID
 from madmatch.optics.elements.multipole import ORDERS
 from madmatch.optics.maps import Array
 from madmatch.optics.twiss import Twiss
@@ -20,6 +22,12 @@ def strength_column(twiss: Twiss, name: str, column: Array) -> Array:
         if kind is SOLENOID and name == "ksi":
             length = family.parameter("l")
             values = family.parameter("ks") * length + family.parameter("ksi") * (length == 0)
+        elif kind is SOLENOID and name == "lrad":
+            ks = family.parameter("ks")
+            thin = (family.parameter("l") == 0) & (ks != 0)
+            values = np.divide(family.parameter("ksi"), ks, out=np.zeros_like(ks), where=thin)
+        elif kind is MULTIPOLE and name == "angle":
+            continue
         elif name in kind.parameters:
             values = family.parameter(name)
         elif name in _MULTIPOLES and name[:-1] in kind.parameters:

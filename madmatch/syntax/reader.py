@@ -63,12 +63,12 @@ class Statement:
             return ParseError(
                 f"something is missing after '{self.tokens[slot - 1]}'", self.position(slot - 1)
             )
+        for odd, token in enumerate(self.tokens[: slot + 1]):
+            if not token.isascii() and len(token) == 1:
+                name = unicodedata.name(token, f"U+{ord(token):04X}").lower()
+                text = f"unexpected character '{token}' ({name})"
+                return ParseError(text, self.position(odd), "retype it in plain ASCII")
         token, position = self.tokens[slot], self.position(slot)
-        if not token.isascii() and len(token) == 1:
-            name = unicodedata.name(token, f"U+{ord(token):04X}").lower()
-            return ParseError(
-                f"unexpected character '{token}' ({name})", position, "retype it in plain ASCII"
-            )
         # In `a = 1 ⏎ b = 2` the fault shows at `b`, or only at the second `=`.
         for start in range(slot, max(slot - 3, 0), -1):
             if self.starts_a_line(start) and self.tokens[start][0].isalpha():

@@ -66,7 +66,7 @@ def seen_from_magnet(first_half: Expansion, order: int) -> Expansion:
     """MAD-X gives the orbit inside a rolled magnet in the frame in which the magnet is upright."""
 
     def rolled_half(values: Array, reference: Reference, orbit: Array) -> Maps:
-        _, normal, skew, tilt, _ = values
+        normal, skew, tilt = *values[1:3] * reference.direction, values[3]
         angle = tilt - np.where(skew != 0, np.arctan2(skew, normal), 0) / (order + 1)
         maps = first_half(values, reference, orbit)
         return maps._replace(orbit=apply(roll(angle), maps.orbit))

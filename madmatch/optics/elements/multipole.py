@@ -92,6 +92,6 @@ MULTIPOLE = Kind(
     _PARAMETERS,
     ("angle", *_NORMAL, *_SKEW),
     _polynomial,
-    nonlinear=_NORMAL[3:] + _SKEW[3:],
+    nonlinear=(*_NORMAL[3:], *_SKEW[3:], "k0sl", "tilt"),  # no map gives t in a vertical bend
     expand=_expand,
 )

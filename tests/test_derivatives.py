@@ -1,0 +1,197 @@
+"""The derivatives that a match carries, against central differences."""
+
+import numpy as np
+import pytest
+from hypothesis import assume, given, settings
+from hypothesis import strategies as st
+from lattices import CHANNEL, RING
+
+from madmatch.commands.match import open_block
+from madmatch.runtime.arithmetic import FUNCTIONS
+
+
+def problem_of(deck):
+    """Of the match block that the deck leaves open."""
+    search = open_block(deck.interpreter).search()
+    return search.problem, search.start
+
+
+def differences(problem, x, steps):
+    columns = [
+        (problem.errors(x + h) - problem.errors(x - h)) / (2 * h.sum()) for h in np.diag(steps)
+    ]
+    return np.array(columns).T
+
+
+def assert_exact(deck, steps, rel):
+    """Within `rel` of the largest effect that a step of any variable has on the same constraint."""
+    problem, x = problem_of(deck)
+    exact, expected = problem.jacobian(x) * steps, differences(problem, x, steps) * steps
+    for constraint, ours, theirs in zip(problem.constraints, exact, expected, strict=True):
+        limit = rel * np.abs(theirs).max() + 2e-13
+        np.testing.assert_allclose(ours, theirs, rtol=0, atol=limit, err_msg=constraint.name)
+
+
+def block(variables, macro, quantities):
+    varied = "".join(f"vary, name={name};" for name in variables)
+    wanted = "".join(f"constraint, expr = {quantity} = 0;" for quantity in quantities)
+    return f"match, use_macro; {varied} m: macro = {{ {macro} }}; {wanted} stop;"
+
+
+# An element, the size of the knob's value, and a step that suits it.
+INSERTS = [
+    ("quadrupole, l=0.3, k1:=K", 0.05, 1e-5),
+    ("quadrupole, l=0.3, k1s:=K", 0.02, 1e-5),
+    ("quadrupole, l=0.3, k1=0.04, tilt:=K", 0.2, 1e-4),
+    ("sextupole, l=0.2, k2:=K, k2s:=K/3", 1, 1e-3),
+    ("octupole, l=0.2, k3:=K", 100, 1),
+    ("multipole, knl:={0, K/1e4, K/100, K}", 40, 0.1),
+    ("kicker, l=0.2, hkick:=K, vkick:=-K/2", 2e-4, 1e-7),
+    ("sbend, l=0.5, angle:=0.01 + K, k1:=K, e1:=5*K", 0.005, 1e-5),
+    ("solenoid, l=0.4; NAME, ks:=K", 0.05, 1e-5),
+    ("srotation, angle:=K", 0.01, 1e-6),
+]
+LOCAL = "betx alfx mux bety alfy muy dx dpx dy dpy x px y py r11 r12 r21 r22 beta12 re12 re33 re56".split()
+
+
+def random_ring(seed):
+    """Cells of random strengths, with random elements between them, half of them idle."""
+    random = np.random.default_rng(seed)
+    deck, members, variables, steps = (
+        ["beam, particle=proton, pc=2.5; gap: drift, l=1.1;"],
+        [],
+        [],
+        [],
+    )
+    for cell in range(random.integers(3, 7)):
+        definition, size, step = INSERTS[random.integers(len(INSERTS))]
+        definition = definition.replace("K", f"k{cell}").replace("NAME", f"e{cell}")
+        deck.append(f"""
+            k{cell} = {size * random.uniform(-1, 1) * random.integers(2)}; e{cell}: {definition};
+            f{cell} = {random.uniform(0.5, 0.6)}; qf{cell}: quadrupole, l=0.6, k1:=f{cell};
+            qd{cell}: quadrupole, l=0.6, k1={random.uniform(-0.5, -0.4)};
+            b{cell}: sbend, l=1.5, angle={random.uniform(0.05, 0.3)}, k2={random.uniform(-0.1, 0.1)};
+        """)
+        members.append(f"qf{cell}, gap, b{cell}, e{cell}, gap, qd{cell}, gap, gap, gap")
+        variables += f"k{cell}", f"f{cell}"
+        steps += step, 1e-6
+    deck.append(f"ring: line=({', '.join(members)}); use, sequence=ring; option, -warn;")
+    return "".join(deck), variables, np.array(steps)
+
+
+@pytest.mark.parametrize(
+    "start", ["", ", betx=6, bety=4, alfx=1, x=1e-3, y=-5e-4"], ids=["periodic", "open"]
+)
+def test_random_lattices(run, start):
+    @settings(max_examples=25)
+    @given(st.integers(0, 10**6))
+    def holds(seed):
+        lattice, variables, steps = random_ring(seed)
+        tables = run(f"{lattice} twiss{start};").interpreter.tables
+        assume(tables)
+        # Next to a resonance the differences themselves are poor.
+        q1, q2 = (tables["summ"].column(name)[0] for name in ("q1", "q2"))
+        assume(start or all(abs(q - round(q)) > 0.04 for q in (2 * q1, 2 * q2, q1 + q2, q1 - q2)))
+        macro = f"twiss, rmatrix, ripken{start};"
+        quantities = [f"table(twiss, {row}, {name})" for row in ("gap[4]", "b2") for name in LOCAL]
+        quantities += [f"table(summ, {name})" for name in ("q1", "q2", "alfa", "gammatr")]
+        assert_exact(run(lattice + block(variables, macro, quantities)), steps, rel=1e-4)
+        assert_exact(
+            run(lattice + block(variables, macro, ["table(summ, dq1)", "table(summ, dq2)"])),
+            steps,
+            rel=1e-3,
+        )
+
+    holds()
+
+
+@pytest.mark.parametrize(
+    ("setting", "options", "rel"),
+    [
+        ("", "", 1e-6),
+        ("hkick = 2e-4;", ", chrom", 1e-3),
+        ("hkick = 2e-4; volts = 0.02;", ", tolerance=1e-12", 1e-4),
+    ],
+)
+def test_a_ring_with_sextupoles(run, setting, options, rel):
+    quantities = [f"table(summ, {name})" for name in ("q1", "dq1", "dq2", "betxmax")] + [
+        "table(twiss, probe, dx)"
+    ]
+    deck = run(
+        RING + setting + block(["kf", "sf", "sxd->k2", "hkick"], f"twiss{options};", quantities)
+    )
+    assert_exact(deck, np.array([1e-5, 1e-3, 1e-3, 1e-6]) * (10 if "chrom" in options else 1), rel)
+
+
+def test_through_assignments_blocks_and_initial_values(run):
+    macro = """
+        q2->k1 = -g1^2 - 0.3; savebeta, label=half, place=middle;
+        twiss, betx=size, bety=6, x=size*1e-4, mux=size, range=#s/middle;
+        if (half->betx > 0) { half->alfx = half->alfx/size; }
+        twiss, beta0=half, range=middle/#e; waist = sqrt(table(twiss, finish, betx));
+    """
+    lattice = (
+        CHANNEL
+        + "size = 7; ratio := table(twiss, betx)/table(twiss, bety); select, flag=twiss, column=ratio;"
+    )
+    quantities = ["waist", "table(twiss, q5, ratio)", "table(summ, q1)", "table(twiss, q6, x)"]
+    assert_exact(
+        run(lattice + block(["g1", "g4", "size"], macro, quantities)), np.full(3, 1e-5), 1e-6
+    )
+
+
+def test_through_every_function_and_operator(run):
+    quantities = [f"{name}(a*b)" for name in FUNCTIONS]
+    quantities += [
+        "a^b",
+        "2^a",
+        "1/a - b/3",
+        "a/b",
+        "-a",
+        "max(a, b)",
+        "min(a, b)",
+        "mod(b, a)",
+        "atan2(a, b)",
+    ]
+    assert_exact(run("a = 0.45; b = 1.3;" + block("ab", "", quantities)), np.full(2, 1e-5), 1e-7)
+
+
+@pytest.mark.parametrize(
+    ("macro", "quantity"),
+    [
+        ("twiss, beta0=inlet, chrom;", "table(twiss, finish, wx)"),
+        ("twiss, beta0=inlet, centre;", "table(twiss, q5, betx)"),
+        ("twiss, beta0=inlet;", "table(twiss, q4, k1l)"),
+        ("twiss, beta0=inlet, deltap=g4/100;", "table(twiss, finish, x)"),
+        ("span = 2 + g4; use, sequence=channel; twiss, beta0=inlet;", "table(twiss, finish, betx)"),
+        ("fill, table=log; shrink, table=log, row=9;", "table(log, g4, 1)"),
+        (
+            'twiss, beta0=inlet, file="t"; readtable, file="t", table=back;',
+            "table(back, finish, betx)",
+        ),
+    ],
+)
+def test_a_derivative_that_cannot_be_carried_is_known_to_be_missing(run, macro, quantity):
+    problem, x = problem_of(
+        run(CHANNEL + "create, table=log, column=g4;" + block(["g4"], macro, [quantity]))
+    )
+    assert problem.errors(x) is not None
+    assert problem.jacobian(x) is None
+
+
+def test_finite_differences_can_be_forced_and_give_the_same_result(run):
+    varied = "".join(f"vary, name=g{i};" for i in range(1, 7))
+    deck = f"""{CHANNEL} match, use_macro; {varied} m: macro = {{ runs = runs + 1; twiss, beta0=inlet; }};
+        constraint, expr = table(twiss, finish, mux) = 0.55; jacobian, tolerance=1e-24; endmatch;"""
+    exact, forced = run(deck), run("option, finite_differences;" + deck)
+    assert [exact[f"g{i}"] for i in range(1, 7)] == pytest.approx(
+        [forced[f"g{i}"] for i in range(1, 7)], rel=1e-5
+    )
+    assert exact["runs"] <= 2 * exact.match.calls
+    assert forced["runs"] > 2 * exact["runs"]
+
+
+def test_no_derivative_outlives_its_match(run):
+    deck = run(RING + "match, use_macro; vary, name=kf; m: macro = { total = total + kf; twiss; foc->tilt = 0*kf; }; "
+               "constraint, expr = table(summ, q1) = 3.2; jacobian; endmatch;")  # fmt: skip
+    assert all(type(cell.get()) is float for cell in list(deck.interpreter.variables.values()))

@@ -1,0 +1,138 @@
+"""Every element type against MAD-X."""
+
+import numpy as np
+import pytest
+from lattices import CHROMATIC, OPTICS
+
+from madmatch.errors import DeckError
+from madmatch.lattice.catalogue import ELEMENT_TYPES
+
+MODELLED = [
+    "quadrupole, l=0.9, k1=0.7",
+    "quadrupole, l=2.5, k1=-1.1, ktap=0.02",
+    "quadrupole, l=0.6, k1=0.3, k1s=-0.12, tilt=0.07",
+    "sextupole, l=0.5, k2=9, k2s=-4, tilt=0.1, ktap=0.02",
+    "octupole, l=0.4, k3=700, k3s=250, tilt=-0.1",
+    "sbend, l=1.8, angle=0.35",
+    "sbend, l=1.8, angle=-0.2, k1=0.25, k2=-1.5, e1=0.12, e2=-0.05, h1=0.3, h2=0.2",
+    "sbend, l=1.1, angle=0.2, k0=0.19, e1=0.1, fint=0.6, fintx=0.2, hgap=0.04, tilt=0.4, ktap=0.01",
+    "sbend, l=1.1, angle=0.2, e1=0.1, e2=0.1, kill_ent_fringe",
+    "sbend, l=0.7, k0=0.002",
+    "rbend, l=1.6, angle=0.25, e2=0.03, k1=-0.2, fint=0.5, hgap=0.02",
+    "dipedge, h=0.15, e1=0.2, fint=0.5, hgap=0.03, tilt=0.2",
+    "multipole, knl={0, 0.15, 2, 80, 5000}, ksl={0, 0.02, -1, 30}, tilt=0.05",
+    "multipole, knl={0.12, 0.1}, ksl={0.03}, lrad=1.5",
+    "multipole, knl={0.12}, angle=0.119, lrad=1.5",
+    "solenoid, l=1.4, ks=0.25",
+    "solenoid, ks=0.3, ksi=0.2",
+    "solenoid, l=2, ksi=0.3",
+    "hkicker, l=0.5, kick=4e-4, tilt=0.3",
+    "vkicker, kick=-3e-4",
+    "vkicker, vkick=2e-4",
+    "kicker, l=0.7, hkick=2e-4, vkick=5e-4",
+    "tkicker, l=0.3, hkick=-2e-4, vkick=1e-4",
+    "matrix, l=0.8, rm11=0.9, rm12=1.3, rm21=-0.1, rm22=0.87/0.9, rm34=0.8, kick2=1e-4, tm211=0.4",
+    "srotation, angle=0.3",
+]
+CAVITIES = ["rfcavity, volt=2, freq=60, lag=0.15", "rfcavity, l=1.2, volt=2, harmon=3, lag=0.4"]
+DRIFTS = (
+    "drift monitor hmonitor vmonitor instrument placeholder collimator rcollimator ecollimator "
+    "elseparator crabcavity twcavity slmonitor blmonitor imonitor"
+).split()
+THIN = [
+    *"marker xrotation yrotation translation changeref rfmultipole sixmarker wire".split(),
+    *("hacdipole", "vacdipole", "nllens, cnll=0.01"),
+]
+UNMODELLED = [
+    "elseparator, l=1, ex=0.5",
+    "xrotation, angle=0.01",
+    "yrotation, angle=0.01",
+    "translation, dx=1e-3",
+    "changeref, patch_ang={0, 0.1, 0}",
+    "changerefp0, p0=2",
+    "crabcavity, volt=1",
+    "twcavity, l=1, volt=1",
+    "rfmultipole, knl={0, 0.1}",
+    "nllens, knll=1",
+    "beambeam, sigx=1e-3, sigy=1e-3",
+    "wire, current={100}",
+    "thinwire, ilnorm={1}",
+    "quadrupole, l=1, k1=0.1, dx=1e-3",
+]
+START = "betx=11, alfx=0.6, bety=4, alfy=-0.3, dx=0.9, dpx=0.05, dy=-0.2, dpy=0.01"
+OFF_AXIS = "x=3e-3, px=-4e-4, y=-2e-3, py=6e-4, t=0.02, pt=1e-3"
+STRENGTHS = (
+    "angle k0l k0sl k1l k1sl k2l k2sl k3l k4l ksi hkick vkick tilt e1 e2 fint hgap volt lag lrad"
+)
+
+
+def line_with(element, bv=1):
+    return f"""
+    beam, particle=proton, pc=0.9, bv={bv};
+    gap: drift, l=0.6; thing: {element}; path: line=(gap, thing, gap); use, sequence=path;
+    """
+
+
+def test_every_type_has_a_case():
+    tested = {
+        case.partition(",")[0] for case in (*MODELLED, *CAVITIES, *DRIFTS, *THIN, *UNMODELLED)
+    }
+    assert tested == set(ELEMENT_TYPES)
+    with_model = {name for name, element_type in ELEMENT_TYPES.items() if element_type.model}
+    assert with_model <= {case.partition(",")[0] for case in MODELLED + CAVITIES}
+
+
+@pytest.mark.parametrize("element", MODELLED)
+def test_optics_through_an_element(pair, element):
+    matrix = " ".join(f"re{i}{j}" for i in range(1, 7) for j in range(1, 7))
+    for bv in (1, -1):
+        pair.run(line_with(element, bv))
+        for options in ("", f", {OFF_AXIS}"):
+            pair.run(f"twiss, {START}, rmatrix, chrom{options};")
+            pair.assert_same_columns(f"name keyword {OPTICS} {CHROMATIC} {matrix} {STRENGTHS}")
+        pair.run(f"twiss, {START}, {OFF_AXIS}, centre;")
+        pair.assert_same_columns(OPTICS)
+        pair.run(f"twiss, {START}, x=1e-3, y=2e-3, deltap=0.004;")
+        pair.assert_same_columns("betx alfx mux bety alfy muy dx dpx dy x px y py", rel=1e-7)
+
+
+@pytest.mark.parametrize("element", CAVITIES)
+def test_linear_optics_through_an_accelerating_cavity(pair, element):
+    """Second-order terms differ here, as docs/differences.md says."""
+    for bv in (1, -1):
+        pair.run(line_with(element, bv) + f"twiss, {START}, t=0.02, rmatrix;")
+        pair.assert_same_columns(f"{OPTICS} re55 re56 re65 re66 volt lag freq")
+
+
+def test_elements_that_act_as_drifts_or_markers(pair):
+    for number, element in enumerate([*(f"{name}, l=0.7" for name in DRIFTS), *THIN]):
+        pair.run(line_with(element).replace("thing", f"thing{number}"))
+        pair.run(f"twiss, {START}, {OFF_AXIS};")
+        pair.assert_same_columns(f"keyword {OPTICS}")
+
+
+@pytest.mark.parametrize("element", UNMODELLED)
+def test_an_effect_that_is_not_modelled_is_an_error(run, element):
+    with pytest.raises(DeckError, match=r"'thing' has \w+ = .* does not model"):
+        run(line_with(element) + f"twiss, {START};")
+
+
+def test_it_is_an_error_only_once_it_is_powered(run):
+    deck = run(line_with("crabcavity, l=1, volt:=power") + f"twiss, {START};")
+    with pytest.raises(DeckError, match="volt = 3"):
+        deck.more(f"power = 3; twiss, {START};")
+
+
+def test_a_bend_needs_a_length(run):
+    with pytest.raises(DeckError, match="'thing' has no length"):
+        run(line_with("sbend, angle=0.1") + f"twiss, {START};")
+
+
+@pytest.mark.parametrize("k1", [1e-14, 0.3, 40.0, -0.3, -9.0])
+def test_a_quadrupole_has_its_closed_form_at_any_strength(run, k1):
+    deck = run(
+        line_with(f"quadrupole, l=1.5, k1={k1}") + "twiss, betx=1, bety=1, rmatrix, range=thing;"
+    )
+    root = np.sqrt(complex(k1))
+    assert deck.column("re11")[0] == pytest.approx(np.cos(1.5 * root).real, rel=1e-12)
+    assert deck.column("re12")[0] == pytest.approx((np.sin(1.5 * root) / root).real, rel=1e-12)

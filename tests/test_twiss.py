@@ -1,0 +1,167 @@
+"""The optics of whole machines, against MAD-X and against closed forms."""
+
+import math
+
+import numpy as np
+import pytest
+from lattices import CHANNEL, CHROMATIC, OPTICS, RING, SUMMARY
+
+from madmatch.errors import DeckError
+
+ORBIT = "hkick = 4e-4; vkick = -3e-4;"
+RINGS = {
+    "plain": "twiss;",
+    "coupled": "twist = 0.012; twiss;",
+    "orbit": f"{ORBIT} twiss;",
+    "centres": f"{ORBIT} twiss, centre;",
+    "deltap": "twiss, deltap=-0.002;",
+    "pt": "twiss, pt=0.001;",
+    "backwards": f"{ORBIT} beam, bv=-1; kf = -kf; kd = -kd; use, sequence=ring; twiss;",
+    "direction is fixed at use": "beam, bv=-1; twiss;",
+    "ultrarelativistic": f"{ORBIT} beam, particle=electron, energy=50; twiss;",
+    "cavities": f"{ORBIT} volts = 0.02; phase = 0.03; twiss;",
+    "cavities off momentum": "volts = 0.02; twiss, deltap=0.0005;",
+    "range": "twiss, range=foc[1]/dip[2];",
+    "used range": "use, sequence=ring, range=steer/cav1; twiss;",
+    "guess": f"{ORBIT} coguess, x=1e-3, tolerance=1e-9; twiss;",
+}
+
+
+@pytest.mark.parametrize("case", RINGS)
+def test_periodic_optics(pair, case):
+    pair.run(RING + RINGS[case])
+    # MAD-X stops its search for the closed orbit early.
+    pair.assert_same_columns(f"name {OPTICS}", rel=1e-7, floor=1e-11)
+    pair.assert_same_columns(SUMMARY, rel=1e-7, floor=1e-11, table="summ")
+
+
+@pytest.mark.parametrize("setting", ["", ORBIT, f"{ORBIT} twist = 0.012;"])
+def test_chromatic_functions_and_radiation_integrals(pair, setting):
+    pair.run(f"{RING} {setting} dip, k1=0.004; twiss, chrom;")
+    pair.assert_same_columns(CHROMATIC, rel=1e-7)
+    pair.assert_same_columns(
+        "synch_1 synch_2 synch_3 synch_4 synch_5 synch_6 synch_8", rel=1e-7, table="summ"
+    )
+    pair.assert_same_columns("dq1 dq2", rel=1e-6, table="summ")
+
+
+def test_a_closed_orbit_off_momentum(pair):
+    pair.run(f"{RING} {ORBIT} twiss, deltap=-0.002;")
+    pair.assert_same_columns("betx mux bety muy dx dy x px y py r11 r12", rel=1e-7, floor=1e-11)
+
+
+def test_ripken_functions_matrices_and_beam_sizes(pair):
+    pair.run(f"{RING} twist = 0.02; twiss, ripken, rmatrix;")
+    pair.assert_same_columns(
+        "beta11 beta12 beta21 beta22 alfa11 alfa12 alfa21 alfa22 gama11 gama21"
+    )
+    pair.assert_same_columns(
+        "re11 re12 re13 re16 re34 re42 re51 re56 sig11 sig12 sig13 sig33 sig15", floor=1e-15
+    )
+
+
+def test_columns_that_were_not_asked_for_are_zero(pair):
+    pair.run(f"{RING} twiss;")
+    pair.assert_same_columns("re11 beta11 wx ddx energy")
+
+
+def test_initial_values(pair):
+    pair.run(CHANNEL + "twiss, beta0=inlet, alfx=0.2, mux=0.4, r11=0.05, r12=0.3, r21=0.01, r22=-0.04, "
+             "x=1e-3, wx=2, phix=0.2, dmux=0.1, ddx=0.5, chrom;")  # fmt: skip
+    pair.assert_same_columns(f"{OPTICS} {CHROMATIC}")
+    pair.assert_same_columns("q1 q2 alfa betxmax xcomax", table="summ")
+
+
+def test_given_values_replace_the_periodic_ones(pair):
+    for given in ("mux=2, dx=1", "x=1e-3", "alfy=0"):
+        pair.run(f"{RING} twiss, {given};")
+        pair.assert_same_columns(OPTICS)
+        pair.assert_same_columns("q1 q2" if "dx" in given else "q1 q2 dq1 dq2", table="summ")
+
+
+def test_a_range_may_go_past_the_end_of_a_ring(pair):
+    pair.run(RING + "twiss, range=cav2/steer, betx=5, bety=5;")
+    pair.assert_same_columns(f"name {OPTICS}")
+
+
+def test_a_scan_of_momenta(pair):
+    pair.run(RING + "twiss, deltap=-0.002:0.004:0.002;")
+    pair.assert_same_columns("deltap q1 q2 dq1 dq2 alfa", rel=1e-7, table="summ")
+    pair.assert_same_columns("x betx", rel=1e-7)
+
+
+def test_modes_may_change_planes(pair):
+    pair.run("""
+        beam; gap: drift, l=1.5; lens: quadrupole, l=0.5, k1=0.4; quarter: srotation, angle=pi/2;
+        path: line=(gap, lens, quarter, gap, lens, gap, quarter, gap); use, sequence=path;
+        twiss, betx=2, bety=5;
+    """)
+    pair.assert_same_columns("betx bety alfx alfy mux muy")
+    pair.assert_same_columns("nflips", table="summ")
+
+
+def test_savebeta_carries_the_optics_to_another_twiss(pair):
+    pair.assert_same_variables(RING + ORBIT + """
+        savebeta, label=kept, place=probe, sequence=ring; twiss, chrom;
+        got.beta = kept->betx; got.x = kept->x; got.w = kept->wx;
+        twiss, beta0=kept, range=probe/#e;
+        got.end = table(twiss, ring$end, bety); got.phase = table(summ, q1);
+    """, rel=1e-7)  # fmt: skip
+
+
+def test_a_thin_fodo_cell_has_its_closed_form(run):
+    length, focal = 4.0, 5.0
+    deck = run(f"""
+        beam, energy=1000; gap: drift, l={length};
+        half: multipole, knl={{0, 0.5/{focal}}}; other: multipole, knl={{0, -1/{focal}}};
+        cell: line=(half, gap, other, gap, half); use, sequence=cell; twiss;
+    """)
+    mu = 2 * math.asin(length / (2 * focal))
+    assert deck.column("q1", "summ")[0] == pytest.approx(mu / math.tau, rel=1e-13)
+    assert deck.column("betx")[0] == pytest.approx(
+        2 * length * (1 + math.sin(mu / 2)) / math.sin(mu)
+    )
+    assert deck.column("dq1", "summ")[0] == pytest.approx(-math.tan(mu / 2) / math.pi, rel=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("setting", "reason"),
+    [
+        ("kd = -0.02;", "the vertical plane is unstable"),
+        ("kf = 2;", "the horizontal plane is unstable"),
+    ],
+)
+def test_unstable_optics_name_the_plane_and_leave_no_table(run, setting, reason):
+    deck = run(f"{RING} twiss; {setting} twiss;")
+    assert reason in deck.warnings
+    assert not deck.interpreter.tables
+
+
+def test_a_changed_knob_gives_what_a_fresh_run_gives(run):
+    change = "kf = 0.31; hkick = 1e-4; sxd->k2 = -0.2; dip, k1=0.002; twiss;"
+    stepped, fresh = run(f"{RING} twiss; {change}"), run(RING + change)
+    for name in OPTICS.split():
+        np.testing.assert_array_equal(stepped.column(name), fresh.column(name))
+
+
+def test_a_table_keeps_the_strengths_of_its_own_time(run):
+    deck = run(RING + "twiss; kf = 0.1; strength = table(twiss, foc, k1l);")
+    assert deck["strength"] == pytest.approx(0.316 * 0.8)
+
+
+@pytest.mark.parametrize(
+    ("deck", "message"),
+    [
+        ("beam, radiate; twiss;", "radiation"),
+        ("twiss, exact;", "does not support 'exact'"),
+        ("twiss, betx=1;", "both betx and bety"),
+        ("twiss, beta0=absent;", "no beta0 block 'absent'"),
+        ("twiss, range=probe/nowhere;", "no 'nowhere' in 'ring'"),
+        ("twiss; closest = table(summ, dqmin);", "does not compute 'dqmin'"),
+        ("survey; x = table(survey, probe, x);", "would come from 'survey'"),
+        ("efcomp, order=2;", "numbers would be wrong"),
+    ],
+)
+def test_what_would_give_wrong_numbers_is_an_error(run, deck, message):
+    with pytest.raises(DeckError, match=message):
+        run(RING + deck)
