@@ -45,18 +45,17 @@ def _parser() -> argparse.ArgumentParser:
 def main(arguments: Sequence[str] | None = None) -> int:
     parser = _parser()
     options = parser.parse_args(arguments)
-    if options.deck is None and sys.stdin.isatty():
-        parser.error("give a deck, or send one to standard input")
     piped = options.deck in (None, "-")
+    if piped and (sys.stdin is None or (options.deck is None and sys.stdin.isatty())):
+        parser.error("give a deck, or send one to standard input")
     try:
         with sys.stdin.buffer if piped else open(options.deck, "rb") as file:
             data = file.read()
     except OSError as error:
         parser.error(f"cannot read '{options.deck or 'standard input'}': {error.strerror}")
     if options.json is not None:
-        if not os.path.isdir(os.path.dirname(options.json) or ".") or os.path.isdir(
-            options.json or "."
-        ):
+        folder = os.path.dirname(options.json) or "."
+        if options.json in ("", "-") or os.path.isdir(options.json) or not os.path.isdir(folder):
             parser.error(
                 f"cannot write '{options.json}': it must name a file in a folder that exists"
             )

@@ -58,3 +58,7 @@ class DeckError(Exception):
 
 class ParseError(DeckError):
     """Text that does not follow the grammar."""
+
+
+class Skipped(DeckError):
+    """A command that MAD-X gives up with a warning, after which the deck goes on."""

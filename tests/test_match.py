@@ -271,10 +271,8 @@ def test_the_layout_of_the_summary(run):
     [
         ("vary, name=pi;", "constant"),
         ("vary, name=ghost->k1;", "no element or beta0 block 'ghost'"),
-        ("constraint, sequence=other, betx=1;", "not a sequence of this match"),
         ("constraint, range=probe, btex=1;", "no attribute 'btex'"),
         ("constraint, expr = kf;", "missing"),
-        ("match;", "open already"),
     ],
 )
 def test_faults_in_a_block_are_errors(run, statement, message):

@@ -85,7 +85,7 @@ def test_a_statement_that_is_not_understood_is_skipped(run, deck, expected):
             "2:1",
             "0.5 m before",
         ),
-        ("vary, name=k;", "1:1", "between match and endmatch"),
+        ("beam, particle=ion, mass=2, charge=1e300, pc=3;", "1:1", "too large"),
     ],
 )
 def test_an_error_says_where_and_what(run, deck, place, text):

@@ -73,7 +73,7 @@ def test_initial_values(pair):
 
 
 def test_given_values_replace_the_periodic_ones(pair):
-    for given in ("mux=2, dx=1", "x=1e-3", "alfy=0"):
+    for given in ("mux=2, dx=1", "x=1e-3", "alfy=0.2"):
         pair.run(f"{RING} twiss, {given};")
         pair.assert_same_columns(OPTICS)
         pair.assert_same_columns("q1 q2" if "dx" in given else "q1 q2 dq1 dq2", table="summ")
@@ -154,8 +154,6 @@ def test_a_table_keeps_the_strengths_of_its_own_time(run):
     [
         ("beam, radiate; twiss;", "radiation"),
         ("twiss, exact;", "does not support 'exact'"),
-        ("twiss, betx=1;", "both betx and bety"),
-        ("twiss, beta0=absent;", "no beta0 block 'absent'"),
         ("twiss, range=probe/nowhere;", "no 'nowhere' in 'ring'"),
         ("twiss; closest = table(summ, dqmin);", "does not compute 'dqmin'"),
         ("survey; x = table(survey, probe, x);", "would come from 'survey'"),

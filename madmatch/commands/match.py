@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -19,8 +20,9 @@ from madmatch.commands.match_block import (
 )
 from madmatch.commands.optics import Request
 from madmatch.commands.sequences import stretch_in_use
-from madmatch.commands.twiss import initial_values
-from madmatch.errors import DeckError, ParseError
+from madmatch.commands.twiss import initial_values, with_kept_orbit
+from madmatch.errors import DeckError, ParseError, Skipped
+from madmatch.lattice.layout import Stretch
 from madmatch.lattice.selection import Selection, name_pattern
 from madmatch.lattice.sequence import Range
 from madmatch.matching import levenberg, newton, nlopt_methods
@@ -29,15 +31,17 @@ from madmatch.matching.result import Result
 from madmatch.matching.search import Search
 from madmatch.optics import modes
 from madmatch.optics.observation import R_MATRIX, SIGMA_MATRIX
-from madmatch.optics.twiss import INITIAL_VALUES
+from madmatch.optics.twiss import CHROMATIC, INITIAL_VALUES
 from madmatch.report.summary import jacobian_summary, match_summary
 from madmatch.runtime.arguments import Given
 from madmatch.runtime.assignments import Target, attribute_target
 from madmatch.runtime.declarations import FileName, Name, Text, command
+from madmatch.runtime.files import NotWritten
 from madmatch.runtime.interpreter import Interpreter
+from madmatch.runtime.twiss_tables import TwissTable
 from madmatch.syntax import parser
 from madmatch.values.cell import Value
-from madmatch.values.dual import plain
+from madmatch.values.dual import Number, plain
 
 _USER_QUANTITIES = ("mvar1", "mvar2", "mvar3", "mvar4")
 _LOCAL = (*INITIAL_VALUES, *_USER_QUANTITIES, *R_MATRIX, *SIGMA_MATRIX, *modes.RIPKEN)
@@ -67,14 +71,15 @@ def finished_matches(run: Interpreter) -> list[Result]:
 def open_block(run: Interpreter) -> MatchBlock:
     block = run.state(_Matches).block
     if block is None:
-        raise DeckError("this command belongs between match and endmatch")
+        raise Skipped("this command belongs between match and endmatch")
     return block
 
 
 @command(
     "match",
     extra=(*INITIAL_VALUES, "deltap", "energy", *_USER_QUANTITIES),
-    ignored="slow orbit useorbit keeporbit",
+    ignored="slow orbit keeporbit",
+    bare={"useorbit": "default"},
     unsupported="use_ptcknob tapering",
 )
 def match(
@@ -83,6 +88,7 @@ def match(
     sequence: list[Name] | None = None,
     beta0: list[Name] | None = None,
     range: list[Range] | None = None,
+    useorbit: list[Name] | None = None,
     use_macro: bool = False,
     chrom: bool = False,
     rmatrix: bool = False,
@@ -95,7 +101,7 @@ def match(
     """
     state = run.state(_Matches)
     if state.block is not None:
-        raise DeckError("a match is open already", hint="it needs its endmatch first")
+        raise Skipped("a match is open already", hint="it needs its endmatch first")
     stages: list[Stage] = []
     names = [] if use_macro else sequence or [name for name in [run.machine.current] if name]
     for index, name in enumerate(names):
@@ -105,6 +111,8 @@ def match(
         deltap = given.pop("deltap").number() if "deltap" in given else 0.0
         block = beta0[index] if beta0 and index < len(beta0) else None
         values = initial_values(run, block, {key: value.number() for key, value in given.items()})
+        orbit = useorbit[index] if useorbit and index < len(useorbit) else None
+        values = with_kept_orbit(run, orbit, values)
         live = {
             key: value.value()
             for key, value in given.items()
@@ -185,23 +193,16 @@ def _target(run: Interpreter, given: Given, block: MatchBlock) -> Target:
     return target
 
 
-def _optics_stage(run: Interpreter, sequence: str | None) -> OpticsStage:
-    stages = [stage for stage in open_block(run).stages if isinstance(stage, OpticsStage)]
-    if not stages:
-        hint = (
-            "under use_macro, write expr = table(…) = …"
-            if open_block(run).use_macro
-            else "add use, sequence=…;"
-        )
-        raise DeckError("this match has no sequence", hint=hint)
-    by_name = {stage.request.stretch.layout.name: stage for stage in stages}
-    if sequence is None:
-        return by_name.get(run.machine.current or "", stages[-1])
-    if sequence not in by_name:
-        raise DeckError(
-            f"'{sequence}' is not a sequence of this match", hint=f"it has {', '.join(by_name)}"
-        )
-    return by_name[sequence]
+def _optics_stages(run: Interpreter, sequence: str | None) -> list[OpticsStage]:
+    """That of `sequence`, or else all."""
+    stages = open_block(run).stages
+    by_name = {s.request.stretch.layout.name: s for s in stages if isinstance(s, OpticsStage)}
+    if not by_name:
+        raise DeckError("this match has no sequence", hint="add use, sequence=…;")
+    if sequence is not None and sequence not in by_name:
+        hint = f"it has {', '.join(by_name)}"
+        raise Skipped(f"'{sequence}' is not a sequence of this match", hint=hint)
+    return [stage for name, stage in by_name.items() if sequence in (None, name)]
 
 
 def _targets(run: Interpreter, given: Iterable[Given]) -> dict[str, dict[Relation, Value]]:
@@ -244,6 +245,8 @@ def constraint(
     """Constrain the optics at each chosen element with `=`, `<` or `>`, or else any `expr`."""
     block = open_block(run)
     if expr is not None:
+        if expr.phrase.stop < len(expr.statement.tokens) and (name or weight is not None):
+            run.warn("MAD-X would drop this constraint, since 'expr' is not its last attribute")
         _constrain_expression(block, expr.unquoted(), name, 1.0 if weight is None else weight)
     targets = _targets(run, quantities)
     if beta0 is not None:
@@ -258,24 +261,50 @@ def constraint(
             run.warn("this constrains nothing")
         return
 
-    stage = _optics_stage(run, sequence)
-    stretch = stage.request.stretch
-    try:
-        rows = (
-            Selection(range, class_, name_pattern(pattern) if pattern else None)
-            .rows(stretch)
-            .tolist()
-        )
-    except DeckError as error:
-        run.skip(error)
+    selection = Selection(range, class_, name_pattern(pattern) if pattern else None)
+    if block.use_macro:
+        stretch = stretch_in_use(run, sequence)
+        weight = 1.0 if weight is None else weight  # as of any expression
+        for row in _chosen_rows(run, selection, stretch):
+            for kind, bounds in targets.items():
+                read = partial(_from_last_twiss, run, kind, int(stretch.rows[row]))
+                block.constrain(
+                    _goals(block, name or stretch.label(row), kind, bounds, weight), read
+                )
         return
+    for stage in _optics_stages(run, sequence):
+        stretch = stage.request.stretch
+        for flag, needing in (("chrom", CHROMATIC), ("rmatrix", R_MATRIX)):
+            if not getattr(stage.request, flag) and (kinds := targets.keys() & needing):
+                run.warn(f"MAD-X would read {min(kinds)} as 0 here", hint=f"write match, {flag}")
+        for row in _chosen_rows(run, selection, stretch):
+            for kind, bounds in targets.items():
+                stage.optics[kind, row] = _goals(
+                    block, name or stretch.label(row), kind, bounds, weight
+                )
+
+
+def _chosen_rows(run: Interpreter, selection: Selection, stretch: Stretch) -> list[int]:
+    try:
+        rows: list[int] = selection.rows(stretch).tolist()
+    except DeckError as error:
+        run.warn(f"{error.text}, so this constrains nothing there", hint=error.hint)
+        return []
     if not rows:
         run.warn("no element of the range in use is chosen here, so this constrains nothing")
-    for row in rows:
-        for kind, bounds in targets.items():
-            stage.optics[kind, row] = _goals(
-                block, name or stretch.label(row), kind, bounds, weight
-            )
+    return rows
+
+
+def _from_last_twiss(run: Interpreter, kind: str, row_in_layout: int | None) -> Number:
+    """A constrained quantity under `use_macro`; a global one has no row."""
+    table = run.table("twiss")
+    if isinstance(table, TwissTable):
+        if row_in_layout is None:
+            return table.readings.summary(kind)
+        row = (row_in_layout - table.stretch.first) % len(table.stretch.layout.elements)
+        if row < table.size and (value := table.number(kind, row)) is not None:
+            return value
+    raise DeckError(f"the macro's twiss does not hold the {kind} that is constrained")
 
 
 def _constrain_expression(block: MatchBlock, expr: Given, name: str | None, weight: float) -> None:
@@ -289,17 +318,21 @@ def _constrain_expression(block: MatchBlock, expr: Given, name: str | None, weig
         raise DeckError("a constraint takes '=', '<' or '>'", expr.statement.position(slot))
     relation = cast(Relation, operator[0] if operator[0] in "<>" else "=")
     goal = Goal(Constraint(name or expr.text(), "expr", relation, weight), expr.part(right).live())
-    if not block.stages:
-        block.stages.append(Stage())
-    block.stages[-1].expressions.append((goal, expr.part(left).live()))
+    block.constrain([goal], expr.part(left).live().get)
 
 
 @command("global", extra=_GLOBAL, unsupported=_GLOBAL_UNSUPPORTED)
 def global_(run: Interpreter, *quantities: Given, sequence: Name | None = None) -> None:
     """Constrain the tunes, the chromaticities or the momentum compaction."""
-    stage = _optics_stage(run, sequence)
+    block = open_block(run)
     for kind, bounds in _targets(run, quantities).items():
-        stage.optics[kind, None] = _goals(open_block(run), kind, kind, bounds, None)
+        goals = _goals(block, kind, kind, bounds, None)
+        if block.use_macro:
+            run.warn("MAD-X ignores 'global' under use_macro; madmatch applies it")
+            block.constrain(goals, partial(_from_last_twiss, run, kind, None))
+        else:
+            for stage in _optics_stages(run, sequence):
+                stage.optics[kind, None] = goals
 
 
 @command("weight", extra=_LOCAL, ignored="energy circ i1 i2 i3 i4 i5 i5i2 i5i1 alfa dumm")
@@ -339,10 +372,8 @@ def jacobian(
         assert search.best is not None
         matrix = search.jacobian(search.best)
         run.report(jacobian_summary(search.problem, matrix))
-        if knobfile is not None:
-            run.files.write(knobfile, _inverse_lines(search, matrix))
-        if jacfile is not None:
-            run.files.write(jacfile, _jacobian_lines(search, matrix))
+        _write(run, knobfile, _inverse_lines(search, matrix))
+        _write(run, jacfile, _jacobian_lines(search, matrix))
         return Status.STOPPED
 
     method = (
@@ -351,6 +382,14 @@ def jacobian(
         else lambda search: newton.jacobian(search, settings, run.random.uniform)
     )
     open_block(run).solve(tolerance, method)
+
+
+def _write(run: Interpreter, file: str | None, lines: Iterable[str]) -> None:
+    try:
+        if file is not None:
+            run.files.write(file, lines)
+    except NotWritten as error:
+        run.warn(error.text)
 
 
 def _terms(factors: Vector, names: Iterable[str]) -> str:
@@ -417,12 +456,11 @@ def end_match(run: Interpreter, *, knobfile: FileName | None = None) -> None:
     state.finished.append(result)
     run.variables.assign("tar", result.penalty)
     run.report(match_summary(result))
-    if knobfile is not None:
-        run.files.write(knobfile, _knob_lines(block, result))
+    _write(run, knobfile, _knob_lines(block, result))
     if result.status is Status.FAILURE:
         run.warn(
             f"the match failed: {block.failure}",
-            hint="start from values with which the optics exist",
+            hint="start from values with which every constraint has a value",
         )
     elif run.strict and result.status is not Status.FMIN:
         raise DeckError(f"the match missed its tolerance: {result.status.value}")

@@ -28,7 +28,7 @@ from madmatch.runtime.assignments import Target
 from madmatch.runtime.interpreter import Interpreter
 from madmatch.runtime.twiss_tables import TwissTable
 from madmatch.syntax.reader import Block
-from madmatch.values.cell import Cell, Value, current
+from madmatch.values.cell import Value, current
 from madmatch.values.dual import Dual, Number, Trace, plain
 
 DEFAULT_TOLERANCE = 1e-6
@@ -53,7 +53,7 @@ class Stage:
 
     def __init__(self, macro: tuple[str, Block] | None = None) -> None:
         self._macro = macro
-        self.expressions: list[tuple[Goal, Cell]] = []
+        self.expressions: list[tuple[Goal, Callable[[], Number]]] = []
 
     def goals(self) -> list[Goal]:
         return [goal for goal, _ in self.expressions]
@@ -61,7 +61,7 @@ class Stage:
     def read(self, run: Interpreter) -> list[Number]:
         if self._macro is not None:
             run.run_nested(self._macro[1], self._macro[0])
-        return [value.get() for _, value in self.expressions]
+        return [read() for _, read in self.expressions]
 
 
 class OpticsStage(Stage):
@@ -145,6 +145,12 @@ class MatchBlock:
         self._last_search: Search | None = None
         self._started = time.perf_counter()
         self._goals: list[list[Goal]] = []
+
+    def constrain(self, goals: list[Goal], read: Callable[[], Number]) -> None:
+        """On a value that is read after the last stage so far."""
+        if not self.stages:
+            self.stages.append(Stage())
+        self.stages[-1].expressions += [(goal, read) for goal in goals]
 
     def _set(self, x: Vector) -> None:
         for knob, value in zip(self.knobs.values(), x.tolist(), strict=True):

@@ -30,6 +30,7 @@ _STEPS_KEPT = 16_000
 class TwissState:
     def __init__(self) -> None:
         self.awaited: dict[str, tuple[Place, str | None]] = {}  # by `savebeta`, by label
+        self.orbits: dict[str, dict[str, float]] = {}  # by `keeporbit`, by name
         self.guess = Closure().guess
         self.trying = False  # a match is trying a point, and takes a failure as an invalid one
         self._recent: list[tuple[Beamline, Twiss]] = []
@@ -80,7 +81,13 @@ def compute(run: Interpreter, request: Request, name: str = "twiss") -> TwissTab
     beam = machine.beam(sequence)
     if beam.values["radiate"]:
         raise DeckError("madmatch does not model radiation", hint="add beam, radiate=false;")
-    given = {key: plain(value) for key, value in request.initial.items()}
+    beam.circulate(request.stretch.layout.length)
+    given = {
+        key: plain(value)
+        for key, value in request.initial.items()
+        # MAD-X cannot tell a zero from no value, which leaves the periodic one.
+        if "betx" in request.initial or isinstance(value, Dual) or value
+    }
     if "betx" in given and not (given["betx"] > 0 and given["bety"] > 0):
         raise OpticsFailure("the initial betx and bety must be positive")
     circuits = machine.circuits(request.stretch)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from madmatch.errors import DeckError, Suggestion
+from madmatch.errors import DeckError, Skipped, Suggestion
 from madmatch.lattice.beam import PARTICLES, QUANTITIES, Beam
 from madmatch.lattice.layout import Stretch
 from madmatch.lattice.saving import Saver
@@ -88,6 +88,7 @@ def use(
             "'use' needs sequence=…, and takes only range=… besides",
             name[-1].name_position if name else None,
         )
+    _require_beamline(run, chosen)
     run.machine.use(chosen, range)
     if chosen not in run.machine.beams and None not in run.machine.beams:
         run.warn(
@@ -96,20 +97,27 @@ def use(
         )
 
 
+def _require_beamline(run: Interpreter, name: str) -> None:
+    if name not in run.machine.beamlines:
+        hint = Suggestion(name, run.machine.beamlines)
+        raise Skipped(f"there is no sequence or line '{name}'", hint=hint)
+
+
 def stretch_in_use(run: Interpreter, name: str | None, span: Range | None = None) -> Stretch:
-    """What `use` chose of a sequence, or else `span` of it."""
+    """What `use` chose of a sequence, or else `span` of it. It becomes the current sequence."""
     machine = run.machine
     name = name or machine.current
     if name is None:
-        raise DeckError("no sequence is in use", hint="add use, sequence=…;")
+        raise Skipped("no sequence is in use", hint="add use, sequence=…;")
     if name not in machine.in_use:
+        _require_beamline(run, name)
         machine.in_use[name] = machine.layout(name).stretch(WHOLE)
         run.warn(
             f"'{name}' is not in use, so MAD-X would skip this; it is expanded now",
             hint=f"add use, sequence={name};",
         )
-    stretch = machine.in_use[name]
-    return stretch if span is None else stretch.layout.stretch(span)
+    machine.current, stretch = name, machine.in_use[name]
+    return stretch if span is None else stretch.narrowed(span)
 
 
 def _selection(
@@ -132,7 +140,7 @@ def select(
     class_: Name | None = None,
     pattern: Text | None = None,
     sequence: Name | None = None,
-    column: list[Name] | None = None,
+    column: list[Given] | None = None,
     full: bool = False,
     clear: bool = False,
 ) -> None:
@@ -143,7 +151,8 @@ def select(
     if flag == "interpolate":
         run.warn("madmatch does not interpolate, so twiss tables get no rows inside elements")
     chosen = Selection() if full else _selection(range, class_, pattern, sequence)
-    chosen = chosen._replace(columns=tuple(column or ()))
+    names = (entry.word() for given in column or () for entry in given.entries())
+    chosen = chosen._replace(columns=tuple(names))
     selections = run.selections.setdefault(flag, [])
     if chosen not in selections:
         selections.append(chosen)

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from madmatch.commands.optics import Request, TwissState, compute
 from madmatch.commands.sequences import stretch_in_use
 from madmatch.commands.tables import write_table
-from madmatch.errors import DeckError, Hint, Suggestion
+from madmatch.errors import DeckError, Hint, Skipped, Suggestion
 from madmatch.lattice.sequence import WHOLE, Range
 from madmatch.optics.failure import OpticsFailure
 from madmatch.optics.observation import R_MATRIX, SIGMA_MATRIX
@@ -22,7 +22,7 @@ from madmatch.runtime.output import StyledLine
 from madmatch.runtime.twiss_tables import BUILT_IN, SummaryTable, TwissTable
 from madmatch.syntax import parser
 from madmatch.values.cell import Record, current
-from madmatch.values.dual import Number
+from madmatch.values.dual import Number, plain
 
 _MOST_MOMENTA = 10_000
 
@@ -37,14 +37,24 @@ def initial_values(
             hint: Hint = Suggestion(block, run.beta_blocks)
             if block in run.state(TwissState).awaited:
                 hint = "a savebeta is filled only by the next twiss that passes its place"
-            raise DeckError(f"there is no beta0 block '{block}'", hint=hint)
+            raise Skipped(f"there is no beta0 block '{block}'", hint=hint)
         values = {name: current(value) for name, value in run.beta_blocks[block].items()}
     values = {
         name: value for name, value in (values | dict(given)).items() if name in INITIAL_VALUES
     }
     if ("betx" in values) != ("bety" in values) or (block is not None and "betx" not in values):
-        raise DeckError("initial values need both betx and bety")
+        raise Skipped("initial values need both betx and bety")
     return values
+
+
+def with_kept_orbit(
+    run: Interpreter, name: str | None, values: dict[str, Number]
+) -> dict[str, Number]:
+    """An open line starts on the orbit that `keeporbit` kept, as far as no other is given."""
+    kept = run.state(TwissState).orbits
+    if name is not None and name not in kept:
+        run.warn(f"no orbit '{name}' was kept, so none is used", hint=Suggestion(name, kept))
+    return {**kept[name], **values} if name in kept and "betx" in values else values
 
 
 def _momenta(run: Interpreter, given: list[Given]) -> list[float]:
@@ -68,10 +78,13 @@ def _momenta(run: Interpreter, given: list[Given]) -> list[float]:
 @command(
     "twiss",
     extra=(*INITIAL_VALUES, "energy"),
-    ignored="save keeporbit useorbit couple clorb_tol tap_itter "
-    "sectorfile sectoracc sectorpure eigenfile",
+    ignored="couple clorb_tol tap_itter sectorfile sectoracc sectorpure eigenfile",
     unsupported=" ".join(("exact", "tapering", "line", *R_MATRIX, *SIGMA_MATRIX)),
-    bare={"file": "twiss", "table": "twiss"},
+    bare={
+        **dict.fromkeys(("file", "table"), "twiss"),
+        **dict.fromkeys(("keeporbit", "useorbit"), "default"),
+        "save": "",
+    },
 )
 def twiss(
     run: Interpreter,
@@ -82,6 +95,9 @@ def twiss(
     deltap: list[Given] | None = None,
     file: FileName | None = None,
     table: Name = "twiss",
+    save: Name = "",
+    keeporbit: Name | None = None,
+    useorbit: Name | None = None,
     centre: bool = False,
     chrom: bool = False,
     rmatrix: bool = False,
@@ -98,6 +114,7 @@ def twiss(
         run.withheld_tables[sectortable] = "twiss, sectormap"
     stretch = stretch_in_use(run, sequence, range)
     values = initial_values(run, beta0, {given.name: given.evaluate() for given in initial})
+    values, table = with_kept_orbit(run, useorbit, values), save or table
     request = Request(stretch, values, 0.0, centre, chrom, rmatrix, ripken, tolerance)
     try:
         tables = [
@@ -105,10 +122,13 @@ def twiss(
             for momentum in (_momenta(run, deltap) if deltap else [0.0])
         ]
         publish(run, tables, keep=not notable)
-        if file is not None and not notable:
-            write_table(run, tables[-1], file)
+        if keeporbit is not None:
+            start = {name: plain(tables[-1].number(name, 0) or 0.0) for name in ORBIT}
+            run.state(TwissState).orbits[keeporbit] = start
         if run.options["twiss_print"] and not run.state(TwissState).trying:
             run.report(_summaries(tables))
+        if file is not None and not notable:
+            write_table(run, tables[-1], file)
     except OpticsFailure as failure:
         if run.state(TwissState).trying:
             raise

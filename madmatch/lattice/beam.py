@@ -49,8 +49,10 @@ class Beam:
         elif particle is not None:
             values["mass"] = given.get("mass", CONSTANTS["nmass" if particle == "ion" else "emass"])
             values["charge"] = given.get("charge", 1.0)
+        if "npart" in given and "bcurrent" not in given:
+            values["bcurrent"] = 0.0
         mass, charge = values["mass"], values["charge"]
-        if not (mass > 0 and charge):
+        if not (0 < mass < math.inf and charge):
             raise DeckError("the particle needs a positive mass and a charge")
 
         leading = next((name for name in ENERGIES if name in given), "energy")
@@ -70,6 +72,18 @@ class Beam:
                 values[plane] = given[f"{plane}n"] * mass / pc
             values[f"{plane}n"] = values[plane] * pc / mass
         self.particle, self.values = particle or self.particle, values
+
+    def circulate(self, circumference: float) -> None:
+        """Derive what depends on the machine, as each twiss does."""
+        values = self.values
+        if circumference > 0:
+            frequency = values["beta"] * CONSTANTS["clight"] / circumference
+            values.update(circ=circumference, freq0=frequency / 1e6)
+            per_particle = CONSTANTS["qelect"] * values["beta"] * frequency
+            if values["bcurrent"] > 0 and per_particle:
+                values["npart"] = values["bcurrent"] / per_particle
+            else:
+                values["bcurrent"] = values["npart"] * per_particle
 
 
 def _momentum(name: str, value: float, mass: float, charge: float) -> float:

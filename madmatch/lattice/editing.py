@@ -96,6 +96,8 @@ class Editor:
             placement = Placement(item, at, origin.item.name)
         centre = position + self._to_centre(item)
         index = bisect_right(self._centres, centre, 1, max(len(self._centres) - 1, 1))
+        if isinstance(item, Element):
+            item.placement = placement
         self.members.insert(index, placement)
         self._centres.insert(index, centre)
         self._names.insert(index, item.name)

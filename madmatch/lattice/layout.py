@@ -166,6 +166,12 @@ class Geometry:
     def _first_named(self) -> dict[str, Placement]:
         return {placement.item.name: placement for placement in reversed(self._sequence.placements)}
 
+    def _occurrence(self, text: str) -> Placement | None:
+        """The member that `name[n]` stands for."""
+        name, _, count = text.removesuffix("]").partition("[")
+        found = [member for member in self._sequence.placements if member.item.name == name]
+        return found[int(count) - 1] if count.isdecimal() and 0 < int(count) <= len(found) else None
+
     def _origin(self, name: str, needed_by: str) -> float:
         if name not in self._origins:
             self._origins[name] = None
@@ -184,7 +190,7 @@ class Geometry:
         return self._centre(placement, length) + (self._to_centre * length if pinned else 0.0)
 
     def _find_origin(self, name: str, needed_by: str) -> float:
-        if placement := self._first_named.get(name):
+        if placement := self._first_named.get(name) or self._occurrence(name):
             item = placement.item
             if isinstance(item, Sequence) and item.refpos:
                 return self._counted_centre(placement) + (self._offset_in(item, item.refpos) or 0.0)
@@ -323,7 +329,13 @@ class Stretch(NamedTuple):
         rows = layout.counterparts(self.layout)
         return Stretch(layout, int(rows[self.first]), int(rows[self.last]))
 
+    def narrowed(self, span: Range) -> Stretch:
+        """`span` of the layout, where `#s` and `#e` are the ends of this stretch."""
+        ends = {"#s": self.first, "#e": self.last}
+        first, last = (ends[p.name] if p.name in ends else self.layout.row(p) for p in span)
+        return Stretch(self.layout, first, last)
+
     def within(self, span: Range) -> Indices:
         """The indices in this stretch of the rows that also lie in `span`."""
-        indices = (self.layout.stretch(span).rows - self.first) % len(self.layout.elements)
+        indices = (self.narrowed(span).rows - self.first) % len(self.layout.elements)
         return np.sort(indices[indices < self.size])

@@ -52,7 +52,7 @@ class Status(Enum):
     ROUNDOFF = "round-off limits further progress"
     MAXCALL = "the limit on calls was reached"
     STOPPED = "the search was stopped"
-    FAILURE = "the constraints cannot be evaluated at the starting point"
+    FAILURE = "the constraints cannot be evaluated"
 
 
 class Point(NamedTuple):

@@ -91,7 +91,7 @@ def _relax(trial: Orbit, start: Array, closed: int) -> Orbit:
             break
         points = points + correction
         passage = Passage(passage.steps, points[:-1])
-        if size <= _SETTLED * np.abs(points).max():
+        if size <= _SETTLED * max(np.abs(points).max(), _STATIC):
             return Orbit(points, passage, closed)
     raise OpticsFailure("no closed orbit was found" if closed else "the orbit grows without bound")
 

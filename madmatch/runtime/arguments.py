@@ -109,11 +109,11 @@ class Given:
             else self.number()
         )
 
-    def entries(self) -> list[Given]:
-        """Of `{a, b, …}`, or the phrase itself as the only one."""
+    def entries(self, gaps: bool = False) -> list[Given]:
+        """Of `{a, b, …}`, or the phrase itself as the only one. `gaps` keeps the empty ones."""
         if self.statement.tokens[self.phrase.start] != "{":
             return [self]
-        return [self.part(entry) for entry in self.parsed(parser.array)]
+        return [self.part(entry) for entry in self.parsed(parser.array) if gaps or entry.shape]
 
     def flag(self) -> tuple[str, bool]:
         """The name and the state of `name`, `-name` or `name=true`."""

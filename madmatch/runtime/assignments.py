@@ -13,7 +13,7 @@ from madmatch.runtime.arithmetic import truncate
 from madmatch.runtime.scope import Deferred, Scope
 from madmatch.syntax import ast
 from madmatch.syntax.reader import Statement
-from madmatch.values.cell import current
+from madmatch.values.cell import Value, current
 from madmatch.values.dual import Number
 
 if TYPE_CHECKING:
@@ -100,11 +100,17 @@ def attribute_target(run: Interpreter, owner: str, name: str) -> Target:
     raise ParseError(f"there is no element or beta0 block '{owner}'", hint=hint)
 
 
+def move(run: Interpreter, element: Element, at: Value) -> None:
+    text = f"MAD-X would leave '{element.name}' where it is; madmatch moves it"
+    run.warn(text, hint="both move an element that is placed with at := a variable")
+    run.machine.move(element, at)
+
+
 def _element_target(run: Interpreter, element: Element, name: str) -> Target:
     machine, placement = run.machine, element.placement
     if name == "at" and placement is not None:
         return Target(
-            lambda: current(placement.at), lambda number: machine.move(element, float(number))
+            lambda: current(placement.at), lambda number: move(run, element, float(number))
         )
     if name not in element.type.attributes:
         hint = Suggestion(name, element.type.attributes)

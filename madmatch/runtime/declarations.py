@@ -12,7 +12,7 @@ from functools import cached_property
 from types import NoneType, UnionType
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, Union, get_args, get_origin
 
-from madmatch.errors import DeckError, Hint, Suggestion
+from madmatch.errors import DeckError, Hint, Skipped, Suggestion
 from madmatch.lattice.sequence import Place, Range
 from madmatch.runtime.arguments import Given
 from madmatch.syntax import ast
@@ -79,7 +79,8 @@ class Declaration:
             given = Given.of(run, statement, argument)
             name = given.name or given.flag()[0]
             parameter = self.parameters.get(name)
-            if not given.name and listing and not (parameter and parameter.is_flag):
+            is_flag = parameter is not None and (parameter.is_flag or name in self._bare)
+            if not given.name and listing and not (is_flag or name in self.ignored):
                 keywords[listing.keyword].append(listing.read(given))
                 continue
             listing = None
@@ -95,11 +96,14 @@ class Declaration:
             elif name not in self.ignored:
                 self._refuse(given, name)
 
-        for name, parameter in self.parameters.items():
-            if parameter.required and parameter.keyword not in keywords:
-                raise DeckError(f"'{self.names[0]}' needs {name}=…", statement.position(node.name))
         try:
+            for name, parameter in self.parameters.items():
+                if parameter.required and parameter.keyword not in keywords:
+                    fault = DeckError if node.label is not None else Skipped
+                    raise fault(f"'{self.names[0]}' needs {name}=…", statement.position(node.name))
             self.function(run, *items, **keywords)
+        except Skipped as error:
+            run.skip(error)
         except self._skip_on as error:
             run.skip(error, routine=True)
 

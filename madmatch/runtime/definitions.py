@@ -9,6 +9,7 @@ from madmatch.lattice.catalogue import ARRAYS, FLAGS, TEXTS
 from madmatch.lattice.element import Attribute, Element
 from madmatch.lattice.sequence import Line, Member, Placement, Sequence
 from madmatch.runtime.arguments import Given
+from madmatch.runtime.assignments import move
 from madmatch.runtime.lookups import whole_number
 from madmatch.runtime.scope import Scope
 from madmatch.syntax import ast, parser
@@ -47,7 +48,7 @@ def element_statement(
         element = known
         machine.update(element, attributes)
         if at is not None:
-            machine.move(element, at)
+            move(run, element, at)
 
     if sequence is not None and placing:
         if at is None:
@@ -88,13 +89,27 @@ def _read_attributes(
 def _attribute(given: Given, name: str) -> Attribute:
     if name in FLAGS:
         return float(given.flag()[1])
+    if not given.operator and len(given.tokens) == 1:
+        return _bare(given, name)
     if given.operator not in ("=", ":="):
         raise DeckError(f"'{name}' needs '=' and a value", given.name_position)
     if name in ARRAYS:
-        return tuple(entry.value() for entry in given.entries())
+        return tuple(
+            entry.value() if entry.phrase.shape else 0.0 for entry in given.entries(gaps=True)
+        )
     if name in TEXTS:
         return given.text() if name == "comments" else given.word()
     return given.value()
+
+
+def _bare(given: Given, name: str) -> Attribute:
+    """An attribute without a value. MAD-X saves empty texts so."""
+    if name in _NOT_NUMBERS:
+        return () if name in ARRAYS else ""
+    if name == "fint":
+        return 0.5
+    given.run.warn(f"'{name}' has no value, so it is 0", given.position, routine=True)
+    return 0.0
 
 
 def _fix_solenoid_strength(run: Interpreter, solenoid: Element) -> None:

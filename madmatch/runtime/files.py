@@ -7,12 +7,16 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from madmatch.errors import DeckError
+from madmatch.errors import DeckError, Skipped
 from madmatch.syntax.source import decode
 
 
 class FileError(DeckError):
     """The system refused an operation on a file."""
+
+
+class NotWritten(FileError, Skipped):
+    """Output is lost, but no number is changed."""
 
 
 @contextmanager
@@ -21,7 +25,8 @@ def explained(action: str, name: str) -> Iterator[None]:
         yield
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or str(error)
-        raise FileError(f"cannot {action} '{name}': {reason[:1].lower()}{reason[1:]}") from None
+        fault = NotWritten if action == "write" else FileError
+        raise fault(f"cannot {action} '{name}': {reason[:1].lower()}{reason[1:]}") from None
 
 
 class Files:

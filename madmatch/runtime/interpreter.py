@@ -10,6 +10,8 @@ from itertools import chain
 from pathlib import Path
 from typing import ClassVar, TypeVar, cast
 
+import numpy as np
+
 from madmatch.errors import DeckError, Hint, Message, ParseError, Suggestion, hint_text
 from madmatch.lattice.machine import Machine
 from madmatch.lattice.selection import Selection
@@ -85,7 +87,7 @@ class Interpreter:
 
     def run(self, text: str, name: str) -> None:
         """Run a whole deck. Raises `DeckError`."""
-        with deep_recursion():
+        with deep_recursion(), np.errstate(all="ignore"):
             try:
                 self.run_block(Block(Source.of(name, text)))
             except (Stop, Return):
@@ -108,6 +110,9 @@ class Interpreter:
             except DeckError as error:
                 self._locate(error, statement)
                 raise
+            except (OverflowError, ZeroDivisionError):
+                text = "a number here is too large, too small or not finite"
+                raise DeckError(text, statement.position()) from None
             except RecursionError:
                 raise DeckError(
                     "this is nested too deeply to evaluate", statement.position()

@@ -11,9 +11,10 @@ from madmatch.syntax.source import Position, Source, clean
 _EXPANSIONS_KEPT = 256
 # MAD-X ends an argument at any operator, not only at a comma.
 _ARGUMENT = re.compile(
-    r"""(?P<quoted>"[^"]*"|'[^']*')
+    r""" "[^"]*" | '[^']*'
       | \$\s*(?P<variable>[a-z_][\w.$]*)
       | (?:(?<![^\s,(])[-+])?(?:\d+\.?\d*|\.\d+)[ed][-+]\d+
+      | [a-z_][\w.$%]*\s*->\s*[\w.]+
       | (?:(?<![^\s,(])[-+])?[^\s,()+\-*/^=<>\[\]{}]+
       | [^\s,()]""",
     re.VERBOSE,
@@ -40,12 +41,12 @@ class Macro:
 
 
 def split_arguments(text: str, value_of: Callable[[str], float]) -> tuple[str, ...]:
-    """`$name` becomes the variable's value, truncated to an integer; quotes are dropped."""
+    """`$name` becomes the variable's value, truncated to an integer. Quotes stay."""
 
     def argument(found: re.Match[str]) -> str:
         if found["variable"]:
             value = value_of(found["variable"])
             return str(int(value)) if value - value == 0 else str(value)
-        return found[0][1:-1] if found["quoted"] else found[0]
+        return found[0]
 
     return tuple(map(argument, _ARGUMENT.finditer(text)))

@@ -8,6 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from madmatch.errors import DeckError
 from madmatch.lattice.selection import Selection
 from madmatch.lattice.sequence import Place
 from madmatch.optics.maps import Array, Indices
@@ -60,10 +61,24 @@ class Table(ABC):
         return self.column(name)
 
     def selected(self, selection: Selection) -> Indices:
-        names = self.column("name")
-        if selection.pattern is None or not isinstance(names, list):
-            return np.arange(self.size)
-        return np.flatnonzero([bool(selection.pattern.search(name.lower())) for name in names])
+        """By the columns that name the elements. A table without them has every row chosen."""
+        names, chosen = self._lower_case("name"), np.ones(self.size, bool)
+        if names and selection.span is not None:
+            ends = {"#s": 0, "#e": self.size - 1}
+            first, last = (ends.get(place.name, self.find(place)) for place in selection.span)
+            if first is None or last is None:
+                raise DeckError(f"table '{self.name}' does not have both ends of this range")
+            chosen[:first] = chosen[last + 1 :] = False
+        if names and selection.pattern is not None:
+            chosen &= [bool(selection.pattern.search(name)) for name in names]
+        if names and selection.class_name is not None:
+            classes = filter(None, map(self._lower_case, ("name", "parent", "keyword")))
+            chosen &= [selection.class_name in row for row in zip(*classes, strict=True)]
+        return np.flatnonzero(chosen)
+
+    def _lower_case(self, column: str) -> list[str]:
+        texts = self.column(column)
+        return [text.lower() for text in texts] if isinstance(texts, list) else []
 
 
 class StoredTable(Table):

@@ -152,8 +152,8 @@ class _Builder(Transformer_NonRecursive[Token, Any]):
         return ast.Control("while", children[0])
 
     def array(self, children: list[Any]) -> tuple[Phrase, ...]:
-        entries = self._split(_slots(children, "LBRACE", "COMMA", "RBRACE"))
-        return tuple(entry for entry in entries if entry.shape)
+        entries = self._split(_slots(children, "LBRACE", "COMMA", "RBRACE"))[1:-1]
+        return tuple(entries if entries[-1].shape else entries[:-1])
 
     def scan(self, children: list[Any]) -> tuple[Phrase, ...]:
         return tuple(self._split(_slots(children, "COLON")))
