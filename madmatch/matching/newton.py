@@ -4,8 +4,9 @@ Each iteration takes the Newton-Raphson step, the shortest one if there are vari
 halves it up to `bisections` times until the penalty falls. Where that gains little, a damped step
 from the same Jacobian is tried too, and the better one is taken.
 
-If that ends in a local minimum, the iterations that are left go to the paper's plain method, from
-the start: it takes its last step even uphill, which often leads past such a minimum.
+If that does not solve the problem, the search goes back to where it first left the paper's plain
+method, and follows that with the iterations that it had there. The plain method takes its last step
+even uphill, which often leads past a local minimum.
 """
 
 from __future__ import annotations
@@ -68,14 +69,15 @@ def _shaken(
 class _Newton:
     def __init__(self, search: Search, settings: NewtonSettings) -> None:
         self._search, self._settings, self._left = search, settings, settings.iterations
+        self._fork: tuple[Point, int] | None = None  # the plain method's point, and its iterations
 
     def solve(self, start: Point) -> Status:
         search = self._search
         status = self._descend(start)
-        if status is not Status.XTOL:
+        if status not in (Status.XTOL, Status.MAXCALL) or self._fork is None:
             return status
-        stuck = search.best
-        self._roam(start)
+        stuck, (point, self._left) = search.best, self._fork
+        self._roam(point)
         assert search.best is not None
         return status if search.best is stuck else self._descend(search.best)
 
@@ -89,6 +91,8 @@ class _Newton:
                 if step.penalty < point.penalty / 2 and is_noise(search, point, step.change):
                     return Status.ROUNDOFF
                 damped = region.advance(point, jacobian)
+                if self._fork is None and trial is not None:
+                    self._fork = trial, self._left
                 if isinstance(damped, Status):
                     if trial is None or trial.penalty >= (1 - _WORTHWHILE) * point.penalty:
                         return damped
