@@ -75,7 +75,8 @@ def test_warnings_go_to_standard_error_and_are_counted(madmatch):
 
 def test_the_report_is_written_even_after_an_error(madmatch, tmp_path):
     assert (
-        madmatch(f"{SOLVED} y := 2*x; bad = sqrt(-1);\nmakethin;", "--json", "r.json").returncode == 1
+        madmatch(f"{SOLVED} y := 2*x; bad = sqrt(-1);\nmakethin;", "--json", "r.json").returncode
+        == 1
     )
     report = json.loads((tmp_path / "r.json").read_text())
     root = pytest.approx(2**0.5)
@@ -84,7 +85,10 @@ def test_the_report_is_written_even_after_an_error(madmatch, tmp_path):
         root,
         None,
     )
-    assert report["error"] == "deck.madx:2:1: madmatch has no 'makethin', and the numbers would be wrong without it"
+    assert (
+        report["error"]
+        == "deck.madx:2:1: madmatch has no 'makethin', and the numbers would be wrong without it"
+    )
     (match,) = report["matches"]
     assert set(match) == {"status", "tar", "fmin", "ncall", "seconds", "variables", "constraints"}
     assert match["variables"] == [

@@ -32,7 +32,7 @@ DECKS = {
     "twiss, betx=1, bety=1; got = table(twiss, m, k3l);",
     "a position from an occurrence": "beam; q: quadrupole, l=1; m: marker; s: sequence, l=9; q, at=1; q, at=3; m, at=1, from=q[2]; "
     "endsequence; use, sequence=s; twiss, betx=1, bety=1; got = table(twiss, m, s);",
-    "rows of a table from a file": f'{CHANNEL} d: drift, l=1; path: line=(q1, d, turn, q2); use, sequence=path; '
+    "rows of a table from a file": f"{CHANNEL} d: drift, l=1; path: line=(q1, d, turn, q2); use, sequence=path; "
     'twiss, beta0=inlet, file="t"; readtable, file="t", table=t; '
     'select, flag=t, class=quadrupole, column=name, s; write, table=t, file="u"; readtable, file="u", table=u; got = table(u, tablelength);',
 }

@@ -363,7 +363,7 @@ def jacobian(
     knobfile: FileName | None = None,
     jacfile: FileName | None = None,
 ) -> None:
-    """Solve by Newton's method in at most `calls` iterations; `strategy=2` only inspects."""
+    """Solve by Newton's method, with `calls` iterations; `strategy=2` only inspects."""
     settings = newton.NewtonSettings(
         calls, bisec, strategy != 1, max(cond, 1e-15), repeat, cool, balance, random
     )

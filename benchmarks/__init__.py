@@ -1,0 +1,1 @@
+"""Times madmatch beside real MAD-X. `python -m benchmarks --help` says how."""
