@@ -12,8 +12,8 @@ from madmatch.tuning import tune_process
 _SMALL_DECK = Path(__file__).parent.parent / "examples" / "ring.madx"
 
 
-def _compare(title: str, deck: Path, repeat: int) -> None:
-    ours, theirs = side_by_side([madmatch(deck), madx(deck)], deck.parent, repeat)
+def _compare(title: str, deck: Path, repeat: int, strict: bool = True) -> None:
+    ours, theirs = side_by_side([madmatch(deck, strict), madx(deck)], deck.parent, repeat)
     print(
         f"{title:34} madmatch {ours.seconds:6.2f} s {ours.megabytes:4.0f} MB   "
         f"MAD-X {theirs.seconds:7.2f} s {theirs.megabytes:4.0f} MB   "
@@ -76,7 +76,7 @@ def main() -> None:
     for deck in options.decks:
         if not deck.is_file():
             parser.error(f"there is no file '{deck}'")
-        _compare(deck.name, deck.resolve(), options.repeat)
+        _compare(deck.name, deck.resolve(), options.repeat, strict=False)
     if not options.decks:
         with tempfile.TemporaryDirectory() as folder:
             _whole_runs(Path(folder, "ring.madx"), options.repeat)

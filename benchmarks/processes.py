@@ -21,8 +21,9 @@ class Cost(NamedTuple):
     megabytes: float
 
 
-def madmatch(deck: Path) -> list[str]:
-    return [sys.executable, "-m", "madmatch", deck.name]
+def madmatch(deck: Path, strict: bool = True) -> list[str]:
+    """With `strict`, a match that fails cannot pass for a fast one."""
+    return [sys.executable, "-m", "madmatch", *["--strict"] * strict, deck.name]
 
 
 def madx(deck: Path) -> list[str]:

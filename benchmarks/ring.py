@@ -37,7 +37,8 @@ def _half_cell(number: int, sector: int) -> Iterator[tuple[str, str, float, str]
 
 def ring(scale: int = 1) -> str:
     halves = 2 * CELLS * scale
-    placed, powered = [], []
+    placed: list[str] = []
+    powered: list[str] = []
     for number in range(halves):
         for name, parent, centre, powering in _half_cell(number, number * SECTORS // halves):
             at = f"{number * _HALF_CELL + centre:.3f}"
@@ -48,7 +49,7 @@ def ring(scale: int = 1) -> str:
         [
             "option, -echo, -info, -warn;",
             _CLASSES,
-            f"bending = twopi/{3 * halves}; kqf = 0.008735; kqd = -0.008745;",
+            f"bending = twopi/{3 * halves}; kqf = 0.008741; kqd = -0.008754;",
             f"ksf = {0.06 * scale}; ksd = {-0.1 * scale}; kof = 2; kod = 2;",
             "h20 = 1e-6; v41 = -1e-6; skew60 = 2e-5;",
             f"ring: sequence, l={halves * _HALF_CELL:.3f};",
@@ -89,7 +90,7 @@ constraint, expr = table(summ, dq2) = 2; {_SOLVE}""",
 
 
 def repeated_matches(count: int) -> str:
-    return f"""option, -twiss_print; 
+    return f"""option, -twiss_print;
 savebeta, label=left, place=bpm.0; savebeta, label=right, place=bpm.10; twiss;
 while (n < {count}) {{
   match, beta0=left, range=bpm.0/bpm.10; {_vary(["trim2", "trim3"])}
