@@ -1,0 +1,67 @@
+"""The examples, the docs and the layers."""
+
+import ast
+import re
+import runpy
+import shutil
+from pathlib import Path
+
+import pytest
+
+from madmatch.commands import SUPPORTED
+from madmatch.matching.problem import Status
+
+ROOT = Path(__file__).parent.parent
+BASE = {"errors", "syntax", "values", "optics", "lattice"}
+MAY_IMPORT = {
+    "syntax": {"errors"},
+    "values": {"errors"},
+    "optics": set(),
+    "matching": set(),
+    "lattice": {"errors", "optics", "values"},
+    "runtime": BASE,
+    "report": {"errors", "matching", "runtime", "syntax"},
+    "commands": BASE | {"runtime", "matching", "report"},
+}
+
+
+@pytest.mark.parametrize("folder", MAY_IMPORT)
+def test_imports_go_one_way(folder):
+    imported = {
+        node.module.split(".")[1]
+        for path in (ROOT / "madmatch" / folder).rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("madmatch.")
+    }
+    assert folder in imported
+    assert imported - {folder} <= MAY_IMPORT[folder]
+
+
+@pytest.mark.parametrize("name", sorted(path.name for path in (ROOT / "examples").glob("*.madx")))
+def test_both_programs_solve_each_example(pair, name):
+    for folder in (pair.our_folder, pair.their_folder):
+        shutil.copytree(ROOT / "examples", folder, dirs_exist_ok=True)
+    pair.run(f'call, file="{name}";')
+    assert (pair.ours.match.status, pair.ours.warnings) == (Status.FMIN, "")
+    assert pair.madx.globals["tar"] < 1e-12
+
+
+def test_the_readme_shows_what_its_deck_gives(run):
+    readme = (ROOT / "README.md").read_text(encoding="utf-8")
+    done = run((ROOT / "examples" / "ring.madx").read_text())
+    block = re.search(r"match, sequence=ring;.*?endmatch;", readme, re.S)[0]
+    assert block in (ROOT / "examples" / "ring.madx").read_text()
+    variables = re.findall(r"^\d k\w+ .*$", readme, re.M)
+    assert len(variables) == 4
+    assert set(variables) <= set(done.printed.splitlines())
+
+
+def test_the_page_of_commands_is_up_to_date():
+    page = "\n".join(runpy.run_path(ROOT / "docs" / "commands.py")["page"]()) + "\n"
+    assert (ROOT / "docs" / "commands.md").read_text(encoding="utf-8") == page, "run make docs"
+
+
+def test_every_command_occurs_in_a_test():
+    decks = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "tests").glob("*.py"))
+    names = [name for declaration in SUPPORTED for name in declaration.names]
+    assert [name for name in names if not re.search(rf"\b{name} *[,;]", decks)] == []
