@@ -3,6 +3,7 @@
 import argparse
 import sys
 import tempfile
+from contextlib import chdir
 from pathlib import Path
 
 from benchmarks import ring
@@ -49,15 +50,22 @@ def _growth(scratch: Path, repeat: int) -> None:
         )
 
 
+def _twiss(lattice: str, knob: str) -> float:
+    from benchmarks import steps  # NumPy must load after the process has been tuned
+
+    ours, theirs = steps.twiss_after_a_knob(lattice, knob)
+    print(
+        f"{'twiss after a knob':34} madmatch {1e3 * ours:.1f} ms   "
+        f"MAD-X {1e3 * theirs:.0f} ms   {theirs / ours:.1f}× as fast"
+    )
+    return ours
+
+
 def _steps() -> None:
-    from benchmarks import steps  # after the process has been tuned
+    from benchmarks import steps
 
     lattice = ring.ring()
-    twiss, theirs = steps.twiss_after_a_knob(lattice, "kqf")
-    print(
-        f"{'twiss after a knob':34} madmatch {1e3 * twiss:.1f} ms   "
-        f"MAD-X {1e3 * theirs:.0f} ms   {theirs / twiss:.1f}× as fast"
-    )
+    twiss = _twiss(lattice, "kqf")
     few, tunes = ["kqf", "kqd"], "global, q1=50, q2=50;"
     many = [*few, *ring.SECTOR_TRIMS, *ring.SEXTUPOLE_FAMILIES]
     for title, constraints in (("tunes", tunes), ("also dq", f"{tunes} global, dq1=2, dq2=2;")):
@@ -70,6 +78,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("decks", nargs="*", type=Path, help="each runs in its own folder")
     parser.add_argument("--repeat", type=int, default=1, help="take the fastest of this many runs")
+    parser.add_argument("--knob", help="after each deck, also time a twiss that this has changed")
     options = parser.parse_args()
     if options.repeat < 1:
         parser.error("--repeat must be at least 1")
@@ -81,8 +90,13 @@ def main() -> None:
         with tempfile.TemporaryDirectory() as folder:
             _whole_runs(Path(folder, "ring.madx"), options.repeat)
             _growth(Path(folder, "ring.madx"), options.repeat)
-        tune_process()
+
+    tune_process()  # only now, since the processes above would inherit some of it
+    if not options.decks:
         _steps()
+    for deck in options.decks if options.knob else ():
+        with chdir(deck.parent):
+            _twiss(f'call, file="{deck.name}";', options.knob)
 
 
 if __name__ == "__main__":
