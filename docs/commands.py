@@ -19,6 +19,8 @@ _FAMILIES = {
     "tables": "Tables",
     "twiss": "Optics",
     "match": "Matching",
+    "constraints": "Constraints",
+    "methods": "Methods",
 }
 _INTRODUCTION = """# Commands
 

@@ -153,6 +153,7 @@ def test_a_table_keeps_the_strengths_of_its_own_time(run):
     ("deck", "message"),
     [
         ("beam, radiate; twiss;", "radiation"),
+        ("twiss, betx=4, bety=4, r12=0.1; size = table(twiss, probe, sig13);", "'sig13'"),
         ("twiss, exact;", "does not support 'exact'"),
         ("twiss, range=probe/nowhere;", "no 'nowhere' in 'ring'"),
         ("twiss; closest = table(summ, dqmin);", "does not compute 'dqmin'"),

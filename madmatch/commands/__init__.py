@@ -1,10 +1,12 @@
 """The commands of the language, one module for each family."""
 
 from madmatch.commands import (
+    constraints,
     editing,
     files,
     flow,
     match,
+    methods,
     printing,
     sequences,
     settings,
@@ -15,9 +17,12 @@ from madmatch.commands.match import finished_matches
 from madmatch.commands.unsupported import UNSUPPORTED
 from madmatch.runtime.declarations import Declaration
 
+_FAMILIES = (
+    flow, settings, printing, files, sequences, editing, tables, twiss, match, constraints, methods,
+)  # fmt: skip
 SUPPORTED = [
     declaration
-    for family in (flow, settings, printing, files, sequences, editing, tables, twiss, match)
+    for family in _FAMILIES
     for declaration in vars(family).values()
     if isinstance(declaration, Declaration)
 ]

@@ -68,8 +68,10 @@ class TwissTable(Table):
         super().__init__(name, "twiss")
         self.stretch, self.readings, self.solution = stretch, readings, readings.solution
         self._particle, self._beam = beam.particle, dict(beam.values)
-        # With a cavity, MAD-X's sigma matrix takes in the longitudinal mode.
-        self.unsupported = frozenset(("alfa", *SIGMA_MATRIX * (self.solution.twiss.closed == 6)))
+        # With a cavity or with coupled initial values, MAD-X defines its sigma matrix otherwise.
+        twiss = self.solution.twiss
+        other_sigma = twiss.closed == 6 or any(map(twiss.given.get, modes.COUPLING))
+        self.unsupported = frozenset(("alfa", *SIGMA_MATRIX * other_sigma))
         self._zeros = frozenset(zeros)
         self._computed: dict[str, Column] = {}
         self._of_user: dict[str, list[Number]] = {}
