@@ -85,6 +85,7 @@ def test_madx_confirms_the_solution(pair, case, method):
     pair.ours.more(f"{lattice} {block} {method}, tolerance=1e-14; endmatch;")
     assert pair.ours.match.status is Status.FMIN
     assert pair.ours.match.calls > 1
+    assert not pair.ours.warnings
     assert judged(pair, lattice, block) < 1e-12
 
 
@@ -240,6 +241,13 @@ def test_the_summary_is_what_a_twiss_gives_afterwards(run):
     assert [row.value for row in done.match.constraints] == [
         done.column(q, "summ")[0] for q in ("q1", "q2")
     ]
+
+
+def test_a_varied_name_that_nothing_uses_is_pointed_out(run):
+    done = run(f"{RING} {TUNES} vary, name=kff; lmdif; endmatch;")
+    assert done.warnings.count("warning") == 1
+    assert "depends on 'kff'" in done.warnings
+    assert "^^^ did you mean 'kf'?" in done.warnings
 
 
 def test_the_layout_of_the_summary(run):

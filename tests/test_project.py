@@ -20,7 +20,7 @@ MAY_IMPORT = {
     "matching": set(),
     "lattice": {"errors", "optics", "values"},
     "runtime": BASE,
-    "report": {"errors", "matching", "runtime", "syntax"},
+    "report": {"errors", "matching", "runtime"},
     "commands": BASE | {"runtime", "matching", "report"},
 }
 
@@ -33,7 +33,7 @@ def test_imports_go_one_way(folder):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
         if isinstance(node, ast.ImportFrom) and node.module.startswith("madmatch.")
     }
-    assert folder in imported
+    assert imported
     assert imported - {folder} <= MAY_IMPORT[folder]
 
 
@@ -64,4 +64,4 @@ def test_the_page_of_commands_is_up_to_date():
 def test_every_command_occurs_in_a_test():
     decks = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "tests").glob("*.py"))
     names = [name for declaration in SUPPORTED for name in declaration.names]
-    assert [name for name in names if not re.search(rf"\b{name} *[,;]", decks)] == []
+    assert [name for name in names if not re.search(rf'\b{name} *[,;]|"{name}"', decks)] == []

@@ -15,7 +15,7 @@ from madmatch.commands.match_block import (
 from madmatch.commands.optics import Request
 from madmatch.commands.sequences import stretch_in_use
 from madmatch.commands.twiss import initial_values, with_kept_orbit
-from madmatch.errors import DeckError, ParseError, Skipped
+from madmatch.errors import DeckError, ParseError, Skipped, Suggestion
 from madmatch.lattice.sequence import Range
 from madmatch.matching.problem import Status, Variable
 from madmatch.matching.result import Result
@@ -140,7 +140,7 @@ def vary(
         for limit in (lower, upper)
     )
     variable = Variable(varied, lower, upper, step, slope, opt)
-    block.knobs[varied] = Knob(variable, target, plain(target.get()), knob)
+    block.knobs[varied] = Knob(variable, target, plain(target.get()), knob, name)
 
 
 def _target(run: Interpreter, given: Given, block: MatchBlock) -> Target:
@@ -185,6 +185,8 @@ def end_match(run: Interpreter, *, knobfile: FileName | None = None) -> None:
     run.variables.assign("tar", result.penalty)
     run.report(match_summary(result))
     write_if_named(run, knobfile, _knob_lines(block, result))
+    if result.status is not Status.FAILURE and not block.use_macro:
+        _warn_of_idle(run, block)
     if result.status is Status.FAILURE:
         run.warn(
             f"the match failed: {block.failure}",
@@ -192,6 +194,15 @@ def end_match(run: Interpreter, *, knobfile: FileName | None = None) -> None:
         )
     elif run.strict and result.status is not Status.FMIN:
         raise DeckError(f"the match missed its tolerance: {result.status.value}")
+
+
+def _warn_of_idle(run: Interpreter, block: MatchBlock) -> None:
+    """Every formula that the match uses has just been read, so each variable knows its users."""
+    for name, knob in block.knobs.items():
+        if name in run.variables and not run.variables[name].dependents:
+            used = (cell.name for cell in run.variables.values() if cell.dependents)
+            text = f"nothing in this match depends on '{name}', so varying it has no effect"
+            run.warn(text, knob.written.position, Suggestion(name, used))
 
 
 def _knob_lines(block: MatchBlock, result: Result) -> Iterator[str]:

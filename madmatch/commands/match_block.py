@@ -24,6 +24,7 @@ from madmatch.optics.failure import OpticsFailure
 from madmatch.optics.observation import R_MATRIX
 from madmatch.optics.solution import COLUMNS
 from madmatch.optics.twiss import CHROMATIC
+from madmatch.runtime.arguments import Given
 from madmatch.runtime.assignments import Target
 from madmatch.runtime.interpreter import Interpreter
 from madmatch.runtime.twiss_tables import TwissTable
@@ -41,6 +42,7 @@ class Knob(NamedTuple):
     target: Target
     initial: float
     knob_name: str
+    written: Given
 
 
 class Goal(NamedTuple):

@@ -159,10 +159,8 @@ class Editor:
         piece = Sequence(name, 0.0, self.sequence.refer, refpos)
         for position in range(begin, begin + (end - begin) % count + 1):
             turns, index = divmod(position, count)
-            item, centre = (
-                self.members[index].item,
-                self._centres[index] + turns * self.length - start,
-            )
+            item = self.members[index].item
+            centre = self._centres[index] + turns * self.length - start
             piece.placements.append(Placement(item, centre - self._to_centre(item)))
             piece.length = centre + self._ruler.length(item) / 2
         return piece

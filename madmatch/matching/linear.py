@@ -35,17 +35,11 @@ class LinearModel:
     def __init__(
         self, search: Search, point: Point, jacobian: Vector, scale: Vector, rcond: float
     ) -> None:
-        self._search, self._residuals, self._scale, self._rcond = (
-            search,
-            point.residuals,
-            scale,
-            rcond,
-        )
+        self._search, self._scale, self._rcond = search, scale, rcond
+        self._residuals = point.residuals
         self._jacobian = jacobian / scale
-        self._lower, self._upper = (
-            (search.lower - point.x) * scale,
-            (search.upper - point.x) * scale,
-        )
+        self._lower = (search.lower - point.x) * scale
+        self._upper = (search.upper - point.x) * scale
         self._violated = ~search.one_sided | (point.residuals > 0)
 
     def through(self, change: Vector, residuals: Vector) -> LinearModel:

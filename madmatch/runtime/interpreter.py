@@ -175,10 +175,8 @@ class Interpreter:
         if statement.body is None:
             self.skip(ParseError("a macro needs a body in braces"))
             return
-        name, formals = (
-            statement.tokens[node.name],
-            tuple(statement.tokens[slot] for slot in node.formals),
-        )
+        name = statement.tokens[node.name]
+        formals = tuple(statement.tokens[slot] for slot in node.formals)
         known = self.macros.get(name)
         if known is None or known.body is not statement.body:
             known = self.macros[name] = Macro(name, formals, statement.body)

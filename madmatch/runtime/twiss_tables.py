@@ -43,21 +43,7 @@ _DEFAULT_COLUMNS = list(dict.fromkeys((
     *R_MATRIX, *modes.RIPKEN, *SIGMA_MATRIX,
 )))  # fmt: skip
 BUILT_IN = frozenset((*_DEFAULT_COLUMNS, *_TEXTS, *_APERTURES, "re", "alfa"))
-_BEAM_HEADER = (
-    "mass",
-    "charge",
-    "energy",
-    "pc",
-    "gamma",
-    "kbunch",
-    "bcurrent",
-    "sige",
-    "sigt",
-    "npart",
-    "ex",
-    "ey",
-    "et",
-)
+_BEAM_HEADER = "mass charge energy pc gamma kbunch bcurrent sige sigt npart ex ey et".split()
 
 
 class TwissTable(Table):

@@ -10,7 +10,9 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeAlias
 
 if TYPE_CHECKING:
-    from madmatch.optics.maps import Array
+    from numpy import float64
+    from numpy.typing import NDArray
+
     from madmatch.values.cell import Cell
 
 
@@ -36,7 +38,7 @@ class Trace:
 class Dual:
     __slots__ = ("gradient", "trace", "value")
 
-    def __init__(self, value: float, gradient: Array, trace: Trace) -> None:
+    def __init__(self, value: float, gradient: NDArray[float64], trace: Trace) -> None:
         self.value, self.gradient, self.trace = value, gradient, trace
 
     def __float__(self) -> float:
