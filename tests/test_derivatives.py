@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
-from lattices import CHANNEL, RING
+from lattices import CHANNEL, CHROMATIC, RING
 
 from madmatch.commands.match import open_block
 from madmatch.runtime.arithmetic import FUNCTIONS
@@ -123,6 +123,24 @@ def test_a_ring_with_sextupoles(run, setting, options, rel):
     assert_exact(deck, np.array([1e-5, 1e-3, 1e-3, 1e-6]) * (10 if "chrom" in options else 1), rel)
 
 
+@pytest.mark.parametrize(
+    "start", ["", ", betx=9, bety=5, alfx=0.4, dx=1, wx=2, phix=0.3, wy=1, dmux=0.2, ddx=3"]
+)
+def test_chromatic_functions(run, start):
+    """Within the agreement that the tangent demands of the values, not to round-off."""
+    names = [name for name in CHROMATIC.split() if name not in ("ddy", "ddpy")]
+    quantities = [f"table(twiss, probe, {name})" for name in names]
+    variables = ["kf", "kd", "sf", "sd", "hkick"]
+    deck = run(RING + "hkick = 1e-4;" + block(variables, f"twiss, chrom{start};", quantities))
+    assert_exact(deck, np.array([1e-5, 1e-5, 1e-3, 1e-3, 1e-6]), 1e-3)
+
+
+def test_chromatic_functions_of_a_strongly_coupled_ring_take_finite_differences(run):
+    match = block(["kf", "kd", "sf", "sd", "hkick"], "twiss, chrom;", ["table(twiss, probe, wx)"])
+    problem, x = problem_of(run(f"{RING} twist = 0.02; {match}"))
+    assert problem.jacobian(x) is None
+
+
 def test_through_assignments_blocks_and_initial_values(run):
     macro = """
         q2->k1 = -g1^2 - 0.3; savebeta, label=half, place=middle;
@@ -159,7 +177,6 @@ def test_through_every_function_and_operator(run):
 @pytest.mark.parametrize(
     ("macro", "quantity"),
     [
-        ("twiss, beta0=inlet, chrom;", "table(twiss, finish, wx)"),
         ("twiss, beta0=inlet, centre;", "table(twiss, q5, betx)"),
         ("twiss, beta0=inlet;", "table(twiss, q4, k1l)"),
         ("twiss, beta0=inlet, deltap=g4/100;", "table(twiss, finish, x)"),

@@ -243,6 +243,25 @@ def test_the_summary_is_what_a_twiss_gives_afterwards(run):
     ]
 
 
+@pytest.mark.parametrize("method", ["jacobian", "lmdif", "migrad"])
+@pytest.mark.parametrize(
+    ("variable", "constraint"),
+    [
+        ("coil->ks", "table(twiss, path$end, betx) = 9"),
+        ("kick", "table(summ, xcomax) = 0.003"),
+        ("kick", "table(twiss, path$end, x)^2 = 1e-6"),
+    ],
+)
+def test_a_start_with_no_slope_is_left(run, method, variable, constraint):
+    done = run(f"""
+        beam; coil: solenoid, l=1; steer: hkicker, kick:=kick; gap: drift, l=3;
+        path: line=(coil, steer, gap); use, sequence=path;
+        match, use_macro; vary, name={variable}; m: macro = {{ twiss, betx=9, bety=9; }};
+        constraint, expr = {constraint}; {method}, tolerance=1e-20; endmatch;
+    """)
+    assert done.match.status is Status.FMIN
+
+
 def test_a_varied_name_that_nothing_uses_is_pointed_out(run):
     done = run(f"{RING} {TUNES} vary, name=kff; lmdif; endmatch;")
     assert done.warnings.count("warning") == 1
@@ -258,7 +277,7 @@ def test_the_layout_of_the_summary(run):
     """)
     lines = [" ".join(line.split()) for line in done.printed.splitlines() if line.strip("-")]
     assert re.fullmatch(
-        r"ncall=\d+ \[\d+\.\ds\], fbst\[2\]=2.68328e\+00, fstp=-8.94427e-01, status=MAXCALL\.",
+        r"ncall=\d+ \[\d+\.\ds\], fbst\[3\]=2.68328e\+00, fstp=-8.94427e-01, status=MAXCALL\.",
         lines.pop(6),
     )
     assert lines == [

@@ -11,6 +11,8 @@ from madmatch.matching.problem import Marks, Point, Problem, Vector
 _RELATIVE_STEP = 1e-6  # of finite differences; optics are noisier than the last digit
 _STEP_AT_ZERO = 1e-8
 _SHARE_OF_GIVEN_STEP = 1e-2
+_FLAT = 1e-12  # a slope that is round-off
+_SECANT = 1e-5
 
 
 class Search:
@@ -37,6 +39,7 @@ class Search:
         self.last_gain = 0.0  # the change of the penalty that gave the best point
         self.marks: Marks | None = None
         self._exact = problem.jacobian
+        self._idle = np.zeros(len(variables), bool)  # not even a secant showed an effect
 
     def violations(self, residuals: Vector) -> Vector:
         return np.where(self.one_sided, np.maximum(residuals, 0), residuals)
@@ -72,17 +75,29 @@ class Search:
         if self._exact is not None:
             exact = self._exact(point.x)
             if exact is not None and np.isfinite(exact).all():
-                return np.asarray(exact * self.weights[:, None], float)
+                return self._with_secants(point, exact * self.weights[:, None])
             self._exact = None
         jacobian = np.zeros((len(point.residuals), len(point.x)))
         for index in range(len(point.x)):
             jacobian[:, index] = self._difference(point, index)
         return jacobian
 
-    def _difference(self, point: Point, index: int) -> Vector:
+    def _with_secants(self, point: Point, jacobian: Vector) -> Vector:
+        """A magnet that starts from zero often acts in second order only, like a solenoid on β.
+
+        Its slope is then exactly zero, and would hold it there. A secant shows the way out.
+        """
+        counting = ~self.one_sided | (point.residuals > 0)
+        flat = np.abs(jacobian[counting]).max(axis=0, initial=0.0) < _FLAT
+        for index in np.flatnonzero(flat & (point.x == 0) & ~self._idle).tolist():
+            jacobian[:, index] = self._difference(point, index, _SECANT)
+            self._idle[index] = not jacobian[counting, index].any()
+        return jacobian
+
+    def _difference(self, point: Point, index: int, least: float = 0.0) -> Vector:
         value, lower, upper = point.x[index], self.lower[index], self.upper[index]
         given = _SHARE_OF_GIVEN_STEP * self.steps[index]
-        size = max(_RELATIVE_STEP * abs(value), given or _STEP_AT_ZERO * (abs(value) < 1e-4))
+        size = max(least, _RELATIVE_STEP * abs(value), given or _STEP_AT_ZERO * (abs(value) < 1e-4))
         for step in (size, -size) if upper - value >= min(size, value - lower) else (-size, size):
             x = point.x.copy()
             x[index] = min(max(value + step, lower), upper)

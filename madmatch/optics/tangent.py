@@ -68,6 +68,14 @@ class Tangent:
         self._perturbations, self._given = perturbations, given
         self._end = np.array([len(twiss.steps)])
 
+    def of(self, twiss: Twiss) -> Tangent:
+        """By the same variables, for another solution with the same steps."""
+        return Tangent(twiss, self._perturbations, self._given, self.count)
+
+    @property
+    def varies_start(self) -> bool:
+        return any(gradient.any() for gradient in self._given.values())
+
     def initial(self, name: str) -> Array:
         return self._given[name] if name in self._given else np.zeros(self.count)
 
@@ -154,7 +162,7 @@ class Tangent:
 
     @cached_property
     def _tune_slope(self) -> Array:
-        shifted = Tangent(self.twiss.off_momentum, self._perturbations, self._given, self.count)
+        shifted = self.of(self.twiss.off_momentum)
         return self.twiss.tune_slope(self._tunes, shifted._tunes)
 
     def summary(self, name: str, solution: Solution) -> Array:

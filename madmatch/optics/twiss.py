@@ -72,9 +72,7 @@ class Twiss:
         self._twin: Twiss | None = None
         if self.periodic and any(name in self.given for name in ORBIT[:PT]):
             closing = {"pt": self.given["pt"]} if "pt" in self.given else {}
-            self._twin = Twiss(
-                self._untuned_line, self.reference, self.cache, closing, self.closure, self._also
-            )
+            self._twin = self.restarted(closing)
             self.start = dict(self.periodic_twin.start)
 
         searching = self.periodic and self._twin is None
@@ -101,6 +99,12 @@ class Twiss:
     def periodic_twin(self) -> Twiss:
         """The solution on the closed orbit, which is this one unless another orbit was given."""
         return self._twin or self
+
+    def restarted(self, given: Mapping[str, float]) -> Twiss:
+        """The same line, with the same steps, from other given values."""
+        return Twiss(
+            self._untuned_line, self.reference, self.cache, given, self.closure, self._also
+        )
 
     def with_steps_for(self, rows: Collection[Indices]) -> Twiss:
         """The same solution, in which each of `rows` has a step even if it is idle."""

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
+from madmatch.optics.chromatic_tangent import ChromaticTangent
 from madmatch.optics.maps import Array
 from madmatch.optics.observation import Observation
 from madmatch.optics.solution import Solution
@@ -21,6 +23,7 @@ class Readings:
         self.solution, self._traced = solution, traced
         self._places: dict[tuple[int, ...], Observation] = {}
         self._tangents: dict[tuple[int, ...], PlaceTangent] = {}
+        self._chromatic: ChromaticTangent | None = None
         self._columns: dict[tuple[str, tuple[int, ...]], list[Number]] = {}
 
     def summary(self, name: str) -> Number:
@@ -44,15 +47,16 @@ class Readings:
             values = self.solution.column(name, self._places[rows]).tolist()
             if name in CHROMATIC and not self.solution.chrom:
                 return list(values)
-            self._columns[name, rows] = self._dual(
-                values, lambda tangent: self._tangent(tangent, rows).column(name)
-            )
+            self._columns[name, rows] = self._dual(values, partial(self._gradients, name, rows))
         return self._columns[name, rows]
 
-    def _tangent(self, tangent: Tangent, rows: tuple[int, ...]) -> PlaceTangent:
+    def _gradients(self, name: str, rows: tuple[int, ...], tangent: Tangent) -> Array:
+        if name in CHROMATIC:
+            self._chromatic = self._chromatic or ChromaticTangent(tangent, self.solution)
+            return self._chromatic.column(name, self._places[rows])
         if rows not in self._tangents:
             self._tangents[rows] = PlaceTangent(tangent, self._places[rows])
-        return self._tangents[rows]
+        return self._tangents[rows].column(name)
 
     def _dual(self, values: list[float], gradients: Callable[[Tangent], Array]) -> list[Number]:
         if self._traced is not None:
@@ -72,6 +76,6 @@ class Readings:
             self._traced[1].lost = True
 
     def forget_derivatives(self) -> None:
-        self._traced = None
+        self._traced = self._chromatic = None
         self._columns.clear()
         self._tangents.clear()
