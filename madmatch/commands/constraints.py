@@ -151,8 +151,8 @@ def _from_last_twiss(run: Interpreter, kind: str, row_in_layout: int | None) -> 
     if isinstance(table, TwissTable):
         if row_in_layout is None:
             return table.readings.summary(kind)
-        row = (row_in_layout - table.stretch.first) % len(table.stretch.layout.elements)
-        if row < table.size and (value := table.number(kind, row)) is not None:
+        row = table.stretch.index_of(row_in_layout)
+        if row is not None and (value := table.number(kind, row)) is not None:
             return value
     raise DeckError(f"the macro's twiss does not hold the {kind} that is constrained")
 

@@ -88,19 +88,13 @@ def use(
             "'use' needs sequence=…, and takes only range=… besides",
             name[-1].name_position if name else None,
         )
-    _require_beamline(run, chosen)
+    run.machine.beamline(chosen, missing=Skipped)
     run.machine.use(chosen, range)
     if chosen not in run.machine.beams and None not in run.machine.beams:
         run.warn(
             "no beam is defined, which stops MAD-X; positrons of 1 GeV are assumed",
             hint="add a beam command",
         )
-
-
-def _require_beamline(run: Interpreter, name: str) -> None:
-    if name not in run.machine.beamlines:
-        hint = Suggestion(name, run.machine.beamlines)
-        raise Skipped(f"there is no sequence or line '{name}'", hint=hint)
 
 
 def stretch_in_use(run: Interpreter, name: str | None, span: Range | None = None) -> Stretch:
@@ -110,7 +104,7 @@ def stretch_in_use(run: Interpreter, name: str | None, span: Range | None = None
     if name is None:
         raise Skipped("no sequence is in use", hint="add use, sequence=…;")
     if name not in machine.in_use:
-        _require_beamline(run, name)
+        machine.beamline(name, missing=Skipped)
         machine.in_use[name] = machine.layout(name).stretch(WHOLE)
         run.warn(
             f"'{name}' is not in use, so MAD-X would skip this; it is expanded now",

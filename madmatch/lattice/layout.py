@@ -313,8 +313,10 @@ class Stretch(NamedTuple):
     def find(self, place: Place) -> int | None:
         """The place's index in this stretch."""
         row = self.layout.find(place)
-        if row is None:
-            return None
+        return None if row is None else self.index_of(row)
+
+    def index_of(self, row: int) -> int | None:
+        """Of a row of the layout, if it lies in this stretch."""
         index = (row - self.first) % len(self.layout.elements)
         return index if index < self.size else None
 

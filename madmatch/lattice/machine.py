@@ -86,9 +86,9 @@ class Machine:
             element.placement.at = at
             self.geometry_changed()
 
-    def beamline(self, name: str) -> Sequence | Line:
+    def beamline(self, name: str, missing: type[DeckError] = DeckError) -> Sequence | Line:
         if name not in self.beamlines:
-            raise DeckError(
+            raise missing(
                 f"there is no sequence or line '{name}'", hint=Suggestion(name, self.beamlines)
             )
         return self.beamlines[name]

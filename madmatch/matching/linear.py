@@ -40,13 +40,13 @@ class LinearModel:
         self._jacobian = jacobian / scale
         self._lower = (search.lower - point.x) * scale
         self._upper = (search.upper - point.x) * scale
-        self._violated = ~search.one_sided | (point.residuals > 0)
+        self._violated = search.counting(point.residuals)
 
     def through(self, change: Vector, residuals: Vector) -> LinearModel:
         """The model with the same slopes that gives `residuals` after `change`."""
         shifted = copy(self)
         shifted._residuals = residuals - self._jacobian @ (change * self._scale)
-        shifted._violated = ~self._search.one_sided | (shifted._residuals > 0)
+        shifted._violated = self._search.counting(shifted._residuals)
         return shifted
 
     def _penalty(self, step: Vector) -> float:

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from madmatch.matching.problem import Marks, Point, Problem, Vector
+from madmatch.matching.problem import Marks, Mask, Point, Problem, Vector
 
 _RELATIVE_STEP = 1e-6  # of finite differences; optics are noisier than the last digit
 _STEP_AT_ZERO = 1e-8
@@ -40,6 +40,11 @@ class Search:
         self.marks: Marks | None = None
         self._exact = problem.jacobian
         self._idle = np.zeros(len(variables), bool)  # not even a secant showed an effect
+
+    def counting(self, residuals: Vector) -> Mask:
+        """The equalities, and the inequalities that are violated."""
+        counting: Mask = ~self.one_sided | (residuals > 0)
+        return counting
 
     def violations(self, residuals: Vector) -> Vector:
         return np.where(self.one_sided, np.maximum(residuals, 0), residuals)
@@ -87,7 +92,7 @@ class Search:
 
         Its slope is then exactly zero, and would hold it there. A secant shows the way out.
         """
-        counting = ~self.one_sided | (point.residuals > 0)
+        counting = self.counting(point.residuals)
         flat = np.abs(jacobian[counting]).max(axis=0, initial=0.0) < _FLAT
         for index in np.flatnonzero(flat & (point.x == 0) & ~self._idle).tolist():
             jacobian[:, index] = self._difference(point, index, _SECANT)
