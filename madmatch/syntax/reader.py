@@ -17,6 +17,7 @@ from madmatch.syntax import ast, parser
 from madmatch.syntax.ast import Phrase, Slot
 from madmatch.syntax.grammar import grammar
 from madmatch.syntax.source import QUOTED, Position, Source
+from madmatch.syntax.stencils import Stencils, masked, scan
 
 _UP_TO_PUNCTUATION = re.compile(rf"""[\s;]*+((?:[^;{{}}"']++|{QUOTED}|["'])*+)(.?)""")
 _BLOCK_HEAD = re.compile(
@@ -25,6 +26,7 @@ _BLOCK_HEAD = re.compile(
 _BRACE = re.compile(rf"[{{}}]|{QUOTED}")
 _UP_TO_SEMICOLON = re.compile(rf"""(?:[^;{{}}"']++|{QUOTED}|["']|\{{[^;{{}}]*\}}|\{{)*+""")
 _ARRAY = re.compile(r"\{[^;{}]*\}")
+_LONGEST_SCANNED = 20_000  # characters; in a longer block, stencils pay
 _LONGEST_KEPT = 500_000  # characters; a longer block is a lattice file, which is read once
 
 
@@ -100,7 +102,8 @@ class Block:
 
     def _read(self) -> Iterator[Statement]:
         source, text, offset, stop = self.source, self.source.text, self.start, self.stop
-        split, shape_of = grammar().token.findall, grammar().shape_of
+        stencils = Stencils() if stop - offset > _LONGEST_SCANNED else None
+        mask = masked(text) if stencils else ""
         while found := _UP_TO_PUNCTUATION.match(text, offset, stop):
             (start, end), mark, offset = found.span(1), found[2], found.end()
             body = None
@@ -115,11 +118,9 @@ class Block:
                 assert rest is not None
                 end = offset = rest.end()
 
-            tokens = split(text, start, end)
+            written = text[start:end]
+            node, tokens = stencils.scan(written, mask[start:end]) if stencils else scan(written)
             if tokens:
-                node = (
-                    ast.Template() if "tabstring" in tokens else parser.statement(shape_of(tokens))
-                )
                 if body is not None and isinstance(node, ast.Command | ast.Assignment):
                     node = ast.Invalid(0, "only if, elseif, else, while and macro take a block")
                 yield Statement(node, tokens, source, start, body)
