@@ -9,6 +9,7 @@ from cpymad.madx import Madx
 
 from madmatch.commands import COMMANDS
 from madmatch.commands.match import open_block
+from madmatch.matching.search import Search
 from madmatch.report.terminal import Terminal
 from madmatch.runtime.interpreter import Interpreter
 
@@ -46,8 +47,9 @@ def twiss_after_a_knob(deck: str, knob: str) -> tuple[float, float]:
 def jacobian(deck: str, variables: Sequence[str], constraints: str) -> float:
     """The seconds for the derivatives at a point that has just been evaluated."""
     varied = "".join(f"vary, name={name};" for name in variables)
-    search = open_block(_loaded(f"{deck} match; {varied} {constraints} stop;")).search()
-    points = (search.start + 1e-9 * count for count in itertools.count())
+    block = open_block(_loaded(f"{deck} match; {varied} {constraints} stop;"))
+    search = Search(block.problem(), block.values(), 0.0)
+    points = (search.limits.start + 1e-9 * count for count in itertools.count())
 
     def once() -> float:
         point = search.evaluate(next(points))

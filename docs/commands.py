@@ -42,7 +42,7 @@ def _names(names: Iterable[str]) -> str:
 def _attributes(declaration: Declaration) -> Iterator[str]:
     signature = inspect.signature(declaration.function).parameters
     for name, parameter in declaration.parameters.items():
-        default = signature[parameter.keyword].default
+        default = getattr(signature.get(parameter.keyword), "default", None)
         if parameter.required:
             yield f"**`{name}`**"
         else:

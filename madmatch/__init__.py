@@ -1,3 +1,48 @@
-"""madmatch runs MAD-X matching decks with its own optics."""
+"""madmatch runs MAD-X matching decks with its own optics, and optimises plain functions.
+
+The names in `__all__` are the whole public interface.
+"""
+
+from typing import TYPE_CHECKING
 
 __version__ = "0.1.0"
+__all__ = [
+    "Constraint",
+    "DeckError",
+    "Environment",
+    "History",
+    "Interpreter",
+    "InvalidProblem",
+    "Result",
+    "Status",
+    "Table",
+    "Variable",
+    "match",
+]
+
+if TYPE_CHECKING:
+    from madmatch.api import (
+        Constraint,
+        DeckError,
+        Environment,
+        History,
+        Interpreter,
+        InvalidProblem,
+        Result,
+        Status,
+        Table,
+        Variable,
+        match,
+    )
+else:
+
+    def __getattr__(name: str) -> object:
+        # On first use, because the command line has to set up the process before NumPy loads.
+        if name not in __all__:
+            raise AttributeError(f"module 'madmatch' has no attribute '{name}'")
+        from madmatch import api
+
+        return getattr(api, name)
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

@@ -19,6 +19,11 @@ class Message(NamedTuple):
     hint: str | None = None
     callers: tuple[tuple[str, Position], ...] = ()  # innermost first
 
+    def __str__(self) -> str:
+        place = f"{self.position}: " if self.position else ""
+        callers = "".join(f"\n  in {name}, called from {at}" for name, at in self.callers[:8])
+        return place + self.text + (f" ({self.hint})" if self.hint else "") + callers
+
 
 class Suggestion(NamedTuple):
     """A hint at the closest known name. It is slow to find, so that waits until it is shown."""
@@ -50,6 +55,21 @@ class DeckError(Exception):
         super().__init__(text)
         self.text, self.position, self.hint = text, position, hint
         self.callers: tuple[tuple[str, Position], ...] | None = None
+
+    def __str__(self) -> str:
+        return str(self.message)
+
+    @property
+    def file(self) -> str | None:
+        return self.position and self.position.source.name
+
+    @property
+    def line(self) -> int | None:
+        return self.position and self.position.line_and_column[0]
+
+    @property
+    def column(self) -> int | None:
+        return self.position and self.position.line_and_column[1]
 
     @property
     def message(self) -> Message:

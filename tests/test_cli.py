@@ -90,7 +90,16 @@ def test_the_report_is_written_even_after_an_error(madmatch, tmp_path):
         == "deck.madx:2:1: madmatch has no 'makethin', and the numbers would be wrong without it"
     )
     (match,) = report["matches"]
-    assert set(match) == {"status", "tar", "fmin", "ncall", "seconds", "variables", "constraints"}
+    assert set(match) == {
+        "status",
+        "tar",
+        "fmin",
+        "objective",
+        "ncall",
+        "seconds",
+        "variables",
+        "constraints",
+    }
     assert match["variables"] == [
         {"name": "x", "initial": 1, "final": root, "lower": 0, "upper": 9}
     ]

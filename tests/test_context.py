@@ -76,7 +76,7 @@ def test_what_madx_saves_after_an_install_is_read(pair, run):
     ("statements", "warning"),
     [
         ("match; constraint, range=probe, wx=1;", "write match, chrom"),
-        ("match, use_macro; constraint, expr = kf = 1, weight=2;", "MAD-X would drop"),
+        ("match, use_macro; constraint, expr = kf = 1, weight=2; lmdif;", "MAD-X would drop"),
         ("match, use_macro; global, q1=1;", "MAD-X ignores 'global'"),
         ("probe->at = 79.21;", "MAD-X would leave 'probe'"),
         ("match; constraint, sequence=other, betx=1;", "not a sequence of this match"),

@@ -12,8 +12,8 @@ from madmatch.runtime.arithmetic import FUNCTIONS
 
 def problem_of(deck):
     """Of the match block that the deck leaves open."""
-    search = open_block(deck.interpreter).search()
-    return search.problem, search.start
+    opened = open_block(deck.interpreter)
+    return opened.problem(), opened.values()
 
 
 def differences(problem, x, steps):

@@ -7,8 +7,9 @@ from hypothesis import strategies as st
 
 from madmatch.matching import levenberg, newton, nlopt_methods
 from madmatch.matching.linear import LinearModel
-from madmatch.matching.problem import Constraint, Problem, Status, Variable
+from madmatch.matching.problem import Constraint, Problem, Variable
 from madmatch.matching.search import Search
+from madmatch.matching.status import Status
 
 METHODS = {
     "jacobian": lambda search: newton.jacobian(search, newton.NewtonSettings(100), lambda: 0.5),
@@ -27,9 +28,8 @@ def started(function, start, relations, limits=()):
         values = function(x)
         return None if values is None else np.array(values, float)
 
-    search = Search(Problem(variables, constraints, errors), np.array(start, float))
-    search.tolerance = 1e-18
-    search.evaluate(search.start)
+    search = Search(Problem(variables, constraints, errors), np.array(start, float), 1e-18)
+    search.evaluate(search.limits.start)
     return search
 
 

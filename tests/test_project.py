@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from madmatch.commands import SUPPORTED
-from madmatch.matching.problem import Status
+from madmatch.matching.status import Status
 
 ROOT = Path(__file__).parent.parent
 BASE = {"errors", "syntax", "values", "optics", "lattice"}
@@ -22,6 +22,7 @@ MAY_IMPORT = {
     "runtime": BASE,
     "report": {"errors", "matching", "runtime"},
     "commands": BASE | {"runtime", "matching", "report"},
+    "api": BASE | {"runtime", "matching", "report", "commands"},
 }
 
 

@@ -2,29 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import partial
-from typing import cast
+from typing import NamedTuple, cast
 
 from madmatch.commands.match import USER_QUANTITIES, open_block
-from madmatch.commands.match_block import (
-    Goal,
-    MatchBlock,
-    OpticsStage,
-)
+from madmatch.commands.match_block import MatchBlock
 from madmatch.commands.sequences import stretch_in_use
+from madmatch.commands.stages import Condition, Goal, OpticsStage, RowConditions
 from madmatch.commands.twiss import initial_values
 from madmatch.errors import DeckError, ParseError, Skipped
 from madmatch.lattice.layout import Stretch
 from madmatch.lattice.selection import Selection, name_pattern
 from madmatch.lattice.sequence import Range
 from madmatch.matching.problem import Constraint, Relation
+from madmatch.matching.weights import WEIGHTS, weight_of
 from madmatch.optics import modes
 from madmatch.optics.observation import R_MATRIX, SIGMA_MATRIX
 from madmatch.optics.twiss import CHROMATIC, INITIAL_VALUES
 from madmatch.runtime.arguments import Given
 from madmatch.runtime.declarations import Name, Text, command
 from madmatch.runtime.interpreter import Interpreter
+from madmatch.runtime.tables import Table
 from madmatch.runtime.twiss_tables import TwissTable
 from madmatch.syntax import parser
 from madmatch.values.cell import Value
@@ -34,13 +33,41 @@ _LOCAL = (*INITIAL_VALUES, *USER_QUANTITIES, *R_MATRIX, *SIGMA_MATRIX, *modes.RI
 _GLOBAL = ("q1", "q2", "dq1", "dq2", "alfa", "gammatr")
 _GLOBAL_UNSUPPORTED = "ddq1 ddq2 dq1de1 dq1de2 dq2de2 dqmin dqmin_phase"
 _OF_BLOCK = ("betx", "alfx", "mux", "bety", "alfy", "muy", *modes.DISPERSION)
-DEFAULT_WEIGHTS = {
-    **dict.fromkeys(
-        ("alfx", "alfy", "mux", "muy", "x", "y", "t", "dx", "dy", "q1", "q2", *USER_QUANTITIES),
-        10.0,
-    ),
-    **dict.fromkeys(("px", "py", "pt", "dpx", "dpy"), 100.0),
+_UNWEIGHED = "energy circ i1 i2 i3 i4 i5 i5i2 i5i1 dumm".split()
+# Where they are not MAD-NG's.
+_MADX_WEIGHTS = {
+    **dict.fromkeys(USER_QUANTITIES, 10.0),
+    **dict.fromkeys(("ddx", "ddy", "ddpx", "ddpy"), 1.0),
 }
+
+
+class _Style(NamedTuple):
+    """What a statement says of all its constraints."""
+
+    name: str | None = None
+    kind: str | None = None
+    weight: float | None = None
+    tol: float | None = None
+    shown: bool | None = None
+
+    def constraint(self, block: MatchBlock, name: str, kind: str, relation: Relation) -> Constraint:
+        """`name` and `kind` hold unless the statement gave others."""
+        weight, defaults = self.weight, WEIGHTS if self.kind else WEIGHTS | _MADX_WEIGHTS
+        kind = self.kind or kind
+        block.own_kinds.pop(kind, None)
+        if weight is None:
+            weight = weight_of(kind, block.weights, defaults)
+        if self.tol is not None and not self.tol >= 0:
+            raise DeckError("tol must not be negative")
+        return Constraint(self.name or name, kind, relation, weight, self.tol, self.shown)
+
+    def goals(
+        self, block: MatchBlock, name: str, kind: str, bounds: dict[Relation, Value]
+    ) -> list[Goal]:
+        return [
+            Goal(self.constraint(block, name, kind, relation), target)
+            for relation, target in bounds.items()
+        ]
 
 
 def _optics_stages(run: Interpreter, sequence: str | None) -> list[OpticsStage]:
@@ -68,15 +95,8 @@ def _targets(run: Interpreter, given: Iterable[Given]) -> dict[str, dict[Relatio
     return targets
 
 
-def _goals(
-    block: MatchBlock, place: str, kind: str, bounds: dict[Relation, Value], weight: float | None
-) -> list[Goal]:
-    if weight is None:
-        weight = block.weights.get(kind, DEFAULT_WEIGHTS.get(kind, 1.0))
-    return [
-        Goal(Constraint(place, kind, relation, weight), target)
-        for relation, target in bounds.items()
-    ]
+def _constrain(block: MatchBlock, goals: list[Goal], value: Callable[[], Number]) -> None:
+    block.last_stage.conditions += [Condition(goal, value) for goal in goals]
 
 
 @command("constraint", extra=_LOCAL, unsupported="iindex energy alfa")
@@ -91,13 +111,23 @@ def constraint(
     expr: Given | None = None,
     name: Text | None = None,
     weight: float | None = None,
+    table: Name | None = None,
+    kind: Name | None = None,
+    tol: float | None = None,
+    disp: bool | None = None,
 ) -> None:
-    """Constrain the optics at each chosen element with `=`, `<` or `>`, or else any `expr`."""
-    block = open_block(run)
+    """Constrain the optics at each chosen element with `=`, `<` or `>`, or else any `expr`.
+
+    With `table`, the `expr` holds for each of its rows.
+    """
+    block, style = open_block(run), _Style(name, kind, weight, tol, disp)
     if expr is not None:
-        if expr.phrase.stop < len(expr.statement.tokens) and (name or weight is not None):
-            run.warn("MAD-X would drop this constraint, since 'expr' is not its last attribute")
-        _constrain_expression(block, expr.unquoted(), name, 1.0 if weight is None else weight)
+        is_madx = (table, kind, tol, disp) == (None,) * 4
+        if is_madx and expr.phrase.stop < len(expr.statement.tokens) and style != _Style():
+            block.dropped_by_madx.append(expr.statement.position())
+        _constrain_expression(block, expr.unquoted(), style, table)
+    elif table is not None:
+        raise DeckError("a constraint on a table needs expr=…")
     targets = _targets(run, quantities)
     if beta0 is not None:
         run.warn(
@@ -114,13 +144,12 @@ def constraint(
     selection = Selection(range, class_, name_pattern(pattern) if pattern else None)
     if block.use_macro:
         stretch = stretch_in_use(run, sequence)
-        weight = 1.0 if weight is None else weight  # as of any expression
+        if weight is None and kind is None:
+            style = style._replace(weight=1.0)  # as of any expression
         for row in _chosen_rows(run, selection, stretch):
-            for kind, bounds in targets.items():
-                read = partial(_from_last_twiss, run, kind, int(stretch.rows[row]))
-                block.constrain(
-                    _goals(block, name or stretch.label(row), kind, bounds, weight), read
-                )
+            for column, bounds in targets.items():
+                read = partial(_from_last_twiss, run, column, int(stretch.rows[row]))
+                _constrain(block, style.goals(block, stretch.label(row), column, bounds), read)
         return
     for stage in _optics_stages(run, sequence):
         stretch = stage.request.stretch
@@ -128,10 +157,8 @@ def constraint(
             if not getattr(stage.request, flag) and (kinds := targets.keys() & needing):
                 run.warn(f"MAD-X would read {min(kinds)} as 0 here", hint=f"write match, {flag}")
         for row in _chosen_rows(run, selection, stretch):
-            for kind, bounds in targets.items():
-                stage.optics[kind, row] = _goals(
-                    block, name or stretch.label(row), kind, bounds, weight
-                )
+            for column, bounds in targets.items():
+                stage.optics[column, row] = style.goals(block, stretch.label(row), column, bounds)
 
 
 def _chosen_rows(run: Interpreter, selection: Selection, stretch: Stretch) -> list[int]:
@@ -157,7 +184,7 @@ def _from_last_twiss(run: Interpreter, kind: str, row_in_layout: int | None) -> 
     raise DeckError(f"the macro's twiss does not hold the {kind} that is constrained")
 
 
-def _constrain_expression(block: MatchBlock, expr: Given, name: str | None, weight: float) -> None:
+def _constrain_expression(block: MatchBlock, expr: Given, style: _Style, table: str | None) -> None:
     try:
         left, slot, right = expr.parsed(parser.relation)
     except ParseError as error:
@@ -167,31 +194,73 @@ def _constrain_expression(block: MatchBlock, expr: Given, name: str | None, weig
     if operator == "<>":
         raise DeckError("a constraint takes '=', '<' or '>'", expr.statement.position(slot))
     relation = cast(Relation, operator[0] if operator[0] in "<>" else "=")
-    goal = Goal(Constraint(name or expr.text(), "expr", relation, weight), expr.part(right).live())
-    block.constrain([goal], expr.part(left).live().get)
+    constraint = style.constraint(block, table or expr.text(), "expr", relation)
+    if table is None:
+        _constrain(block, [Goal(constraint, expr.part(right).live())], expr.part(left).live().get)
+        return
+
+    def source() -> Table:
+        try:
+            return block.run.table(table)
+        except DeckError as error:
+            raise DeckError(error.text, expr.statement.position(), error.hint) from None
+
+    sides = expr.part(left).live(), expr.part(right).live()
+    block.last_stage.conditions.append(
+        RowConditions(constraint, source, *sides, expr.statement.position())
+    )
+
+
+@command("objective", in_madx=False)
+def objective(run: Interpreter, *, expr: Given) -> None:
+    """Minimise `expr`, as far as the constraints allow. A later objective replaces this one."""
+    block = open_block(run)
+    if block.has_objective and not block.has_run:
+        run.warn("this replaces the objective above", hint="to minimise both, write their sum")
+    for stage in block.stages:
+        stage.objective = None
+    block.last_stage.objective = expr.unquoted().live().get
 
 
 @command("global", extra=_GLOBAL, unsupported=_GLOBAL_UNSUPPORTED)
-def global_(run: Interpreter, *quantities: Given, sequence: Name | None = None) -> None:
+def global_(
+    run: Interpreter,
+    *quantities: Given,
+    sequence: Name | None = None,
+    tol: float | None = None,
+    disp: bool | None = None,
+) -> None:
     """Constrain the tunes, the chromaticities or the momentum compaction."""
     block = open_block(run)
     for kind, bounds in _targets(run, quantities).items():
-        goals = _goals(block, kind, kind, bounds, None)
+        # `weight, alfa=…` is meant for alfx and alfy, and not for the momentum compaction.
+        style = _Style(
+            weight=block.global_weights.get(kind, 1.0 if kind == "alfa" else None),
+            tol=tol,
+            shown=disp,
+        )
+        goals = style.goals(block, kind, kind, bounds)
         if block.use_macro:
             run.warn("MAD-X ignores 'global' under use_macro; madmatch applies it")
-            block.constrain(goals, partial(_from_last_twiss, run, kind, None))
+            _constrain(block, goals, partial(_from_last_twiss, run, kind, None))
         else:
             for stage in _optics_stages(run, sequence):
                 stage.optics[kind, None] = goals
 
 
-@command("weight", extra=_LOCAL, ignored="energy circ i1 i2 i3 i4 i5 i5i2 i5i1 alfa dumm")
+@command("weight")
 def weight(run: Interpreter, *weights: Given) -> None:
-    """Set the weights of the constraints that follow in this match."""
-    open_block(run).weights.update((given.name, given.number()) for given in weights)
+    """Set the weights of the constraints that follow in this match, by quantity or by `kind`."""
+    block = open_block(run)
+    for given in weights:
+        if given.operator not in ("=", ":="):
+            raise DeckError("a weight is written as kind=number", given.name_position)
+        if given.name not in (*_LOCAL, *WEIGHTS, *_UNWEIGHED):
+            block.own_kinds[given.name] = given
+        block.weights[given.name] = given.number()
 
 
 @command("gweight", extra=_GLOBAL, ignored=_GLOBAL_UNSUPPORTED)
 def global_weight(run: Interpreter, *weights: Given) -> None:
     """Set the weights of the global constraints that follow in this match."""
-    open_block(run).weights.update((given.name, given.number()) for given in weights)
+    open_block(run).global_weights.update((given.name, given.number()) for given in weights)

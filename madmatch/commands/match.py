@@ -4,23 +4,23 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator
+from functools import partial
+from itertools import chain
+from typing import Any
 
 from madmatch.commands.flow import macro_call
-from madmatch.commands.match_block import (
-    Knob,
-    MatchBlock,
-    OpticsStage,
-    Stage,
-)
+from madmatch.commands.match_block import Knob, MatchBlock
 from madmatch.commands.optics import Request
 from madmatch.commands.sequences import stretch_in_use
+from madmatch.commands.stages import OpticsStage, Stage
 from madmatch.commands.twiss import initial_values, with_kept_orbit
 from madmatch.errors import DeckError, ParseError, Skipped, Suggestion
 from madmatch.lattice.sequence import Range
-from madmatch.matching.problem import Status, Variable
+from madmatch.matching.problem import InvalidProblem, Variable
 from madmatch.matching.result import Result
+from madmatch.matching.weights import WEIGHTS
 from madmatch.optics.twiss import INITIAL_VALUES
-from madmatch.report.summary import match_summary
+from madmatch.report.summary import match_summary, penalty_summary
 from madmatch.runtime.arguments import Given
 from madmatch.runtime.assignments import Target, attribute_target
 from madmatch.runtime.declarations import FileName, Name, command
@@ -97,7 +97,11 @@ def match(
     state.block = MatchBlock(run, stages, use_macro)
     if use_macro:
         run.on_macro = lambda macro: stages.append(Stage((f"macro '{macro.name}'", macro.body)))
-    run.open_block("endmatch")
+    run.open_block("endmatch", partial(_forget_block, run))
+
+
+def _forget_block(run: Interpreter) -> None:
+    run.state(_Matches).block, run.on_macro = None, None
 
 
 def _values_for(initial: Iterable[Given], index: int) -> dict[str, Given]:
@@ -120,27 +124,53 @@ def vary(
     run: Interpreter,
     *,
     name: Given,
-    step: float = 0.0,
-    lower: float = -math.inf,
-    upper: float = math.inf,
-    slope: int = 0,
+    step: float | None = None,
+    lower: float | None = None,
+    upper: float | None = None,
+    slope: int | None = None,
     opt: float = 0.0,
     knob: Name = "knob",
+    min: float | None = None,
+    max: float | None = None,
+    sign: bool | None = None,
+    rstp: float | None = None,
+    tol: float | None = None,
+    rtol: float | None = None,
+    rmov: float | None = None,
 ) -> None:
-    """Let the match change a variable or `element->attribute`; with `slope`, one way only."""
+    """Let the match change a variable or `element->attribute`; with `slope`, one way only.
+
+    `min` and `max` are other names for `lower` and `upper`.
+    """
     block, varied = open_block(run), name.word()
     target = _target(run, name, block)
-    if math.isnan(lower + upper + step) and not (lower == -upper and math.isfinite(step)):
+    lower, upper = (min if lower is None else lower), (max if upper is None else upper)
+    if any(math.isnan(number or 0.0) for number in (lower, upper, step)):
         raise DeckError("the limits and the step must be numbers")
-    if lower > upper:
+    if lower is not None and upper is not None and lower > upper:
         run.warn("the limits are the wrong way round, and are swapped; MAD-X does not swap them")
         lower, upper = upper, lower
-    lower, upper = (
-        limit if abs(limit) < _NO_LIMIT else math.copysign(math.inf, limit)
-        for limit in (lower, upper)
-    )
-    variable = Variable(varied, lower, upper, step, slope, opt)
-    block.knobs[varied] = Knob(variable, target, plain(target.get()), knob, name)
+    fields: dict[str, Any] = {
+        "lower": _limit(lower),
+        "upper": _limit(upper),
+        "sign": sign,
+        "slope": slope,
+        "step": step,
+        "rstp": rstp,
+        "tol": tol,
+        "rtol": rtol,
+        "rmov": rmov,
+    }
+    initial = plain(target.get())
+    try:
+        variable = Variable.stating(varied, fields)._replace(optimum=opt).checked()
+    except InvalidProblem as error:
+        raise DeckError(error.text) from None
+    block.knobs[varied] = Knob(variable, target, initial, knob, name)
+
+
+def _limit(limit: float | None) -> float | None:
+    return limit if limit is None or abs(limit) < _NO_LIMIT else math.copysign(math.inf, limit)
 
 
 def _target(run: Interpreter, given: Given, block: MatchBlock) -> Target:
@@ -151,7 +181,7 @@ def _target(run: Interpreter, given: Given, block: MatchBlock) -> Target:
         if owner in run.variables.constants:
             raise DeckError(f"'{owner}' is a constant and cannot be varied", given.position)
         cell = run.variables[owner]
-        return Target(cell.get, cell.set)
+        return Target(cell.get, cell.set, cell.undoer)
     try:
         target = attribute_target(run, owner, attribute)
     except ParseError as error:
@@ -174,26 +204,35 @@ def end_match(run: Interpreter, *, knobfile: FileName | None = None) -> None:
     if not run.close_block("endmatch") or state.block is None:
         return
     block = state.block
-    if block.status is None:
+    if not block.has_run:
         run.warn(
             "this match has no method, so nothing was varied",
             hint="add jacobian; or lmdif; before it",
         )
+    _warn_of_unused_weights(run, block)
+    _forget_block(run)
     result = block.finish()
-    state.block, run.on_macro = None, None
     state.finished.append(result)
     run.variables.assign("tar", result.penalty)
-    run.report(match_summary(result))
+    if block.settings.get("info", 1):
+        run.report(chain(match_summary(result), penalty_summary(result)))
     write_if_named(run, knobfile, _knob_lines(block, result))
-    if result.status is not Status.FAILURE and not block.use_macro:
+    if result.penalty < math.inf and not block.use_macro:
         _warn_of_idle(run, block)
-    if result.status is Status.FAILURE:
+    if result.penalty == math.inf:
         run.warn(
             f"the match failed: {block.failure}",
             hint="start from values with which every constraint has a value",
         )
-    elif run.strict and result.status is not Status.FMIN:
-        raise DeckError(f"the match missed its tolerance: {result.status.value}")
+    elif run.strict and result.shortfall:
+        missed = result.shortfall if result.effort.tolerance is None else None
+        raise DeckError(f"{missed or 'the match missed its tolerance'}: {result.status.meaning}")
+
+
+def _warn_of_unused_weights(run: Interpreter, block: MatchBlock) -> None:
+    for kind, given in block.own_kinds.items():
+        text = f"no later constraint is of the kind '{kind}', so this weight has no effect"
+        run.warn(text, given.name_position, Suggestion(kind, [*INITIAL_VALUES, *WEIGHTS]))
 
 
 def _warn_of_idle(run: Interpreter, block: MatchBlock) -> None:

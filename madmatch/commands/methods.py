@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from typing import Unpack
 
 import numpy as np
 
 from madmatch.commands.match import open_block, write_if_named
-from madmatch.commands.match_block import (
-    DEFAULT_TOLERANCE,
-)
-from madmatch.matching import levenberg, newton, nlopt_methods
-from madmatch.matching.problem import Status, Vector
+from madmatch.commands.match_block import DEFAULT_TOLERANCE
+from madmatch.errors import DeckError
+from madmatch.matching import levenberg, newton
+from madmatch.matching.problem import InvalidProblem, Vector
 from madmatch.matching.search import Search
+from madmatch.matching.settings import Settings
+from madmatch.matching.status import Status
 from madmatch.report.summary import jacobian_summary
 from madmatch.runtime.declarations import FileName, command
 from madmatch.runtime.interpreter import Interpreter
+from madmatch.syntax.source import Position
 
 
 @command("jacobian")
@@ -47,12 +51,13 @@ def jacobian(
         write_if_named(run, jacfile, _jacobian_lines(search, matrix))
         return Status.STOPPED
 
-    method = (
-        inspect
-        if strategy == 2
-        else lambda search: newton.jacobian(search, settings, run.random.uniform)
-    )
-    open_block(run).solve(tolerance, method)
+    if strategy == 2:
+        open_block(run).solve(tolerance, inspect)
+    else:
+        # Its `calls` are iterations, each of which may need differences and bisections.
+        evaluations = calls * (len(open_block(run).knobs) + 4)
+        method = partial(newton.jacobian, settings=settings, uniform=run.random.uniform)
+        _solve(run, method, tolerance, "LD_JACOBIAN", evaluations)
 
 
 def _terms(factors: Vector, names: Iterable[str]) -> str:
@@ -73,30 +78,77 @@ def _inverse_lines(search: Search, matrix: Vector) -> Iterator[str]:
     """Each variable as a linear function of the changes of the weighted constraints."""
     names = [each.name for each in search.problem.constraints]
     for variable, value, row in zip(
-        search.problem.variables, search.start, np.linalg.pinv(matrix), strict=True
+        search.problem.variables, search.limits.start, np.linalg.pinv(matrix), strict=True
     ):
         yield f"{variable.name} := {value:+.16e}{_terms(row, names)};"
 
 
 def _solve(
-    run: Interpreter, method: Callable[[Search, int], Status], calls: int, tolerance: float
+    run: Interpreter, method: Callable[[Search], Status], tolerance: float, general: str, calls: int
 ) -> None:
-    open_block(run).solve(tolerance, lambda search: method(search, calls - 1))
+    """MAD-X's methods know no objective. If there is one, their `general` counterpart runs."""
+    block = open_block(run)
+    if block.has_objective:
+        _optimize(run, {"method": general, "maxcall": max(calls, 1)})
+        return
+    for position in block.dropped_by_madx:
+        run.warn(
+            "MAD-X would drop this constraint, since 'expr' is not its last attribute", position
+        )
+    block.solve(tolerance, method)
 
 
 @command("lmdif")
 def lmdif(run: Interpreter, *, calls: int = 1000, tolerance: float = DEFAULT_TOLERANCE) -> None:
     """Solve by the Levenberg-Marquardt method, in about `calls` evaluations at most."""
-    _solve(run, levenberg.lmdif, calls, tolerance)
+    _solve(run, partial(levenberg.lmdif, calls=calls - 1), tolerance, "LD_LMDIF", calls)
 
 
 @command("simplex")
 def simplex(run: Interpreter, *, calls: int = 1000, tolerance: float = DEFAULT_TOLERANCE) -> None:
     """Minimise the penalty by the Nelder-Mead method, in at most `calls` evaluations."""
-    _solve(run, nlopt_methods.simplex, calls, tolerance)
+    from madmatch.matching import nlopt_methods
+
+    _solve(run, partial(nlopt_methods.simplex, calls=calls - 1), tolerance, "LN_COBYLA", calls)
 
 
 @command("migrad", ignored="strategy")
 def migrad(run: Interpreter, *, calls: int = 1000, tolerance: float = DEFAULT_TOLERANCE) -> None:
     """Minimise the penalty by a variable-metric method, in about `calls` evaluations at most."""
-    _solve(run, nlopt_methods.migrad, calls, tolerance)
+    from madmatch.matching import nlopt_methods
+
+    _solve(run, partial(nlopt_methods.migrad, calls=calls - 1), tolerance, "LD_SLSQP", calls)
+
+
+@command("optimize", in_madx=False)
+def optimize(
+    run: Interpreter,
+    *,
+    lower: float | None = None,
+    upper: float | None = None,
+    **settings: Unpack[Settings],
+) -> None:
+    """Solve by any of MAD-NG's methods, with its [settings](optimize.md#settings)."""
+    if lower is not None:
+        settings["min"] = lower
+    if upper is not None:
+        settings["max"] = upper
+    _optimize(run, settings)
+
+
+def _optimize(run: Interpreter, settings: Settings) -> None:
+    block, statement = open_block(run), run.statement
+    assert statement is not None
+
+    def position(setting: str | None) -> Position:
+        return statement.position(
+            statement.tokens.index(setting) if setting in statement.tokens else 0
+        )
+
+    try:
+        plan = block.plan(settings)
+        for setting, text in sorted(plan.warnings.items()):
+            run.warn(text, position(setting))
+        block.optimize(plan)
+    except InvalidProblem as error:
+        raise DeckError(error.text, position(error.setting), error.hint) from None

@@ -68,15 +68,13 @@ def fill_knob(
     """Like `fill`, with the change of each variable when `knob` grows by 1, times `scale`."""
     target, cell = _stored(run, table), run.variables[knob]
     index = _row(target, row, may_append=True)
-    value, formula = cell.value, cell.formula
+    undo = cell.undoer()
     try:
         off = _variables(run, target)
         cell.set(cell.get() + 1)
         on = _variables(run, target)
     finally:
-        cell.set(value)
-        if formula is not None:
-            cell.define(formula)
+        undo()
     target.put_row(index, {name: scale * (on[name] - off[name]) for name in on})
 
 

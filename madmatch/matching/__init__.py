@@ -1,1 +1,1 @@
-"""An optimiser for weighted equalities and inequalities. It knows nothing of accelerators."""
+"""An optimiser for an objective and weighted constraints. It knows nothing of accelerators."""

@@ -14,20 +14,19 @@ import math
 
 import numpy as np
 
-from madmatch.matching.linear import LinearModel
-from madmatch.matching.problem import Point, Status, Vector
+from madmatch.matching.linear import LinearModel, is_noise
+from madmatch.matching.problem import Point, Vector
 from madmatch.matching.search import Search
+from madmatch.matching.status import Status
 
-_RCOND = 1e-14
 _SMALLEST_GAIN = 1e-13  # relative; less is lost in the round-off of the penalty
 _SMALLEST_RADIUS = 1e-14  # relative to the variables
-_NOISE_STEP = 1e-7  # relative; a model that fails over so short a step is drowned in noise
 _BOLD, _CAUTIOUS = 100.0, 0.1  # first radii, relative to the variables
 _CORRECTIONS = 4
 _GOOD, _POOR, _USELESS = 0.75, 0.25, 1e-4  # shares of the predicted gain
 
 
-def lmdif(search: Search, calls: int) -> Status:
+def lmdif(search: Search, calls: int, bisections: int = 0) -> Status:
     """As in MINPACK, an iteration that has begun may go over `calls`.
 
     A bold first step can end in a local minimum that cautious ones would pass by. So after such a
@@ -35,29 +34,36 @@ def lmdif(search: Search, calls: int) -> Status:
     """
     last_call, start = search.calls + calls, search.best
     assert start is not None
-    status = _descend(search, start, TrustRegion(search, _BOLD), last_call)
+    status = _descend(search, start, TrustRegion(search, _BOLD, bisections), last_call)
     if status is Status.XTOL and search.best is not start:
         stuck = search.best
-        second = _descend(search, start, TrustRegion(search, _CAUTIOUS), last_call)
+        second = _descend(search, start, TrustRegion(search, _CAUTIOUS, bisections), last_call)
         return status if search.best is stuck else second
     return status
 
 
-def _descend(search: Search, point: Point, region: TrustRegion, last_call: int) -> Status:
+def polish(search: Search) -> Status:
+    """One descent from the best point."""
+    assert search.best is not None
+    return _descend(search, search.best, TrustRegion(search), math.inf)
+
+
+def _descend(search: Search, point: Point, region: TrustRegion, last_call: float) -> Status:
     while not search.solved(point):
         if search.calls >= last_call:
             return Status.MAXCALL
         outcome = region.advance(point, search.jacobian(point))
         if isinstance(outcome, Status):
             return outcome
+        search.rules.after_step(point, outcome)
         point = outcome
     return Status.FMIN
 
 
 class TrustRegion:
-    def __init__(self, search: Search, first_radius: float = _BOLD) -> None:
-        self._search, self._first_radius = search, first_radius
-        self._norms = np.zeros(len(search.start))
+    def __init__(self, search: Search, first_radius: float = _BOLD, bisections: int = 0) -> None:
+        self._search, self._first_radius, self._bisections = search, first_radius, bisections
+        self._norms = np.zeros(len(search.limits.start))
         self._radius = math.nan
 
     def advance(self, point: Point, jacobian: Vector) -> Point | Status:
@@ -65,9 +71,11 @@ class TrustRegion:
         search = self._search
         self._norms = np.maximum(self._norms, np.linalg.norm(jacobian, axis=0))
         # With variables to spare, the smallest change is meant in the variables' own units.
-        spare = len(point.x) > len(point.residuals)
-        scale = np.ones(len(point.x)) if spare else np.where(self._norms > 0, self._norms, 1.0)
-        model = LinearModel(search, point, jacobian, scale, _RCOND)
+        # So are the singular values that the user drops.
+        own_units = len(point.x) > len(point.residuals)
+        own_units |= search.controls.rcond is not None or search.controls.ncond != 0
+        scale = np.ones(len(point.x)) if own_units else np.where(self._norms > 0, self._norms, 1.0)
+        model = LinearModel(search, point, jacobian, scale)
         size = float(np.linalg.norm(scale * point.x))
         if math.isnan(self._radius):
             self._radius = self._first_radius * size or math.inf
@@ -97,6 +105,10 @@ class TrustRegion:
                 return trial
             if in_noise:
                 break
+            for halvings in range(1, self._bisections + 1):
+                trial = search.evaluate(point.x + step.change * 0.5**halvings)
+                if trial is not None and trial.penalty < point.penalty:
+                    return trial
         return Status.ROUNDOFF if step.penalty < point.penalty / 2 else Status.XTOL
 
     def _corrected(
@@ -113,9 +125,3 @@ class TrustRegion:
                 break
             trial = corrected
         return trial
-
-
-def is_noise(search: Search, point: Point, change: Vector) -> bool:
-    """Whether a step that failed is too short for curvature to have been the reason."""
-    size = max(np.linalg.norm(point.x), np.linalg.norm(point.x - search.start))
-    return bool(np.linalg.norm(change) <= _NOISE_STEP * size)

@@ -20,7 +20,16 @@ import numpy as np
 from madmatch.matching.problem import Marks, Mask, Point, Vector
 from madmatch.matching.search import Search
 
+RCOND = 1e-14
 _NEGLIGIBLE = 1e-10
+_NOISE_STEP = 1e-7  # relative; a model that fails over so short a step is drowned in noise
+
+
+class _Rank(NamedTuple):
+    """Which singular values are dropped."""
+
+    rcond: float  # those below this share of the largest
+    ncond: int  # so many of the smallest, or if it is negative of the largest
 
 
 class Step(NamedTuple):
@@ -33,48 +42,68 @@ class LinearModel:
     """Lengths of steps are measured after multiplication by `scale`."""
 
     def __init__(
-        self, search: Search, point: Point, jacobian: Vector, scale: Vector, rcond: float
+        self,
+        search: Search,
+        point: Point,
+        jacobian: Vector,
+        scale: Vector | None = None,
+        rcond: float = RCOND,
     ) -> None:
-        self._search, self._scale, self._rcond = search, scale, rcond
+        """The user's `rcond` goes before this one."""
+        controls = search.controls
+        self._search, self._scale = search, np.ones(len(point.x)) if scale is None else scale
+        self._rank = _Rank(rcond if controls.rcond is None else controls.rcond, controls.ncond)
         self._residuals = point.residuals
-        self._jacobian = jacobian / scale
-        self._lower = (search.lower - point.x) * scale
-        self._upper = (search.upper - point.x) * scale
+        useful = np.linalg.norm(jacobian, axis=1) > controls.jtol
+        self.jacobian = jacobian * useful[:, None] / self._scale
+        lower, upper = search.limits.around(point.x)
+        self._lower, self._upper = (lower - point.x) * self._scale, (upper - point.x) * self._scale
         self._violated = search.counting(point.residuals)
 
     def through(self, change: Vector, residuals: Vector) -> LinearModel:
         """The model with the same slopes that gives `residuals` after `change`."""
         shifted = copy(self)
-        shifted._residuals = residuals - self._jacobian @ (change * self._scale)
+        shifted._residuals = residuals - self.jacobian @ (change * self._scale)
         shifted._violated = self._search.counting(shifted._residuals)
         return shifted
 
     def _penalty(self, step: Vector) -> float:
-        violations = self._search.violations(self._residuals + self._jacobian @ step)
+        violations = self._search.violations(self._residuals + self.jacobian @ step)
         return float(violations @ violations)
 
-    def clipped_step(self) -> Step:
+    def clipped_step(self, radius: float = math.inf) -> Step:
         """Solved with no regard to limits, and then cut at them."""
         rows = self._violated
-        step, _ = _least_squares(
-            self._jacobian[rows], -self._residuals[rows], math.inf, self._rcond
+        step, damped = _least_squares(
+            self.jacobian[rows], -self._residuals[rows], radius, self._rank
         )
-        return self._finish(np.clip(step, self._lower, self._upper), damped=False)
+        return self._finish(np.clip(step, self._lower, self._upper), damped)
 
     def step(self, radius: float = math.inf) -> Step:
-        jacobian, residuals, one_sided = self._jacobian, self._residuals, self._search.one_sided
+        search = self._search
+        if search.jstra == 0:
+            return self.clipped_step(radius)
+        jacobian, residuals, one_sided = self.jacobian, self._residuals, search.one_sided
+        attempts = search.settings.get("jiter", math.inf)
         step, damped = np.zeros(len(self._scale)), False
         rows, free = self._violated, self._lower < self._upper
         slack = _NEGLIGIBLE * float(np.abs(residuals[rows]).max(initial=0.0))
         for _ in range(3 * len(step) + 30):
             held = np.where(free, 0.0, step)
-            room = math.sqrt(max(radius**2 - float(held @ held), 0.0))
+            room = math.sqrt(max(radius * radius - float(held @ held), 0.0))
             target = -(residuals + jacobian @ held)[rows]
             goal = held.copy()
-            goal[free], damped = _least_squares(jacobian[rows][:, free], target, room, self._rcond)
+            goal[free], damped = _least_squares(jacobian[rows][:, free], target, room, self._rank)
             step, blocked = self._advance(step, goal)
             after = residuals + jacobian @ step
             active = ~one_sided | np.where(rows, after >= -slack, after > 0)
+            # A variable that rested on its limit already costs no attempt.
+            attempts -= bool(step[blocked].any())
+            if attempts <= 0:
+                if search.jstra != 3:
+                    break
+                search.jstra = 0
+                return self.clipped_step(radius)
             if blocked.any() or (active != rows).any():
                 rows, free = active, free & ~blocked
                 continue
@@ -99,7 +128,7 @@ class LinearModel:
 
     def _best_share(self, step: Vector, goal: Vector) -> float:
         """Along the way the penalty is a parabola between the points where inequalities switch."""
-        start, change = self._residuals + self._jacobian @ step, self._jacobian @ (goal - step)
+        start, change = self._residuals + self.jacobian @ step, self.jacobian @ (goal - step)
         switching = self._search.one_sided & (start <= 0) & (start + change > 0)
         if not switching.any():
             return 1.0
@@ -119,20 +148,28 @@ class LinearModel:
 
     def _finish(self, step: Vector, damped: bool) -> Step:
         at_limit = (step <= self._lower) | (step >= self._upper)
-        moves = self._jacobian != 0
+        moves = self.jacobian != 0
         rejected = (at_limit & (step == 0)) | ~moves.any(axis=0)
         self._search.mark(Marks(at_limit, rejected, ~moves.any(axis=1)))
         return Step(step / self._scale, self._penalty(step), damped)
 
 
+def is_noise(search: Search, point: Point, change: Vector) -> bool:
+    """Whether a step that failed is too short for curvature to have been the reason."""
+    size = max(np.linalg.norm(point.x), np.linalg.norm(point.x - search.limits.start))
+    return bool(np.linalg.norm(change) <= _NOISE_STEP * size)
+
+
 def _least_squares(
-    matrix: Vector, target: Vector, radius: float, rcond: float
+    matrix: Vector, target: Vector, radius: float, rank: _Rank
 ) -> tuple[Vector, bool]:
     """The shortest best solution within `radius`, and whether the radius mattered."""
     if not (matrix.any() and radius):
         return np.zeros(matrix.shape[1]), not radius
     left, singular, right = np.linalg.svd(matrix, full_matrices=False)
-    kept = singular > rcond * singular[0]
+    kept = singular > rank.rcond * singular[0]
+    if rank.ncond:
+        kept[slice(-rank.ncond, None) if rank.ncond > 0 else slice(-rank.ncond)] = False
     singular, drive = singular[kept], (target @ left[:, kept]) * singular[kept]
     damping = 0.0
     for _ in range(50):

@@ -16,10 +16,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from madmatch.matching.levenberg import TrustRegion, is_noise
-from madmatch.matching.linear import LinearModel, Step
-from madmatch.matching.problem import Point, Status, Vector
+from madmatch.matching.levenberg import TrustRegion
+from madmatch.matching.linear import LinearModel, Step, is_noise
+from madmatch.matching.problem import Point, Vector
 from madmatch.matching.search import Search
+from madmatch.matching.status import Status
 
 _SLOW = 0.5  # a step that leaves more of the penalty than this is compared with a damped one
 _ROAMING = 30  # iterations
@@ -47,8 +48,13 @@ def jacobian(search: Search, settings: NewtonSettings, uniform: Callable[[], flo
         if settings.cool or settings.random:
             start = search.evaluate(_shaken(search, start.x, settings, uniform)) or start
         status = _Newton(search, settings).solve(start)
+    return status
+
+
+def solve(search: Search, settings: NewtonSettings) -> Status:
+    """Once, from the best point as it is."""
     assert search.best is not None
-    return Status.FMIN if search.solved(search.best) else status
+    return _Newton(search, settings).solve(search.best)
 
 
 def _shaken(
@@ -98,6 +104,7 @@ class _Newton:
                         return damped
                 elif trial is None or damped.penalty < trial.penalty:
                     trial = damped
+            search.rules.after_step(point, trial)
             point = trial
         return Status.FMIN
 
@@ -117,7 +124,7 @@ class _Newton:
         search, settings = self._search, self._settings
         self._left -= 1
         jacobian = search.jacobian(point)
-        model = LinearModel(search, point, jacobian, np.ones(len(point.x)), settings.rcond)
+        model = LinearModel(search, point, jacobian, rcond=settings.rcond)
         step = model.step() if settings.exclude_at_limits else model.clipped_step()
         return jacobian, step, self._bisect(point, step.change)
 

@@ -1,32 +1,47 @@
-"""The NLopt back end, which minimises the penalty as one number."""
+"""The NLopt back end: how each family of its algorithms is scaled, restarted and stopped."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
-from typing import Any
 
 import numpy as np
 
-from madmatch.matching.problem import Point, Status, Vector
+from madmatch.matching.methods import Method
+from madmatch.matching.nlopt_binding import Frame, Run, Tolerances, seed
+from madmatch.matching.problem import EPSILON, Mask, Point, Vector
 from madmatch.matching.search import Search
+from madmatch.matching.sequential import restore
+from madmatch.matching.status import CONVERGED, Status
 
-_RELATIVE_XTOL = 1e-13
 _WORTH_A_RESTART = 1e-6  # the relative gain of a run after which another one is tried
+_FIRST_STEP = 0.1  # relative
+_NEAR = 1e-7  # in first steps; so close to a minimum, its values differ by round-off
+_DEPENDENT = 1e-6
+_ROUGH = 1e-7  # the relative accuracy of each local search of a global method
 
 
 def simplex(search: Search, calls: int) -> Status:
     """Nelder and Mead's method, started afresh whenever its simplex has collapsed."""
-    return _restarting(search, calls, _run_simplex)
+
+    def units(start: Point) -> Vector:
+        # A `step` is often chosen for finite differences, and is then far too small for a simplex.
+        sizes = np.maximum(_steps(search), 1e-2 * np.abs(start.x))
+        room = (search.limits.upper - search.limits.lower) / 2
+        sizes = np.minimum(np.where(sizes > 0, sizes, 1e-4), room)
+        return np.where(sizes > 0, sizes, 1.0)
+
+    return _restarting(search, "LN_NELDERMEAD", units, calls)
 
 
 def migrad(search: Search, calls: int) -> Status:
     """A variable-metric method, as in MINUIT: NLopt's SLSQP, whose metric is BFGS."""
-    return _restarting(search, calls, _run_variable_metric)
+    return _restarting(search, "LD_SLSQP", lambda start: _natural_units(search, start), calls)
 
 
-def _restarting(search: Search, calls: int, run: Callable[[Search, Point, int], None]) -> Status:
+def _restarting(
+    search: Search, algorithm: str, units: Callable[[Point], Vector], calls: int
+) -> Status:
     last_call = search.calls + calls
     previous = math.inf
     while (best := search.best) is not None and not search.solved(best):
@@ -35,65 +50,178 @@ def _restarting(search: Search, calls: int, run: Callable[[Search, Point, int], 
         if best.penalty >= (1 - _WORTH_A_RESTART) * previous:
             return Status.XTOL
         previous = best.penalty
-        run(search, best, last_call)
+        frame = Frame(best.x, units(best), best.penalty, *search.limits.around(best.x))
+        xtol = np.maximum(search.rules.xtol, np.maximum(search.rules.xrtol, 1e-15) * np.abs(best.x))
+        tolerances = Tolerances(xtol, 1e-13, frtol=1e-14)
+        Run(search, algorithm, frame, tolerances, _patience(search), last_call).start_at(best.x)
+        assert search.best is not None
+        search.rules.after_step(best, search.best)
     return Status.FMIN
 
 
-def _run_simplex(search: Search, start: Point, last_call: int) -> None:
-    # A `step` is often chosen for finite differences, and is then far too small for a simplex.
-    sizes = np.maximum(search.steps, 1e-2 * np.abs(start.x))
-    sizes = np.minimum(np.where(sizes > 0, sizes, 1e-4), (search.upper - search.lower) / 2)
-    _minimise("LN_NELDERMEAD", search, start, np.where(sizes > 0, sizes, 1.0), last_call)
+def _steps(search: Search) -> Vector:
+    return np.array([abs(variable.step) for variable in search.problem.variables])
 
 
-def _run_variable_metric(search: Search, start: Point, last_call: int) -> None:
-    # In these units the first metric, the identity, is right along the diagonal.
+def _natural_units(search: Search, start: Point) -> Vector:
+    """In these the penalty's curvature, relative to its value, is 1 along every axis."""
     norms = np.linalg.norm(search.jacobian(start), axis=0)
-    units = math.sqrt(start.penalty / 2) / np.where(norms > 0, norms, 1.0)
-    _minimise("LD_SLSQP", search, start, units, last_call)
+    return math.sqrt(start.penalty / 2) / np.where(norms > 0, norms, 1.0)
 
 
-def _minimise(algorithm: str, search: Search, start: Point, units: Vector, last_call: int) -> None:
-    """NLopt sees offsets from `start` in `units`, and the penalty relative to the start's."""
-    import nlopt
+def _patience(search: Search, is_global: bool = False) -> int:
+    return (2000 if is_global else 200) * (len(search.limits.start) + 1)
 
-    optimiser: Any = nlopt.opt(getattr(nlopt, algorithm), len(units))
-    worst = start.penalty
-    interruption: list[BaseException] = []
 
-    def penalty(offsets: Vector, gradient: Vector) -> float:
-        nonlocal worst
-        point = search.evaluate(start.x + units * offsets) if offsets.any() else start
-        if search.calls >= last_call or (point is not None and search.solved(point)):
-            optimiser.force_stop()
-        elif gradient.size and point is not None:
-            slope = 2 * search.violations(point.residuals) @ search.jacobian(point)
-            gradient[:] = slope * units / start.penalty
-        if point is None:
-            # NLopt has no notion of an invalid point, so it gets one worse than any it has seen.
-            gradient[:] = 0
-            return 10 * worst / start.penalty
-        worst = max(worst, point.penalty)
-        return point.penalty / start.penalty
+def minimise(search: Search, method: Method, submethod: Method | None) -> Status:
+    seed(search.settings.get("seed", 0))
+    search.limits.one_way = False
+    if method.is_global or (submethod is not None and submethod.is_global):
+        return _globally(search, method, submethod)
+    return _locally(search, method, submethod)
 
-    def guarded(offsets: Vector, gradient: Vector) -> float:
-        # The binding does not carry Python's exceptions through reliably.
-        try:
-            return math.inf if interruption else penalty(offsets, gradient)
-        except BaseException as error:
-            interruption.append(error)
-            optimiser.force_stop()
-            return math.inf
 
-    optimiser.set_min_objective(guarded)
-    optimiser.set_lower_bounds((search.lower - start.x) / units)
-    optimiser.set_upper_bounds((search.upper - start.x) / units)
-    optimiser.set_initial_step(1.0)
-    optimiser.set_xtol_rel(_RELATIVE_XTOL)
-    optimiser.set_xtol_abs(1e-15 * np.abs(start.x) / units)
-    optimiser.set_ftol_rel(1e-14)
-    # The search holds the best point however the run ends.
-    with suppress(nlopt.ForcedStop, nlopt.RoundoffLimited, nlopt.runtime_error):
-        optimiser.optimize(np.zeros(len(units)))
-    if interruption:
-        raise interruption[0]
+def _algorithm(search: Search, method: Method) -> str:
+    limits = search.limits
+    limited = limits.moves_limited or np.isfinite([limits.lower, limits.upper]).any()
+    return method.bounded_as if limited and method.bounded_as else method.name
+
+
+def _tolerances(search: Search, units: Vector, with_ftol: bool) -> Tolerances:
+    """Without the user's, those of round-off."""
+    rules, settings = search.rules, search.settings
+    # NLopt has one relative tolerance: the least of the variables that have no absolute one.
+    relative = rules.xrtol[(rules.xtol == 0) | (rules.xrtol > EPSILON)]
+    with_ftol &= search.problem.has_objective
+    return Tolerances(
+        np.maximum(rules.xtol, 4 * EPSILON * units),
+        max(float(relative.min()) if relative.size else 0.0, 4 * EPSILON),
+        settings.get("ftol", 0.0) * with_ftol,
+        settings.get("frtol", 0.0) * with_ftol,
+    )
+
+
+def _constrain(run: Run, search: Search, method: Method) -> None:
+    """With no objective, the constraints are in the penalty."""
+    if not search.problem.has_objective:
+        return
+    counted = search.weights != 0
+    equalities = counted & ~search.one_sided
+    if not method.redundant_equalities and search.best is not None:
+        equalities = _independent(search.jacobian(search.best) * equalities[:, None])
+    run.constrain(equalities, counted & search.one_sided)
+
+
+def _independent(rows: Vector) -> Mask:
+    """Those that are no combination of earlier ones."""
+    chosen, basis = np.zeros(len(rows), bool), np.zeros((0, rows.shape[1]))
+    for index, row in enumerate(rows):
+        rest = row - (basis @ row) @ basis
+        if (length := np.linalg.norm(rest)) > _DEPENDENT * np.linalg.norm(row):
+            chosen[index], basis = True, np.vstack([basis, rest / length])
+    return chosen
+
+
+def _first_steps(search: Search, x: Vector) -> Vector:
+    room = search.limits.upper - search.limits.lower
+    size = np.maximum(np.abs(x), np.abs(search.limits.start))
+    steps = _FIRST_STEP * np.where(np.isfinite(room) & (size < 1e-3 * room), room, size)
+    steps = np.where(steps > 0, steps, steps.max() or _FIRST_STEP)
+    # A `step` that was chosen for finite differences may be far too small.
+    steps = np.where(_steps(search) > 0, np.maximum(_steps(search), 1e-2 * steps), steps)
+    return np.where(room > 0, np.minimum(steps, room / 4), 1.0)
+
+
+def _local_frame(search: Search, start: Point, uses_derivatives: bool) -> Frame:
+    lower, upper = search.limits.around(start.x)
+    units = _first_steps(search, start.x)
+    if not search.problem.has_objective:
+        scale = start.penalty
+        if uses_derivatives:
+            units = np.minimum(_natural_units(search, start), 10 * units)
+    elif uses_derivatives:
+        units = 10 * units
+        scale = float(np.linalg.norm(search.derivatives(start)[-1] * units))
+    else:
+        scale = abs(start.f)
+    units = np.where((upper > lower) & (units > 0), np.minimum(units, (upper - lower) / 2), 1.0)
+    return Frame(np.zeros(len(units)), units, scale or 1.0, lower, upper)
+
+
+def _locally(search: Search, method: Method, submethod: Method | None) -> Status:
+    """Started again while that pays, unless a tolerance of the user's ended the run."""
+    rules, first, with_ftol = search.rules, search.best, True
+    has_ftol = bool(search.settings.get("ftol") or search.settings.get("frtol"))
+    point = first
+    assert point is not None
+    while not search.solved(point):
+        before = search.best
+        frame = _local_frame(search, point, (submethod or method).uses_derivatives)
+        tolerances = _tolerances(search, frame.units, with_ftol)
+        # The many runs of a submethod cannot all go on to round-off.
+        finest = method.finest if submethod is None else max(submethod.finest, _NEAR)
+        tolerances = tolerances._replace(xtol=np.maximum(tolerances.xtol, finest * frame.units))
+        patience = _patience(search, is_global=submethod is not None)
+        near = _NEAR if submethod is None else -1.0
+        run = Run(search, _algorithm(search, method), frame, tolerances, patience, near=near)
+        if submethod is not None:
+            run.delegate_to(_algorithm(search, submethod), tolerances, _patience(search))
+        _constrain(run, search, method)
+        status = run.start_at(point.x)
+        assert run.last is not None and before is not None
+        if search.problem.has_objective and not run.last.feasible:
+            restore(search, run.last)
+        assert search.best is not None
+        previous, point = point, search.best
+        gained = point is not before and _gained(search, before, point)
+        if status is Status.FTOL and not (has_ftol and with_ftol and point.feasible):
+            status, gained, with_ftol = Status.ROUNDOFF, gained or (has_ftol and with_ftol), False
+        if status is Status.FAILURE and point is not first:
+            status = Status.ROUNDOFF  # a line search fails so at the minimum
+        if status not in CONVERGED:
+            return status
+        if _held_by_rmov(search, frame, point.x) and point is not previous:
+            continue
+        if status is Status.FTOL or (rules.has_xtol and status is not Status.ROUNDOFF):
+            return status
+        if not (gained or search.try_harder()):
+            return status
+    return Status.FMIN
+
+
+def _held_by_rmov(search: Search, frame: Frame, x: Vector) -> bool:
+    if not search.limits.moves_limited:
+        return False
+    margin = 1e-3 * (frame.upper - frame.lower)
+    below = (x <= frame.lower + margin) & (frame.lower > search.limits.lower)
+    return bool((below | (x >= frame.upper - margin) & (frame.upper < search.limits.upper)).any())
+
+
+def _gained(search: Search, before: Point, after: Point) -> bool:
+    if search.problem.has_objective and not before.feasible:
+        return after.feasible or after.penalty < (1 - _WORTH_A_RESTART) * before.penalty
+    return after.f < before.f - _WORTH_A_RESTART * abs(before.f)
+
+
+def _globally(search: Search, method: Method, submethod: Method | None) -> Status:
+    limits, settings, best = search.limits, search.settings, search.best
+    room = limits.upper - limits.lower
+    units = np.where(room > 0, _FIRST_STEP * room, 1.0)
+    if any(each and each.name.endswith("NOSCAL") for each in (method, submethod)):
+        units[:] = units[room > 0].min()
+    grid = (submethod if submethod and submethod.is_global else method).finest
+    cost = 0.0 if best is None else abs(best.f) if search.problem.has_objective else best.penalty
+    frame = Frame(np.zeros(len(units)), units, cost or 1.0, limits.lower, limits.upper, grid)
+    tolerances = _tolerances(search, units, with_ftol=True)
+    has_budget = settings.get("maxcall", 0) > 0 or settings.get("maxtime", 0) > 0
+    patience = _patience(search, is_global=True)
+    run = Run(search, method.name, frame, tolerances, math.inf if has_budget else patience)
+    if submethod is not None:
+        rough = tolerances._replace(xtol=np.maximum(tolerances.xtol, _ROUGH * room))
+        most_calls = patience if submethod.is_global else _patience(search)
+        run.delegate_to(_algorithm(search, submethod), rough, most_calls)
+    _constrain(run, search, method)
+    status = run.start_at(limits.start, method.obeys_stop)
+    if search.problem.has_objective and search.best is not None:
+        restore(search, search.best)
+    return status

@@ -1,11 +1,10 @@
-"""The one model to which every kind of match is lowered, and the result of solving it."""
+"""The one model to which every kind of match is lowered."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from enum import Enum
-from typing import Literal, NamedTuple, TypeAlias
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +12,17 @@ from numpy.typing import NDArray
 Vector: TypeAlias = NDArray[np.float64]
 Mask: TypeAlias = NDArray[np.bool_]
 Relation: TypeAlias = Literal["=", "<", ">"]
+
+EPSILON = float(np.finfo(float).eps)
+CONSTRAINT_TOLERANCE = 1e-8
+
+
+class InvalidProblem(ValueError):
+    """The problem or its settings make no sense, or the method cannot take them."""
+
+    def __init__(self, text: str, hint: str | None = None, setting: str | None = None) -> None:
+        super().__init__(text if hint is None else f"{text}; {hint}")
+        self.text, self.hint, self.setting = text, hint, setting
 
 
 class Variable(NamedTuple):
@@ -22,6 +32,36 @@ class Variable(NamedTuple):
     step: float = 0.0  # the size of a small change, or 0 if that is not known
     slope: int = 0  # it may only rise if positive, and only fall if negative
     optimum: float = 0.0  # what `cool` draws it towards
+    sign: bool = False  # it keeps the sign that it starts with
+    rstp: float = 0.0  # the step of finite differences relative to the value, or 0
+    tol: float = 0.0  # a method may stop after a step that is this short…
+    rtol: float = EPSILON  # …or this short relative to the value
+    rmov: float = math.inf  # the longest step relative to the value
+    stated: frozenset[str] = frozenset()  # the fields that no default for all variables replaces
+
+    @classmethod
+    def stating(cls, name: str, fields: Mapping[str, Any]) -> Variable:
+        """With those of the `fields` that are not None."""
+        stated = {field: value for field, value in fields.items() if value is not None}
+        return cls(name, **stated, stated=frozenset(stated))
+
+    def with_sign_of(self, value: float) -> Variable:
+        """With `sign` turned into a limit."""
+        if self.sign and value > 0 and self.lower < 0 <= self.upper:
+            return self._replace(lower=0.0)
+        if self.sign and value < 0 and self.lower <= 0 < self.upper:
+            return self._replace(upper=0.0)
+        return self
+
+    def checked(self) -> Variable:
+        if not (self.lower <= self.upper and self.lower < math.inf and self.upper > -math.inf):
+            raise InvalidProblem(f"the limits of '{self.name}' leave it no value")
+        for name in ("rstp", "tol", "rtol"):
+            if not 0 <= getattr(self, name) < math.inf:
+                raise InvalidProblem(f"{name} of '{self.name}' must be finite and not negative")
+        if not (self.rmov > 0 and math.isfinite(self.step)):
+            raise InvalidProblem(f"'{self.name}' needs a positive rmov and a finite step")
+        return self
 
 
 class Constraint(NamedTuple):
@@ -29,41 +69,57 @@ class Constraint(NamedTuple):
     kind: str
     relation: Relation
     weight: float
+    tol: float | None = None  # of the unweighted violation
+    shown: bool | None = None  # in summaries
+    row: int | None = None  # from 0, in a vector of constraints such as the residuals of a fit
+
+    @property
+    def allowance(self) -> float:
+        """The violation up to which it is met."""
+        if not self.weight:
+            return math.inf
+        return CONSTRAINT_TOLERANCE if self.tol is None else self.tol
+
+
+def as_rows(constraints: Sequence[Constraint]) -> list[Constraint]:
+    """As one vector."""
+    return [
+        each._replace(name=f"{each.name}[{row + 1}]", row=row)
+        for row, each in enumerate(constraints)
+    ]
 
 
 class Problem(NamedTuple):
     """`errors` gives each constraint's value minus its target, or None at an invalid point.
 
-    `jacobian` gives the derivatives of those, or None where it cannot, and finite differences are
-    taken instead.
+    If the problem `has_objective`, its value follows as one more entry. `jacobian` gives the
+    derivatives of all those. Finite differences stand in for its NaNs, or for None.
     """
 
     variables: Sequence[Variable]
     constraints: Sequence[Constraint]
     errors: Callable[[Vector], Vector | None]
     jacobian: Callable[[Vector], Vector | None] | None = None
-
-
-class Status(Enum):
-    """Why a method stopped."""
-
-    FMIN = "the penalty is within the tolerance"
-    XTOL = "no step lowers the penalty: this is a local minimum, or it rests on limits"
-    ROUNDOFF = "round-off limits further progress"
-    MAXCALL = "the limit on calls was reached"
-    STOPPED = "the search was stopped"
-    FAILURE = "the constraints cannot be evaluated"
+    has_objective: bool = False
 
 
 class Point(NamedTuple):
     x: Vector
+    errors: Vector  # as the problem gave them
+    values: Vector  # the residuals, and then the objective if there is one
     residuals: Vector  # weighted, and signed so that an inequality holds where they are negative
     penalty: float  # the sum of the squares of those that count
+    f: float  # the objective, or else the norm of the violations over that of the weights
+    unmet: Mask  # the constraints that are violated by more than their tolerance
     call: int
+
+    @property
+    def feasible(self) -> bool:
+        return not self.unmet.any()
 
 
 class Marks(NamedTuple):
-    """What a least-squares method did in every one of its iterations."""
+    """What a least-squares method did in an iteration, or in every one."""
 
     adjusted_variables: Mask  # a limit cut their step short
     rejected_variables: Mask  # they were held, or moved nothing

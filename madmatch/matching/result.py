@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
-from madmatch.matching.problem import Constraint, Status, Variable
-
-_CONSTRAINT_TOLERANCE = 1e-8
+from madmatch.matching.problem import Constraint, Marks, Problem, Variable
+from madmatch.matching.status import CONVERGED, Status
 
 
 class VariableResult(NamedTuple):
@@ -36,44 +36,114 @@ class ConstraintResult(NamedTuple):
         return weighted * weighted
 
 
+class Effort(NamedTuple):
+    """What the methods did, and what the last of them aimed for."""
+
+    status: Status = Status.MAXCALL
+    tolerance: float | None = None  # of the penalty, for one of MAD-X's methods
+    goal: float | None = None  # for `fmin`
+    calls: int = 0
+    best_call: int = 0
+    last_step: float = 0.0  # of `fmin`
+    passed_over: float | None = None  # a lower `fmin`, at a point that met fewer constraints
+    marks: Marks | None = None
+
+
 class Result(NamedTuple):
     status: Status
-    tolerance: float
+    effort: Effort
     variables: list[VariableResult]
     constraints: list[ConstraintResult]
-    calls: int
-    best_call: int
-    last_gain: float  # of the penalty
+    objective: float | None
     seconds: float
+
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        effort: Effort,
+        ends: Sequence[tuple[float, float]],
+        sides: Sequence[tuple[float, float]],
+        objective: float | None,
+        seconds: float,
+    ) -> Result:
+        """From each variable's initial and final value, and each constraint's value and target."""
+        unmarked = [False] * max(len(ends), len(sides))
+        adjusted = rejected = idle = unmarked
+        if effort.marks and list(map(len, effort.marks[1:])) == [len(ends), len(sides)]:
+            adjusted, rejected, idle = (mask.tolist() for mask in effort.marks)
+        variables = [
+            VariableResult(variable, *ends[index], adjusted[index], rejected[index])
+            for index, variable in enumerate(problem.variables)
+        ]
+        constraints = [
+            ConstraintResult(constraint, *sides[index], idle[index])
+            for index, constraint in enumerate(problem.constraints)
+        ]
+        result = cls(effort.status, effort, variables, constraints, objective, seconds)
+        return result._replace(status=result._borne_out())
+
+    @property
+    def calls(self) -> int:
+        return max(self.effort.calls, 1)
 
     @property
     def penalty(self) -> float:
-        """MAD-X's `tar`. A match that failed has an infinite one, which no test takes for small."""
+        """MAD-X's `tar`. Where there is none it is infinite, which no test takes for small."""
         total = sum(constraint.penalty for constraint in self.constraints)
-        return math.inf if self.status is Status.FAILURE or math.isnan(total) else total
-
-    def _normalised(self, penalty: float) -> float:
-        weights = math.hypot(*(result.constraint.weight for result in self.constraints))
-        return math.sqrt(penalty) / (weights or 1.0)
+        return total if math.isfinite(total + (self.objective or 0.0)) else math.inf
 
     @property
     def fmin(self) -> float:
-        """MAD-NG's measure: the norm of the weighted violations over the norm of the weights."""
-        return self._normalised(self.penalty)
+        """The objective, or else the norm of the weighted violations over that of the weights."""
+        if self.penalty == math.inf:
+            return math.inf
+        if self.objective is not None:
+            return self.objective
+        rows = self.constraints
+        if self.effort.tolerance is None:
+            rows = [row for row in rows if row.constraint.relation == "=" or not self.is_met(row)]
+        weights = math.hypot(*(row.constraint.weight for row in self.constraints))
+        return math.sqrt(sum(row.penalty for row in rows)) / (weights or 1.0)
+
+    def _borne_out(self) -> Status:
+        """By the values, whatever the method believed."""
+        tolerance, goal, status = self.effort.tolerance, self.effort.goal, self.status
+        if self.penalty == math.inf:
+            return Status.FAILURE
+        if tolerance is not None:
+            if self.penalty <= tolerance:
+                return Status.FMIN
+        elif self.fmin <= (goal or 0.0) + 1e-12 * abs(goal or 0.0):
+            return status
+        return Status.ROUNDOFF if status is Status.FMIN else status
+
+    def is_met(self, row: ConstraintResult) -> bool:
+        if row.violation <= row.constraint.allowance:
+            return True
+        tolerance = self.effort.tolerance
+        return tolerance is not None and row.constraint.tol is None and row.penalty <= tolerance
 
     @property
-    def last_step(self) -> float:
-        """Of `fmin`."""
-        return self.fmin - self._normalised(max(self.penalty - self.last_gain, 0.0))
+    def unmet(self) -> list[ConstraintResult]:
+        """Without the residuals of a fit, of which nobody expects that."""
+        fitting = self.objective is None
+        return [
+            row
+            for row in self.constraints
+            if not (fitting and row.constraint.row is not None and row.constraint.relation == "=")
+            and not self.is_met(row)
+        ]
 
-    def verified(self) -> Result:
-        """With a status that the constraints' values bear out, whatever the method believed."""
-        penalty = self._replace(status=Status.FMIN).penalty
-        if not math.isfinite(penalty):
-            return self._replace(status=Status.FAILURE)
-        if penalty <= self.tolerance:
-            return self._replace(status=Status.FMIN)
-        return self._replace(status=Status.ROUNDOFF) if self.status is Status.FMIN else self
-
-    def is_met(self, constraint: ConstraintResult) -> bool:
-        return constraint.violation <= _CONSTRAINT_TOLERANCE or constraint.penalty <= self.tolerance
+    @property
+    def shortfall(self) -> str | None:
+        """In what the match did not do what was asked of it."""
+        if self.status is Status.FMIN:
+            return None
+        if self.effort.tolerance is not None:
+            return f"the tolerance of {self.effort.tolerance:g} is not met"
+        if count := len(self.unmet):
+            return f"{count} constraint{' is' if count == 1 else 's are'} not met"
+        if self.effort.goal is not None and not self.fmin <= self.effort.goal:
+            return f"fmin={self.effort.goal:g} is not reached"
+        return None if self.status in CONVERGED else "the method did not converge"

@@ -3,43 +3,106 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 
+from madmatch.matching.derivatives import Derivatives
+from madmatch.matching.limits import Limits
 from madmatch.matching.problem import Marks, Mask, Point, Problem, Vector
+from madmatch.matching.result import Effort
+from madmatch.matching.rules import GeneralRules, Rules
+from madmatch.matching.settings import Controls, Settings
+from madmatch.matching.status import Finished, Status
 
-_RELATIVE_STEP = 1e-6  # of finite differences; optics are noisier than the last digit
-_STEP_AT_ZERO = 1e-8
-_SHARE_OF_GIVEN_STEP = 1e-2
-_FLAT = 1e-12  # a slope that is round-off
-_SECANT = 1e-5
+_LARGEST = 1e100  # of a variable, so that an objective with no minimum overflows nothing
+_MOST_FUTILE = 1000  # points in a row that needed no call: a method is going round in circles
+_POINTS_KEPT = 8  # methods often come back to a trial
+
+
+class Observer(Protocol):
+    def evaluated(self, search: Search, x: Vector, point: Point | None) -> None:
+        """After every call. An invalid one has no `point`."""
+
+    def differentiated(self, search: Search, point: Point, matrix: Vector) -> None: ...
 
 
 class Search:
-    """It outlives a method, so that several in a row continue from each other's best point."""
+    """The state of one method's run."""
 
-    def __init__(self, problem: Problem, start: Vector) -> None:
-        self.problem = problem
-        variables, constraints = problem.variables, problem.constraints
-        self.lower = np.array([variable.lower for variable in variables], float)
-        self.upper = np.array([variable.upper for variable in variables], float)
-        self.start = np.clip(start, self.lower, self.upper)
-        slopes = np.array([variable.slope for variable in variables])
-        self.lower = np.where(slopes > 0, self.start, self.lower)
-        self.upper = np.where(slopes < 0, self.start, self.upper)
-        self.steps = np.array([abs(variable.step) for variable in variables], float)
+    def __init__(
+        self,
+        problem: Problem,
+        start: Vector,
+        goal: float | Settings,
+        controls: Controls | None = None,
+        observer: Observer | None = None,
+    ) -> None:
+        """The `goal` is MAD-X's tolerance on the penalty, or else MAD-NG's settings."""
+        settings = goal if isinstance(goal, dict) else None
+        self._tolerance = None if isinstance(goal, dict) else goal
+        self.problem, self._observer = problem, observer
+        self.settings: Settings = {"jstra": 2} if settings is None else settings
+        self.controls = controls or Controls(self.settings)
+        self.rules = (
+            GeneralRules(problem, self.controls, goal)
+            if isinstance(goal, dict)
+            else Rules(problem, self.controls, goal)
+        )
+        self.jstra = self.settings.get("jstra", 1)
+        self.limits = Limits(problem.variables, start, one_way=self.jstra < 2)
+
+        constraints = problem.constraints
         self.weights = np.array(
             [abs(c.weight) * (-1 if c.relation == ">" else 1) for c in constraints], float
         )
         self.one_sided = np.array([c.relation != "=" for c in constraints], bool)
+        self.allowances = np.array([abs(c.weight or 1) * c.allowance for c in constraints], float)
+        self._weight = float(np.linalg.norm(self.weights)) or 1.0
+        self._factors = np.append(self.weights, [1.0] * problem.has_objective)
+        self._derivatives = Derivatives(problem, self.limits, self._factors, settings)
 
-        self.tolerance = 0.0
-        self.calls = 0
         self.best: Point | None = None
-        self.last_gain = 0.0  # the change of the penalty that gave the best point
-        self.marks: Marks | None = None
-        self._exact = problem.jacobian
-        self._idle = np.zeros(len(variables), bool)  # not even a secant showed an effect
+        self.lowest: Point | None = None  # by `f` alone
+        self.last_step = 0.0  # the change of `f` that gave the best point
+        self.marks: Marks | None = None  # that every iteration had
+        self.last_marks: Marks | None = None
+        self._futile = 0
+        self._recent: dict[bytes, Point] = {}
+
+    @property
+    def calls(self) -> int:
+        return self.controls.ncall
+
+    def run(self, method: Callable[[Search], Status], needs_start: bool = True) -> Status:
+        """Evaluate the start, and let `method` go on from there."""
+        try:
+            with np.errstate(all="ignore"):
+                if self.evaluate(self.limits.start) is None and needs_start:
+                    return Status.FAILURE
+                movable = (self.limits.lower < self.limits.upper).any()
+                status = method(self) if movable else Status.XTOL
+        except Finished as finished:
+            status = finished.status
+        return Status.FAILURE if self.best is None else self.rules.verdict(status, self.best)
+
+    def effort(self, status: Status, earlier: Effort) -> Effort:
+        """Of this search, after `earlier` ones."""
+        best, lowest = self.best, self.lowest
+        passed_over = None
+        if best and lowest and lowest.f < 0.99 * best.f and not self.problem.has_objective:
+            passed_over = lowest.f
+        return Effort(
+            status,
+            self._tolerance,
+            self.settings.get("fmin"),
+            earlier.calls + self.calls,
+            earlier.best_call if best is None else earlier.calls + best.call,
+            self.last_step,
+            passed_over,
+            self.marks,
+        )
 
     def counting(self, residuals: Vector) -> Mask:
         """The equalities, and the inequalities that are violated."""
@@ -49,70 +112,89 @@ class Search:
     def violations(self, residuals: Vector) -> Vector:
         return np.where(self.one_sided, np.maximum(residuals, 0), residuals)
 
-    def _residuals(self, x: Vector) -> Vector | None:
-        self.calls += 1
-        errors = self.problem.errors(x)
-        if errors is None or not np.isfinite(errors).all():
-            return None
-        return np.asarray(errors * self.weights, float)
+    def solved(self, point: Point) -> bool:
+        return self.rules.solved(point)
 
     def evaluate(self, x: Vector) -> Point | None:
         """At `x` brought within the limits. None if that point is invalid."""
-        x = np.clip(x, self.lower, self.upper)
-        residuals = self._residuals(x) if np.isfinite(x).all() else None
-        if residuals is None:
+        x, self._futile = self.limits.clip(x), self._futile + 1
+        if self._futile > _MOST_FUTILE:
+            raise Finished(Status.ROUNDOFF)
+        if (key := x.tobytes()) in self._recent:
+            return self._recent[key]
+        point = self._call(x) if (np.abs(x) < _LARGEST).all() else None
+        if point is None:
             return None
-        violations = self.violations(residuals)
-        point = Point(x, residuals, float(violations @ violations), self.calls)
-        if not math.isfinite(point.penalty):
-            return None
-        # Of two points within the tolerance the later counts: `cool` leaves a solution on purpose.
-        if self.best is None or point.penalty < self.best.penalty or self.solved(point):
-            self.last_gain = 0.0 if self.best is None else point.penalty - self.best.penalty
-            self.best = point
+        self._recent[key] = point
+        if len(self._recent) > _POINTS_KEPT:
+            del self._recent[next(iter(self._recent))]
+        if self.best is None or self.rules.prefers(point, self.best):
+            self.keep(point)
+        if self.lowest is None or point.f < self.lowest.f:
+            self.lowest = point
         return point
 
-    def solved(self, point: Point) -> bool:
-        return point.penalty <= self.tolerance
+    def keep(self, point: Point) -> None:
+        """As the best."""
+        self.last_step = 0.0 if self.best is None else point.f - self.best.f
+        self.best = point
+
+    def _call(self, x: Vector) -> Point | None:
+        self.rules.before_call(self.best)
+        self.controls.ncall += 1
+        self._futile = 0
+        point = self._point(x)
+        if self._observer is not None:
+            self._observer.evaluated(self, x, point)
+        return point
+
+    def _point(self, x: Vector) -> Point | None:
+        errors = self.problem.errors(x)
+        if errors is None or not np.isfinite(errors).all():
+            return None
+        values = errors * self._factors
+        residuals = values[: len(self.weights)]
+        violations = self.violations(residuals)
+        penalty = float(violations @ violations)
+        if not math.isfinite(penalty):
+            return None
+        unmet = np.abs(violations) > self.allowances
+        if self.problem.has_objective:
+            f = float(values[-1])
+        else:
+            counted = violations[unmet | ~self.one_sided]
+            f = math.sqrt(counted @ counted) / self._weight
+        return Point(x, errors, values, residuals, penalty, f, unmet, self.calls)
+
+    def derivatives(self, point: Point) -> Vector:
+        """Of the point's `values`. Only finite differences count as calls."""
+        self.rules.before_call(self.best)
+        counting = np.zeros(len(point.values), bool)
+        counting[: len(self.weights)] = self.counting(point.residuals)
+        matrix = self._derivatives.at(point, counting, self._call)
+        if self._observer is not None:
+            self._observer.differentiated(self, point, matrix)
+        return matrix
 
     def jacobian(self, point: Point) -> Vector:
-        """Of the residuals. Only finite differences count as calls."""
-        if self._exact is not None:
-            exact = self._exact(point.x)
-            if exact is not None and np.isfinite(exact).all():
-                return self._with_secants(point, exact * self.weights[:, None])
-            self._exact = None
-        jacobian = np.zeros((len(point.residuals), len(point.x)))
-        for index in range(len(point.x)):
-            jacobian[:, index] = self._difference(point, index)
-        return jacobian
+        """Of the residuals."""
+        return self.derivatives(point)[: len(self.weights)]
 
-    def _with_secants(self, point: Point, jacobian: Vector) -> Vector:
-        """A magnet that starts from zero often acts in second order only, like a solenoid on β.
+    def independent_derivatives(self, point: Point) -> Vector | None:
+        """To check the problem's own, if those were used. These do not count as calls."""
+        if self._derivatives.differenced:
+            return None
+        return self._derivatives.central_differences(point, self._point)
 
-        Its slope is then exactly zero, and would hold it there. A secant shows the way out.
-        """
-        counting = self.counting(point.residuals)
-        flat = np.abs(jacobian[counting]).max(axis=0, initial=0.0) < _FLAT
-        for index in np.flatnonzero(flat & (point.x == 0) & ~self._idle).tolist():
-            jacobian[:, index] = self._difference(point, index, _SECANT)
-            self._idle[index] = not jacobian[counting, index].any()
-        return jacobian
-
-    def _difference(self, point: Point, index: int, least: float = 0.0) -> Vector:
-        value, lower, upper = point.x[index], self.lower[index], self.upper[index]
-        given = _SHARE_OF_GIVEN_STEP * self.steps[index]
-        size = max(least, _RELATIVE_STEP * abs(value), given or _STEP_AT_ZERO * (abs(value) < 1e-4))
-        for step in (size, -size) if upper - value >= min(size, value - lower) else (-size, size):
-            x = point.x.copy()
-            x[index] = min(max(value + step, lower), upper)
-            residuals = None if x[index] == value else self._residuals(x)
-            if residuals is not None:
-                column: Vector = (residuals - point.residuals) / (x[index] - value)
-                return column
-        return np.zeros(len(point.residuals))
+    def try_harder(self) -> bool:
+        """For a method that has stalled: drop a shortcut that may be the cause, if any is left."""
+        if self.limits.one_way:
+            self.limits.one_way = False  # a variable that went too far may now come back
+            return True
+        return self._derivatives.refine()
 
     def mark(self, marks: Marks) -> None:
+        self.last_marks = marks
         self.marks = (
             marks
             if self.marks is None

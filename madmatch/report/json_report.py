@@ -21,6 +21,7 @@ def _match(result: Result) -> dict[str, object]:
         "status": result.status.name,
         "tar": _number(result.penalty),
         "fmin": _number(result.fmin),
+        "objective": None if result.objective is None else _number(result.objective),
         "ncall": result.calls,
         "seconds": result.seconds,
         "variables": [

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from madmatch.matching.problem import Problem, Status, Vector
-from madmatch.matching.result import Result
+from madmatch.matching.problem import Constraint, Point, Problem, Vector
+from madmatch.matching.result import Result, VariableResult
+from madmatch.matching.search import Search
 from madmatch.runtime.output import StyledLine
 
 _BLANK = StyledLine("")
 _NAME_WIDTH = 25
+_ROWS_SHOWN = 30  # of vectors of constraints, unless `disp` says otherwise
 
 
 def _numbered(names: Iterable[str], title: str) -> tuple[list[str], str]:
@@ -30,58 +32,122 @@ def _heading(text: str) -> Iterator[StyledLine]:
 def match_summary(result: Result) -> Iterator[StyledLine]:
     yield _BLANK
     yield from _constraints(result)
+    yield from _variable_table(result.variables, "Final Value  Init. Value")
     yield _BLANK
-    yield from _variables(result)
-    yield _BLANK
-    solved = result.status is Status.FMIN
-    step = result.last_step if math.isfinite(result.fmin) else 0.0
+    effort, shortfall = result.effort, result.shortfall
+    step = effort.last_step if math.isfinite(result.fmin) else 0.0
     yield StyledLine(
         f"ncall={result.calls} [{result.seconds:.1f}s], "
-        f"fbst[{result.best_call}]={result.fmin:.5e}, "
-        f"fstp={step:.5e}, status={result.status.name}.",
-        "good" if solved else "bad",
+        f"fbst[{max(effort.best_call, 1)}]={result.fmin:.5e}, "
+        f"fstp={step:.5e}, status={result.status}.",
+        "bad" if shortfall else "good",
     )
-    if not solved:
+    if shortfall:
+        lead = shortfall if shortfall.startswith("fmin") else shortfall.capitalize()
+        yield StyledLine(f"{lead}: {result.status.meaning}.")
+    if effort.passed_over is not None:
         yield StyledLine(
-            f"The tolerance of {result.tolerance:g} is not met: {result.status.value}."
+            f"A point with f={effort.passed_over:.5e} met fewer constraints; bstra=0 would keep it."
         )
+
+
+def penalty_summary(result: Result) -> Iterator[StyledLine]:
+    """The lines that scripts look for in MAD-X's output."""
     yield _BLANK
     yield StyledLine(f"Final Penalty Function = {result.penalty:16.8e}")
     yield StyledLine(f'VARIABLE "TAR" SET TO {result.penalty:16.8e}')
 
 
+def _constraint_table(
+    constraints: Sequence[Constraint], titles: str, row: Callable[[int], tuple[str, bool, bool]]
+) -> Iterator[StyledLine]:
+    """`row` gives a constraint's last cells, whether it is met, and whether it was rejected."""
+    few_rows = sum(each.row is not None for each in constraints) <= _ROWS_SHOWN
+    shown = [
+        index
+        for index, each in enumerate(constraints)
+        if (each.row is None or few_rows if each.shown is None else each.shown)
+    ]
+    labels, title = _numbered((constraints[index].name for index in shown), "Constraints")
+    if shown:
+        yield from _heading(f"{title}  Type        Kind        Weight     Penalty Value{titles}")
+    for label, index in zip(labels, shown, strict=True):
+        each, (cells, met, rejected) = constraints[index], row(index)
+        relation = "equality  " if each.relation == "=" else "inequality"
+        marks = " >" * (not met) + " *" * rejected
+        text = f"{label}  {relation}  {each.kind:10}  {each.weight:<9g}  {cells}".rstrip() + marks
+        yield StyledLine(text, "plain" if met else "bad")
+    if hidden := len(constraints) - len(shown):
+        yield StyledLine(f"{hidden} constraint{' is' if hidden == 1 else 's are'} not shown.")
+    if constraints:
+        yield _BLANK
+
+
 def _constraints(result: Result) -> Iterator[StyledLine]:
-    labels, title = _numbered((row.constraint.name for row in result.constraints), "Constraints")
-    titles = "Type        Kind        Weight     Penalty Value     Target Value      Final Value"
-    yield from _heading(f"{title}  {titles}")
-    for label, row in zip(labels, result.constraints, strict=True):
-        _, kind, relation, weight = row.constraint
-        met = result.is_met(row)
-        cells = (
-            label,
-            "equality  " if relation == "=" else "inequality",
-            f"{kind:10}",
-            f"{weight:<9g}",
-            f"{abs(weight) * row.violation:<13.5e}",
-            f"{relation} {row.target + 0.0:15.8e}",
-            f"{row.value + 0.0:15.8e}",
+    missed = set(map(id, result.unmet))
+
+    def cells(index: int) -> tuple[str, bool, bool]:
+        row = result.constraints[index]
+        text = (
+            f"{abs(row.constraint.weight) * row.violation:<13.5e}  "
+            f"{row.constraint.relation} {row.target + 0.0:15.8e}  {row.value + 0.0:15.8e}"
         )
-        marks = " >" * (not met) + " *" * row.rejected
-        yield StyledLine("  ".join(cells) + marks, "plain" if met else "bad")
+        return text, id(row) not in missed, row.rejected
+
+    constraints = [row.constraint for row in result.constraints]
+    yield from _constraint_table(constraints, "     Target Value      Final Value", cells)
 
 
-def _variables(result: Result) -> Iterator[StyledLine]:
-    labels, title = _numbered((row.variable.name for row in result.variables), "Variables")
-    yield from _heading(f"{title}  Final Value  Init. Value  Lower Limit  Upper Limit")
-    for label, row in zip(labels, result.variables, strict=True):
+def _variable_table(rows: Sequence[VariableResult], titles: str) -> Iterator[StyledLine]:
+    labels, title = _numbered((row.variable.name for row in rows), "Variables")
+    yield from _heading(f"{title}  {titles}  Lower Limit  Upper Limit")
+    for label, row in zip(labels, rows, strict=True):
         values = (row.final, row.initial, row.variable.lower, row.variable.upper)
         marks = " *" if row.rejected else " #" * row.adjusted
         yield StyledLine(" ".join([label, *(f"{value:12.5e}" for value in values)]) + marks)
 
 
+def evaluation_summary(
+    search: Search, x: Vector, point: Point | None, previous: Point | None
+) -> Iterator[StyledLine]:
+    """Of one call. Steps count from the `previous` valid one."""
+    problem, marks = search.problem, search.last_marks
+    yield _BLANK
+    if point is not None:
+        violations, unmet = np.abs(search.violations(point.residuals)), point.unmet
+
+        def cells(index: int) -> tuple[str, bool, bool]:
+            rejected = bool(marks and marks.rejected_constraints[index])
+            return f"{violations[index]:.5e}", not unmet[index], rejected
+
+        yield from _constraint_table(problem.constraints, "", cells)
+    rows = [
+        VariableResult(
+            variable,
+            0.0 if previous is None else x[index] - previous.x[index],
+            x[index],
+            bool(marks and marks.adjusted_variables[index]),
+            bool(marks and marks.rejected_variables[index]),
+        )
+        for index, variable in enumerate(problem.variables)
+    ]
+    yield from _variable_table(rows, "Curr. Value   Curr. Step")
+    yield _BLANK
+    start = f"ncall={search.calls} [{search.controls.dtime:.1f}s]"
+    if point is None:
+        yield StyledLine(f"{start}, the point is invalid.", "bad")
+    else:
+        step = point.f - (previous or point).f
+        yield StyledLine(f"{start}, fval={point.f:.5e}, fstp={step:.5e}, ccnt={point.unmet.sum()}.")
+
+
+def row_names(problem: Problem) -> list[str]:
+    names = [f"{each.name} {each.kind}".removesuffix(" expr") for each in problem.constraints]
+    return names + ["objective"] * problem.has_objective
+
+
 def jacobian_summary(problem: Problem, jacobian: Vector) -> Iterator[StyledLine]:
-    names = (f"{c.name} {c.kind}".removesuffix(" expr") for c in problem.constraints)
-    labels, title = _numbered(names, "Jacobian (weighted)")
+    labels, title = _numbered(row_names(problem)[: len(jacobian)], "Jacobian (weighted)")
     widths = [max(len(variable.name), 13) for variable in problem.variables]
 
     def cells(values: Sequence[object], form: str) -> str:

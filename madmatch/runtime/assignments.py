@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 from madmatch.errors import ParseError, Suggestion
@@ -13,8 +14,8 @@ from madmatch.runtime.arithmetic import truncate
 from madmatch.runtime.scope import Deferred, Scope
 from madmatch.syntax import ast
 from madmatch.syntax.reader import Statement
-from madmatch.values.cell import Value, current
-from madmatch.values.dual import Number
+from madmatch.values.cell import Cell, Value, current
+from madmatch.values.dual import Number, plain
 
 if TYPE_CHECKING:
     from madmatch.runtime.interpreter import Interpreter
@@ -25,6 +26,11 @@ class Target(NamedTuple):
 
     get: Callable[[], Number]
     set: Callable[[Number], None]
+    formula_undoer: Callable[[], Callable[[], None] | None] = lambda: None
+
+    def undoer(self) -> Callable[[], None]:
+        """What brings back the present number or formula."""
+        return self.formula_undoer() or partial(self.set, self.get())
 
 
 def assign(run: Interpreter, statement: Statement, node: ast.Assignment) -> None:
@@ -53,7 +59,7 @@ def assign(run: Interpreter, statement: Statement, node: ast.Assignment) -> None
                 routine=True,
             )
         return
-    if name in run.commands:
+    if name in run.commands and run.commands[name].in_madx:
         run.warn(
             f"MAD-X reserves '{name}' for a command and would stop here",
             statement.position(node.name),
@@ -81,6 +87,9 @@ def attribute_target(run: Interpreter, owner: str, name: str) -> Target:
     if owner in run.beta_blocks:
         block = run.beta_blocks[owner]
         return Target(lambda: current(block.get(name, 0.0)), lambda number: block.set(name, number))
+    if (owner, name) == ("match", "stop"):
+        record = run.last_match
+        return Target(lambda: current(record[name]), lambda number: record.set(name, plain(number)))
     if owner == "beam" or owner.startswith("beam%"):
         beam = machine.beams.setdefault(owner[5:] or None, machine.beam(owner[5:] or None).copy())
         if name in beam.values:
@@ -121,7 +130,14 @@ def _element_target(run: Interpreter, element: Element, name: str) -> Target:
         raise ParseError(
             f"'{name}' is not a single number", hint=f"write {element.name}, {name}=…;"
         )
+
+    def formula_undoer() -> Callable[[], None] | None:
+        value = element.value(name)
+        has_formula = isinstance(value, Cell) and value.formula is not None
+        return partial(machine.update, element, {name: value}) if has_formula else None
+
     return Target(
         lambda: current(element.value(name)),
         lambda number: machine.set_number(element, name, number),
+        formula_undoer,
     )

@@ -1,7 +1,8 @@
 """A command is declared once, by its function: the keyword parameters are its attributes.
 
 The annotation of each says how its value is read. A `*items` parameter receives the arguments that
-have no name or are named in `extra`, in order.
+have no name or are named in `extra`, in order. `**rest: Unpack[Keys]` declares those of a
+`TypedDict`.
 """
 
 from __future__ import annotations
@@ -10,7 +11,16 @@ import inspect
 from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
 from types import NoneType, UnionType
-from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, Union, get_args, get_origin
+from typing import (
+    TYPE_CHECKING,
+    Annotated,
+    Any,
+    NamedTuple,
+    Union,
+    get_args,
+    get_origin,
+    get_type_hints,
+)
 
 from madmatch.errors import DeckError, Hint, Skipped, Suggestion
 from madmatch.lattice.sequence import Place, Range
@@ -28,6 +38,7 @@ FileName = Annotated[str, Given.file_name]
 _READERS: dict[object, Callable[[Given], object]] = {
     float: Given.number,
     int: Given.integer,
+    str: Given.word,
     bool: lambda given: given.flag()[1],
     Range: Given.range,
     Place: Given.place,
@@ -53,10 +64,11 @@ class Declaration:
         unsupported: frozenset[str],
         bare: Mapping[str, str],
         skip_on: tuple[type[DeckError], ...],
+        in_madx: bool,
     ) -> None:
         self.names, self.function, self.extra = names, function, extra
         self.ignored, self.unsupported, self._bare = ignored, unsupported, bare
-        self._skip_on = skip_on
+        self._skip_on, self.in_madx = skip_on, in_madx
 
     @cached_property
     def _signature(self) -> list[inspect.Parameter]:
@@ -64,7 +76,12 @@ class Declaration:
 
     @cached_property
     def parameters(self) -> dict[str, Parameter]:
-        keywords = (p for p in self._signature if p.kind is p.KEYWORD_ONLY)
+        keywords = [p for p in self._signature if p.kind is p.KEYWORD_ONLY]
+        for rest in (p for p in self._signature if p.kind is p.VAR_KEYWORD):
+            keywords += [
+                inspect.Parameter(name, rest.KEYWORD_ONLY, default=None, annotation=annotation)
+                for name, annotation in get_type_hints(*get_args(rest.annotation)).items()
+            ]
         return {p.name.removesuffix("_"): _parameter(p) for p in keywords}
 
     @cached_property
@@ -163,12 +180,14 @@ def command(
     unsupported: str = "",
     bare: Mapping[str, str] | None = None,
     skip_on: type[DeckError] | None = None,
+    in_madx: bool = True,
 ) -> Callable[[Callable[..., None]], Declaration]:
     """Declare a command.
 
     `ignored` attributes change no number in madmatch; `unsupported` ones would, and are errors.
     `bare` gives the values of attributes that may be written without one. A `skip_on` error
-    only skips the statement, with a warning.
+    only skips the statement, with a warning. A command that is not `in_madx` leaves its name free
+    for variables and elements.
     """
 
     def declare(function: Callable[..., None]) -> Declaration:
@@ -180,6 +199,7 @@ def command(
             frozenset(unsupported.split()),
             bare or {},
             (skip_on,) if skip_on else (),
+            in_madx,
         )
 
     return declare

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
-from typing import ClassVar, TypeVar, cast
+from typing import ClassVar, NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -48,6 +48,11 @@ class Return(Exception):
     """Ends the file."""
 
 
+class _Opening(NamedTuple):
+    statement: Statement
+    abandon: Callable[[], None]
+
+
 class Interpreter:
     DEFAULT_OPTIONS: ClassVar = {"warn": True, "twiss_print": True, "finite_differences": False}
 
@@ -59,6 +64,7 @@ class Interpreter:
         self.machine = Machine()
         self.macros: dict[str, Macro] = {}
         self.beta_blocks: dict[str, Record] = {}
+        self.last_match = Record(stop=0.0)  # what `match->…` reads
         self.tables: dict[str, Table] = {}
         self.withheld_tables: dict[str, str] = {}  # and the skipped command that would make each
         self.selections: dict[str, list[Selection]] = {}
@@ -71,7 +77,7 @@ class Interpreter:
         self.muted = False  # while something is evaluated that the deck did not ask for
         self.trace: Trace | None = None  # while a match carries derivatives through the deck
         self.open_sequence: Sequence | None = None
-        self._open_blocks: dict[str, Statement] = {}  # by the command that has to close each
+        self._open_blocks: dict[str, _Opening] = {}  # by the command that has to close each
         self.on_macro: Callable[[Macro], None] | None = None
         self.statement: Statement | None = None
         self._callers: list[tuple[str, Statement]] = []
@@ -85,15 +91,39 @@ class Interpreter:
             self._states[kind] = kind()
         return cast(T, self._states[kind])
 
-    def run(self, text: str, name: str) -> None:
-        """Run a whole deck. Raises `DeckError`."""
+    def run(self, text: str, name: str, whole: bool = True) -> None:
+        """Raises `DeckError`. A text that is not a `whole` deck may leave a block open."""
+        open_before = dict(self._open_blocks)
+        self._warned = {place for place in self._warned if place[0] != name}
         with deep_recursion(), np.errstate(all="ignore"):
             try:
                 self.run_block(Block(Source.of(name, text)))
             except (Stop, Return):
                 return
-            for closing, opening in self._open_blocks.items():
-                self.warn(f"this block is never closed by '{closing}'", opening.position())
+            except BaseException:
+                # So that the text can be mended and run again.
+                for closing, opening in list(self._open_blocks.items()):
+                    if opening is not open_before.get(closing):
+                        self._open_blocks.pop(closing).abandon()
+                raise
+            for closing, opening in self._open_blocks.items() if whole else ():
+                self.warn(
+                    f"this block is never closed by '{closing}'", opening.statement.position()
+                )
+
+    @contextmanager
+    def located_at(self, where: Position) -> Iterator[None]:
+        """For work that no statement asked for."""
+        before = self.statement
+        self.statement = statement = Statement(ast.Template(), [], where.source, where.offset)
+        try:
+            with deep_recursion(), np.errstate(all="ignore"):
+                yield
+        except DeckError as error:
+            self._locate(error, statement)
+            raise
+        finally:
+            self.statement = before
 
     def run_block(self, block: Block) -> None:
         decided: bool | None = None  # whether a branch of the open if-chain has run
@@ -156,7 +186,9 @@ class Interpreter:
         inner = self.machine.beamlines.get(name) if self.open_sequence else None
         if isinstance(inner, Sequence):
             definitions.place_sequence(self, statement, node, inner)
-        elif element is not None and (declaration is None or self.open_sequence):
+        elif element is not None and (
+            not (declaration and declaration.in_madx) or self.open_sequence
+        ):
             definitions.element_statement(self, statement, node, element)
         elif declaration is not None:
             declaration.invoke(self, statement, node)
@@ -232,10 +264,10 @@ class Interpreter:
             raise DeckError(f"'{name}' needs a label", hint=f"write name: {name}, …;")
         return self.statement.tokens[node.label]
 
-    def open_block(self, closing: str) -> None:
+    def open_block(self, closing: str, abandon: Callable[[], None]) -> None:
         """The present statement starts a block that the command `closing` has to end."""
         assert self.statement is not None
-        self._open_blocks[closing] = self.statement
+        self._open_blocks[closing] = _Opening(self.statement, abandon)
 
     def close_block(self, closing: str) -> bool:
         if self._open_blocks.pop(closing, None) is None:

@@ -55,6 +55,14 @@ def table(run: Interpreter, statement: Statement, call: ast.Call) -> Number:
     raise _usage(statement, call, "table(name, row, column) or table(name, column, number)")
 
 
+def column_named(statement: Statement, call: ast.Call, source: Table) -> str | None:
+    """If the call is `table(source, column)`."""
+    match _arguments(statement, call):
+        case [Place(source.name), Place(column)] if column != "tablelength":
+            return column
+    return None
+
+
 def _without_row(
     run: Interpreter, source: Table, column: str, statement: Statement, call: ast.Call
 ) -> Number:

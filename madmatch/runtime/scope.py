@@ -64,6 +64,9 @@ class Scope:
                 return current(element.value(name))
         elif owner in run.beta_blocks:
             return current(run.beta_blocks[owner].get(name, 0.0))
+        elif owner == "match":
+            if name in run.last_match:
+                return current(run.last_match[name])
         elif owner == "beam" or owner.startswith("beam%"):
             values = machine.beam(owner[5:] or None).values
             if name in values:
@@ -119,21 +122,21 @@ class Scope:
 class Deferred(Scope):
     """The formula of a `:=`. Each variable that it reads will tell its cell of a change."""
 
-    __slots__ = ("_cell", "_compiled", "_phrase", "_whole")
+    __slots__ = ("_cell", "_compiled", "phrase", "whole")
 
     def __init__(
         self, run: Interpreter, statement: Statement, phrase: Phrase, whole: bool = False
     ) -> None:
         """With `whole`, the value is truncated to an integer."""
         super().__init__(run, statement)
-        self._phrase, self._whole = phrase, whole
+        self.phrase, self.whole = phrase, whole
         self._compiled = self.compile(phrase)
         for call in self._compiled.calls:
             self.check_call(call)
 
     @property
     def text(self) -> str:
-        return self.statement.text(self._phrase)
+        return self.statement.text(self.phrase)
 
     @property
     def names(self) -> list[str]:
@@ -150,4 +153,4 @@ class Deferred(Scope):
     def value_for(self, cell: Cell) -> tuple[Number, bool]:
         self._cell, self.lasting = cell, True
         value = self._compiled.code(self.statement.tokens, self)
-        return truncate(value) if self._whole else value, self.lasting
+        return truncate(value) if self.whole else value, self.lasting

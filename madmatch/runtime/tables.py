@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
+from copy import deepcopy
 from typing import TypeAlias
 
 import numpy as np
@@ -12,6 +13,7 @@ from madmatch.errors import DeckError
 from madmatch.lattice.selection import Selection
 from madmatch.lattice.sequence import Place
 from madmatch.optics.maps import Array, Indices
+from madmatch.values.cell import Cell
 from madmatch.values.dual import Number
 
 Column: TypeAlias = Array | list[str]
@@ -43,6 +45,10 @@ class Table(ABC):
     def header_number(self, name: str) -> Number | None:
         return None
 
+    def snapshot(self) -> Table:
+        """One that later statements leave alone."""
+        return self
+
     def has(self, column: str) -> bool:
         return column in self.columns
 
@@ -52,6 +58,16 @@ class Table(ABC):
 
     def find(self, place: Place) -> int | None:
         return None
+
+    def evaluate_rows(self, variable: Cell, rows: Iterable[int]) -> list[Number]:
+        """The variable's value with `table(name, column)` reading each of `rows` in turn."""
+        values = []
+        try:
+            for self.current_row in rows:
+                values.append(variable.get())
+        finally:
+            self.current_row = None
+        return values
 
     def expand(self, columns: tuple[str, ...]) -> Iterable[str]:
         """The columns that the names in a `select` stand for."""
@@ -126,6 +142,9 @@ class StoredTable(Table):
                 self._rows_by_name.setdefault(name.lower().partition(":")[0], []).append(row)
         rows = self._rows_by_name.get(place.name, ())
         return rows[place.occurrence - 1] if 0 < place.occurrence <= len(rows) else None
+
+    def snapshot(self) -> Table:
+        return deepcopy(self)
 
     def put_row(self, row: int, values: Mapping[str, float]) -> None:
         """`row` may be one past the last."""

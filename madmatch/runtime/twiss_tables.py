@@ -95,16 +95,6 @@ class TwissTable(Table):
         for name in columns:
             yield from R_MATRIX if name == "re" else (name,)
 
-    def evaluate_rows(self, variable: Cell, rows: Iterable[int]) -> list[Number]:
-        """The variable's value with `table(name, column)` reading each of `rows` in turn."""
-        values = []
-        try:
-            for self.current_row in rows:
-                values.append(variable.get())
-        finally:
-            self.current_row = None
-        return values
-
     def add_user_column(self, variable: Cell) -> None:
         first = self.evaluate_rows(variable, [0])
         rest = (

@@ -120,3 +120,8 @@ def grammar() -> Grammar:
             return Grammar(Lark.load(file))
     except FileNotFoundError:  # the grammar or Lark has changed since the package was built
         return Grammar(_analyse(text))
+
+
+def is_name(text: str) -> bool:
+    found = grammar().classifier.fullmatch(text)
+    return found is not None and found.lastgroup == "NAME"

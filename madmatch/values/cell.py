@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from typing import Protocol, TypeAlias
 
 from madmatch.errors import DeckError
@@ -68,6 +70,12 @@ class Cell:
     def define(self, formula: Formula) -> None:
         self.formula, self.fresh = formula, False
         self._outdate_dependents()
+
+    def undoer(self) -> Callable[[], None]:
+        """What brings back the present number or formula."""
+        if self.formula is None:
+            return partial(self.set, self.value)
+        return partial(self.define, self.formula)
 
     def _outdate_dependents(self) -> None:
         waiting = [self]

@@ -1,0 +1,23 @@
+"""The Python interface. Import its names from `madmatch`."""
+
+from madmatch.api.functions import match
+from madmatch.api.interpreter import Interpreter, Table
+from madmatch.api.model import Constraint, Environment, Variable
+from madmatch.api.results import History, Result
+from madmatch.errors import DeckError
+from madmatch.matching.problem import InvalidProblem
+from madmatch.matching.status import Status
+
+__all__ = [
+    "Constraint",
+    "DeckError",
+    "Environment",
+    "History",
+    "Interpreter",
+    "InvalidProblem",
+    "Result",
+    "Status",
+    "Table",
+    "Variable",
+    "match",
+]

@@ -1,0 +1,190 @@
+"""Decks, run from Python."""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from madmatch.api.results import Result, published
+from madmatch.commands import COMMANDS, finished_matches
+from madmatch.errors import DeckError, Message
+from madmatch.report.terminal import Terminal
+from madmatch.runtime import interpreter, tables
+from madmatch.runtime.assignments import attribute_target
+from madmatch.runtime.output import StyledLine
+from madmatch.runtime.scope import Deferred
+from madmatch.syntax.grammar import is_name
+from madmatch.syntax.reader import fragment
+from madmatch.syntax.source import Position, Source, clean, plain_lines
+
+if TYPE_CHECKING:
+    import pandas
+
+
+class Table(Mapping[str, NDArray[Any]]):
+    """Columns by name, each a new array. A column is computed when it is first read."""
+
+    def __init__(self, source: tables.Table) -> None:
+        self._source = source.snapshot()
+
+    @property
+    def header(self) -> dict[str, float | str]:
+        with np.errstate(all="ignore"):
+            return dict(self._source.header)
+
+    def __getitem__(self, name: str) -> NDArray[Any]:
+        source, name = self._source, name.lower()
+        with np.errstate(all="ignore"):
+            values = None if name in source.unsupported else source.column(name)
+        if values is None:
+            raise KeyError(name)
+        return np.array(values, str if isinstance(values, list) else float)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._source.columns)
+
+    def __len__(self) -> int:
+        return len(self._source.columns)
+
+    def __repr__(self) -> str:
+        return f"<Table '{self._source.name}': {self._source.size} rows, {len(self)} columns>"
+
+    def to_frame(self, columns: Iterable[str] | None = None) -> pandas.DataFrame:
+        """Of all columns, or of those named. The header goes into `attrs`. Needs pandas."""
+        try:
+            import pandas
+        except ImportError:
+            raise ImportError("a data frame needs pandas: pip install pandas") from None
+        frame = pandas.DataFrame({name: self[name] for name in columns or self})
+        frame.attrs.update(self.header.items())
+        return frame
+
+
+class _Output:
+    """It finds the streams anew each time, since notebooks and tests replace them."""
+
+    def __init__(self, quiet: bool) -> None:
+        self._quiet = quiet
+        self.warnings: list[str] = []
+
+    def _terminal(self) -> Terminal:
+        return Terminal(sys.stdout, sys.stderr, self._quiet)
+
+    def print(self, text: str) -> None:
+        self._terminal().print(text)
+
+    def report(self, lines: Iterable[StyledLine]) -> None:
+        self._terminal().report(lines)
+
+    def warn(self, message: Message) -> None:
+        self.warnings.append(str(message))
+        self._terminal().warn(message)
+
+    def flush(self) -> None:
+        self._terminal().flush()
+
+
+class Interpreter:
+    """One machine with its variables, tables and matches. `deck["k"]` reads or sets a variable.
+
+    `quiet` and `strict` are the command line's options. Paths count from `folder`, by default the
+    present one. A fault raises `DeckError`, and what ran before it stays in force.
+    """
+
+    def __init__(
+        self,
+        *,
+        folder: str | os.PathLike[str] | None = None,
+        quiet: bool = False,
+        strict: bool = False,
+    ) -> None:
+        self._output = _Output(quiet)
+        self._run = interpreter.Interpreter(COMMANDS, self._output, strict)
+        if folder is not None:
+            self._run.files.folder = Path(folder).absolute()
+
+    def run(self, text: str, name: str = "<text>") -> None:
+        """Run statements. A block, such as a match, may go on in the next call."""
+        self._run.run(plain_lines(text), name, whole=False)
+
+    def call(self, file: str | os.PathLike[str]) -> None:
+        """Run a file."""
+        self.run(self._run.files.read(os.fspath(file)), os.fspath(file))
+
+    def evaluate(self, expression: str) -> float:
+        """Such as `"table(summ, q1)"` or `"qf->k1"`."""
+        where = Position(Source.of("<expression>", expression), 0)
+        with self._run.located_at(where):
+            return self._run.evaluate_text(clean(expression), where)
+
+    def __getitem__(self, name: str) -> float:
+        """A variable, or `element->attribute`. Unlike in a deck, an unset name is a `KeyError`."""
+        if name not in self and "->" not in name:
+            raise KeyError(name)
+        return self.evaluate(name)
+
+    def __setitem__(self, name: str, value: float | str) -> None:
+        """A number, or the text of a formula as after `:=`."""
+        owner, arrow, attribute = name.lower().partition("->")
+        if not all(map(is_name, [owner, attribute] if arrow else [owner])):
+            raise DeckError(f"'{name}' is neither a variable nor element->attribute")
+        where = Position(Source.of("<assignment>", name), 0, len(name))
+        with self._run.located_at(where):
+            if owner in self._run.variables.constants and not arrow:
+                raise DeckError(f"'{owner}' is a constant")
+            if isinstance(value, str):
+                self._define(owner, attribute, value)
+            elif arrow:
+                attribute_target(self._run, owner, attribute).set(float(value))
+            else:
+                self._run.variables[owner].set(float(value))
+
+    def _define(self, owner: str, attribute: str, text: str) -> None:
+        run = self._run
+        statement, phrase = fragment(clean(text), Position(Source.of("<formula>", text), 0))
+        if not phrase.shape:
+            raise DeckError("the formula is empty")
+        if not attribute:
+            run.variables[owner].define(Deferred(run, statement, phrase))
+            return
+        attribute_target(run, owner, attribute)  # which checks both names
+        if owner not in run.machine.elements or attribute == "at":
+            raise DeckError(f"'{owner}->{attribute}' takes only a number here")
+        formula = run.shared_formula(statement, phrase)
+        run.machine.update(run.machine.elements[owner], {attribute: formula})
+
+    def __contains__(self, name: str) -> bool:
+        return name.lower() in self._run.variables
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(list(self._run.variables))
+
+    def table(self, name: str) -> Table:
+        """As it is now. Later statements do not change it."""
+        return Table(self._run.table(name.lower()))
+
+    def set_table(self, name: str, columns: Mapping[str, ArrayLike]) -> None:
+        """Make a table that the deck can read, from columns of numbers or of text."""
+        arrays = {key.lower(): np.asarray(values) for key, values in columns.items()}
+        shapes = {array.shape for array in arrays.values()}
+        if len(shapes) != 1 or len(shapes.pop()) != 1:
+            raise ValueError("a table needs one-dimensional columns of one length")
+        numbers = {k: a.astype(float).tolist() for k, a in arrays.items() if a.dtype.kind in "biuf"}
+        texts = {k: a.astype(str).tolist() for k, a in arrays.items() if k not in numbers}
+        self._run.add_table(tables.StoredTable(name.lower(), "user", numbers, texts, list(arrays)))
+
+    @property
+    def matches(self) -> list[Result]:
+        """One for each `endmatch` so far."""
+        return list(map(published, finished_matches(self._run)))
+
+    @property
+    def warnings(self) -> list[str]:
+        """All so far, each with its place."""
+        return list(self._output.warnings)

@@ -1,0 +1,177 @@
+"""What a match reads at each point.
+
+Every mode is a list of *stages*. A stage does something, a twiss or a macro, and then its own
+constraints are read.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from typing import NamedTuple
+
+from madmatch.commands.optics import Request, compute
+from madmatch.commands.twiss import publish
+from madmatch.errors import DeckError
+from madmatch.matching.problem import Constraint, as_rows
+from madmatch.optics.observation import R_MATRIX
+from madmatch.optics.solution import COLUMNS
+from madmatch.optics.twiss import CHROMATIC
+from madmatch.runtime.interpreter import Interpreter
+from madmatch.runtime.row_formulas import for_each_row
+from madmatch.runtime.tables import StoredTable, Table
+from madmatch.runtime.twiss_tables import TwissTable
+from madmatch.syntax.reader import Block
+from madmatch.syntax.source import Position
+from madmatch.values.cell import Cell, Value, current
+from madmatch.values.dual import Number
+
+
+class Sides(NamedTuple):
+    """Of constraints, as they are being read."""
+
+    values: list[Number]
+    targets: list[Number]
+
+
+class Goal(NamedTuple):
+    constraint: Constraint
+    target: Value
+
+
+class Condition(NamedTuple):
+    """A goal for a value."""
+
+    goal: Goal
+    value: Callable[[], Number]
+
+    def goals(self) -> list[Goal]:
+        return [self.goal]
+
+    def read(self, sides: Sides) -> None:
+        sides.values.append(self.value())
+        sides.targets.append(current(self.goal.target))
+
+
+class RowConditions:
+    """One for each row of a table, which a macro may have yet to make."""
+
+    def __init__(
+        self,
+        pattern: Constraint,
+        table: Callable[[], Table],
+        left: Cell,
+        right: Cell,
+        where: Position,
+    ) -> None:
+        self._pattern, self._table, self._left, self._right = pattern, table, left, right
+        self._where = where
+        self.size: int | None = None  # until the table is first read
+
+    def goals(self) -> list[Goal]:
+        with suppress(DeckError):
+            if self.size is None and isinstance(table := self._table(), StoredTable):
+                self.size = table.size or None
+        return [Goal(each, math.nan) for each in as_rows([self._pattern] * (self.size or 0))]
+
+    def read(self, sides: Sides) -> None:
+        table, where = self._table(), self._where
+        if not table.size:
+            raise DeckError(f"table '{table.name}' has no rows to constrain", where)
+        if self.size not in (None, table.size):
+            text = (
+                f"table '{table.name}' went from {self.size} to {table.size} rows during the match"
+            )
+            raise DeckError(text, where, "have the macro delete it first, or fill, row=…")
+        self.size = table.size
+        sides.values.extend(for_each_row(self._left, table))
+        sides.targets.extend(for_each_row(self._right, table))
+
+
+class Stage:
+    """Constraints on expressions, read after a macro if there is one."""
+
+    def __init__(self, macro: tuple[str, Block] | None = None) -> None:
+        self._macro = macro
+        self.conditions: list[Condition | RowConditions] = []
+        self.objective: Callable[[], Number] | None = None
+
+    def goals(self) -> list[Goal]:
+        return [goal for condition in self.conditions for goal in condition.goals()]
+
+    def read(self, run: Interpreter, sides: Sides) -> None:
+        if self._macro is not None:
+            run.run_nested(self._macro[1], self._macro[0])
+        for condition in self.conditions:
+            condition.read(sides)
+
+
+class OpticsStage(Stage):
+    """Constraints on the twiss of one sequence."""
+
+    def __init__(self, request: Request, live: dict[str, Value], vlength: bool) -> None:
+        """`live` initial values are read anew each time. With `vlength`, so are the positions."""
+        super().__init__()
+        self.request, self._live, self.vlength = request, live, vlength
+        self._wanted: list[tuple[str, int | None, Goal]] = []
+        self._columns: set[str] = set()
+        # By quantity and row; a global one has no row. A later one replaces an earlier one.
+        self.optics: dict[tuple[str, int | None], list[Goal]] = {}
+
+    def _ordered(self) -> list[tuple[str, int | None, Goal]]:
+        keys = sorted(self.optics, key=lambda key: math.inf if key[1] is None else key[1])
+        return [(*key, goal) for key in keys for goal in self.optics[key]]
+
+    def goals(self) -> list[Goal]:
+        self._wanted = self._ordered()
+        self._columns = {name for name, row in self.optics if row is not None and name in COLUMNS}
+        return [goal for _, _, goal in self._wanted] + super().goals()
+
+    def table(self, run: Interpreter) -> TwissTable:
+        request = self.request
+        if self._live:
+            live = {name: current(value) for name, value in self._live.items()}
+            request = request._replace(initial={**request.initial, **live})
+        if self.vlength:
+            name, in_use = request.stretch.layout.name, run.machine.in_use
+            layout = run.machine.layout(name)
+            if name in in_use:
+                in_use[name] = in_use[name].carried_to(layout)
+            request = request._replace(stretch=request.stretch.carried_to(layout))
+        request = request._replace(
+            rmatrix=request.rmatrix or not self._columns.isdisjoint(R_MATRIX),
+            chrom=request.chrom or not self._columns.isdisjoint(CHROMATIC),
+            ripken=True,
+        )
+        return compute(run, request)
+
+    def read(self, run: Interpreter, sides: Sides) -> None:
+        table = self.table(run)
+        if self.conditions or self.objective:
+            publish(run, [table])
+        run.add_table(table)
+        rows = self._rows(table)
+        places = tuple(sorted(set(rows.values())))
+        index = {row: position for position, row in enumerate(places)}
+        columns = {name: table.readings.at_rows(name, places) for name in self._columns}
+        values = sides.values
+        for name, row, goal in self._wanted:
+            if row is None:
+                values.append(table.readings.summary(name))
+            elif name in columns:
+                values.append(columns[name][index[rows[row]]])
+            else:
+                values += table.evaluate_rows(run.variables[name], [rows[row]])
+            sides.targets.append(current(goal.target))
+        super().read(run, sides)
+
+    def _rows(self, table: TwissTable) -> dict[int, int]:
+        """Where each constrained row is now. Gaps open and close when positions are varied."""
+        rows = {row for _, row in self.optics if row is not None}
+        before, after = self.request.stretch, table.stretch
+        if after.layout is before.layout:
+            return {row: row for row in rows}
+        count = len(after.layout.elements)
+        moved = after.layout.counterparts(before.layout)[before.rows] - after.first
+        return {row: int(moved[row]) % count for row in rows}

@@ -1,0 +1,277 @@
+"""One run of one NLopt algorithm, fenced against the ways in which the library surprises.
+
+- Some algorithms call a little outside their bounds. `Search` clips every point.
+- NLopt knows no invalid point, and several algorithms abort at an infinite value. So it gets a
+  finite one, worse than any that it has seen.
+- Python's exceptions do not pass reliably through it. They are held, and raised afterwards.
+- Some algorithms go on after `force_stop`. They get constants, and nothing more is evaluated.
+- Some loop for ever, calling nothing, once they are down to round-off. `Method.finest` keeps them
+  away from there.
+- Some never end by themselves. A run that has long brought no better point is stopped.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import nlopt
+import numpy as np
+
+from madmatch.matching.problem import EPSILON, Mask, Point, Vector
+from madmatch.matching.search import Search
+from madmatch.matching.status import Finished, Status
+
+_RETURNED = {
+    nlopt.FTOL_REACHED: Status.FTOL,
+    nlopt.XTOL_REACHED: Status.XTOL,
+    nlopt.MAXEVAL_REACHED: Status.MAXCALL,
+}
+# Which of these a failure raises depends on how the binding was built.
+_RAISED = (
+    (nlopt.RoundoffLimited, Status.ROUNDOFF),
+    (MemoryError, Status.OUT_OF_MEMORY),
+    (ValueError, Status.INVALID_ARGS),
+    (getattr(nlopt, "invalid_argument", ValueError), Status.INVALID_ARGS),
+    (RuntimeError, Status.FAILURE),
+    (getattr(nlopt, "runtime_error", RuntimeError), Status.FAILURE),
+)
+_FIRST_ROUND = 200
+_LARGEST = 1e100  # so that NLopt can still square a value
+
+
+class Frame(NamedTuple):
+    """NLopt sees (x - `origin`)/`units` between the limits, and its objective over `scale`."""
+
+    origin: Vector
+    units: Vector
+    scale: float
+    lower: Vector
+    upper: Vector
+    grid: float = 0.0  # in units; what is asked for is rounded to it
+
+
+class Tolerances(NamedTuple):
+    """In the problem's own units."""
+
+    xtol: Vector
+    xrtol: float
+    ftol: float = 0.0
+    frtol: float = 0.0
+
+
+def seed(value: int) -> None:
+    nlopt.srand(value % 2**32)
+
+
+@cache
+def is_installed(algorithm: str) -> bool:
+    """A build without an algorithm may still have its name, and refuse only to run it."""
+    if not hasattr(nlopt, algorithm):
+        return False
+
+    def flat(x: Vector, gradient: Vector) -> float:
+        gradient[:] = 0
+        return 0.0
+
+    optimiser = nlopt.opt(getattr(nlopt, algorithm), 2)
+    optimiser.set_min_objective(flat)
+    optimiser.set_lower_bounds(-1.0)
+    optimiser.set_upper_bounds(1.0)
+    optimiser.set_maxeval(1)
+    optimiser.set_local_optimizer(nlopt.opt(nlopt.LN_COBYLA, 2))
+    return _optimise(optimiser, np.zeros(2)) is not Status.INVALID_ARGS
+
+
+def _optimise(optimiser: Any, start: Vector) -> Status:
+    try:
+        optimiser.optimize(start)
+    except nlopt.ForcedStop:
+        return Status.STOPPED
+    except tuple(kind for kind, _ in _RAISED) as error:
+        return next(status for kind, status in _RAISED if isinstance(error, kind))
+    return _RETURNED.get(optimiser.last_optimize_result(), Status.SUCCESS)
+
+
+class Run:
+    """It minimises the objective under the constraints, or if there is none the penalty."""
+
+    def __init__(
+        self,
+        search: Search,
+        algorithm: str,
+        frame: Frame,
+        tolerances: Tolerances,
+        patience: float = math.inf,
+        last_call: float = math.inf,
+        near: float = -1.0,
+    ) -> None:
+        """`patience` is how many points in a row may bring no gain; a few, if they are `near`."""
+        self._search, self._frame = search, frame
+        self._free = frame.lower < frame.upper
+        self._units = frame.units[self._free]
+        self._patience, self._last_call, self._fruitless = patience, last_call, 0
+        self._near, self._dithering = near * frame.units, 0
+        self._held: BaseException | None = None
+        self._status: Status | None = None  # once this side has ended the run
+        self._asked, self._answer = b"", search.best
+        self.last = self._record = search.best  # the last valid point, and the last real gain
+        self._worst = -math.inf if search.best is None else self._cost(search.best)
+        self._worst_residual = 1.0 if search.best is None else math.sqrt(search.best.penalty)
+
+        self._optimiser = optimiser = self._configured(algorithm, tolerances)
+        optimiser.set_min_objective(partial(self._guarded, self._objective))
+        optimiser.set_lower_bounds(self._inside(frame.lower))
+        optimiser.set_upper_bounds(self._inside(frame.upper))
+
+    def constrain(self, equalities: Mask, inequalities: Mask) -> None:
+        for rows, add in (
+            (equalities, self._optimiser.add_equality_mconstraint),
+            (inequalities, self._optimiser.add_inequality_mconstraint),
+        ):
+            if rows.any():
+                function = partial(self._guarded, partial(self._constraints, rows))
+                add(function, self._search.allowances[rows])
+
+    def _configured(self, algorithm: str, tolerances: Tolerances) -> Any:
+        optimiser = nlopt.opt(getattr(nlopt, algorithm), len(self._units))
+        optimiser.set_initial_step(1.0)
+        optimiser.set_xtol_abs(tolerances.xtol[self._free] / self._units)
+        optimiser.set_xtol_rel(tolerances.xrtol)
+        optimiser.set_ftol_abs(tolerances.ftol / self._frame.scale)
+        optimiser.set_ftol_rel(tolerances.frtol)
+        return optimiser
+
+    def delegate_to(self, algorithm: str, tolerances: Tolerances, most_calls: int) -> None:
+        local = self._configured(algorithm, tolerances)
+        local.set_maxeval(most_calls)
+        self._optimiser.set_local_optimizer(local)
+
+    def start_at(self, x: Vector, obeys_stop: bool = True) -> Status:
+        self._start = x
+        try:
+            status = (
+                _optimise(self._optimiser, self._inside(x)) if obeys_stop else self._in_rounds()
+            )
+        finally:
+            self._optimiser = None  # which holds on to this object, where no collector can see it
+        if self._held is not None:
+            raise self._held
+        return self._status or status
+
+    def _in_rounds(self) -> Status:
+        """For an algorithm that ends only at `maxeval`. Each round repeats the last from memory."""
+        answers: dict[bytes, tuple[float, Vector]] = {}
+
+        def remembering(inside: Vector, gradient: Vector) -> float:
+            key = inside.tobytes() + bytes([bool(gradient.size)])
+            if key not in answers:
+                answers[key] = self._objective(inside, gradient), gradient.copy()
+            value, gradient[:] = answers[key]
+            return value
+
+        self._optimiser.set_min_objective(partial(self._guarded, remembering))
+        budget, known = _FIRST_ROUND, -1
+        while self._held is None and self._status is None and len(answers) > known:
+            budget, known = 2 * budget, len(answers)
+            seed(self._search.settings.get("seed", 0))
+            self._optimiser.set_maxeval(budget)
+            status = _optimise(self._optimiser, self._inside(self._start))
+        return status
+
+    def _inside(self, x: Vector) -> Vector:
+        return (x - self._frame.origin)[self._free] / self._units
+
+    def _guarded(self, function: Callable[..., float | None], *arrays: Vector) -> float | None:
+        if self._held is None and self._status is None:
+            try:
+                return function(*arrays)
+            except BaseException as error:
+                self._held = error
+                self._optimiser.force_stop()
+        for output in (*arrays[:-2], arrays[-1]):
+            output[:] = 0
+        return 0.0
+
+    def _end(self, status: Status) -> None:
+        self._status = status
+        self._optimiser.force_stop()
+
+    def _point(self, inside: Vector) -> Point | None:
+        """NLopt asks for the objective and for the constraints one after the other."""
+        if (asked := inside.tobytes()) != self._asked:
+            frame, x = self._frame, self._start.copy()
+            # Offsets from the start, so that it is met again to the last bit.
+            offsets = inside - self._inside(x)
+            if frame.grid:
+                offsets = np.round(offsets / frame.grid) * frame.grid
+            x[self._free] += offsets * self._units
+            self._asked = asked
+            self._answer = self._search.evaluate(np.clip(x, frame.lower, frame.upper))
+            self.last = self._answer or self.last
+        return self._answer
+
+    def _cost(self, point: Point) -> float:
+        cost = point.f if self._search.problem.has_objective else point.penalty
+        return min(max(cost / self._frame.scale, -_LARGEST), _LARGEST)
+
+    def _objective(self, inside: Vector, gradient: Vector) -> float:
+        search, point = self._search, self._point(inside)
+        self._watch(point)
+        gradient[:] = 0
+        if point is None:
+            return self._worst + 9 * (abs(self._worst) or 1.0) if self.last else _LARGEST
+        if gradient.size and self._status is None:
+            slopes = search.derivatives(point)
+            slope = (
+                slopes[-1]
+                if search.problem.has_objective
+                else 2 * search.violations(point.residuals) @ slopes
+            )
+            gradient[:] = slope[self._free] * self._units / self._frame.scale
+        self._worst = max(self._worst, self._cost(point))
+        return self._cost(point)
+
+    def _constraints(self, rows: Mask, result: Vector, inside: Vector, gradient: Vector) -> None:
+        point = self._point(inside)
+        if point is None:
+            result[:], gradient[:] = 3 * self._worst_residual or 1.0, 0
+            return
+        self._worst_residual = max(self._worst_residual, math.sqrt(point.penalty))
+        result[:] = point.residuals[rows]
+        if gradient.size:
+            gradient[:] = self._search.jacobian(point)[rows][:, self._free] * self._units
+
+    def _watch(self, point: Point | None) -> None:
+        search, record = self._search, self._record
+        self._fruitless += 1
+        is_near = point and record and np.abs(point.x - record.x) <= self._near
+        self._dithering = self._dithering + 1 if np.all(is_near) else 0
+        if point is not None and (record is None or self._is_gain(point, record)):
+            self._record, self._fruitless, self._dithering = point, 0, 0
+            # NLopt's own test would apply to the penalty, which is the square of `f`.
+            if (
+                record
+                and not search.problem.has_objective
+                and search.rules.gained_little(record, point)
+            ):
+                raise Finished(Status.FTOL)
+        if point is not None and search.solved(point):
+            self._end(Status.FMIN)
+        elif search.calls >= self._last_call:
+            self._end(Status.MAXCALL)
+        elif (
+            self._fruitless > self._patience
+            or self._dithering > 20 + 2 * len(self._units)
+            or not np.isfinite(np.frombuffer(self._asked)).all()
+        ):
+            self._end(Status.ROUNDOFF)
+
+    def _is_gain(self, point: Point, record: Point) -> bool:
+        if self._search.problem.has_objective and point.feasible and record.feasible:
+            return point.f < record.f - 8 * EPSILON * abs(record.f)
+        return (
+            point.penalty < record.penalty * (1 - 8 * EPSILON) or point.feasible > record.feasible
+        )

@@ -1,0 +1,98 @@
+"""From a problem and MAD-NG's settings to a search, and the method that drives it."""
+
+from __future__ import annotations
+
+import sys
+from functools import partial
+
+from madmatch.matching import levenberg, newton, sequential
+from madmatch.matching.limits import Limits
+from madmatch.matching.linear import RCOND
+from madmatch.matching.methods import METHODS, Method, default_submethod, named, refuse_unfit
+from madmatch.matching.problem import EPSILON, InvalidProblem, Problem, Vector
+from madmatch.matching.search import Observer, Search
+from madmatch.matching.settings import OF_LSOPT, Controls, Settings, check, under
+from madmatch.matching.status import STALLED, Status
+
+_DEFAULTS: Settings = {"jtol": EPSILON, "jiter": 10}
+
+
+class Plan:
+    """What is to be run. To make one evaluates nothing, and raises `InvalidProblem`."""
+
+    def __init__(self, problem: Problem, initial: Vector, settings: Settings) -> None:
+        check(settings)
+        if not (problem.constraints or problem.has_objective):
+            raise InvalidProblem("there is nothing to optimize", "add a constraint or an objective")
+        self.settings, self.problem = _DEFAULTS | settings, under(settings, problem, initial)
+        self.warnings: dict[str, str] = {}  # by the setting that each is about
+
+        default = "LN_COBYLA" if problem.has_objective else "LD_JACOBIAN"
+        method = named(settings.get("method", default), "method")
+        submethod = default_submethod(method)
+        if submethod is not None and "submethod" in settings:
+            submethod = named(settings["submethod"], "submethod")
+        # A slope can leave a variable no room.
+        limits = Limits(self.problem.variables, initial, one_way=False)
+        bounded = [
+            variable._replace(lower=lower, upper=upper)
+            for variable, lower, upper in zip(
+                self.problem.variables, limits.lower, limits.upper, strict=True
+            )
+        ]
+        refuse_unfit(self.problem._replace(variables=bounded), method, submethod)
+        self.method = self._installed(method, "method")
+        self.submethod = submethod and self._installed(submethod, "submethod")
+
+        unused = OF_LSOPT * (not method.is_lsopt) + ("submethod",) * (submethod is None)
+        unused += ("broyden",) * (not (submethod or method).uses_derivatives)
+        for name in settings.keys() & unused:
+            self.warnings[name] = f"{name} has no effect on {method.name}"
+
+    def _installed(self, method: Method, setting: str) -> Method:
+        if method.is_lsopt:
+            return method
+        from madmatch.matching.nlopt_binding import is_installed
+
+        if is_installed(method.name):
+            return method
+        lack = f"the installed NLopt lacks {method.name}"
+        if method.stand_in is None or not is_installed(method.stand_in):
+            raise InvalidProblem(lack, "LD_LMDIF and LD_JACOBIAN take any problem", setting)
+        self.warnings[setting] = f"{lack}, so {method.stand_in} runs in its place"
+        return METHODS[method.stand_in]
+
+    def search(
+        self, start: Vector, controls: Controls | None = None, observer: Observer | None = None
+    ) -> Search:
+        return Search(self.problem, start, self.settings, controls, observer)
+
+    def run(self, search: Search) -> Status:
+        if self.method.is_lsopt:
+            return search.run(self._lsopt)
+        from madmatch.matching.nlopt_methods import minimise
+
+        is_global = self.method.is_global or bool(self.submethod and self.submethod.is_global)
+        method = partial(minimise, method=self.method, submethod=self.submethod)
+        return search.run(method, needs_start=not is_global)
+
+    def _lsopt(self, search: Search) -> Status:
+        status = self._descend(search, again=False)
+        while status in STALLED and search.try_harder():
+            status = self._descend(search, again=True)
+        # A method that can take no step has taken one within any tolerance.
+        has_slope = search.marks is None or not search.marks.rejected_constraints.all()
+        if status in STALLED and not (has_slope or self.problem.has_objective):
+            return Status.ROUNDOFF
+        return Status.XTOL if status in STALLED and search.rules.has_xtol else status
+
+    def _descend(self, search: Search, again: bool) -> Status:
+        is_newton, bisections = self.method.name == "LD_JACOBIAN", self.settings.get("bisec")
+        if self.problem.has_objective:
+            return sequential.minimise(search, bisections or 0, trusting=is_newton)
+        if again:
+            return levenberg.polish(search)
+        if not is_newton:
+            return levenberg.lmdif(search, sys.maxsize, bisections or 0)
+        settings = newton.NewtonSettings(sys.maxsize, 3 if bisections is None else bisections)
+        return newton.solve(search, settings._replace(rcond=RCOND))

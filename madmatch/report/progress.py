@@ -1,0 +1,51 @@
+"""What `info` and `debug` show while a method runs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from madmatch.matching.problem import Point, Vector
+from madmatch.matching.search import Search
+from madmatch.report.summary import evaluation_summary, jacobian_summary, row_names
+from madmatch.runtime.output import StyledLine
+
+_DISAGREEMENT = 1e-3  # relative to the largest derivative in the row
+
+
+class Progress:
+    def __init__(
+        self, report: Callable[[Iterable[StyledLine]], None], warn: Callable[[str], None]
+    ) -> None:
+        self._report, self._warn = report, warn
+        self._previous: Point | None = None
+        self._doubted = False
+
+    def evaluated(self, search: Search, x: Vector, point: Point | None) -> None:
+        if search.controls.info >= 2:
+            self._report(evaluation_summary(search, x, point, self._previous))
+        self._previous = point or self._previous
+
+    def differentiated(self, search: Search, point: Point, matrix: Vector) -> None:
+        if search.controls.debug >= 2:
+            self._report(jacobian_summary(search.problem, matrix))
+        if search.controls.debug >= 1 and not self._doubted:
+            self._check(search, point, matrix)
+
+    def _check(self, search: Search, point: Point, matrix: Vector) -> None:
+        differences = search.independent_derivatives(point)
+        if differences is None:
+            return
+        peaks = np.maximum(np.abs(matrix), np.abs(differences)).max(axis=1)
+        # At a minimum the derivatives vanish, and the differences are only their own error.
+        noise = 1e-6 * (1 + np.abs(point.values))
+        excess = np.abs(matrix - differences) / (_DISAGREEMENT * peaks + noise)[:, None]
+        row, column = np.unravel_index(excess.argmax(), excess.shape)
+        if excess[row, column] > 1:
+            self._doubted, problem = True, search.problem
+            self._warn(
+                f"at call {point.call}, the derivative of '{row_names(problem)[row]}' by "
+                f"'{problem.variables[column].name}' is {matrix[row, column]:.6g}, "
+                f"but finite differences give {differences[row, column]:.6g}"
+            )
