@@ -37,10 +37,11 @@ class Derivatives:
         self._idle = np.zeros(len(problem.variables), bool)  # not even a secant showed an effect
         self._last: tuple[Point, Vector] | None = None
 
+    def known_at(self, point: Point) -> Vector | None:
+        return self._last[1] if self._last is not None and self._last[0] is point else None
+
     def at(self, point: Point, counting: Mask, evaluate: Function) -> Vector:
         """`counting` marks the rows that matter at this point."""
-        if self._last is not None and self._last[0] is point:
-            return self._last[1]
         matrix = self._given(point)
         missing = ~np.isfinite(matrix)
         self.differenced = bool(missing.any())

@@ -168,6 +168,8 @@ class Search:
 
     def derivatives(self, point: Point) -> Vector:
         """Of the point's `values`. Only finite differences count as calls."""
+        if (known := self._derivatives.known_at(point)) is not None:
+            return known
         self.rules.before_call(self.best)
         counting = np.zeros(len(point.values), bool)
         counting[: len(self.weights)] = self.counting(point.residuals)
