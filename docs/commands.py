@@ -16,11 +16,15 @@ _FAMILIES = {
     "files": "Files and the shell",
     "sequences": "Sequences and beams",
     "editing": "Editing a sequence",
+    "slicing": "Slicing",
+    "imperfections": "Errors",
     "tables": "Tables",
     "twiss": "Optics",
+    "survey": "Survey",
     "match": "Matching",
     "constraints": "Constraints",
     "methods": "Methods",
+    "tradeoff": "Trade-off curves",
 }
 _INTRODUCTION = """# Commands
 

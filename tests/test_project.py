@@ -66,3 +66,22 @@ def test_every_command_occurs_in_a_test():
     decks = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "tests").glob("*.py"))
     names = [name for declaration in SUPPORTED for name in declaration.names]
     assert [name for name in names if not re.search(rf'\b{name} *[,;]|"{name}"', decks)] == []
+
+
+CODE_IN_DOCS = [
+    pytest.param(language, code, id=f"{page.stem}-{number}")
+    for page in sorted((ROOT / "docs").glob("*.md"))
+    for number, (language, code) in enumerate(
+        re.findall(r"```(python|madx)\n(.*?)```", page.read_text(encoding="utf-8"), re.S)
+    )
+]
+
+
+@pytest.mark.parametrize(("language", "code"), CODE_IN_DOCS)
+def test_code_in_the_docs_runs(run, tmp_path, capsys, language, code):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    if language == "madx":
+        assert run(code, strict=True).printed
+    else:
+        exec(code, {})
+        assert capsys.readouterr().out

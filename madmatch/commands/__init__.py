@@ -5,12 +5,16 @@ from madmatch.commands import (
     editing,
     files,
     flow,
+    imperfections,
     match,
     methods,
     printing,
     sequences,
     settings,
+    slicing,
+    survey,
     tables,
+    tradeoff,
     twiss,
 )
 from madmatch.commands.match import finished_matches
@@ -18,7 +22,8 @@ from madmatch.commands.unsupported import UNSUPPORTED
 from madmatch.runtime.declarations import Declaration
 
 _FAMILIES = (
-    flow, settings, printing, files, sequences, editing, tables, twiss, match, constraints, methods,
+    flow, settings, printing, files, sequences, editing, slicing, imperfections, tables, twiss,
+    survey, match, constraints, methods, tradeoff,
 )  # fmt: skip
 SUPPORTED = [
     declaration

@@ -125,7 +125,7 @@ def _selection(
     )
 
 
-@command("select", ignored="slice thick step at")
+@command("select")
 def select(
     run: Interpreter,
     *,
@@ -135,6 +135,10 @@ def select(
     pattern: Text | None = None,
     sequence: Name | None = None,
     column: list[Given] | None = None,
+    slice: int | None = None,
+    thick: bool | None = None,
+    step: float | None = None,
+    at: list[Given] | None = None,
     full: bool = False,
     clear: bool = False,
 ) -> None:
@@ -142,12 +146,15 @@ def select(
     if clear:
         run.selections.pop(flag, None)
         return
-    if flag == "interpolate":
-        run.warn("madmatch does not interpolate, so twiss tables get no rows inside elements")
     chosen = Selection() if full else _selection(range, class_, pattern, sequence)
     names = (entry.word() for given in column or () for entry in given.entries())
-    chosen = chosen._replace(columns=tuple(names))
+    shares = (entry.number() for given in at or () for entry in given.entries())
+    chosen = chosen._replace(
+        columns=tuple(names), slices=slice, thick=thick, step=step, at=tuple(shares)
+    )
     selections = run.selections.setdefault(flag, [])
+    if chosen in selections and flag in ("makethin", "interpolate"):
+        selections.remove(chosen)  # there the last one counts
     if chosen not in selections:
         selections.append(chosen)
 

@@ -34,6 +34,10 @@ class Selection(NamedTuple):
     sequence: str | None = None
     columns: tuple[str, ...] = ()
     keep: bool = True  # false for `deselect`
+    slices: int | None = None  # for `makethin` and for interpolation
+    thick: bool | None = None  # for `makethin`
+    step: float | None = None  # m, for interpolation
+    at: tuple[float, ...] = ()  # shares of the length, for interpolation
 
     def accepts(self, name: str, element: Element | None) -> bool:
         """Leaves the range out of account."""

@@ -118,6 +118,8 @@ class Run:
         self._status: Status | None = None  # once this side has ended the run
         self._asked, self._answer = b"", search.best
         self.last = self._record = search.best  # the last valid point, and the last real gain
+        self._widths: Vector | None = None
+        self.leader: Point | None = None  # the lowest within the bands
         self._worst = -math.inf if search.best is None else self._cost(search.best)
         self._worst_residual = 1.0 if search.best is None else math.sqrt(search.best.penalty)
 
@@ -126,13 +128,17 @@ class Run:
         optimiser.set_lower_bounds(self._inside(frame.lower))
         optimiser.set_upper_bounds(self._inside(frame.upper))
 
-    def constrain(self, equalities: Mask, inequalities: Mask) -> None:
-        for rows, add in (
-            (equalities, self._optimiser.add_equality_mconstraint),
-            (inequalities, self._optimiser.add_inequality_mconstraint),
-        ):
+    def constrain(self, equalities: Mask, inequalities: Mask, widths: Vector | None = None) -> None:
+        """With `widths`, each equality becomes a band that reaches so far to either side."""
+        optimiser, self._widths = self._optimiser, widths
+        groups = [(optimiser.add_inequality_mconstraint, inequalities, 1.0)]
+        if widths is None:
+            groups += [(optimiser.add_equality_mconstraint, equalities, 1.0)]
+        else:
+            groups += [(optimiser.add_inequality_mconstraint, equalities, s) for s in (1.0, -1.0)]
+        for add, rows, sign in groups:
             if rows.any():
-                function = partial(self._guarded, partial(self._constraints, rows))
+                function = partial(self._guarded, partial(self._constraints, rows, sign))
                 add(function, self._search.allowances[rows])
 
     def _configured(self, algorithm: str, tolerances: Tolerances) -> Any:
@@ -234,15 +240,22 @@ class Run:
         self._worst = max(self._worst, self._cost(point))
         return self._cost(point)
 
-    def _constraints(self, rows: Mask, result: Vector, inside: Vector, gradient: Vector) -> None:
+    def _constraints(
+        self, rows: Mask, sign: float, result: Vector, inside: Vector, gradient: Vector
+    ) -> None:
         point = self._point(inside)
         if point is None:
             result[:], gradient[:] = 3 * self._worst_residual or 1.0, 0
             return
         self._worst_residual = max(self._worst_residual, math.sqrt(point.penalty))
-        result[:] = point.residuals[rows]
+        result[:] = sign * point.residuals[rows]
+        if self._widths is not None:
+            result -= self._widths[rows]
+            excess = np.abs(self._search.violations(point.residuals)) - self._widths
+            if (excess <= self._search.allowances).all() and point.f <= (self.leader or point).f:
+                self.leader = point
         if gradient.size:
-            gradient[:] = self._search.jacobian(point)[rows][:, self._free] * self._units
+            gradient[:] = sign * self._search.jacobian(point)[rows][:, self._free] * self._units
 
     def _watch(self, point: Point | None) -> None:
         search, record = self._search, self._record

@@ -17,6 +17,7 @@ from madmatch.matching.status import CONVERGED, Status
 _WORTH_A_RESTART = 1e-6  # the relative gain of a run after which another one is tried
 _FIRST_STEP = 0.1  # relative
 _NEAR = 1e-7  # in first steps; so close to a minimum, its values differ by round-off
+_BAND = 5e-3  # the share of the region that counts as on an equality
 _DEPENDENT = 1e-6
 _ROUGH = 1e-7  # the relative accuracy of each local search of a global method
 
@@ -109,7 +110,19 @@ def _constrain(run: Run, search: Search, method: Method) -> None:
     equalities = counted & ~search.one_sided
     if not method.redundant_equalities and search.best is not None:
         equalities = _independent(search.jacobian(search.best) * equalities[:, None])
-    run.constrain(equalities, counted & search.one_sided)
+    widths = None
+    if method.is_global and equalities.any() and search.best is not None:
+        # Samples never hit an equality, so it would hide the objective.
+        room = search.limits.upper - search.limits.lower
+        widths = _BAND * np.linalg.norm(search.jacobian(search.best) * room, axis=1) * equalities
+    run.constrain(equalities, counted & search.one_sided, widths)
+
+
+def _last_call(search: Search) -> float:
+    """A run ends a little before `maxcall`, to leave calls for the way back to the constraints."""
+    maxcall, reserve = search.settings.get("maxcall", 0), 4 * (len(search.limits.start) + 1)
+    is_needed = search.problem.has_objective and search.problem.constraints
+    return maxcall - reserve if is_needed and maxcall - search.calls > 10 * reserve else math.inf
 
 
 def _independent(rows: Vector) -> Mask:
@@ -163,7 +176,15 @@ def _locally(search: Search, method: Method, submethod: Method | None) -> Status
         tolerances = tolerances._replace(xtol=np.maximum(tolerances.xtol, finest * frame.units))
         patience = _patience(search, is_global=submethod is not None)
         near = _NEAR if submethod is None else -1.0
-        run = Run(search, _algorithm(search, method), frame, tolerances, patience, near=near)
+        run = Run(
+            search,
+            _algorithm(search, method),
+            frame,
+            tolerances,
+            patience,
+            _last_call(search),
+            near,
+        )
         if submethod is not None:
             run.delegate_to(_algorithm(search, submethod), tolerances, _patience(search))
         _constrain(run, search, method)
@@ -178,6 +199,8 @@ def _locally(search: Search, method: Method, submethod: Method | None) -> Status
             status, gained, with_ftol = Status.ROUNDOFF, gained or (has_ftol and with_ftol), False
         if status is Status.FAILURE and point is not first:
             status = Status.ROUNDOFF  # a line search fails so at the minimum
+        if status is Status.MAXCALL:
+            continue  # with the calls that were held back
         if status not in CONVERGED:
             return status
         if _held_by_rmov(search, frame, point.x) and point is not previous:
@@ -215,7 +238,14 @@ def _globally(search: Search, method: Method, submethod: Method | None) -> Statu
     tolerances = _tolerances(search, units, with_ftol=True)
     has_budget = settings.get("maxcall", 0) > 0 or settings.get("maxtime", 0) > 0
     patience = _patience(search, is_global=True)
-    run = Run(search, method.name, frame, tolerances, math.inf if has_budget else patience)
+    run = Run(
+        search,
+        method.name,
+        frame,
+        tolerances,
+        math.inf if has_budget else patience,
+        _last_call(search),
+    )
     if submethod is not None:
         rough = tolerances._replace(xtol=np.maximum(tolerances.xtol, _ROUGH * room))
         most_calls = patience if submethod.is_global else _patience(search)
@@ -223,5 +253,5 @@ def _globally(search: Search, method: Method, submethod: Method | None) -> Statu
     _constrain(run, search, method)
     status = run.start_at(limits.start, method.obeys_stop)
     if search.problem.has_objective and search.best is not None:
-        restore(search, search.best)
+        restore(search, run.leader or search.best)
     return status

@@ -24,6 +24,7 @@ from madmatch.matching.status import Status
 
 _FOR_CONSTRAINTS = 0.8  # their share of the radius
 _GOOD, _POOR, _USELESS = 0.75, 0.25, 1e-4  # shares of the predicted gain
+_FIRST_RADIUS = 0.05  # relative; a bold step may pass the nearest minimum by
 _CORRECTIONS = 3
 _RESTORATIONS = 6
 
@@ -62,7 +63,7 @@ class _Descent:
         self._search, self._bisections, self.point = search, bisections, search.best
         self._slopes = search.derivatives(self.point)
         self._size = float(np.linalg.norm(self.point.x)) or 1.0
-        self._radius = math.inf if trusting else self._size
+        self._radius = math.inf if trusting else _FIRST_RADIUS * self._size
         # Until more is known, the objective alone would move the variables by about their size.
         curvature = float(np.linalg.norm(self._slopes[-1])) / self._size or 1.0
         self._hessian, self._learnt = curvature * np.eye(len(self.point.x)), False

@@ -142,7 +142,9 @@ def evaluation_summary(
 
 
 def row_names(problem: Problem) -> list[str]:
-    names = [f"{each.name} {each.kind}".removesuffix(" expr") for each in problem.constraints]
+    names = [
+        f"{each.name} {each.kind}".removesuffix(" expr").strip() for each in problem.constraints
+    ]
     return names + ["objective"] * problem.has_objective
 
 

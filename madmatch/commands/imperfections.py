@@ -1,0 +1,1 @@
+"""The commands that give elements their errors of alignment."""

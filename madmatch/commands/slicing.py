@@ -1,0 +1,1 @@
+"""The command that slices thick elements into thin ones."""

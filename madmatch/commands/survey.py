@@ -1,0 +1,1 @@
+"""The command that computes where the elements stand in space."""

@@ -1,0 +1,1 @@
+"""The method that follows the curve from the least cost to the best objective."""
