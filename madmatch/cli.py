@@ -8,9 +8,14 @@ import io
 import os
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
+from typing import TYPE_CHECKING
 
 from madmatch import __version__
 from madmatch.tuning import tune_process
+
+if TYPE_CHECKING:
+    from madmatch.runtime.files import Files
 
 _RAN, _FAILED, _INTERRUPTED = 0, 1, 130
 
@@ -38,6 +43,16 @@ def _parser() -> argparse.ArgumentParser:
         action="store_true",
         help="fail on a warning, or on a match that misses its tolerance",
     )
+    parser.add_argument(
+        "--check",
+        action="store_true",
+        help="report the deck's faults, without running or writing anything",
+    )
+    parser.add_argument(
+        "--safe",
+        action="store_true",
+        help="refuse 'system', and any change outside the working folder",
+    )
     parser.add_argument("--version", action="version", version=f"madmatch {__version__}")
     return parser
 
@@ -53,6 +68,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             data = file.read()
     except OSError as error:
         parser.error(f"cannot read '{options.deck or 'standard input'}': {error.strerror}")
+    if options.check and options.json is not None:
+        parser.error("--check writes nothing, so it takes no --json")
     if options.json is not None:
         folder = os.path.dirname(options.json) or "."
         if options.json in ("", "-") or os.path.isdir(options.json) or not os.path.isdir(folder):
@@ -65,11 +82,36 @@ def main(arguments: Sequence[str] | None = None) -> int:
             and os.path.samefile(options.json, options.deck)
         ):
             parser.error("the JSON report would overwrite the deck")
-    return _run(data, "<stdin>" if piped else options.deck, options)
+    return (_check if options.check else _run)(data, "<stdin>" if piped else options.deck, options)
+
+
+# Each of these imports what it needs, so that --help, --version and wrong usage answer at once.
+
+
+def _files(name: str, options: argparse.Namespace) -> Files:
+    from pathlib import Path
+
+    from madmatch.runtime.files import Files
+
+    files = Files(Path.cwd(), options.safe)
+    files.note_deck(name, Path(name))
+    return files
+
+
+def _check(data: bytes, name: str, options: argparse.Namespace) -> int:
+    from madmatch.check.walker import Walker
+    from madmatch.report.terminal import Terminal
+    from madmatch.syntax.source import decode
+
+    terminal, walker = Terminal(sys.stdout, sys.stderr), Walker(_files(name, options))
+    walker.walk(decode(data), name)
+    terminal.report(walker.findings.lines(name))
+    terminal.flush()
+    faults = walker.findings.count("error") + options.strict * walker.findings.count("warning")
+    return _FAILED if faults else _RAN
 
 
 def _run(data: bytes, name: str, options: argparse.Namespace) -> int:
-    # Imported here so that --help, --version and wrong usage answer at once.
     from pathlib import Path
 
     from madmatch.commands import COMMANDS, finished_matches
@@ -81,7 +123,7 @@ def _run(data: bytes, name: str, options: argparse.Namespace) -> int:
     from madmatch.syntax.source import decode
 
     terminal = Terminal(sys.stdout, sys.stderr, options.quiet)
-    run = Interpreter(COMMANDS, terminal, options.strict)
+    run = Interpreter(COMMANDS, terminal, options.strict, _files(name, options))
     status, problems = _RAN, list[Message]()
     try:
         run.run(decode(data), name)
@@ -117,6 +159,13 @@ def launch() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")
-    status = main()
+    try:
+        status = main()
+    except KeyboardInterrupt:  # a second one, or one outside the deck
+        status = _INTERRUPTED
+    except OSError as error:  # of the terminal itself, so there may be nowhere to tell it
+        with suppress(OSError):
+            os.write(2, f"madmatch: error: {error.strerror}\n".encode())
+        os._exit(_FAILED)  # a flush at exit would fail again
     gc.freeze()  # spares the collections at exit
     sys.exit(status)

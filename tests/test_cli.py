@@ -95,6 +95,7 @@ def test_the_report_is_written_even_after_an_error(madmatch, tmp_path):
         "tar",
         "fmin",
         "objective",
+        "reset",
         "ncall",
         "seconds",
         "variables",

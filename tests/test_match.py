@@ -14,7 +14,10 @@ FOUR = "".join(f"vary, name=g{i};" for i in (3, 4, 5, 6))
 WAIST = "constraint, range=finish, betx=6, bety=5, alfx=0, alfy=0;"
 SOLVABLE = {
     "tunes": (RING, TUNES),
-    "chromaticities": (RING, "match; vary, name=sf; vary, name=sxd->k2; global, dq1=1, dq2=0.5;"),
+    "chromaticities": (
+        RING,
+        "sxd, k2=sd; match; vary, name=sf; vary, name=sxd->k2; global, dq1=1, dq2=0.5;",
+    ),
     "chromaticities by tunes": (
         RING,
         "match, chrom; vary, name=sf; vary, name=sd; global, dq1=1, dq2=0.5;",

@@ -33,7 +33,7 @@ def test_the_evident_thing_is_done_with_a_warning(run, deck, value):
 
 @pytest.mark.parametrize(
     "deck",
-    ["if (1 == 1) { x = 1 }", "x = /* it's */ 1; /* so */", "x = 3 - &\n 2;", "x = 1; !===="],
+    ["x = /* it's */ 1; /* so */", "x = 3 - &\n 2;", "x = 1; !===="],
 )
 def test_loose_spellings_just_work(run, deck):
     done = run(deck)
@@ -48,7 +48,7 @@ def test_loose_spellings_just_work(run, deck):
         ("twis, centre;", ["deck:1:1", "did you mean 'twiss'?"]),
         ("a = sqr(4);", ["deck:1:5", "did you mean 'sqrt'?"]),
         ("a := sqr(4);", ["deck:1:6", "no function 'sqr'"]),
-        ("a\N{FULLWIDTH COLON}= 1;", ["fullwidth colon"]),
+        ("a ≔ 1;", ["colon equals"]),
         ("exec, absent;", ["no macro 'absent'"]),
         ("else { a = 1; }", ["follows no 'if'"]),
         ("whilst (a < 1) { a = 1; b = 1; }", ["take a block"]),

@@ -249,3 +249,30 @@ def test_strict_fails_only_a_match_that_falls_short(run):
     assert run(f"{ROOT} optimize; endmatch;", strict=True)["a"] == pytest.approx(2**0.5)
     with pytest.raises(DeckError, match="1 constraint is not met"):
         run(f"{ROOT} optimize, maxcall=2; endmatch;", strict=True)
+
+
+def test_a_weight_for_each_row(run):
+    done = run(f"""{DATA} match; vary, name=a;
+        constraint, table=data, expr = a = table(data, x), weight=table(data, x); optimize; endmatch;""")
+    assert done["a"] == pytest.approx((2**3 - 1.5**3) / (2**2 + 1.5**2))
+
+
+def test_an_objective_above_the_macro_reads_its_result(run):
+    done = run(
+        "match, use_macro; vary, name=a; objective, expr=b; m: macro = { b = (a - 3)^2; }; optimize; endmatch;"
+    )
+    assert done["a"] == pytest.approx(3)
+
+
+@pytest.mark.parametrize(("target", "end"), [(4, 4), (-4, 1), (40, 10)])
+def test_limits_and_slopes_hold_through_a_polish(run, target, end):
+    done = run(f"""a = 1; match; vary, name=a, slope=0.5; constraint, expr = a = {target};
+        optimize, method=GN_DIRECT, min=-10, max=10, maxcall=2; optimize, method=LD_LMDIF; endmatch;""")
+    assert done["a"] == pytest.approx(end)
+
+
+def test_an_objective_that_was_only_inspected_is_not_called_reached(run):
+    done = run(
+        "a = 1; match; vary, name=a; objective, expr = (a - 3)^2; jacobian, strategy=2; endmatch;"
+    )
+    assert (done.match.status, done["a"]) == ("STOPPED", 1)

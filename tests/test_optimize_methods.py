@@ -240,7 +240,18 @@ def test_constraints_in_conflict_come_before_the_objective(method):
 
 @lsopt
 def test_an_objective_with_no_minimum_ends(method):
-    assert match([1], objective=lambda x: x[0], method=method).fmin < -1e50
+    result = match([1], objective=lambda x: x[0], method=method)
+    assert result.status == "FAILURE"
+    assert "grows without bound" in result.summary
+
+
+@pytest.mark.parametrize("method", ["LN_COBYLA", "LD_LBFGS", "LD_LMDIF", "LN_BOBYQA", "LD_MMA"])
+@pytest.mark.parametrize("start", [[1e-3, 1], [1e-12, 1], [1e-12, 1e-9]])
+def test_a_start_that_is_small_by_accident(method, start):
+    result = match(
+        start, objective=lambda x: (x - [3, 2]) @ (x - [3, 2]), method=method, maxcall=2000
+    )
+    np.testing.assert_allclose(result.x, [3, 2], atol=1e-5)
 
 
 @settings(max_examples=100)

@@ -410,6 +410,8 @@ def test_a_setting_that_has_no_effect_is_pointed_out():
         ({"equalities": lambda x: "far"}, "not numeric"),
         ({"equalities": lambda x, env: np.ones(env.ncall)}, "gave 2 values in place of 1"),
         ({"jacobian": lambda x: np.eye(2)}, r"shape \(2, 2\), and needs \(1, 1\)"),
+        ({"inequalities": lambda x: x > 3}, "truth value"),
+        ({"maxcall": 0.5}, "whole number"),
         ({"gradient": sum}, "no objective"),
     ],
 )

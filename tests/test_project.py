@@ -22,6 +22,7 @@ MAY_IMPORT = {
     "runtime": BASE,
     "report": {"errors", "matching", "runtime"},
     "commands": BASE | {"runtime", "matching", "report"},
+    "check": BASE | {"runtime", "matching", "report", "commands"},
     "api": BASE | {"runtime", "matching", "report", "commands"},
 }
 

@@ -20,7 +20,7 @@ from madmatch.matching.limits import Limits
 from madmatch.matching.optimize import Plan
 from madmatch.matching.problem import InvalidProblem, Point, Vector
 from madmatch.matching.search import Search
-from madmatch.matching.settings import Settings
+from madmatch.matching.settings import Settings, checked
 from madmatch.matching.status import Status
 from madmatch.report.progress import Progress
 from madmatch.report.summary import match_summary
@@ -53,6 +53,7 @@ def match(
 
     The `settings` are those of a deck's `optimize`. Raises `InvalidProblem`.
     """
+    settings = checked(settings)
     env = Environment(
         settings, usrdef, command, _listed(equalities), _listed(inequalities), weights or {}
     )

@@ -17,6 +17,7 @@ from madmatch.errors import DeckError, Message
 from madmatch.report.terminal import Terminal
 from madmatch.runtime import interpreter, tables
 from madmatch.runtime.assignments import attribute_target
+from madmatch.runtime.files import Files
 from madmatch.runtime.output import StyledLine
 from madmatch.runtime.scope import Deferred
 from madmatch.syntax.grammar import is_name
@@ -93,8 +94,8 @@ class _Output:
 class Interpreter:
     """One machine with its variables, tables and matches. `deck["k"]` reads or sets a variable.
 
-    `quiet` and `strict` are the command line's options. Paths count from `folder`, by default the
-    present one. A fault raises `DeckError`, and what ran before it stays in force.
+    `quiet`, `strict` and `safe` are the command line's options. Paths count from `folder`, by
+    default the present one. A fault raises `DeckError`, and what ran before it stays in force.
     """
 
     def __init__(
@@ -103,11 +104,11 @@ class Interpreter:
         folder: str | os.PathLike[str] | None = None,
         quiet: bool = False,
         strict: bool = False,
+        safe: bool = False,
     ) -> None:
         self._output = _Output(quiet)
-        self._run = interpreter.Interpreter(COMMANDS, self._output, strict)
-        if folder is not None:
-            self._run.files.folder = Path(folder).absolute()
+        files = Files(Path(folder or "").absolute(), safe)
+        self._run = interpreter.Interpreter(COMMANDS, self._output, strict, files)
 
     def run(self, text: str, name: str = "<text>") -> None:
         """Run statements. A block, such as a match, may go on in the next call."""
@@ -115,7 +116,8 @@ class Interpreter:
 
     def call(self, file: str | os.PathLike[str]) -> None:
         """Run a file."""
-        self.run(self._run.files.read(os.fspath(file)), os.fspath(file))
+        name, text = self._run.files.read(os.fspath(file))
+        self.run(text, name)
 
     def evaluate(self, expression: str) -> float:
         """Such as `"table(summ, q1)"` or `"qf->k1"`."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 from collections.abc import Sequence
 from functools import partial
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -31,7 +32,12 @@ class _Part:
     """A function that fills one or more entries of the errors."""
 
     def __init__(self, given: Constraint, name: str, relation: Relation, env: Environment) -> None:
-        self._given, self.name, self._relation, self._weights = given, name, relation, env.weights
+        self._given, self.name, self._relation, self._weights = (
+            given,
+            name,
+            relation,
+            {kind.lower(): weight for kind, weight in env.weights.items()},
+        )
         self._function = with_environment(given.function, env)
         self.jacobian = given.jacobian and with_environment(given.jacobian, env)
         self.size = given.size
@@ -43,19 +49,21 @@ class _Part:
         values = _real(found, f"'{self.name}'").ravel()
         if self.size not in (None, len(values)):
             text = f"'{self.name}' gave {len(values)} values in place of {self.size}"
-            raise InvalidProblem(text, "if the start is invalid, state its size")
+            raise InvalidProblem(
+                text, None if self._given.size else "if the start is invalid, state its size"
+            )
         self.size = len(values)
         return values
 
     def constraints(self) -> list[problem.Constraint]:
-        given, kind = self._given, self._given.kind or ""
+        given, kind = self._given, (self._given.kind or "").lower()
         weight = weight_of(kind, self._weights) if given.weight is None else given.weight
         weights = _real(weight, f"the weight of '{self.name}'").ravel()
         size = len(weights) if self.size is None else self.size
         if len(weights) not in (1, size) or not np.isfinite(weights).all():
             raise InvalidProblem(f"'{self.name}' needs one finite weight, or one for each value")
-        if given.tol is not None and not given.tol >= 0:
-            raise InvalidProblem(f"tol of '{self.name}' must not be negative")
+        if given.tol is not None and not (isinstance(given.tol, Real) and given.tol >= 0):
+            raise InvalidProblem(f"tol of '{self.name}' must be one number that is not negative")
         pattern = problem.Constraint(self.name, kind, self._relation, 1.0, given.tol, given.disp)
         weighted = [pattern._replace(weight=each) for each in np.resize(weights, size).tolist()]
         return weighted if size == 1 else problem.as_rows(weighted)
@@ -63,10 +71,12 @@ class _Part:
 
 def _real(found: object, origin: str) -> Vector:
     try:
-        if not np.iscomplexobj(array := np.asarray(found)):
-            return array.astype(float)
+        array = np.asarray(found)
+        array = array if array.dtype.kind in "bc" else array.astype(float)
     except (TypeError, ValueError):
         raise InvalidProblem(f"{origin} gave {found!r}, which is not numeric") from None
+    if array.dtype.kind == "b":
+        raise InvalidProblem(f"{origin} gave a truth value", "for a > b, give b - a")
     # A root of a negative number is complex in Python, and NaN everywhere else.
     return np.where(array.imag == 0, array.real, np.nan)
 

@@ -26,7 +26,7 @@ class Variable:
     min: float | None = None
     max: float | None = None
     sign: bool | None = None
-    slope: int | None = None
+    slope: float | None = None
     step: float | None = None
     rstp: float | None = None
     tol: float | None = None

@@ -24,6 +24,7 @@ from madmatch.runtime.arguments import Given
 from madmatch.runtime.declarations import Name, Text, command
 from madmatch.runtime.interpreter import Interpreter
 from madmatch.runtime.tables import Table
+from madmatch.runtime.traps import warn_of_unset_target
 from madmatch.runtime.twiss_tables import TwissTable
 from madmatch.syntax import parser
 from madmatch.values.cell import Value
@@ -64,8 +65,9 @@ class _Style(NamedTuple):
     def goals(
         self, block: MatchBlock, name: str, kind: str, bounds: dict[Relation, Value]
     ) -> list[Goal]:
+        assert block.run.statement is not None
         return [
-            Goal(self.constraint(block, name, kind, relation), target)
+            Goal(self.constraint(block, name, kind, relation), target, block.run.statement)
             for relation, target in bounds.items()
         ]
 
@@ -91,6 +93,7 @@ def _targets(run: Interpreter, given: Iterable[Given]) -> dict[str, dict[Relatio
         bounds = targets.setdefault(each.name, {})
         if relation == "=" or "=" in bounds:
             bounds.clear()
+        warn_of_unset_target(run, each.statement, each.phrase)
         bounds[relation] = each.value()
     return targets
 
@@ -99,7 +102,11 @@ def _constrain(block: MatchBlock, goals: list[Goal], value: Callable[[], Number]
     block.last_stage.conditions += [Condition(goal, value) for goal in goals]
 
 
-@command("constraint", extra=_LOCAL, unsupported="iindex energy alfa")
+@command(
+    "constraint",
+    extra=_LOCAL,
+    unsupported="iindex energy alfa mu1 mu2 mu3 beta33 alfa33 disp1 disp2 disp3 disp4",
+)
 def constraint(
     run: Interpreter,
     *quantities: Given,
@@ -110,7 +117,7 @@ def constraint(
     beta0: Name | None = None,
     expr: Given | None = None,
     name: Text | None = None,
-    weight: float | None = None,
+    weight: Given | None = None,
     table: Name | None = None,
     kind: Name | None = None,
     tol: float | None = None,
@@ -118,14 +125,15 @@ def constraint(
 ) -> None:
     """Constrain the optics at each chosen element with `=`, `<` or `>`, or else any `expr`.
 
-    With `table`, the `expr` holds for each of its rows.
+    With `table`, the `expr` holds for each of its rows, and the `weight` may read the row too.
     """
-    block, style = open_block(run), _Style(name, kind, weight, tol, disp)
+    fixed = None if weight is None or table else weight.number()
+    block, style = open_block(run), _Style(name, kind, fixed, tol, disp)
     if expr is not None:
         is_madx = (table, kind, tol, disp) == (None,) * 4
         if is_madx and expr.phrase.stop < len(expr.statement.tokens) and style != _Style():
             block.dropped_by_madx.append(expr.statement.position())
-        _constrain_expression(block, expr.unquoted(), style, table)
+        _constrain_expression(block, expr.unquoted(), style, table, weight)
     elif table is not None:
         raise DeckError("a constraint on a table needs expr=…")
     targets = _targets(run, quantities)
@@ -184,7 +192,9 @@ def _from_last_twiss(run: Interpreter, kind: str, row_in_layout: int | None) -> 
     raise DeckError(f"the macro's twiss does not hold the {kind} that is constrained")
 
 
-def _constrain_expression(block: MatchBlock, expr: Given, style: _Style, table: str | None) -> None:
+def _constrain_expression(
+    block: MatchBlock, expr: Given, style: _Style, table: str | None, weight: Given | None
+) -> None:
     try:
         left, slot, right = expr.parsed(parser.relation)
     except ParseError as error:
@@ -195,8 +205,13 @@ def _constrain_expression(block: MatchBlock, expr: Given, style: _Style, table: 
         raise DeckError("a constraint takes '=', '<' or '>'", expr.statement.position(slot))
     relation = cast(Relation, operator[0] if operator[0] in "<>" else "=")
     constraint = style.constraint(block, table or expr.text(), "expr", relation)
+    block.sides += [expr.part(left), expr.part(right)]
     if table is None:
-        _constrain(block, [Goal(constraint, expr.part(right).live())], expr.part(left).live().get)
+        _constrain(
+            block,
+            [Goal(constraint, expr.part(right).live(), expr.statement)],
+            expr.part(left).live().get,
+        )
         return
 
     def source() -> Table:
@@ -207,7 +222,13 @@ def _constrain_expression(block: MatchBlock, expr: Given, style: _Style, table: 
 
     sides = expr.part(left).live(), expr.part(right).live()
     block.last_stage.conditions.append(
-        RowConditions(constraint, source, *sides, expr.statement.position())
+        RowConditions(
+            constraint,
+            source,
+            *sides,
+            None if weight is None else weight.live(),
+            expr.statement,
+        )
     )
 
 
@@ -227,6 +248,7 @@ def global_(
     run: Interpreter,
     *quantities: Given,
     sequence: Name | None = None,
+    name: Text | None = None,
     tol: float | None = None,
     disp: bool | None = None,
 ) -> None:
@@ -235,6 +257,7 @@ def global_(
     for kind, bounds in _targets(run, quantities).items():
         # `weight, alfa=…` is meant for alfx and alfy, and not for the momentum compaction.
         style = _Style(
+            name,
             weight=block.global_weights.get(kind, 1.0 if kind == "alfa" else None),
             tol=tol,
             shown=disp,

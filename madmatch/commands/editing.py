@@ -84,7 +84,7 @@ def start_editing(run: Interpreter, *, sequence: Name) -> None:
             hint=Suggestion(sequence, run.machine.beamlines),
         )
         state.editor = Editor(Sequence(sequence, 0.0), Ruler(True))
-    run.open_block("endedit", lambda: setattr(state, "editor", None))
+    run.open_block("endedit", lambda _: setattr(state, "editor", None))
 
 
 @command("endedit")

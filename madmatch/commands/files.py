@@ -6,6 +6,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from madmatch.errors import DeckError
 from madmatch.runtime.arguments import Given
 from madmatch.runtime.declarations import FileName, command
 from madmatch.runtime.files import FileError, explained
@@ -26,6 +27,8 @@ def system(run: Interpreter, *text: Given) -> None:
     """Run a shell command."""
     import subprocess
 
+    if run.files.confined_to is not None:
+        raise DeckError("--safe forbids 'system'")
     line = " ".join(given.text() for given in text)
     run.lose_derivatives()
     run.output.flush()
@@ -48,20 +51,21 @@ def change_folder(run: Interpreter, *, dir: FileName) -> None:
 def remove_file(run: Interpreter, *, file: FileName) -> None:
     """Delete a file."""
     with _attempt(run, "remove", file):
-        run.files.path(file).unlink()
+        run.files.changeable(file, removing=True).unlink()
 
 
 @command("renamefile")
 def rename_file(run: Interpreter, *, file: FileName, to: FileName) -> None:
     """Rename a file."""
     with _attempt(run, "rename", file):
-        run.files.path(file).replace(run.files.path(to))
+        source, target = (run.files.changeable(name, removing=True) for name in (file, to))
+        source.replace(target)
 
 
 @command("copyfile")
 def copy_file(run: Interpreter, *, file: FileName, to: FileName, append: bool = False) -> None:
     """Copy a file, or with `append` add it to the end of another."""
     with _attempt(run, "copy", file):
-        data = run.files.path(file).read_bytes()
-        with run.files.path(to).open("ab" if append else "wb") as target:
-            target.write(data)
+        data, target = run.files.bytes_of(file, run.files.path(file)), run.files.path(to)
+        with run.files.replacing(to) as draft:
+            draft.write_bytes(target.read_bytes() + data if append and target.is_file() else data)

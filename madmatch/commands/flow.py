@@ -6,9 +6,9 @@ import itertools
 from contextlib import suppress
 from functools import lru_cache
 
-from madmatch.errors import DeckError, ParseError, Suggestion
+from madmatch.errors import DeckError, ParseError, Skipped, Suggestion
 from madmatch.runtime.arguments import Given
-from madmatch.runtime.declarations import FileName, command
+from madmatch.runtime.declarations import FileName, Name, command
 from madmatch.runtime.interpreter import Interpreter, Return, Stop
 from madmatch.runtime.macros import split_arguments
 from madmatch.syntax.reader import Block
@@ -26,10 +26,11 @@ def _parsed(name: str, text: str) -> Block:
 @command("call")
 def call(run: Interpreter, *, file: FileName) -> None:
     """Run the statements of `file`."""
-    text = run.files.read(file)
-    block = _parsed(file, text) if len(text) <= _LONGEST_KEPT else Block(Source.of(file, text))
+    name, text = run.read_file(file)
+    block = _parsed(name, text) if len(text) <= _LONGEST_KEPT else Block(Source.of(name, text))
+    run.sources[name] = block.source
     with suppress(Return):
-        run.run_nested(block, f"file '{file}'")
+        run.run_nested(block, f"file '{name}'")
 
 
 @command("return")
@@ -77,3 +78,19 @@ def execute(run: Interpreter, *macro: Given) -> None:
         run.skip(error)
     else:
         run.run_nested(body, description)
+
+
+@command("add2expr")
+def add_to_expression(run: Interpreter, *, var: Name, expr: Given) -> None:
+    """Add a term to a variable's formula, or to its value, which makes it a formula."""
+    if var in run.variables.constants:
+        raise Skipped(f"'{var}' is a constant and keeps its value")
+    term, cell = expr.unquoted(), run.variables[var]
+    try:
+        term.live()  # which checks it
+    except ParseError as error:
+        run.skip(error)
+        return
+    text = term.text()
+    before = cell.formula.text if cell.formula else repr(float(cell.value))
+    run.define_text(var, before + "+" * (text[0] not in "+-") + text)

@@ -10,15 +10,15 @@ from typing import Any
 
 from madmatch.commands.flow import macro_call
 from madmatch.commands.match_block import Knob, MatchBlock
+from madmatch.commands.match_traps import warn_of_traps
 from madmatch.commands.optics import Request
 from madmatch.commands.sequences import stretch_in_use
 from madmatch.commands.stages import OpticsStage, Stage
 from madmatch.commands.twiss import initial_values, with_kept_orbit
-from madmatch.errors import DeckError, ParseError, Skipped, Suggestion
+from madmatch.errors import DeckError, ParseError, Skipped
 from madmatch.lattice.sequence import Range
 from madmatch.matching.problem import InvalidProblem, Variable
 from madmatch.matching.result import Result
-from madmatch.matching.weights import WEIGHTS
 from madmatch.optics.twiss import INITIAL_VALUES
 from madmatch.report.summary import match_summary, penalty_summary
 from madmatch.runtime.arguments import Given
@@ -26,6 +26,8 @@ from madmatch.runtime.assignments import Target, attribute_target
 from madmatch.runtime.declarations import FileName, Name, command
 from madmatch.runtime.files import NotWritten
 from madmatch.runtime.interpreter import Interpreter
+from madmatch.runtime.traps import warn_if_frozen
+from madmatch.values.cell import Cell, Value
 from madmatch.values.dual import plain
 
 USER_QUANTITIES = ("mvar1", "mvar2", "mvar3", "mvar4")
@@ -97,10 +99,13 @@ def match(
     state.block = MatchBlock(run, stages, use_macro)
     if use_macro:
         run.on_macro = lambda macro: stages.append(Stage((f"macro '{macro.name}'", macro.body)))
-    run.open_block("endmatch", partial(_forget_block, run))
+    run.open_block("endmatch", partial(_abandon, run, state.block))
 
 
-def _forget_block(run: Interpreter) -> None:
+def _abandon(run: Interpreter, block: MatchBlock, error: BaseException) -> None:
+    """After Ctrl-C, what the methods have reached so far is the match's result."""
+    if isinstance(error, KeyboardInterrupt) and block.has_run:
+        _conclude(run, block)
     run.state(_Matches).block, run.on_macro = None, None
 
 
@@ -127,7 +132,7 @@ def vary(
     step: float | None = None,
     lower: float | None = None,
     upper: float | None = None,
-    slope: int | None = None,
+    slope: float | None = None,
     opt: float = 0.0,
     knob: Name = "knob",
     min: float | None = None,
@@ -144,6 +149,8 @@ def vary(
     """
     block, varied = open_block(run), name.word()
     target = _target(run, name, block)
+    if None not in (lower, min) or None not in (upper, max):
+        raise DeckError("a limit is given twice: min is lower, and max is upper")
     lower, upper = (min if lower is None else lower), (max if upper is None else upper)
     if any(math.isnan(number or 0.0) for number in (lower, upper, step)):
         raise DeckError("the limits and the step must be numbers")
@@ -181,11 +188,16 @@ def _target(run: Interpreter, given: Given, block: MatchBlock) -> Target:
         if owner in run.variables.constants:
             raise DeckError(f"'{owner}' is a constant and cannot be varied", given.position)
         cell = run.variables[owner]
+        _warn_of_replaced(run, cell, given)
+        if owner in run.frozen:
+            warn_if_frozen(run, owner)
         return Target(cell.get, cell.set, cell.undoer)
     try:
         target = attribute_target(run, owner, attribute)
     except ParseError as error:
         raise DeckError(error.text, given.position, error.hint) from None
+    if owner in run.machine.elements:
+        _warn_of_replaced(run, run.machine.elements[owner].value(attribute), given)
     if attribute in ("l", "at") and any(
         isinstance(s, OpticsStage) and not s.vlength for s in block.stages
     ):
@@ -195,6 +207,12 @@ def _target(run: Interpreter, given: Given, block: MatchBlock) -> Target:
             "write match, vlength",
         )
     return target
+
+
+def _warn_of_replaced(run: Interpreter, value: Value, given: Given) -> None:
+    if isinstance(value, Cell) and value.formula is not None and value.formula.names:
+        text = f"varying '{given.word()}' replaces its formula, {value.formula.text[:60]}, for good"
+        run.warn(text, given.position, f"to keep it, vary {value.formula.names[0]}", routine=True)
 
 
 @command("endmatch", ignored="increment")
@@ -209,16 +227,9 @@ def end_match(run: Interpreter, *, knobfile: FileName | None = None) -> None:
             "this match has no method, so nothing was varied",
             hint="add jacobian; or lmdif; before it",
         )
-    _warn_of_unused_weights(run, block)
-    _forget_block(run)
-    result = block.finish()
-    state.finished.append(result)
-    run.variables.assign("tar", result.penalty)
-    if block.settings.get("info", 1):
-        run.report(chain(match_summary(result), penalty_summary(result)))
+    result = _conclude(run, block)
     write_if_named(run, knobfile, _knob_lines(block, result))
-    if result.penalty < math.inf and not block.use_macro:
-        _warn_of_idle(run, block)
+    warn_of_traps(run, block, result)
     if result.penalty == math.inf:
         run.warn(
             f"the match failed: {block.failure}",
@@ -226,22 +237,18 @@ def end_match(run: Interpreter, *, knobfile: FileName | None = None) -> None:
         )
     elif run.strict and result.shortfall:
         missed = result.shortfall if result.effort.tolerance is None else None
-        raise DeckError(f"{missed or 'the match missed its tolerance'}: {result.status.meaning}")
+        raise DeckError(f"{missed or 'the match missed its tolerance'}: {result.reason}")
 
 
-def _warn_of_unused_weights(run: Interpreter, block: MatchBlock) -> None:
-    for kind, given in block.own_kinds.items():
-        text = f"no later constraint is of the kind '{kind}', so this weight has no effect"
-        run.warn(text, given.name_position, Suggestion(kind, [*INITIAL_VALUES, *WEIGHTS]))
-
-
-def _warn_of_idle(run: Interpreter, block: MatchBlock) -> None:
-    """Every formula that the match uses has just been read, so each variable knows its users."""
-    for name, knob in block.knobs.items():
-        if name in run.variables and not run.variables[name].dependents:
-            used = (cell.name for cell in run.variables.values() if cell.dependents)
-            text = f"nothing in this match depends on '{name}', so varying it has no effect"
-            run.warn(text, knob.written.position, Suggestion(name, used))
+def _conclude(run: Interpreter, block: MatchBlock) -> Result:
+    state = run.state(_Matches)
+    state.block, run.on_macro = None, None
+    result = block.finish()
+    state.finished.append(result)
+    run.variables.assign("tar", result.penalty)
+    if block.settings.get("info", 1):
+        run.report(chain(match_summary(result), penalty_summary(result)))
+    return result
 
 
 def _knob_lines(block: MatchBlock, result: Result) -> Iterator[str]:

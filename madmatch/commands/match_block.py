@@ -14,7 +14,7 @@ from madmatch.commands.optics import TwissState
 from madmatch.commands.stages import Goal, RowConditions, Sides, Stage
 from madmatch.commands.twiss import publish
 from madmatch.lattice.layout import Overlap
-from madmatch.matching.problem import Problem, Variable, Vector
+from madmatch.matching.problem import Mask, Problem, Variable, Vector
 from madmatch.matching.result import Effort, Result
 from madmatch.matching.search import Search
 from madmatch.matching.settings import Controls, Settings, under
@@ -54,6 +54,8 @@ class MatchBlock:
         self.global_weights: dict[str, float] = {}
         self.own_kinds: dict[str, Given] = {}  # that have a weight, and no constraint yet
         self.dropped_by_madx: list[Position] = []
+        self.sides: list[Given] = []  # of constraints on expressions
+        self.acts: Mask | None = None  # which variable moves what, if the last method found out
         self.has_run = False
         self.settings: Settings = {}  # of the last method
         self.failure = ""  # why the last invalid point was so
@@ -61,7 +63,7 @@ class MatchBlock:
         self._controls = Controls({})
         self._withheld: dict[str, float] = {}  # the best point of a method with `reset`
         self._started = time.perf_counter()
-        self._goals: list[Goal] = []
+        self.goals: list[Goal] = []
 
     @property
     def last_stage(self) -> Stage:
@@ -145,15 +147,19 @@ class MatchBlock:
         return jacobian
 
     def problem(self) -> Problem:
-        self._goals = [goal for stage in self.stages for goal in stage.goals()]
+        if self.use_macro and self.stages[1:] and not self.stages[0].macro:
+            # An objective that is written above all macros is meant for what they compute.
+            first, last = self.stages[0], self.stages[-1]
+            first.objective, last.objective = None, last.objective or first.objective
+        self.goals = [goal for stage in self.stages for goal in stage.goals()]
         conditions = (each for stage in self.stages for each in stage.conditions)
         if any(isinstance(each, RowConditions) and each.size is None for each in conditions):
             with self.run.muting():
                 self._read()  # which counts the rows
-            self._goals = [goal for stage in self.stages for goal in stage.goals()]
+            self.goals = [goal for stage in self.stages for goal in stage.goals()]
         return Problem(
             [knob.variable.with_sign_of(knob.initial) for knob in self.knobs.values()],
-            [goal.constraint for goal in self._goals],
+            [goal.constraint for goal in self.goals],
             self._errors,
             None if self.run.options["finite_differences"] else self._jacobian,
             self.has_objective,
@@ -174,6 +180,10 @@ class MatchBlock:
 
     def optimize(self, plan: Plan) -> None:
         run, self.settings = self.run, plan.settings
+        for (name, knob), limited in zip(self.knobs.items(), plan.problem.variables, strict=True):
+            # Limits for all variables are the magnets', and hold for the methods that follow too.
+            kept = {field: getattr(limited, field) for field in ("lower", "upper", "slope")}
+            self.knobs[name] = knob._replace(variable=knob.variable._replace(**kept))
         search = plan.search(self.values(), observer=Progress(run.report, run.warn))
         undoers = [knob.target.undoer() for knob in self.knobs.values()]
         try:
@@ -199,6 +209,7 @@ class MatchBlock:
         finally:
             best = search.best
             self._set(search.limits.start if best is None else best.x)
+            self.acts = search.acts
             self._effort = search.effort(status, self._effort)
             self._record(status, math.inf if best is None else best.f, self._effort.calls)
 
@@ -211,6 +222,7 @@ class MatchBlock:
         for name, value in self._withheld.items():
             self.knobs[name].target.set(value)
         problem = under(self.settings, self.problem(), self._initial_values())
+        self._learn_what_acts(problem)
         finals, sides = self.values().tolist(), self._evaluate_afresh()
         for undo in undoers:
             undo()
@@ -219,7 +231,7 @@ class MatchBlock:
                 self._evaluate_afresh()
 
         if sides is None:
-            targets = [current(goal.target) for goal in self._goals] + [0.0] * self.has_objective
+            targets = [current(goal.target) for goal in self.goals] + [0.0] * self.has_objective
             sides = Sides([math.nan] * len(targets), targets)
         pairs = [(plain(value), plain(target)) for value, target in zip(*sides, strict=True)]
         objective = pairs.pop()[0] if self.has_objective else None
@@ -228,6 +240,15 @@ class MatchBlock:
         result = Result.of(problem, self._effort, ends, pairs, objective, seconds)
         self._record(result.status, result.fmin, result.calls)
         return result
+
+    def _learn_what_acts(self, problem: Problem) -> None:
+        shape = len(problem.constraints) + problem.has_objective, len(problem.variables)
+        if self.acts is not None and self.acts.shape != shape:
+            self.acts = None  # the block went on after its last method
+        missed = self.has_run and self._effort.status not in (Status.FMIN, Status.STOPPED)
+        if self.acts is None and missed and problem.jacobian and not self.use_macro:
+            jacobian = problem.jacobian(self.values())
+            self.acts = None if jacobian is None else jacobian != 0
 
     def _evaluate_afresh(self) -> Sides | None:
         sides, tables = self._read(), self.run.tables

@@ -11,7 +11,7 @@ from madmatch.lattice.sequence import Sequence
 from madmatch.runtime import formats
 from madmatch.runtime.arguments import Given
 from madmatch.runtime.declarations import FileName, Text, command
-from madmatch.runtime.files import explained
+from madmatch.runtime.files import NotWritten, explained
 from madmatch.runtime.interpreter import Interpreter
 from madmatch.values.cell import current
 from madmatch.values.dual import plain
@@ -92,6 +92,6 @@ def assign(run: Interpreter, *, echo: FileName = "terminal", truncate: bool = Fa
     run.lose_derivatives()
     run.echo_file = None
     if echo.lower() != "terminal":
-        with explained("write", echo):
-            run.files.path(echo).open("w" if truncate else "a").close()
+        with explained("write", echo, NotWritten):
+            run.files.changeable(echo, in_place=True).open("w" if truncate else "a").close()
         run.echo_file = run.files.path(echo)

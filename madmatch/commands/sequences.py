@@ -26,7 +26,7 @@ def sequence(
             f"refer must be entry, centre or exit, not '{refer}'", hint=Suggestion(refer, REFER)
         )
     run.open_sequence = Sequence(run.label(), l_.value(), refer.replace("center", "centre"), refpos)
-    run.open_block("endsequence", lambda: setattr(run, "open_sequence", None))
+    run.open_block("endsequence", lambda _: setattr(run, "open_sequence", None))
 
 
 @command("endsequence")

@@ -22,10 +22,9 @@ from madmatch.runtime.interpreter import Interpreter
 from madmatch.runtime.row_formulas import for_each_row
 from madmatch.runtime.tables import StoredTable, Table
 from madmatch.runtime.twiss_tables import TwissTable
-from madmatch.syntax.reader import Block
-from madmatch.syntax.source import Position
+from madmatch.syntax.reader import Block, Statement
 from madmatch.values.cell import Cell, Value, current
-from madmatch.values.dual import Number
+from madmatch.values.dual import Number, plain
 
 
 class Sides(NamedTuple):
@@ -38,6 +37,7 @@ class Sides(NamedTuple):
 class Goal(NamedTuple):
     constraint: Constraint
     target: Value
+    statement: Statement
 
 
 class Condition(NamedTuple):
@@ -63,27 +63,37 @@ class RowConditions:
         table: Callable[[], Table],
         left: Cell,
         right: Cell,
-        where: Position,
+        weight: Cell | None,
+        statement: Statement,
     ) -> None:
         self._pattern, self._table, self._left, self._right = pattern, table, left, right
-        self._where = where
+        self._weight, self._statement = weight, statement
+        self._weights: list[float] = []
         self.size: int | None = None  # until the table is first read
 
     def goals(self) -> list[Goal]:
         with suppress(DeckError):
             if self.size is None and isinstance(table := self._table(), StoredTable):
                 self.size = table.size or None
-        return [Goal(each, math.nan) for each in as_rows([self._pattern] * (self.size or 0))]
+        rows = [self._pattern] * (self.size or 0)
+        if rows and self._weight is not None:
+            self._weights = self._weights or list(
+                map(plain, for_each_row(self._weight, self._table()))
+            )
+            rows = [self._pattern._replace(weight=weight) for weight in self._weights]
+        return [Goal(each, math.nan, self._statement) for each in as_rows(rows)]
 
     def read(self, sides: Sides) -> None:
-        table, where = self._table(), self._where
+        table, where = self._table(), self._statement
         if not table.size:
-            raise DeckError(f"table '{table.name}' has no rows to constrain", where)
+            raise DeckError(f"table '{table.name}' has no rows to constrain", where.position())
         if self.size not in (None, table.size):
             text = (
                 f"table '{table.name}' went from {self.size} to {table.size} rows during the match"
             )
-            raise DeckError(text, where, "have the macro delete it first, or fill, row=…")
+            raise DeckError(
+                text, where.position(), "have the macro delete it first, or fill, row=…"
+            )
         self.size = table.size
         sides.values.extend(for_each_row(self._left, table))
         sides.targets.extend(for_each_row(self._right, table))
@@ -93,7 +103,7 @@ class Stage:
     """Constraints on expressions, read after a macro if there is one."""
 
     def __init__(self, macro: tuple[str, Block] | None = None) -> None:
-        self._macro = macro
+        self.macro = macro
         self.conditions: list[Condition | RowConditions] = []
         self.objective: Callable[[], Number] | None = None
 
@@ -101,8 +111,8 @@ class Stage:
         return [goal for condition in self.conditions for goal in condition.goals()]
 
     def read(self, run: Interpreter, sides: Sides) -> None:
-        if self._macro is not None:
-            run.run_nested(self._macro[1], self._macro[0])
+        if self.macro is not None:
+            run.run_nested(self.macro[1], self.macro[0])
         for condition in self.conditions:
             condition.read(sides)
 

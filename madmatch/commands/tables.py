@@ -142,7 +142,8 @@ def set_variables_to(run: Interpreter, *, table: Name, const: float = 0.0) -> No
 def read_table(run: Interpreter, *, file: FileName, table: Name | None = None) -> None:
     """Read a TFS file as `table`, or under the name in its header."""
     run.lose_derivatives()
-    run.add_table(tfs.parse(run.files.read(file), file, table))
+    name, text = run.read_file(file)
+    run.add_table(tfs.parse(text, name, table))
 
 
 @command("write", skip_on=_Skipped)

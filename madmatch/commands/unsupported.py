@@ -39,7 +39,7 @@ OUTPUT_ONLY = {
 # These would change the machine, the variables or a match.
 CHANGING = (
     "makethin ealign efcomp seterr correct setcorr readcorr getorbit getkick getdisp taper sxfread "
-    "sddsin add2expr distribution ptc_varyknob siman couple fix rmatrix tmatrix"
+    "sddsin distribution ptc_varyknob siman level couple fix rmatrix tmatrix"
 ).split()
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from itertools import count
 from typing import NamedTuple
 
 from madmatch.errors import DeckError
@@ -11,6 +12,7 @@ from madmatch.values.cell import Value
 
 REFER = {"entry": 0.0, "centre": 0.5, "center": 0.5, "exit": 1.0}  # as a fraction of the length
 MOST_ELEMENTS = 5_000_000
+_MOST_STEPS = 1_000_000  # members that are looked up; lines with arguments are not remembered
 
 
 class Place(NamedTuple):
@@ -68,10 +70,13 @@ def expand_line(line: Line, find: Callable[[str], Line | list[Element]]) -> list
     """`find` gives the line or the elements that a name stands for."""
     expanded: dict[str, list[Element]] = {}
     open_lines: list[str] = []
+    steps = count()
 
     def expand(members: tuple[Member, ...], actuals: Mapping[str, list[Element]]) -> list[Element]:
         elements: list[Element] = []
         for member in members:
+            if next(steps) > _MOST_STEPS:
+                raise DeckError(f"line '{line.name}' takes over {_MOST_STEPS:,} steps to expand")
             part = (
                 expand(member.members, actuals) if member.name is None else named(member, actuals)
             )

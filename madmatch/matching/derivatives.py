@@ -17,6 +17,7 @@ _RELATIVE_STEP = 1e-6  # optics are noisier than the last digit
 _STEP_AT_ZERO = 1e-8
 _SHARE_OF_MADX_STEP = 1e-2
 _SHORTEST_STEP = 1e-13  # relative
+_DROWNED = 1e-11  # a relative difference that is mostly round-off
 _FLAT = 1e-12  # a slope that is round-off
 _SECANT = 1e-5
 _COLLINEAR = 0.8  # the cosine from which Broyden's update stands in for a difference
@@ -139,5 +140,9 @@ class Derivatives:
         if not ends:
             return np.zeros(len(point.values))
         (a, at_a), (b, at_b), *_ = *ends, (value, point.values)
+        is_drowned = (np.abs(at_a - at_b) <= _DROWNED * np.abs(at_b)).all()
+        if is_drowned and size < _STEP_AT_ZERO and not self._as_madx:
+            # The value is small by accident, and is no measure of the variable.
+            return self._difference(point, index, evaluate, _STEP_AT_ZERO, central)
         column: Vector = (at_a - at_b) / (a - b)
         return column

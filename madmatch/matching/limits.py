@@ -17,9 +17,12 @@ class Limits:
         upper = np.array([variable.upper for variable in variables], float)
         self._slopes = np.array([variable.slope for variable in variables])
         self._moves = np.array([variable.rmov for variable in variables], float)
-        self.start: Vector = np.clip(start, lower, upper)
-        self.lower = np.where(self._slopes > 0, self.start, lower)
-        self.upper = np.where(self._slopes < 0, self.start, upper)
+        origins = [
+            x if v.origin is None else v.origin for v, x in zip(variables, start, strict=True)
+        ]
+        self.lower = np.where(self._slopes > 0, np.clip(origins, lower, upper), lower)
+        self.upper = np.where(self._slopes < 0, np.clip(origins, lower, upper), upper)
+        self.start = self.clip(start)
         self.one_way = one_way and bool(self._slopes.any())
         self.moves_limited = bool(np.isfinite(self._moves).any())
 

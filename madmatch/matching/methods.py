@@ -20,6 +20,7 @@ class Method(NamedTuple):
     least_variables: int = 1
     redundant_equalities: bool = True  # it copes with them
     finest: float = 0.0  # in first steps; nearer to round-off, NLopt can hang in it
+    obeys_tolerances: bool = True
     obeys_stop: bool = True  # NLopt's `force_stop`
 
     @property
@@ -33,7 +34,7 @@ class Method(NamedTuple):
 
 _PLAIN = """
     LN_BOBYQA LN_NELDERMEAD LN_PRAXIS LN_SBPLX LD_LBFGS LD_TNEWTON LD_TNEWTON_PRECOND
-    LD_TNEWTON_PRECOND_RESTART LD_TNEWTON_RESTART LD_VAR1 LD_VAR2 GN_CRS2_LM GN_ESCH
+    LD_TNEWTON_PRECOND_RESTART LD_TNEWTON_RESTART LD_VAR1 LD_VAR2 GN_CRS2_LM
 """
 _DIRECT = [f"GN_DIRECT{a}{b}" for b in ("", "_NOSCAL") for a in ("", "_L", "_L_RAND")]
 _MULTISTART = "G_MLSL G_MLSL_LDS GN_MLSL GN_MLSL_LDS GD_MLSL GD_MLSL_LDS"
@@ -55,11 +56,11 @@ METHODS = {
         Method("LN_NEWUOA", bounded_as="LN_NEWUOA_BOUND", least_variables=2, finest=1e-6),
         Method("LN_NEWUOA_BOUND", least_variables=2, finest=1e-6),
         *(Method(name, takes_submethod=True) for name in _MULTISTART.split()),
-        Method("GD_STOGO", obeys_stop=False),
-        Method("GD_STOGO_RAND", obeys_stop=False),
+        Method("GN_ESCH", obeys_tolerances=False),
+        Method("GD_STOGO", obeys_tolerances=False, obeys_stop=False),
+        Method("GD_STOGO_RAND", obeys_tolerances=False, obeys_stop=False),
     )
 }
-_NAMED = 9  # alternatives in a refusal
 
 
 def named(name: str, setting: str) -> Method:
@@ -86,8 +87,7 @@ def refuse_unfit(problem: Problem, method: Method, submethod: Method | None) -> 
 
 
 def _listed(names: list[str]) -> str:
-    more = f" and {len(names) - _NAMED} more" * (len(names) > _NAMED)
-    return f"these can: {', '.join(names[:_NAMED])}{more}"
+    return f"these can: {', '.join(names)}"
 
 
 def _unfit_as_submethod(method: Method, submethod: Method) -> str | None:

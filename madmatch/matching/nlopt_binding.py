@@ -128,8 +128,10 @@ class Run:
         optimiser.set_lower_bounds(self._inside(frame.lower))
         optimiser.set_upper_bounds(self._inside(frame.upper))
 
-    def constrain(self, equalities: Mask, inequalities: Mask, widths: Vector | None = None) -> None:
-        """With `widths`, each equality becomes a band that reaches so far to either side."""
+    def constrain(
+        self, equalities: Mask, inequalities: Mask, factors: Vector, widths: Vector | None
+    ) -> None:
+        """NLopt sees them times `factors`. With `widths`, each equality becomes a band."""
         optimiser, self._widths = self._optimiser, widths
         groups = [(optimiser.add_inequality_mconstraint, inequalities, 1.0)]
         if widths is None:
@@ -138,8 +140,10 @@ class Run:
             groups += [(optimiser.add_inequality_mconstraint, equalities, s) for s in (1.0, -1.0)]
         for add, rows, sign in groups:
             if rows.any():
-                function = partial(self._guarded, partial(self._constraints, rows, sign))
-                add(function, self._search.allowances[rows])
+                function = partial(
+                    self._guarded, partial(self._constraints, rows, sign * factors[rows])
+                )
+                add(function, (factors * self._search.allowances)[rows])
 
     def _configured(self, algorithm: str, tolerances: Tolerances) -> Any:
         optimiser = nlopt.opt(getattr(nlopt, algorithm), len(self._units))
@@ -241,21 +245,22 @@ class Run:
         return self._cost(point)
 
     def _constraints(
-        self, rows: Mask, sign: float, result: Vector, inside: Vector, gradient: Vector
+        self, rows: Mask, factors: Vector, result: Vector, inside: Vector, gradient: Vector
     ) -> None:
         point = self._point(inside)
         if point is None:
             result[:], gradient[:] = 3 * self._worst_residual or 1.0, 0
             return
         self._worst_residual = max(self._worst_residual, math.sqrt(point.penalty))
-        result[:] = sign * point.residuals[rows]
+        result[:] = factors * point.residuals[rows]
         if self._widths is not None:
-            result -= self._widths[rows]
+            result -= np.abs(factors) * self._widths[rows]
             excess = np.abs(self._search.violations(point.residuals)) - self._widths
             if (excess <= self._search.allowances).all() and point.f <= (self.leader or point).f:
                 self.leader = point
         if gradient.size:
-            gradient[:] = sign * self._search.jacobian(point)[rows][:, self._free] * self._units
+            gradient[:] = self._search.jacobian(point)[rows][:, self._free] * self._units
+            gradient *= factors[:, None]
 
     def _watch(self, point: Point | None) -> None:
         search, record = self._search, self._record

@@ -10,14 +10,15 @@ import numpy as np
 from madmatch.matching.methods import Method
 from madmatch.matching.nlopt_binding import Frame, Run, Tolerances, seed
 from madmatch.matching.problem import EPSILON, Mask, Point, Vector
+from madmatch.matching.scales import FIRST_STEP, first_steps, given_steps, probed_steps
 from madmatch.matching.search import Search
 from madmatch.matching.sequential import restore
 from madmatch.matching.status import CONVERGED, Status
 
 _WORTH_A_RESTART = 1e-6  # the relative gain of a run after which another one is tried
-_FIRST_STEP = 0.1  # relative
 _NEAR = 1e-7  # in first steps; so close to a minimum, its values differ by round-off
 _BAND = 5e-3  # the share of the region that counts as on an equality
+_GENTLE = 0.1
 _DEPENDENT = 1e-6
 _ROUGH = 1e-7  # the relative accuracy of each local search of a global method
 
@@ -27,7 +28,7 @@ def simplex(search: Search, calls: int) -> Status:
 
     def units(start: Point) -> Vector:
         # A `step` is often chosen for finite differences, and is then far too small for a simplex.
-        sizes = np.maximum(_steps(search), 1e-2 * np.abs(start.x))
+        sizes = np.maximum(given_steps(search), 1e-2 * np.abs(start.x))
         room = (search.limits.upper - search.limits.lower) / 2
         sizes = np.minimum(np.where(sizes > 0, sizes, 1e-4), room)
         return np.where(sizes > 0, sizes, 1.0)
@@ -58,10 +59,6 @@ def _restarting(
         assert search.best is not None
         search.rules.after_step(best, search.best)
     return Status.FMIN
-
-
-def _steps(search: Search) -> Vector:
-    return np.array([abs(variable.step) for variable in search.problem.variables])
 
 
 def _natural_units(search: Search, start: Point) -> Vector:
@@ -102,7 +99,7 @@ def _tolerances(search: Search, units: Vector, with_ftol: bool) -> Tolerances:
     )
 
 
-def _constrain(run: Run, search: Search, method: Method) -> None:
+def _constrain(run: Run, search: Search, method: Method, units: Vector) -> None:
     """With no objective, the constraints are in the penalty."""
     if not search.problem.has_objective:
         return
@@ -115,7 +112,12 @@ def _constrain(run: Run, search: Search, method: Method) -> None:
         # Samples never hit an equality, so it would hide the objective.
         room = search.limits.upper - search.limits.lower
         widths = _BAND * np.linalg.norm(search.jacobian(search.best) * room, axis=1) * equalities
-    run.constrain(equalities, counted & search.one_sided, widths)
+    factors = np.ones(len(counted))
+    if method.takes_submethod and counted.any() and search.best is not None:
+        # Steep constraints would make a valley in which the submethod creeps.
+        slopes = np.linalg.norm(search.jacobian(search.best) * units, axis=1)
+        factors = np.divide(_GENTLE, slopes, out=factors, where=slopes > 0)
+    run.constrain(equalities, counted & search.one_sided, factors, widths)
 
 
 def _last_call(search: Search) -> float:
@@ -135,19 +137,9 @@ def _independent(rows: Vector) -> Mask:
     return chosen
 
 
-def _first_steps(search: Search, x: Vector) -> Vector:
-    room = search.limits.upper - search.limits.lower
-    size = np.maximum(np.abs(x), np.abs(search.limits.start))
-    steps = _FIRST_STEP * np.where(np.isfinite(room) & (size < 1e-3 * room), room, size)
-    steps = np.where(steps > 0, steps, steps.max() or _FIRST_STEP)
-    # A `step` that was chosen for finite differences may be far too small.
-    steps = np.where(_steps(search) > 0, np.maximum(_steps(search), 1e-2 * steps), steps)
-    return np.where(room > 0, np.minimum(steps, room / 4), 1.0)
-
-
-def _local_frame(search: Search, start: Point, uses_derivatives: bool) -> Frame:
+def _local_frame(search: Search, start: Point, least: Vector, uses_derivatives: bool) -> Frame:
     lower, upper = search.limits.around(start.x)
-    units = _first_steps(search, start.x)
+    units = np.maximum(first_steps(search, start.x), least)
     if not search.problem.has_objective:
         scale = start.penalty
         if uses_derivatives:
@@ -165,11 +157,12 @@ def _locally(search: Search, method: Method, submethod: Method | None) -> Status
     """Started again while that pays, unless a tolerance of the user's ended the run."""
     rules, first, with_ftol = search.rules, search.best, True
     has_ftol = bool(search.settings.get("ftol") or search.settings.get("frtol"))
-    point = first
+    assert first is not None
+    least, point = probed_steps(search, first), search.best
     assert point is not None
     while not search.solved(point):
         before = search.best
-        frame = _local_frame(search, point, (submethod or method).uses_derivatives)
+        frame = _local_frame(search, point, least, (submethod or method).uses_derivatives)
         tolerances = _tolerances(search, frame.units, with_ftol)
         # The many runs of a submethod cannot all go on to round-off.
         finest = method.finest if submethod is None else max(submethod.finest, _NEAR)
@@ -187,14 +180,15 @@ def _locally(search: Search, method: Method, submethod: Method | None) -> Status
         )
         if submethod is not None:
             run.delegate_to(_algorithm(search, submethod), tolerances, _patience(search))
-        _constrain(run, search, method)
+        _constrain(run, search, method, frame.units)
         status = run.start_at(point.x)
         assert run.last is not None and before is not None
         if search.problem.has_objective and not run.last.feasible:
             restore(search, run.last)
         assert search.best is not None
         previous, point = point, search.best
-        gained = point is not before and _gained(search, before, point)
+        moved = (np.abs(point.x - before.x) > finest * frame.units).any()
+        gained = moved and _gained(search, before, point)
         if status is Status.FTOL and not (has_ftol and with_ftol and point.feasible):
             status, gained, with_ftol = Status.ROUNDOFF, gained or (has_ftol and with_ftol), False
         if status is Status.FAILURE and point is not first:
@@ -229,7 +223,7 @@ def _gained(search: Search, before: Point, after: Point) -> bool:
 def _globally(search: Search, method: Method, submethod: Method | None) -> Status:
     limits, settings, best = search.limits, search.settings, search.best
     room = limits.upper - limits.lower
-    units = np.where(room > 0, _FIRST_STEP * room, 1.0)
+    units = np.where(room > 0, FIRST_STEP * room, 1.0)
     if any(each and each.name.endswith("NOSCAL") for each in (method, submethod)):
         units[:] = units[room > 0].min()
     grid = (submethod if submethod and submethod.is_global else method).finest
@@ -250,7 +244,7 @@ def _globally(search: Search, method: Method, submethod: Method | None) -> Statu
         rough = tolerances._replace(xtol=np.maximum(tolerances.xtol, _ROUGH * room))
         most_calls = patience if submethod.is_global else _patience(search)
         run.delegate_to(_algorithm(search, submethod), rough, most_calls)
-    _constrain(run, search, method)
+    _constrain(run, search, method, units)
     status = run.start_at(limits.start, method.obeys_stop)
     if search.problem.has_objective and search.best is not None:
         restore(search, run.leader or search.best)

@@ -11,7 +11,7 @@ from madmatch.matching.linear import RCOND
 from madmatch.matching.methods import METHODS, Method, default_submethod, named, refuse_unfit
 from madmatch.matching.problem import EPSILON, InvalidProblem, Problem, Vector
 from madmatch.matching.search import Observer, Search
-from madmatch.matching.settings import OF_LSOPT, Controls, Settings, check, under
+from madmatch.matching.settings import OF_LSOPT, Controls, Settings, checked, under
 from madmatch.matching.status import STALLED, Status
 
 _DEFAULTS: Settings = {"jtol": EPSILON, "jiter": 10}
@@ -21,7 +21,7 @@ class Plan:
     """What is to be run. To make one evaluates nothing, and raises `InvalidProblem`."""
 
     def __init__(self, problem: Problem, initial: Vector, settings: Settings) -> None:
-        check(settings)
+        settings = checked(settings)
         if not (problem.constraints or problem.has_objective):
             raise InvalidProblem("there is nothing to optimize", "add a constraint or an objective")
         self.settings, self.problem = _DEFAULTS | settings, under(settings, problem, initial)
@@ -46,6 +46,7 @@ class Plan:
 
         unused = OF_LSOPT * (not method.is_lsopt) + ("submethod",) * (submethod is None)
         unused += ("broyden",) * (not (submethod or method).uses_derivatives)
+        unused += ("xtol", "xrtol", "ftol", "frtol") * (not method.obeys_tolerances)
         for name in settings.keys() & unused:
             self.warnings[name] = f"{name} has no effect on {method.name}"
 

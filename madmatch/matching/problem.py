@@ -15,6 +15,7 @@ Relation: TypeAlias = Literal["=", "<", ">"]
 
 EPSILON = float(np.finfo(float).eps)
 CONSTRAINT_TOLERANCE = 1e-8
+RUNAWAY = 1e90  # a variable that gets so far is following an objective with no minimum
 
 
 class InvalidProblem(ValueError):
@@ -30,13 +31,14 @@ class Variable(NamedTuple):
     lower: float = -math.inf
     upper: float = math.inf
     step: float = 0.0  # the size of a small change, or 0 if that is not known
-    slope: int = 0  # it may only rise if positive, and only fall if negative
+    slope: float = 0  # it may only rise if positive, and only fall if negative
     optimum: float = 0.0  # what `cool` draws it towards
     sign: bool = False  # it keeps the sign that it starts with
     rstp: float = 0.0  # the step of finite differences relative to the value, or 0
     tol: float = 0.0  # a method may stop after a step that is this short…
     rtol: float = EPSILON  # …or this short relative to the value
     rmov: float = math.inf  # the longest step relative to the value
+    origin: float | None = None  # where `slope` counts from, if not from the start of the method
     stated: frozenset[str] = frozenset()  # the fields that no default for all variables replaces
 
     @classmethod

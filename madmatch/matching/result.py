@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from madmatch.matching.problem import Constraint, Marks, Problem, Variable
+from madmatch.matching.problem import EPSILON, RUNAWAY, Constraint, Marks, Problem, Variable
 from madmatch.matching.status import CONVERGED, Status
 
 
@@ -47,6 +47,7 @@ class Effort(NamedTuple):
     last_step: float = 0.0  # of `fmin`
     passed_over: float | None = None  # a lower `fmin`, at a point that met fewer constraints
     marks: Marks | None = None
+    reset: bool = False  # the variables were put back afterwards
 
 
 class Result(NamedTuple):
@@ -111,7 +112,7 @@ class Result(NamedTuple):
         tolerance, goal, status = self.effort.tolerance, self.effort.goal, self.status
         if self.penalty == math.inf:
             return Status.FAILURE
-        if tolerance is not None:
+        if tolerance is not None and self.objective is None:
             if self.penalty <= tolerance:
                 return Status.FMIN
         elif self.fmin <= (goal or 0.0) + 1e-12 * abs(goal or 0.0):
@@ -140,10 +141,23 @@ class Result(NamedTuple):
         """In what the match did not do what was asked of it."""
         if self.status is Status.FMIN:
             return None
-        if self.effort.tolerance is not None:
+        if self.effort.tolerance is not None and self.objective is None:
             return f"the tolerance of {self.effort.tolerance:g} is not met"
         if count := len(self.unmet):
             return f"{count} constraint{' is' if count == 1 else 's are'} not met"
         if self.effort.goal is not None and not self.fmin <= self.effort.goal:
             return f"fmin={self.effort.goal:g} is not reached"
         return None if self.status in CONVERGED else "the method did not converge"
+
+    @property
+    def reason(self) -> str:
+        """Why it ended there."""
+        variables = [row.variable for row in self.variables]
+        if runaway := [row.variable.name for row in self.variables if abs(row.final) > RUNAWAY]:
+            return f"'{runaway[0]}' grows without bound, so there is no minimum"
+        if self.effort.passed_over is not None:
+            lower = f"f={self.effort.passed_over:.5e}"
+            return f"a point with {lower} met fewer constraints, and bstra=0 would keep it"
+        if self.status is Status.XTOL and any(v.tol or v.rtol > EPSILON for v in variables):
+            return "the last step was within the variables' tolerances"
+        return self.status.meaning

@@ -15,7 +15,8 @@ class Rules:
     """MAD-X's: only the penalty counts, and each method counts its own calls."""
 
     def __init__(self, problem: Problem, controls: Controls, tolerance: float) -> None:
-        self._controls, self._tolerance = controls, tolerance
+        self._controls = controls
+        self._tolerance = -math.inf if problem.has_objective else tolerance
         self.xtol = np.array([variable.tol for variable in problem.variables])
         self.xrtol = np.array([variable.rtol for variable in problem.variables])
         self.has_xtol = bool(self.xtol.any() or (self.xrtol > EPSILON).any())

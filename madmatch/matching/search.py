@@ -10,13 +10,13 @@ import numpy as np
 
 from madmatch.matching.derivatives import Derivatives
 from madmatch.matching.limits import Limits
-from madmatch.matching.problem import Marks, Mask, Point, Problem, Vector
+from madmatch.matching.problem import RUNAWAY, Marks, Mask, Point, Problem, Vector
 from madmatch.matching.result import Effort
 from madmatch.matching.rules import GeneralRules, Rules
 from madmatch.matching.settings import Controls, Settings
 from madmatch.matching.status import Finished, Status
 
-_LARGEST = 1e100  # of a variable, so that an objective with no minimum overflows nothing
+_LARGEST = 1e10 * RUNAWAY  # so that nothing overflows
 _MOST_FUTILE = 1000  # points in a row that needed no call: a method is going round in circles
 _POINTS_KEPT = 8  # methods often come back to a trial
 
@@ -68,6 +68,7 @@ class Search:
         self.last_step = 0.0  # the change of `f` that gave the best point
         self.marks: Marks | None = None  # that every iteration had
         self.last_marks: Marks | None = None
+        self.acts: Mask | None = None  # the derivatives that were not always zero
         self._futile = 0
         self._recent: dict[bytes, Point] = {}
 
@@ -85,7 +86,9 @@ class Search:
                 status = method(self) if movable else Status.XTOL
         except Finished as finished:
             status = finished.status
-        return Status.FAILURE if self.best is None else self.rules.verdict(status, self.best)
+        if self.best is None or (np.abs(self.best.x) > RUNAWAY).any():
+            return Status.FAILURE
+        return self.rules.verdict(status, self.best)
 
     def effort(self, status: Status, earlier: Effort) -> Effort:
         """Of this search, after `earlier` ones."""
@@ -102,6 +105,7 @@ class Search:
             self.last_step,
             passed_over,
             self.marks,
+            self.settings.get("reset", False),
         )
 
     def counting(self, residuals: Vector) -> Mask:
@@ -174,6 +178,9 @@ class Search:
         counting = np.zeros(len(point.values), bool)
         counting[: len(self.weights)] = self.counting(point.residuals)
         matrix = self._derivatives.at(point, counting, self._call)
+        # Round-off can leave a trace of a slope where there is none.
+        peak = np.abs(matrix).max(axis=0, initial=0.0)
+        self.acts = (np.abs(matrix) > 1e-15 * peak) | (False if self.acts is None else self.acts)
         if self._observer is not None:
             self._observer.differentiated(self, point, matrix)
         return matrix
@@ -196,6 +203,9 @@ class Search:
         return self._derivatives.refine()
 
     def mark(self, marks: Marks) -> None:
+        if self.problem.has_objective:  # the step towards the constraints is not the whole step
+            unmarked = np.zeros(len(self.limits.start), bool)
+            marks = Marks(unmarked, unmarked, marks.rejected_constraints)
         self.last_marks = marks
         self.marks = (
             marks

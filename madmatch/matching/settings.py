@@ -6,8 +6,8 @@ import math
 import time
 from collections.abc import Mapping
 from functools import partial
-from numbers import Integral, Real
-from typing import Any, TypedDict, get_type_hints
+from numbers import Real
+from typing import Any, TypedDict, cast, get_type_hints
 
 from madmatch.matching.problem import Constraint, InvalidProblem, Problem, Variable, Vector
 
@@ -40,7 +40,7 @@ class Settings(TypedDict, total=False):
     min: float
     max: float
     sign: bool
-    slope: int
+    slope: float
     step: float
     rstp: float
     xtol: float
@@ -64,7 +64,7 @@ _RANGES: dict[str, tuple[float, float]] = {
 }
 _TYPES: dict[type, tuple[Any, str]] = {
     str: (str, "a name"),
-    int: (Integral, "a whole number"),
+    int: (Real, "a whole number"),
     float: (Real, "a number"),
     bool: (object, ""),
 }
@@ -77,19 +77,23 @@ _OF_VARIABLES = {
 }
 
 
-def check(settings: Mapping[str, Any]) -> None:
-    """Raises `InvalidProblem`."""
-    types = get_type_hints(Settings)
-    for name, value in settings.items():
+def checked(given: Mapping[str, Any]) -> Settings:
+    """Without those that are None. Raises `InvalidProblem`."""
+    types, settings = get_type_hints(Settings), {}
+    for name, value in given.items():
         if name not in types:
             raise InvalidProblem(f"there is no setting '{name}'", closest(name, types), name)
+        if value is None:
+            continue
         expected, described = _TYPES[types[name]]
-        if not isinstance(value, expected) or value != value:
+        if not isinstance(value, expected) or value != value or (types[name] is int and value % 1):
             raise InvalidProblem(f"{name} must be {described}, not {value!r}", setting=name)
         if name in _RANGES and not _RANGES[name][0] <= value <= _RANGES[name][1]:
             least, most = _RANGES[name]
             allowed = f"at least {least}" if most == math.inf else f"from {least} to {most}"
             raise InvalidProblem(f"{name} must be {allowed}, not {value:g}", setting=name)
+        settings[name] = types[name](value)
+    return cast(Settings, settings)
 
 
 def closest(name: str, known: Mapping[str, object]) -> str | None:
@@ -100,7 +104,7 @@ def closest(name: str, known: Mapping[str, object]) -> str | None:
 
 
 def under(settings: Settings, problem: Problem, initial: Vector) -> Problem:
-    """With the defaults for all variables and constraints. `sign` keeps the `initial` signs."""
+    """With the defaults for the whole set. `sign` and `slope` count from `initial`."""
     return problem._replace(
         variables=list(map(partial(_variable_under, settings), problem.variables, initial)),
         constraints=list(map(partial(_constraint_under, settings), problem.constraints)),
@@ -114,7 +118,7 @@ def _variable_under(settings: Settings, variable: Variable, initial: float) -> V
         for name, field in _OF_VARIABLES.items()
         if name in given and field not in variable.stated
     }
-    return variable._replace(**defaults).checked().with_sign_of(initial)
+    return variable._replace(**defaults, origin=float(initial)).checked().with_sign_of(initial)
 
 
 def _constraint_under(settings: Settings, constraint: Constraint) -> Constraint:

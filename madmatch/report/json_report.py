@@ -22,6 +22,7 @@ def _match(result: Result) -> dict[str, object]:
         "tar": _number(result.penalty),
         "fmin": _number(result.fmin),
         "objective": None if result.objective is None else _number(result.objective),
+        "reset": result.effort.reset,
         "ncall": result.calls,
         "seconds": result.seconds,
         "variables": [

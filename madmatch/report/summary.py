@@ -44,11 +44,9 @@ def match_summary(result: Result) -> Iterator[StyledLine]:
     )
     if shortfall:
         lead = shortfall if shortfall.startswith("fmin") else shortfall.capitalize()
-        yield StyledLine(f"{lead}: {result.status.meaning}.")
-    if effort.passed_over is not None:
-        yield StyledLine(
-            f"A point with f={effort.passed_over:.5e} met fewer constraints; bstra=0 would keep it."
-        )
+        yield StyledLine(f"{lead}: {result.reason}.")
+    if effort.reset:
+        yield StyledLine("The variables were then reset.")
 
 
 def penalty_summary(result: Result) -> Iterator[StyledLine]:

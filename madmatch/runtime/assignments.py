@@ -12,6 +12,7 @@ from madmatch.lattice.element import Element
 from madmatch.lattice.sequence import Sequence
 from madmatch.runtime.arithmetic import truncate
 from madmatch.runtime.scope import Deferred, Scope
+from madmatch.runtime.traps import warn_if_frozen
 from madmatch.syntax import ast
 from madmatch.syntax.reader import Statement
 from madmatch.values.cell import Cell, Value, current
@@ -68,6 +69,9 @@ def assign(run: Interpreter, statement: Statement, node: ast.Assignment) -> None
         run.warn(
             f"MAD-X skips this unless it reads '{qualifiers[1]} const'", statement.position(0, 2)
         )
+
+    if name in run.frozen:
+        warn_if_frozen(run, name)
 
     if node.deferred and "const" not in qualifiers:
         formula = Deferred(run, statement, node.value, whole="int" in qualifiers)

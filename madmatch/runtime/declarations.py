@@ -25,6 +25,7 @@ from typing import (
 from madmatch.errors import DeckError, Hint, Skipped, Suggestion
 from madmatch.lattice.sequence import Place, Range
 from madmatch.runtime.arguments import Given
+from madmatch.runtime.traps import warn_of_swallowed
 from madmatch.syntax import ast
 from madmatch.syntax.reader import Statement
 
@@ -78,9 +79,12 @@ class Declaration:
     def parameters(self) -> dict[str, Parameter]:
         keywords = [p for p in self._signature if p.kind is p.KEYWORD_ONLY]
         for rest in (p for p in self._signature if p.kind is p.VAR_KEYWORD):
+            # Whoever takes them is to refuse a fraction, which `int` would cut off.
             keywords += [
-                inspect.Parameter(name, rest.KEYWORD_ONLY, default=None, annotation=annotation)
-                for name, annotation in get_type_hints(*get_args(rest.annotation)).items()
+                inspect.Parameter(
+                    name, rest.KEYWORD_ONLY, default=None, annotation=float if kind is int else kind
+                )
+                for name, kind in get_type_hints(*get_args(rest.annotation)).items()
             ]
         return {p.name.removesuffix("_"): _parameter(p) for p in keywords}
 
@@ -89,6 +93,24 @@ class Declaration:
         return not self.extra and any(p.kind is p.VAR_POSITIONAL for p in self._signature)
 
     def invoke(self, run: Interpreter, statement: Statement, node: ast.Command) -> None:
+        items, keywords = self.arguments(run, statement, node)
+        try:
+            self.require(keywords, statement, node)
+            self.function(run, *items, **keywords)
+        except Skipped as error:
+            run.skip(error)
+        except self._skip_on as error:
+            run.skip(error, routine=True)
+
+    def require(self, keywords: dict[str, Any], statement: Statement, node: ast.Command) -> None:
+        for name, parameter in self.parameters.items():
+            if parameter.required and parameter.keyword not in keywords:
+                fault = DeckError if node.label is not None else Skipped
+                raise fault(f"'{self.names[0]}' needs {name}=…", statement.position(node.name))
+
+    def arguments(
+        self, run: Interpreter, statement: Statement, node: ast.Command
+    ) -> tuple[list[Given], dict[str, Any]]:
         items: list[Given] = []
         keywords: dict[str, Any] = {}
         listing: Parameter | None = None
@@ -112,17 +134,8 @@ class Declaration:
                 items.append(self._continuation(given, name, items))
             elif name not in self.ignored:
                 self._refuse(given, name)
-
-        try:
-            for name, parameter in self.parameters.items():
-                if parameter.required and parameter.keyword not in keywords:
-                    fault = DeckError if node.label is not None else Skipped
-                    raise fault(f"'{self.names[0]}' needs {name}=…", statement.position(node.name))
-            self.function(run, *items, **keywords)
-        except Skipped as error:
-            run.skip(error)
-        except self._skip_on as error:
-            run.skip(error, routine=True)
+        warn_of_swallowed(run, statement, node)
+        return items, keywords
 
     def _continuation(self, given: Given, name: str, items: list[Given]) -> Given:
         """A further value of the last extra attribute, as in `betx=1, 2`."""

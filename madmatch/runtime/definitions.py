@@ -12,6 +12,7 @@ from madmatch.runtime.arguments import Given
 from madmatch.runtime.assignments import move
 from madmatch.runtime.lookups import whole_number
 from madmatch.runtime.scope import Scope
+from madmatch.runtime.traps import note_frozen
 from madmatch.syntax import ast, parser
 from madmatch.syntax.reader import Statement
 from madmatch.values.cell import Cell, Value, current
@@ -69,7 +70,10 @@ def _read_attributes(
         # Nearly all of a large sequence file takes these three paths.
         if slot is not None and (name := tokens[slot]) in allowed:
             if name not in _NOT_NUMBERS and tokens[slot + 1] == "=":
+                known = len(run.variables)
                 attributes[name] = scope.evaluate(phrase)
+                if len(run.variables) > known:
+                    note_frozen(run, statement, slot, known)
                 continue
             if name not in _NOT_NUMBERS and tokens[slot + 1] == ":=":
                 attributes[name] = run.shared_formula(statement, phrase)
@@ -82,7 +86,10 @@ def _read_attributes(
         if name not in allowed:
             text = f"{element.type.name} has no attribute '{name}'"
             raise DeckError(text, given.name_position, Suggestion(name, allowed))
+        known = len(run.variables)
         attributes[name] = _attribute(given, name)
+        if len(run.variables) > known and slot is not None and given.operator == "=":
+            note_frozen(run, statement, slot, known)
     return attributes
 
 

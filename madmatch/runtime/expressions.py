@@ -54,6 +54,7 @@ _OPERATORS: dict[str, Callable[[Number, Number], Number]] = {
     "<>": _comparison(operator.ne),
     "!=": _comparison(operator.ne),
 }
+_DIFFERENCES_TOLD = 10  # for one expression
 _LOGICAL = ("disjunction", "conjunction")
 _ARITHMETIC_TERMINALS = {"SIGN", "TIMES", "DIVIDE", "POWER", "DOUBLE_STAR"}
 _SPELLINGS = {
@@ -83,7 +84,11 @@ def compile_phrase(phrase: Phrase) -> Compiled:
         differences.append((phrase.start + logical[-1], text))
     is_comparison = isinstance(tree, ast.Operation) and tree.level in (*_LOGICAL, "comparison")
     return Compiled(
-        code, tuple(compiler.names), tuple(compiler.calls), is_comparison, tuple(differences)
+        code,
+        tuple(compiler.names),
+        tuple(compiler.calls),
+        is_comparison,
+        tuple(differences[:_DIFFERENCES_TOLD]),
     )
 
 

@@ -20,45 +20,88 @@ class NotWritten(FileError, Skipped):
 
 
 @contextmanager
-def explained(action: str, name: str) -> Iterator[None]:
+def explained(action: str, name: str, fault: type[FileError] = FileError) -> Iterator[None]:
     try:
         yield
-    except (OSError, ValueError) as error:
+    except RecursionError:
+        raise
+    except (OSError, ValueError, RuntimeError) as error:  # a loop of links is a RuntimeError
         reason = getattr(error, "strerror", None) or str(error)
-        fault = NotWritten if action == "write" else FileError
         raise fault(f"cannot {action} '{name}': {reason[:1].lower()}{reason[1:]}") from None
 
 
 class Files:
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, safe: bool = False) -> None:
+        """If `safe`, nothing outside the `folder` may be changed."""
         self.folder = folder
+        self.confined_to = folder.resolve() if safe else None
+        self._homes: dict[str, Path] = {}  # the folder of each deck that was read, by its name
 
     def path(self, name: str) -> Path:
         return self.folder / name
 
-    def read(self, name: str) -> str:
+    def changeable(self, name: str, in_place: bool = False, removing: bool = False) -> Path:
+        """The path of a file that is to be written or removed."""
+        path = self.path(name)
+        if self.confined_to is None or (name == os.devnull and not removing):
+            return path
+        # A link can be in the folder and lead out, or be outside and lead in.
+        places = path.resolve(), path.parent.resolve()
+        if not all(place.is_relative_to(self.confined_to) for place in places):
+            raise DeckError(
+                f"--safe forbids changing '{name}', which is outside the working folder"
+            )
+        if path.exists() and (not path.is_file() or (in_place and path.stat().st_nlink > 1)):
+            raise DeckError(
+                f"--safe forbids changing '{name}', which is no ordinary file of its own"
+            )
+        return path
+
+    def find(self, name: str, caller: str) -> tuple[str, Path]:
+        """Its name in messages, and its path: in the working folder, or else beside `caller`."""
         with explained("read", name):
-            return decode(self.path(name).read_bytes())
+            beside = self._homes.get(caller, self.folder) / name
+            if self.path(name).exists() or not beside.exists():
+                return name, self.path(name)
+        return os.path.normpath(os.path.join(os.path.dirname(caller), name)), beside
+
+    def note_deck(self, name: str, path: Path) -> None:
+        self._homes[name] = path.absolute().parent
+
+    def read(self, name: str, caller: str = "") -> tuple[str, str]:
+        """The file's name in messages, and its text."""
+        shown, path = self.find(name, caller)
+        self.note_deck(shown, path)
+        return shown, decode(self.bytes_of(name, path))
+
+    def bytes_of(self, name: str, path: Path) -> bytes:
+        with explained("read", name):
+            if self.confined_to is not None and path.exists() and not path.is_file():
+                raise FileError(f"--safe forbids reading '{name}', which is no ordinary file")
+            return path.read_bytes()
 
     def write(self, name: str, lines: Iterable[str]) -> None:
-        """An existing file is replaced only once the new one is complete."""
-        with explained("write", name):
-            target = self.path(name)
+        with (
+            self.replacing(name) as path,
+            path.open("w", encoding="utf-8", errors="replace") as file,
+        ):
+            file.writelines(f"{line}\n" for line in lines)
+
+    @contextmanager
+    def replacing(self, name: str) -> Iterator[Path]:
+        """A path to write to. An existing file is replaced only once the new one is complete."""
+        with explained("write", name, NotWritten):
+            target = self.changeable(name)
             if target.exists() and not target.is_file():
-                _write_lines(target, lines)
+                yield target
                 return
             target = target.resolve()
-            draft = target.with_name(f".madmatch-{os.getpid()}-{id(self):x}")
+            draft = target.with_name(f".madmatch-{os.urandom(8).hex()}")
             try:
-                _write_lines(draft, lines)
+                yield draft
                 with suppress(FileNotFoundError):
                     draft.chmod(target.stat().st_mode)
                 draft.replace(target)
             finally:
                 with suppress(OSError):
                     draft.unlink()
-
-
-def _write_lines(path: Path, lines: Iterable[str]) -> None:
-    with path.open("w", encoding="utf-8", errors="replace") as file:
-        file.writelines(f"{line}\n" for line in lines)

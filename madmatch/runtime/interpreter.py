@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import sys
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from itertools import chain
@@ -19,7 +20,8 @@ from madmatch.lattice.sequence import Sequence
 from madmatch.runtime import definitions
 from madmatch.runtime.assignments import assign
 from madmatch.runtime.declarations import Declaration
-from madmatch.runtime.files import Files, explained
+from madmatch.runtime.expressions import Compiled
+from madmatch.runtime.files import Files, NotWritten, explained
 from madmatch.runtime.formats import Formats
 from madmatch.runtime.lookups import paste_table_text
 from madmatch.runtime.macros import Macro
@@ -27,9 +29,11 @@ from madmatch.runtime.output import Output, StyledLine
 from madmatch.runtime.random_numbers import RandomNumbers
 from madmatch.runtime.scope import Deferred, Scope
 from madmatch.runtime.tables import Table
+from madmatch.runtime.traps import warn_of_text
 from madmatch.runtime.variables import Variables
 from madmatch.syntax import ast
 from madmatch.syntax.ast import Phrase
+from madmatch.syntax.parser import TOO_DEEP
 from madmatch.syntax.reader import Block, Statement, fragment, number
 from madmatch.syntax.source import Position, Source
 from madmatch.values.cell import Cell, Record, Value
@@ -37,6 +41,7 @@ from madmatch.values.dual import Trace, plain
 
 T = TypeVar("T")
 DEEPEST_NESTING = 1000  # of macros and called files
+MOST_REPEATED = 3_000_000  # characters of macros and files that are open inside themselves
 _PYTHON_FRAMES = 200_000  # a chain of deferred variables takes a few for each link
 
 
@@ -50,14 +55,18 @@ class Return(Exception):
 
 class _Opening(NamedTuple):
     statement: Statement
-    abandon: Callable[[], None]
+    abandon: Callable[[BaseException], None]
 
 
 class Interpreter:
     DEFAULT_OPTIONS: ClassVar = {"warn": True, "twiss_print": True, "finite_differences": False}
 
     def __init__(
-        self, commands: Mapping[str, Declaration], output: Output, strict: bool = False
+        self,
+        commands: Mapping[str, Declaration],
+        output: Output,
+        strict: bool = False,
+        files: Files | None = None,
     ) -> None:
         self.commands, self.output, self.strict = commands, output, strict
         self.variables = Variables()
@@ -72,13 +81,18 @@ class Interpreter:
         self.title = "no-title"
         self.formats = Formats()
         self.random = RandomNumbers()
-        self.files = Files(Path.cwd())
+        self.files = files or Files(Path.cwd())
         self.echo_file: Path | None = None
         self.muted = False  # while something is evaluated that the deck did not ask for
         self.trace: Trace | None = None  # while a match carries derivatives through the deck
         self.open_sequence: Sequence | None = None
         self._open_blocks: dict[str, _Opening] = {}  # by the command that has to close each
         self.on_macro: Callable[[Macro], None] | None = None
+        self.on_compile: Callable[[Statement, Compiled], None] | None = None
+        self.sources: dict[str, Source] = {}  # the files that have run
+        self.frozen: dict[str, tuple[Statement, ast.Slot]] = {}  # attributes that read unset names
+        self._open: Counter[str] = Counter()
+        self._repeated = 0
         self.statement: Statement | None = None
         self._callers: list[tuple[str, Statement]] = []
         self._warned: set[tuple[str, tuple[int, int], str]] = set()
@@ -97,19 +111,22 @@ class Interpreter:
         self._warned = {place for place in self._warned if place[0] != name}
         with deep_recursion(), np.errstate(all="ignore"):
             try:
-                self.run_block(Block(Source.of(name, text)))
+                self.sources[name] = Source.of(name, text)
+                self.run_block(Block(self.sources[name]))
             except (Stop, Return):
                 return
-            except BaseException:
+            except BaseException as error:
                 # So that the text can be mended and run again.
                 for closing, opening in list(self._open_blocks.items()):
                     if opening is not open_before.get(closing):
-                        self._open_blocks.pop(closing).abandon()
+                        self._open_blocks.pop(closing).abandon(error)
                 raise
-            for closing, opening in self._open_blocks.items() if whole else ():
-                self.warn(
-                    f"this block is never closed by '{closing}'", opening.statement.position()
-                )
+            if whole:
+                self.warn_of_open_blocks()
+
+    def warn_of_open_blocks(self) -> None:
+        for closing, opening in self._open_blocks.items():
+            self.warn(f"this block is never closed by '{closing}'", opening.statement.position())
 
     @contextmanager
     def located_at(self, where: Position) -> Iterator[None]:
@@ -130,6 +147,8 @@ class Interpreter:
         for written in block:
             self.statement = statement = written
             try:
+                if written.source.lookalikes or not written.ended:
+                    warn_of_text(self, written)
                 if isinstance(written.node, ast.Template):
                     self.statement = statement = self._complete(written)
                 if isinstance(statement.node, ast.Control):
@@ -157,10 +176,18 @@ class Interpreter:
                 f"macros and files are nested over {DEEPEST_NESTING} deep",
                 hint="does the recursion end?",
             )
+        repeated = (block.stop - block.start) * bool(self._open[description])
+        if self._repeated + repeated > MOST_REPEATED:
+            text = f"{description} has recursed through over {MOST_REPEATED:,} characters"
+            raise DeckError(text, hint="does the recursion end?")
         self._callers.append((description, caller))
+        self._open[description] += 1
+        self._repeated += repeated
         try:
             self.run_block(block)
         finally:
+            self._open[description] -= 1
+            self._repeated -= repeated
             self._callers.pop()
             self.statement = caller
 
@@ -177,6 +204,8 @@ class Interpreter:
             self._define_macro(statement, node)
         elif isinstance(node, ast.LineDefinition):
             definitions.define_line(self, statement, node)
+        elif node is TOO_DEEP:
+            raise DeckError(TOO_DEEP.problem)
         elif isinstance(node, ast.Invalid):
             self.skip(ParseError(node.problem) if node.problem else statement.unexpected(node.slot))
 
@@ -191,9 +220,12 @@ class Interpreter:
         ):
             definitions.element_statement(self, statement, node, element)
         elif declaration is not None:
-            declaration.invoke(self, statement, node)
+            self.invoke(declaration, statement, node)
         else:
             self._unknown(statement, node)
+
+    def invoke(self, declaration: Declaration, statement: Statement, node: ast.Command) -> None:
+        declaration.invoke(self, statement, node)
 
     def _unknown(self, statement: Statement, node: ast.Command) -> None:
         name, position = statement.tokens[node.name], statement.position(node.name)
@@ -264,10 +296,13 @@ class Interpreter:
             raise DeckError(f"'{name}' needs a label", hint=f"write name: {name}, …;")
         return self.statement.tokens[node.label]
 
-    def open_block(self, closing: str, abandon: Callable[[], None]) -> None:
+    def open_block(self, closing: str, abandon: Callable[[BaseException], None]) -> None:
         """The present statement starts a block that the command `closing` has to end."""
         assert self.statement is not None
         self._open_blocks[closing] = _Opening(self.statement, abandon)
+
+    def is_open(self, closing: str) -> bool:
+        return closing in self._open_blocks
 
     def close_block(self, closing: str) -> bool:
         if self._open_blocks.pop(closing, None) is None:
@@ -316,6 +351,11 @@ class Interpreter:
             raise missing(f"there is no table '{name}'", hint=Suggestion(name, self.tables))
         return self.tables[name]
 
+    def read_file(self, name: str) -> tuple[str, str]:
+        """As `Files.read`, for the present statement."""
+        assert self.statement is not None
+        return self.files.read(name, self.statement.source.name)
+
     def lose_derivatives(self) -> None:
         """Numbers are about to pass through something that cannot carry them, such as a file."""
         if self.trace is not None:
@@ -332,7 +372,7 @@ class Interpreter:
             self.output.print(text)
             return
         with (
-            explained("write", self.echo_file.name),
+            explained("write", self.echo_file.name, NotWritten),
             self.echo_file.open("a", encoding="utf-8") as file,
         ):
             file.write(text + "\n")

@@ -5,9 +5,11 @@ from __future__ import annotations
 import re
 from collections.abc import Callable
 
+from madmatch.errors import DeckError
 from madmatch.syntax.reader import Block
 from madmatch.syntax.source import Position, Source, clean
 
+_LONGEST_EXPANSION = 10_000_000
 _EXPANSIONS_KEPT = 256
 # MAD-X ends an argument at any operator, not only at a comma.
 _ARGUMENT = re.compile(
@@ -34,6 +36,10 @@ class Macro:
                 self._expansions = {(): self.body}
             text, origin = self.body.text, self.body.source
             for formal, argument in zip(self.formals, arguments, strict=False):
+                if len(text) + text.count(formal) * len(argument) > _LONGEST_EXPANSION:
+                    raise DeckError(
+                        f"macro '{self.name}' expands to over {_LONGEST_EXPANSION:,} characters"
+                    )
                 text = text.replace(formal, argument)
             source = Source(origin.name, clean(text), text, Position(origin, self.body.start))
             self._expansions[arguments] = Block(source)

@@ -24,6 +24,15 @@ _RANDOM_ARGUMENTS = {"ranf": 0, "gauss": 0, "tgauss": 1}
 _ALL_FUNCTIONS = (*FUNCTIONS, *EXTRA_FUNCTIONS, *_LOOKUPS, *_RANDOM_ARGUMENTS)
 
 
+def variable_slots(statement: Statement, compiled: Compiled) -> list[ast.Slot]:
+    """Of the names that are variables, and not those of a table or its parts."""
+    lookups = (call for call in compiled.calls if statement.tokens[call.function] in _LOOKUPS)
+    others = {
+        each.slot for call in lookups for each in call.arguments if isinstance(each, ast.Name)
+    }
+    return [slot for slot in compiled.names if slot not in others]
+
+
 class Scope:
     """Evaluates the phrases of one statement."""
 
@@ -40,6 +49,8 @@ class Scope:
             raise self.statement.unexpected(rejected.slot, phrase.stop) from None
         for slot, difference in compiled.differences:
             self.run.warn(difference, self.statement.position(slot))
+        if self.run.on_compile is not None:
+            self.run.on_compile(self.statement, compiled)
         return compiled
 
     def evaluate(self, phrase: Phrase) -> Number:

@@ -16,6 +16,7 @@ class Variables(dict[str, Cell]):
 
     def __missing__(self, name: str) -> Cell:
         cell = self[name] = Cell(name)
+        cell.unset = True
         return cell
 
     def assign(self, name: str, value: Number) -> None:

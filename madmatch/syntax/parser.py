@@ -13,17 +13,31 @@ from madmatch.syntax import ast
 from madmatch.syntax.ast import Phrase, Shape, Slot
 from madmatch.syntax.grammar import Rejected, grammar
 
+DEEPEST_BRACKETS = 200  # of any kind, and signs in a row
+TOO_DEEP = ast.Invalid(0, f"this is nested over {DEEPEST_BRACKETS} deep")
 _SHAPES_KEPT = 20_000
+_NESTING = {"LPAR": 1, "LSQB": 1, "LBRACE": 1, "RPAR": -1, "RSQB": -1, "RBRACE": -1}
 _OPERATIONS = {"disjunction", "conjunction", "comparison", "sum", "product", "power"}
 
 
 @lru_cache(_SHAPES_KEPT)
 def statement(shape: Shape) -> ast.Node:
+    if len(shape) > DEEPEST_BRACKETS and _depth(shape) > DEEPEST_BRACKETS:
+        return TOO_DEEP
     try:
         node: ast.Node = grammar().parse(shape, 0, "statement", _Builder(shape, 0))
     except Rejected as rejected:
         return ast.Invalid(rejected.slot, "")
     return node
+
+
+def _depth(shape: Shape) -> int:
+    depth = deepest = signs = 0
+    for terminal in map(grammar().terminal, shape):
+        depth = max(depth + _NESTING.get(terminal, 0), 0)
+        signs = signs + 1 if terminal == "SIGN" else 0
+        deepest = max(deepest, depth + signs)
+    return deepest
 
 
 @lru_cache(_SHAPES_KEPT)

@@ -7,15 +7,15 @@ it is reached. Decks keep notes after `stop`, and a macro's body need not parse 
 from __future__ import annotations
 
 import re
-import unicodedata
 from collections.abc import Iterator
 from functools import cached_property
 from itertools import islice
 
-from madmatch.errors import ParseError
+from madmatch.errors import DeckError, ParseError
 from madmatch.syntax import ast, parser
 from madmatch.syntax.ast import Phrase, Slot
 from madmatch.syntax.grammar import grammar
+from madmatch.syntax.lookalikes import described
 from madmatch.syntax.source import QUOTED, Position, Source
 from madmatch.syntax.stencils import Stencils, masked, scan
 
@@ -33,7 +33,7 @@ _LONGEST_KEPT = 500_000  # characters; a longer block is a lattice file, which i
 class Statement:
     """A syntax tree, with the tokens that fill its slots and their place in the source."""
 
-    __slots__ = ("body", "node", "offset", "source", "tokens")
+    __slots__ = ("body", "ended", "node", "offset", "source", "tokens")
 
     def __init__(
         self,
@@ -42,9 +42,10 @@ class Statement:
         source: Source,
         offset: int,
         body: Block | None = None,
+        ended: bool = True,
     ) -> None:
         self.node, self.tokens, self.source, self.offset = node, tokens, source, offset
-        self.body = body
+        self.body, self.ended = body, ended  # by a `;`, if it needs one
 
     def position(self, start: Slot = 0, stop: Slot | None = None) -> Position:
         """Of one token, or of those from `start` up to `stop`."""
@@ -67,8 +68,7 @@ class Statement:
             )
         for odd, token in enumerate(self.tokens[: slot + 1]):
             if not token.isascii() and len(token) == 1:
-                name = unicodedata.name(token, f"U+{ord(token):04X}").lower()
-                text = f"unexpected character '{token}' ({name})"
+                text = f"unexpected character {described(token)}"
                 return ParseError(text, self.position(odd), "retype it in plain ASCII")
         token, position = self.tokens[slot], self.position(slot)
         # In `a = 1 ⏎ b = 2` the fault shows at `b`, or only at the second `=`.
@@ -85,8 +85,10 @@ class Statement:
 class Block:
     """A stretch of source, which is split and parsed when it first runs."""
 
-    def __init__(self, source: Source, start: int = 0, stop: int | None = None) -> None:
-        self.source, self.start = source, start
+    def __init__(
+        self, source: Source, start: int = 0, stop: int | None = None, depth: int = 0
+    ) -> None:
+        self.source, self.start, self._depth = source, start, depth
         self.stop = len(source.text) if stop is None else stop
 
     @property
@@ -112,18 +114,26 @@ class Block:
                 if closing is None:
                     yield Statement(ast.Invalid(0, "this '{' is never closed"), ["{"], source, end)
                     return
-                body, offset = Block(source, end + 1, closing), closing + 1
+                if self._depth >= parser.DEEPEST_BRACKETS:
+                    yield Statement(parser.TOO_DEEP, ["{"], source, end)
+                    return
+                body, offset = Block(source, end + 1, closing, self._depth + 1), closing + 1
             elif mark == "{":
                 rest = _UP_TO_SEMICOLON.match(text, end, stop)
                 assert rest is not None
                 end = offset = rest.end()
+                mark = "{" if end < stop else ""
 
-            written = text[start:end]
-            node, tokens = stencils.scan(written, mask[start:end]) if stencils else scan(written)
+            written = text[start:end].rstrip()
+            node, tokens = (
+                stencils.scan(written, mask[start : start + len(written)])
+                if stencils
+                else scan(written)
+            )
             if tokens:
                 if body is not None and isinstance(node, ast.Command | ast.Assignment):
                     node = ast.Invalid(0, "only if, elseif, else, while and macro take a block")
-                yield Statement(node, tokens, source, start, body)
+                yield Statement(node, tokens, source, start, body, ended=bool(mark))
             elif body is not None:
                 yield Statement(ast.Invalid(0, "this block has no head"), ["{"], source, end)
             if mark == "}":
@@ -151,8 +161,10 @@ def _closing_brace(text: str, opening: int, stop: int) -> int | None:
 def fragment(text: str, where: Position) -> tuple[Statement, Phrase]:
     """Text that stands in for the source at `where`, such as the inside of a string."""
     source = Source(where.source.name, text, text, where)
-    tokens = grammar().token.findall(text)
+    tokens = grammar().token.findall(text.rstrip())
     shape = grammar().shape_of(tokens)
+    if parser.statement(shape) is parser.TOO_DEEP:
+        raise DeckError(parser.TOO_DEEP.problem, where)
     return Statement(parser.statement(shape), tokens, source, 0), Phrase(0, len(tokens), shape)
 
 

@@ -8,6 +8,8 @@ from bisect import bisect_right
 from functools import cached_property
 from typing import NamedTuple
 
+from madmatch.syntax.lookalikes import in_ascii
+
 # A string runs over several lines only where a value is expected, so that a stray quote elsewhere
 # cannot swallow the rest of a file.
 QUOTED = r""""[^"\n]*"|'[^'\n]*'|"(?:(?<=[=,]")|(?<=[=,] "))[^"]*\""""
@@ -17,15 +19,28 @@ _NOT_NEWLINE = re.compile(r"[^\n]")
 
 
 def decode(data: bytes) -> str:
-    """Text with plain line ends, from UTF-8, UTF-16 with a byte order mark, or Windows-1252."""
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        text = data.decode("utf-16", errors="replace")
+    """Text with plain line ends, from UTF-8, UTF-16, UTF-32, Windows-1252 or Latin-1."""
+    if encoding := _wide_encoding(data):
+        text = data.decode(encoding, errors="replace")
     else:
         try:
-            text = data.decode("utf-8-sig")
+            text = data.decode("utf-8")
         except UnicodeDecodeError:
-            text = data.decode("cp1252", errors="replace")
+            text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    text = text.removeprefix("\ufeff").removesuffix("\x1a")  # DOS ends a file so
     return plain_lines(text)
+
+
+def _wide_encoding(data: bytes) -> str | None:
+    for encoding in ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be"):
+        if data.startswith("\ufeff".encode(encoding)):
+            return encoding
+    # With no mark, it shows in the zero that goes with each ASCII character.
+    sample = data[:2000]
+    for encoding, zeros in (("utf-16-le", sample[1::2]), ("utf-16-be", sample[::2])):
+        if 2 * zeros.count(0) > len(zeros):
+            return encoding
+    return None
 
 
 def plain_lines(text: str) -> str:
@@ -68,10 +83,17 @@ class Source:
     def __init__(self, name: str, text: str, shown: str, start: Position | None = None) -> None:
         """`start` is where the text stands in another source."""
         self.name, self.text, self.shown, self._start = name, text, shown, start
+        self.lookalikes: list[int] = []  # offsets of characters that were replaced by ASCII ones
 
     @classmethod
     def of(cls, name: str, text: str) -> Source:
-        return cls(name, clean(text), text)
+        cleaned, lookalikes = clean(text), list[int]()
+        if not cleaned.isascii():
+            replaced, lookalikes = in_ascii(text, _STRING_OR_COMMENT)
+            cleaned = clean(replaced)
+        source = cls(name, cleaned, text)
+        source.lookalikes = lookalikes
+        return source
 
     @cached_property
     def _line_starts(self) -> list[int]:

@@ -36,12 +36,13 @@ class CircularDefinition(DeckError):
 
 
 class Cell:
-    __slots__ = ("_busy", "dependents", "formula", "fresh", "name", "value")
+    __slots__ = ("_busy", "dependents", "formula", "fresh", "name", "unset", "value")
 
     def __init__(self, name: str, value: Number = 0.0, formula: Formula | None = None) -> None:
         self.name, self.value, self.formula = name, value, formula
         self.fresh = formula is None
         self.dependents: set[Cell] = set()
+        self.unset = False  # it exists only because it was read
         self._busy = False
 
     def get(self) -> Number:
@@ -60,6 +61,7 @@ class Cell:
         return self.value
 
     def set(self, value: Number) -> None:
+        self.unset = False
         if isinstance(value, Dual):
             value.trace.holders.add(self)
         elif self.formula is None and value == self.value:
@@ -68,7 +70,7 @@ class Cell:
         self._outdate_dependents()
 
     def define(self, formula: Formula) -> None:
-        self.formula, self.fresh = formula, False
+        self.formula, self.fresh, self.unset = formula, False, False
         self._outdate_dependents()
 
     def undoer(self) -> Callable[[], None]:

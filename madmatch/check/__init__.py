@@ -1,0 +1,1 @@
+"""`madmatch --check`: what is wrong with a deck, found without running it."""

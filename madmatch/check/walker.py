@@ -1,0 +1,170 @@
+"""Walks through a deck as the interpreter would, but computes no optics and changes no file.
+
+Definitions, assignments and the few commands that later statements depend on do run. Of the other
+commands only the attributes are read. Every branch is walked once, whatever its condition, and so
+is each distinct expansion of a macro. A fault is noted, and the walk goes on.
+"""
+
+from __future__ import annotations
+
+from contextlib import suppress
+
+import numpy as np
+
+from madmatch.check.findings import Findings
+from madmatch.check.names import Names
+from madmatch.check.rehearsal import Rehearsal
+from madmatch.commands import COMMANDS
+from madmatch.errors import DeckError, Hint, ParseError
+from madmatch.runtime.declarations import Declaration
+from madmatch.runtime.files import Files
+from madmatch.runtime.interpreter import Interpreter, Return, Stop, deep_recursion
+from madmatch.runtime.traps import warn_of_text
+from madmatch.syntax import ast
+from madmatch.syntax.reader import Block, Statement
+from madmatch.syntax.source import Position, Source
+
+_EXPANSIONS_WALKED = 200  # of each macro
+
+
+class Walker(Interpreter):
+    def __init__(self, files: Files) -> None:
+        self.findings, self.names = Findings(), Names()
+        super().__init__(COMMANDS, self.findings, files=files)
+        self.on_compile = self.names.note_reading
+        self._doubt = 0  # how many conditions the present statement stands under
+        self._walked: dict[Block, set[Block]] = {}  # the expansions of each macro's body
+        self._open_files: list[str] = []
+        self._rehearsal = Rehearsal(self)
+
+    def walk(self, text: str, name: str) -> None:
+        self._open_files.append(name)
+        with deep_recursion(), np.errstate(all="ignore"):
+            with suppress(Stop, Return):
+                self.run_block(Block(Source.of(name, text)))
+            for macro in list(self.macros.values()):
+                if macro.body not in self._walked:
+                    self._read_syntax(macro.body)
+        self.warn_of_open_blocks()
+        self.names.report(self)
+
+    def run_block(self, block: Block) -> None:
+        after_if = False
+        for statement in block:
+            self.statement, node = statement, statement.node
+            self.findings.statements += 1
+            try:
+                warn_of_text(self, statement)
+                if isinstance(node, ast.Control):
+                    self._branch(statement, node, after_if)
+                elif isinstance(node, ast.Template):
+                    self._walk_body(statement)  # the rest is not known before a table is
+                else:
+                    self._execute(statement)
+                    self._warn_of_unmodelled(statement)
+            except DeckError as error:
+                self._note(error, statement)
+            except (OverflowError, ZeroDivisionError, RecursionError):
+                pass  # values here are not those of a run
+            after_if = isinstance(node, ast.Template) or (
+                isinstance(node, ast.Control) and node.keyword in ("if", "elseif")
+            )
+
+    def _warn_of_unmodelled(self, statement: Statement) -> None:
+        node, tokens = statement.node, statement.tokens
+        if not isinstance(node, ast.Command) or tokens[node.name] not in self.machine.elements:
+            return
+        kind = self.machine.elements[tokens[node.name]].type
+        for slot, value in node.arguments:
+            if slot is None or tokens[slot] not in kind.unmodelled:
+                continue
+            if set(statement.text(value)) - set("0.,{}+-"):
+                text = f"madmatch does not model '{tokens[slot]}' of a {kind.name}"
+                self.warn(text, statement.position(slot), "a twiss stops unless it is 0")
+
+    def _branch(self, statement: Statement, node: ast.Control, after_if: bool) -> None:
+        try:
+            if statement.body is None:
+                raise ParseError(f"'{node.keyword}' needs a block in braces")
+            if node.keyword.startswith("else") and not after_if:
+                raise ParseError(f"this '{node.keyword}' follows no 'if'")
+            self._holds(statement, node)
+        except DeckError as error:
+            self._note(error, statement)
+        self._walk_body(statement)
+
+    def _walk_body(self, statement: Statement) -> None:
+        if statement.body is not None:
+            self._doubt += 1
+            try:
+                with suppress(Stop, Return):
+                    self.run_block(statement.body)
+            finally:
+                self._doubt -= 1
+
+    def _read_syntax(self, block: Block) -> None:
+        """Of a macro that no statement runs, in which any name may be a formal."""
+        for statement in block:
+            if isinstance(statement.node, ast.Invalid):
+                self.statement = statement
+                with suppress(DeckError):
+                    self._execute(statement)
+            elif statement.body is not None:
+                self._read_syntax(statement.body)
+
+    def _note(self, error: DeckError, statement: Statement) -> None:
+        self._locate(error, statement)
+        message = error.message
+        if (
+            self.names.may_be_set_elsewhere
+            and error.text.startswith("there is no ")
+            and "command" not in error.text
+        ):
+            message = message._replace(
+                severity="warning", hint="a file that was not read may define it"
+            )
+        self.findings.warn(message)
+
+    def skip(self, error: DeckError, routine: bool = False) -> None:
+        assert self.statement is not None
+        if isinstance(node := self.statement.node, ast.Assignment):
+            self.variables[self.statement.tokens[node.name]].unset = False  # one fault is enough
+        if not routine:
+            self._note(error, self.statement)
+
+    def warn(
+        self, text: str, position: Position | None = None, hint: Hint = None, routine: bool = False
+    ) -> None:
+        # The routine ones are mostly of tables and blocks that only a run fills.
+        if not routine:
+            super().warn(text, position, hint)
+
+    def _unknown(self, statement: Statement, node: ast.Command) -> None:
+        if ".." in statement.tokens[node.name]:
+            return  # a slice, which `makethin` will have made
+        if node.label is not None:  # so that its uses are no further faults
+            self.machine.define_element(
+                statement.tokens[node.label], self.machine.elements["sbend"]
+            )
+        super()._unknown(statement, node)
+
+    def invoke(self, declaration: Declaration, statement: Statement, node: ast.Command) -> None:
+        self._rehearsal.perform(declaration, statement, node)
+
+    def walk_macro(self, description: str, body: Block, expansion: Block) -> None:
+        walked = self._walked.setdefault(body, set())
+        if expansion not in walked and len(walked) < _EXPANSIONS_WALKED:
+            walked.add(expansion)
+            self.run_nested(expansion, description)
+
+    def walk_file(self, name: str, text: str) -> None:
+        if name in self._open_files:
+            if self._doubt:
+                return
+            raise DeckError(f"'{name}' calls itself without end")
+        self._open_files.append(name)
+        try:
+            with suppress(Return):
+                self.run_nested(Block(Source.of(name, text)), f"file '{name}'")
+        finally:
+            self._open_files.pop()

@@ -1,0 +1,75 @@
+"""Warnings about statements that run, but probably not as they were meant."""
+
+from __future__ import annotations
+
+from bisect import bisect_left
+from itertools import islice
+from typing import TYPE_CHECKING
+
+from madmatch.errors import Suggestion
+from madmatch.runtime.scope import Scope, variable_slots
+from madmatch.syntax import ast
+from madmatch.syntax.lookalikes import described
+from madmatch.syntax.reader import Statement
+from madmatch.syntax.source import Position
+
+if TYPE_CHECKING:
+    from madmatch.runtime.interpreter import Interpreter
+
+
+def warn_of_text(run: Interpreter, statement: Statement) -> None:
+    """Of what is odd in how a statement is written."""
+    source = statement.source
+    if source.lookalikes:
+        _, start, length = statement.position(0, len(statement.tokens))
+        end = start + length + 1 if statement.body is None else statement.body.stop
+        first, last = (bisect_left(source.lookalikes, offset) for offset in (start, end))
+        for offset in source.lookalikes[first:last]:
+            text = f"{described(source.shown[offset])} is read as {source.text[offset]}"
+            run.warn(f"{text}; MAD-X does not do that", Position(source, offset), "retype it")
+    if not statement.ended and not isinstance(statement.node, ast.Invalid):
+        last_token = statement.position(len(statement.tokens) - 1)
+        run.warn("MAD-X would drop this statement, since it has no ';'", last_token)
+
+
+def warn_of_swallowed(run: Interpreter, statement: Statement, node: ast.Command) -> None:
+    """Commas are optional in places, so a command can take the next one for its arguments."""
+    tokens = statement.tokens
+    for slot in range(node.name + 1, len(tokens)):
+        before, token, after = tokens[slot - 1], tokens[slot], "".join(tokens[slot + 1 : slot + 2])
+        if not (token[0].isalpha() and (before[-1].isalnum() or before[-1] in "\"')}._")):
+            continue
+        if token in run.commands and after != "=":
+            is_statement = True
+        else:
+            is_statement = slot > node.name + 1 and after in ("=", ":=", ":")
+        if is_statement and statement.starts_a_line(slot):
+            text = f"this is read as part of the '{tokens[node.name]}' above"
+            run.warn(text, statement.position(slot), f"is a ';' missing before '{token}'?")
+            return
+
+
+def note_frozen(run: Interpreter, statement: Statement, slot: ast.Slot, count_before: int) -> None:
+    """The attribute in `slot` has made the variables beyond `count_before`, by reading them."""
+    for name in islice(reversed(run.variables), len(run.variables) - count_before):
+        run.frozen[name] = statement, slot
+
+
+def warn_if_frozen(run: Interpreter, name: str) -> None:
+    """The variable gets a value, too late for an attribute that read it with `=`."""
+    statement, slot = run.frozen.pop(name)
+    attribute = statement.tokens[slot]
+    run.warn(
+        f"'{name}' is set only later, so this {attribute} took 0 for it and stays so",
+        statement.position(slot, slot + 2),
+        f"write {attribute}:= to follow it",
+    )
+
+
+def warn_of_unset_target(run: Interpreter, statement: Statement, phrase: ast.Phrase) -> None:
+    for slot in variable_slots(statement, Scope(run, statement).compile(phrase)):
+        name = statement.tokens[slot]
+        if name not in run.variables or run.variables[name].unset:
+            known = (cell.name for cell in run.variables.values() if not cell.unset)
+            text = f"'{name}' is not set, so it is 0 in this constraint"
+            run.warn(text, statement.position(slot), Suggestion(name, known))
