@@ -48,7 +48,7 @@ def test_loose_spellings_just_work(run, deck):
         ("twis, centre;", ["deck:1:1", "did you mean 'twiss'?"]),
         ("a = sqr(4);", ["deck:1:5", "did you mean 'sqrt'?"]),
         ("a := sqr(4);", ["deck:1:6", "no function 'sqr'"]),
-        ("a ≔ 1;", ["colon equals"]),
+        ("a = ≔;", ["colon equals"]),
         ("exec, absent;", ["no macro 'absent'"]),
         ("else { a = 1; }", ["follows no 'if'"]),
         ("whilst (a < 1) { a = 1; b = 1; }", ["take a block"]),

@@ -24,6 +24,7 @@ from madmatch.syntax import ast
 from madmatch.syntax.reader import Block, Statement
 from madmatch.syntax.source import Position, Source
 
+_UNDEFINED = tuple(f"there is no {what}" for what in ("element", "sequence", "macro"))
 _EXPANSIONS_WALKED = 200  # of each macro
 
 
@@ -115,11 +116,7 @@ class Walker(Interpreter):
     def _note(self, error: DeckError, statement: Statement) -> None:
         self._locate(error, statement)
         message = error.message
-        if (
-            self.names.may_be_set_elsewhere
-            and error.text.startswith("there is no ")
-            and "command" not in error.text
-        ):
+        if self.names.may_be_set_elsewhere and error.text.startswith(_UNDEFINED):
             message = message._replace(
                 severity="warning", hint="a file that was not read may define it"
             )
