@@ -18,7 +18,7 @@ bench: .venv/installed-dev
 	$(BIN)/python -m benchmarks $(DECKS)
 
 docs: .venv/installed
-	$(BIN)/python docs/commands.py > docs/commands.md
+	$(BIN)/python docs/generate.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

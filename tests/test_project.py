@@ -8,7 +8,9 @@ from pathlib import Path
 
 import pytest
 
-from madmatch.commands import SUPPORTED
+from madmatch.commands import COMMANDS, SUPPORTED
+from madmatch.lattice.beam import PARTICLES
+from madmatch.lattice.catalogue import ELEMENT_TYPES
 from madmatch.matching.status import Status
 
 ROOT = Path(__file__).parent.parent
@@ -58,9 +60,27 @@ def test_the_readme_shows_what_its_deck_gives(run):
     assert set(variables) <= set(done.printed.splitlines())
 
 
-def test_the_page_of_commands_is_up_to_date():
-    page = "\n".join(runpy.run_path(ROOT / "docs" / "commands.py")["page"]()) + "\n"
-    assert (ROOT / "docs" / "commands.md").read_text(encoding="utf-8") == page, "run make docs"
+def test_the_generated_pages_are_up_to_date():
+    for path, text in runpy.run_path(ROOT / "docs" / "generate.py")["pages"]().items():
+        assert path.read_text(encoding="utf-8") == text, "run make docs"
+
+
+def test_every_command_and_attribute_of_madx_is_known(pair):
+    particles = {*PARTICLES, "ion"}  # MAD-X keeps them among its commands
+    unknown = []
+    for name, attributes in pair.madx.command.items():
+        if name in ELEMENT_TYPES:
+            known = ELEMENT_TYPES[name].attributes
+        elif name not in COMMANDS:
+            unknown += {name} - particles
+            continue
+        elif COMMANDS[name].takes_bare_items:
+            continue
+        else:
+            each = COMMANDS[name]
+            known = {*each.parameters, *each.extra, *each.ignored, *each.unsupported}
+        unknown += [f"{name}, {attribute}" for attribute in attributes if attribute not in known]
+    assert unknown == []
 
 
 def test_every_command_occurs_in_a_test():

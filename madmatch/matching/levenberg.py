@@ -23,6 +23,7 @@ _SMALLEST_GAIN = 1e-13  # relative; less is lost in the round-off of the penalty
 _SMALLEST_RADIUS = 1e-14  # relative to the variables
 _BOLD, _CAUTIOUS = 100.0, 0.1  # first radii, relative to the variables
 _CORRECTIONS = 4
+_LONGEST_CORRECTION = 0.25  # of the step; a longer one shows that second order is not all
 _GOOD, _POOR, _USELESS = 0.75, 0.25, 1e-4  # shares of the predicted gain
 
 
@@ -76,14 +77,14 @@ class TrustRegion:
         own_units |= search.controls.rcond is not None or search.controls.ncond != 0
         scale = np.ones(len(point.x)) if own_units else np.where(self._norms > 0, self._norms, 1.0)
         model = LinearModel(search, point, jacobian, scale)
-        size = float(np.linalg.norm(scale * point.x))
+        size = model.length(point.x)
         if math.isnan(self._radius):
             self._radius = self._first_radius * size or math.inf
 
         while True:
             step = model.step(self._radius)
             predicted = point.penalty - step.penalty
-            length = float(np.linalg.norm(scale * step.change))
+            length = model.length(step.change)
             if predicted <= _SMALLEST_GAIN * point.penalty or length <= _SMALLEST_RADIUS * size:
                 break
             in_noise = not step.damped and is_noise(search, point, step.change)
@@ -119,6 +120,9 @@ class TrustRegion:
                 break
             step = model.through(trial.x - point.x, trial.residuals).step(radius)
             if step.penalty >= min(trial.penalty, point.penalty):
+                break
+            moved = trial.x - point.x
+            if model.length(step.change - moved) > _LONGEST_CORRECTION * model.length(moved):
                 break
             corrected = self._search.evaluate(point.x + step.change)
             if corrected is None or corrected.penalty >= trial.penalty:

@@ -60,6 +60,9 @@ class LinearModel:
         self._lower, self._upper = (lower - point.x) * self._scale, (upper - point.x) * self._scale
         self._violated = search.counting(point.residuals)
 
+    def length(self, change: Vector) -> float:
+        return float(np.linalg.norm(self._scale * change))
+
     def through(self, change: Vector, residuals: Vector) -> LinearModel:
         """The model with the same slopes that gives `residuals` after `change`."""
         shifted = copy(self)

@@ -89,7 +89,7 @@ class Declaration:
         return {p.name.removesuffix("_"): _parameter(p) for p in keywords}
 
     @cached_property
-    def _takes_bare_items(self) -> bool:
+    def takes_bare_items(self) -> bool:
         return not self.extra and any(p.kind is p.VAR_POSITIONAL for p in self._signature)
 
     def invoke(self, run: Interpreter, statement: Statement, node: ast.Command) -> None:
@@ -126,7 +126,7 @@ class Declaration:
             if parameter is not None:
                 self._bind(parameter, name, given, keywords)
                 listing = parameter if parameter.is_list else None
-            elif self._takes_bare_items or (name in self.extra and given.name):
+            elif self.takes_bare_items or (name in self.extra and given.name):
                 items.append(given)
             elif name in self.extra or (
                 not given.name and items and given.tokens[0] not in self.ignored

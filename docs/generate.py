@@ -1,14 +1,16 @@
-"""Prints commands.md from the declarations of the commands. `make docs` runs it."""
+"""Writes commands.md and the end of compatibility.md from the declarations. `make docs` runs it."""
 
 import inspect
 import itertools
-import textwrap
 from collections.abc import Iterable, Iterator
+from pathlib import Path
 
 from madmatch.commands import SUPPORTED
 from madmatch.commands.unsupported import CHANGING, OUTPUT_ONLY
+from madmatch.lattice.catalogue import ELEMENT_TYPES
 from madmatch.runtime.declarations import Declaration
 
+_FOLDER = Path(__file__).parent
 _FAMILIES = {
     "flow": "Flow",
     "settings": "Settings",
@@ -66,19 +68,51 @@ def _row(declaration: Declaration) -> str:
     return f"| {command} | {purpose} | {'<br>'.join(filter(None, parts))} |"
 
 
-def page() -> Iterator[str]:
+def _reference() -> Iterator[str]:
     yield _INTRODUCTION
     for module, family in itertools.groupby(SUPPORTED, key=lambda each: each.function.__module__):
         yield f"## {_FAMILIES[module.rpartition('.')[2]]}\n"
         yield "| Command | What it does | Attributes |\n|---|---|---|"
         yield from map(_row, family)
         yield ""
-    yield "## Commands that madmatch lacks\n"
-    yield "These would change the machine or a match, so they are errors:\n"
-    yield textwrap.fill(_names(CHANGING), 100) + "\n"
-    yield "These only produce output. They are skipped, and reading their tables is an error:\n"
-    yield textwrap.fill(_names(OUTPUT_ONLY), 100)
+    yield "[Compatibility](compatibility.md#commands) lists the commands that madmatch lacks."
+
+
+def _compatibility() -> Iterator[str]:
+    yield "`make docs` writes the rest of this page from the declarations. The [reference](commands.md)"
+    yield "has every attribute of the commands that run.\n"
+    yield "| What madmatch does | Commands |\n|---|---|"
+    for in_madx, treatment in ((True, "Runs them"), (False, "Adds them; decks keep these names")):
+        names = (name for each in SUPPORTED if each.in_madx is in_madx for name in each.names)
+        yield f"| {treatment} | {_names(names)} |"
+    yield f"| Skips them with a warning, and reading their tables is an error | {_names(OUTPUT_ONLY)} |"
+    yield f"| Stops, since they would change the machine or a match | {_names(CHANGING)} |"
+    yield "\n| Command | Attributes that are errors | Attributes that change no number |\n|---|---|---|"
+    for each in SUPPORTED:
+        if each.unsupported or each.ignored:
+            yield f"| `{each.names[0]}` | {_names(each.unsupported)} | {_names(each.ignored)} |"
+    yield "\n## Elements\n"
+    yield "| Element | In `twiss` | Attributes that stop a `twiss` unless they are 0 |\n|---|---|---|"
+    everywhere = set.intersection(*(set(kind.unmodelled) for kind in ELEMENT_TYPES.values()))
+    groups: dict[tuple[bool, str], list[str]] = {}
+    for kind in ELEMENT_TYPES.values():
+        lacking = _names(set(kind.unmodelled) - everywhere)
+        groups.setdefault((kind.model is not None, lacking), []).append(kind.name)
+    for (modelled, lacking), kinds in groups.items():
+        yield f"| {_names(kinds)} | {'Modelled' if modelled else 'A drift'} | {lacking} |"
+    if everywhere:
+        yield f"| Any | | {_names(everywhere)} |"
+
+
+def pages() -> dict[Path, str]:
+    compatibility = _FOLDER / "compatibility.md"
+    written, heading, _ = compatibility.read_text(encoding="utf-8").partition("\n## Commands\n")
+    return {
+        _FOLDER / "commands.md": "\n".join([*_reference(), ""]),
+        compatibility: "\n".join([written + heading, *_compatibility(), ""]),
+    }
 
 
 if __name__ == "__main__":
-    print("\n".join(page()))
+    for path, text in pages().items():
+        path.write_text(text, encoding="utf-8")
