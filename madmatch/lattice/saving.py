@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 
+from madmatch.errors import Skipped
 from madmatch.lattice.beam import Beam
 from madmatch.lattice.catalogue import ELEMENT_TYPES, FLAGS
 from madmatch.lattice.element import Attribute, Element
@@ -37,12 +38,16 @@ class Saver:
         self._machine, self._variable, self._formulas = machine, variable, formulas
         self._variables: dict[str, str] = {}
         self._elements: dict[Element, str] = {}
+        self._owners: dict[str, Element] = {}  # slicing can leave two elements with one name
         self._sequences: list[str] = []
 
     def add(self, name: str, new_name: str, with_beam: bool) -> None:
         sequence = self._flat(name)
         head = f"{new_name}: sequence, l{self._setting(sequence.length)}"
         lines = [head + ("" if sequence.refer == "centre" else f", refer = {sequence.refer}") + ";"]
+        for placement in sequence.placements:
+            if isinstance(placement.item, Element):
+                self._claim_name(placement.item)
         for placement in sequence.placements:
             item = placement.item
             if isinstance(item, Element) and not item.name.endswith(("$start", "$end")):
@@ -70,12 +75,27 @@ class Saver:
         flat.placements = list(map(Placement, elements, centres))
         return flat
 
+    def _claim_name(self, element: Element) -> None:
+        owner = self._owners.setdefault(element.name, element)
+        if owner.type is not element.type or bool(owner.value("l")) != bool(element.value("l")):
+            raise Skipped(
+                f"'{element.name}' cannot be saved both sliced and unsliced",
+                hint="save one sequence at a time, and flatten it before makethin",
+            )
+
+    def _serves_as_class(self, parent: Element, element: Element) -> bool:
+        return (
+            parent.type is element.type
+            and not parent.is_a(element.name)
+            and self._owners.setdefault(parent.name, parent) is parent
+        )
+
     def _define(self, element: Element) -> None:
         if element in self._elements or element.name in ELEMENT_TYPES:
             return
         self._elements[element] = ""
         parent, inherited = element.parent, dict[str, Attribute](element.type.defaults)
-        if parent is not None and parent.type is element.type and not parent.is_a(element.name):
+        if parent is not None and self._serves_as_class(parent, element):
             self._define(parent)
             inherited = parent.attributes
         else:
