@@ -1,1 +1,63 @@
 """The command that slices thick elements into thin ones."""
+
+from __future__ import annotations
+
+from madmatch.errors import DeckError, Skipped, Suggestion
+from madmatch.lattice.sequence import Line, Sequence
+from madmatch.lattice.slicing import Recipe, Slicer, Stock
+from madmatch.lattice.slicing_choice import apply_selection, make_consistent, reset_choice
+from madmatch.lattice.slicing_styles import STYLES
+from madmatch.runtime.declarations import Name, command
+from madmatch.runtime.interpreter import Interpreter
+
+
+@command("makethin", ignored="minimizeparents")
+def make_thin(
+    run: Interpreter,
+    *,
+    sequence: Name,
+    style: Name = "teapot",
+    makedipedge: bool = True,
+    makeendmarkers: bool = False,
+    makeconsistent: bool = False,
+    moreexpressions: int = 1,
+) -> None:
+    """Slice a sequence as `select, flag=makethin` says. It has to be `use`d again afterwards."""
+    if style not in STYLES:
+        text = f"style must be teapot, simple, collim or hybrid, not '{style}'"
+        raise DeckError(text, hint=Suggestion(style, STYLES))
+    if moreexpressions < 1:
+        raise DeckError("madmatch does not support moreexpressions=0", hint="leave it out")
+    thick = _sliceable(run, sequence)
+    _choose_slices(run)
+    if makeconsistent:
+        make_consistent(run.machine)
+    recipe = Recipe(style, makedipedge, makeendmarkers)
+    Slicer(run.machine, recipe, run.state(Stock), run.warn).replace(thick)
+
+
+def _sliceable(run: Interpreter, name: str) -> Sequence:
+    machine = run.machine
+    if isinstance(machine.beamline(name, missing=Skipped), Line) and name not in machine.in_use:
+        raise Skipped(f"line '{name}' is not in use", hint=f"add use, sequence={name};")
+    sequence = machine.as_sequence(name)
+    if sequence.refer != "centre":
+        raise Skipped(f"as in MAD-X, '{name}' can be sliced only with refer=centre")
+    return sequence
+
+
+def _choose_slices(run: Interpreter) -> None:
+    """Any selection overrides the attributes `slice` and `thick` of all elements."""
+    selections = [chosen for chosen in run.selections.get("makethin", ()) if chosen.keep]
+    if not selections:
+        return
+    if run.machine.current not in run.machine.in_use:
+        text = "as in MAD-X, the selection of slices is ignored while no sequence is in use"
+        run.warn(text, hint="add use, sequence=…;")
+        return
+    reset_choice(run.machine)
+    for selection in selections:
+        try:
+            apply_selection(run.machine, selection)
+        except DeckError as error:
+            run.warn(f"{error.text}; that selection of slices is ignored", hint=error.hint)
