@@ -136,6 +136,10 @@ def test_special_elements(pair, definition):
     assert_same(pair, "k = 0.012;")
 
 
+def test_thick_pieces_of_an_rbend_without_angle(pair):
+    assert_same(pair, f"{lone('x: rbend, l=2, k1=0.1')} {SELECT}, slice=2, thick; {THIN}")
+
+
 def test_slices_and_markers_keep_the_limits_of_the_magnet(pair):
     pair.assert_same_variables(
         f"{MAGNETS} {SELECT}, slice=2; {THIN}"
@@ -163,7 +167,8 @@ def test_a_solenoid_given_by_ksi_takes_one_slice_only(pair, run):
         ["range=b/c, slice=2"],
         ["range=a[2], slice=2"],
         ["range=b/d, class=b, slice=2", "range=nowhere, slice=4"],
-        ["slice=2", "class=b"],
+        ["class=a, slice=2", "class=b"],
+        ["class=c, slice=0", "range=b/d, thick"],
         ["slice=2, thick", "class=b, slice=3"],
         ["slice=2", "class=a, thick"],
         ["slice=2", "pattern=^b, slice=0"],

@@ -56,8 +56,11 @@ def _choose_slices(run: Interpreter) -> None:
         run.warn(text, hint="add use, sequence=…;")
         return
     reset_choice(run.machine)
+    count = 1
     for selection in selections:
+        # As in MAD-X, a selection without `slice` takes that of the one before.
+        count = count if selection.slices is None else selection.slices
         try:
-            apply_selection(run.machine, selection)
+            apply_selection(run.machine, selection, count)
         except DeckError as error:
             run.warn(f"{error.text}; that selection of slices is ignored", hint=error.hint)

@@ -180,7 +180,9 @@ class Slicer:
         return thin
 
     def _thick(self, element: Element, parts: Parts, count: int) -> list[Piece]:
-        kind = "sbend" if element.type.name in BENDS else element.type.name
+        kind = element.type.name
+        if kind == "rbend" and "angle" in element.attributes:
+            kind = "sbend"
         # MAD-X drops the faces of a bend that stays in one piece, even without dipedges.
         suffixes = ["en", *["bo"] * (count - 2), "ex"] if count > 1 else ["bo"]
         made: dict[str, Element] = {}

@@ -45,21 +45,20 @@ def reset_choice(machine: Machine) -> None:
     _choose(machine.elements.values(), 1, thick=False)
 
 
-def apply_selection(machine: Machine, selection: Selection) -> None:
+def apply_selection(machine: Machine, selection: Selection, count: int) -> None:
     """A range is one of the current sequence. Raises `DeckError` if it names an unknown place."""
     candidates: Iterable[Element] = machine.elements.values()
     if selection.span is not None:
         layout = machine.in_use[machine.current or ""].layout
         candidates = layout.stretch(selection.span).of(layout.elements)
     chosen = (element for element in candidates if selection.accepts(element.name, element))
-    _choose(chosen, selection.slices, bool(selection.thick))
+    _choose(chosen, count, bool(selection.thick))
 
 
-def _choose(elements: Iterable[Element], count: int | None, thick: bool) -> None:
+def _choose(elements: Iterable[Element], count: int, thick: bool) -> None:
     for element in elements:
         if element.type.name in _DIVISIBLE and element.name not in ELEMENT_TYPES:
-            if count is not None:
-                element.attributes["slice"] = float(count)
+            element.attributes["slice"] = float(count)
             if element.type.name in _MAY_STAY_THICK:
                 element.attributes["thick"] = float(thick)
 
