@@ -79,20 +79,20 @@ def _reference() -> Iterator[str]:
 
 
 def _compatibility() -> Iterator[str]:
-    yield "`make docs` writes the rest of this page from the declarations. The [reference](commands.md)"
-    yield "has every attribute of the commands that run.\n"
+    yield "`make docs` writes the rest of this page from the declarations."
+    yield "The [reference](commands.md) has every attribute of the commands that run.\n"
     yield "| What madmatch does | Commands |\n|---|---|"
     for in_madx, treatment in ((True, "Runs them"), (False, "Adds them; decks keep these names")):
         names = (name for each in SUPPORTED if each.in_madx is in_madx for name in each.names)
         yield f"| {treatment} | {_names(names)} |"
-    yield f"| Skips them with a warning, and reading their tables is an error | {_names(OUTPUT_ONLY)} |"
+    yield f"| Skips them; to read their tables is an error | {_names(OUTPUT_ONLY)} |"
     yield f"| Stops, since they would change the machine or a match | {_names(CHANGING)} |"
-    yield "\n| Command | Attributes that are errors | Attributes that change no number |\n|---|---|---|"
+    yield "\n| Command | Refused attributes | Attributes that change no number |\n|---|---|---|"
     for each in SUPPORTED:
         if each.unsupported or each.ignored:
             yield f"| `{each.names[0]}` | {_names(each.unsupported)} | {_names(each.ignored)} |"
     yield "\n## Elements\n"
-    yield "| Element | In `twiss` | Attributes that stop a `twiss` unless they are 0 |\n|---|---|---|"
+    yield "| Element | In `twiss` | Attributes that must be 0 there |\n|---|---|---|"
     everywhere = set.intersection(*(set(kind.unmodelled) for kind in ELEMENT_TYPES.values()))
     groups: dict[tuple[bool, str], list[str]] = {}
     for kind in ELEMENT_TYPES.values():

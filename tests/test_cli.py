@@ -35,7 +35,7 @@ def madmatch(tmp_path):
         (MISSED, ["--strict"], 1),
         ("x = 1 +;", [], 0),
         ("x = 1 +;", ["--strict"], 1),
-        ("makethin;", [], 1),
+        ("correct;", [], 1),
         (SOLVED, ["--no-such-option"], 2),
         (SOLVED, ["--json", "absent/report.json"], 2),
         (SOLVED, ["--json", "deck.madx"], 2),
@@ -75,7 +75,7 @@ def test_warnings_go_to_standard_error_and_are_counted(madmatch):
 
 def test_the_report_is_written_even_after_an_error(madmatch, tmp_path):
     assert (
-        madmatch(f"{SOLVED} y := 2*x; bad = sqrt(-1);\nmakethin;", "--json", "r.json").returncode
+        madmatch(f"{SOLVED} y := 2*x; bad = sqrt(-1);\ncorrect;", "--json", "r.json").returncode
         == 1
     )
     report = json.loads((tmp_path / "r.json").read_text())
@@ -87,7 +87,7 @@ def test_the_report_is_written_even_after_an_error(madmatch, tmp_path):
     )
     assert (
         report["error"]
-        == "deck.madx:2:1: madmatch has no 'makethin', and the numbers would be wrong without it"
+        == "deck.madx:2:1: madmatch has no 'correct', and the numbers would be wrong without it"
     )
     (match,) = report["matches"]
     assert set(match) == {

@@ -320,3 +320,11 @@ def test_a_name_is_not_saved_both_sliced_and_unsliced(run, tmp_path):
     done = run(f"{ROW} t: sequence, l=4; {INNER} {THIN} save, file=all.seq;")
     assert "'a' cannot be saved both sliced and unsliced" in done.warnings
     assert not (tmp_path / "all.seq").exists()
+
+
+def test_a_sequence_defined_after_use_voids_the_selection(pair):
+    pair.assert_same_variables("""q: quadrupole, l=1, k1=0.1; s: sequence, l=3; q, at=1; endsequence;
+        beam; use, sequence=s; other: sequence, l=1; endsequence;
+        select, flag=makethin, class=quadrupole, slice=4; makethin, sequence=s; use, sequence=s;
+        twiss, betx=1, bety=1; got = table(twiss, tablelength);""")
+    assert "selection of slices is ignored" in pair.ours.warnings

@@ -13,6 +13,10 @@ from madmatch.runtime.declarations import FileName, Name, Text, command
 from madmatch.runtime.interpreter import Interpreter
 
 
+class Usage:
+    defined_since_use = False  # a sequence
+
+
 @command("sequence", ignored="add_pass next_sequ at from")
 def sequence(
     run: Interpreter, *, l_: Given, refer: Name = "centre", refpos: Name | None = None
@@ -34,7 +38,7 @@ def end_sequence(run: Interpreter) -> None:
     """End the definition of a sequence."""
     if run.close_block("endsequence") and run.open_sequence is not None:
         run.machine.define_beamline(run.open_sequence)
-        run.open_sequence = None
+        run.open_sequence, run.state(Usage).defined_since_use = None, True
 
 
 @command(
@@ -90,6 +94,7 @@ def use(
         )
     run.machine.beamline(chosen, missing=Skipped)
     run.machine.use(chosen, range)
+    run.state(Usage).defined_since_use = False
     if chosen not in run.machine.beams and None not in run.machine.beams:
         run.warn(
             "no beam is defined, which stops MAD-X; positrons of 1 GeV are assumed",

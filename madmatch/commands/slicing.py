@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from madmatch.commands.sequences import Usage
 from madmatch.errors import DeckError, Skipped, Suggestion
 from madmatch.lattice.sequence import Line, Sequence
 from madmatch.lattice.slicing import Recipe, Slicer, Stock
@@ -51,8 +52,8 @@ def _choose_slices(run: Interpreter) -> None:
     selections = [chosen for chosen in run.selections.get("makethin", ()) if chosen.keep]
     if not selections:
         return
-    if run.machine.current not in run.machine.in_use:
-        text = "as in MAD-X, the selection of slices is ignored while no sequence is in use"
+    if run.machine.current not in run.machine.in_use or run.state(Usage).defined_since_use:
+        text = "as in MAD-X, the selection of slices is ignored until a sequence is used"
         run.warn(text, hint="add use, sequence=…;")
         return
     reset_choice(run.machine)

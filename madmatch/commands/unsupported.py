@@ -38,7 +38,7 @@ OUTPUT_ONLY = {
 }
 # These would change the machine, the variables or a match.
 CHANGING = (
-    "makethin ealign efcomp seterr correct setcorr readcorr getorbit getkick getdisp taper sxfread "
+    "ealign efcomp seterr correct setcorr readcorr getorbit getkick getdisp taper sxfread "
     "sddsin distribution ptc_varyknob siman level couple fix rmatrix tmatrix"
 ).split()
 
