@@ -230,7 +230,7 @@ def test_structures(pair, beamline, warning):
 )
 def test_a_selection_needs_a_sequence_in_use(pair, deck):
     assert_same(pair, f"{deck} {SELECT}, slice=2; {THIN}")
-    assert "no sequence is in use" in pair.ours.warnings
+    assert "until a sequence is used" in pair.ours.warnings
 
 
 def test_the_thick_lattice_stays_in_use(pair):
