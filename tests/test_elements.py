@@ -2,10 +2,13 @@
 
 import numpy as np
 import pytest
-from lattices import CHROMATIC, OPTICS
+from lattices import CHROMATIC, OPTICS, RING
+from test_derivatives import assert_exact, block
 
 from madmatch.errors import DeckError
 from madmatch.lattice.catalogue import ELEMENT_TYPES
+from madmatch.optics.elements import CRAB_CAVITY, RF_MULTIPOLE
+from madmatch.optics.reference import Reference
 
 MODELLED = [
     "quadrupole, l=0.9, k1=0.7",
@@ -33,34 +36,50 @@ MODELLED = [
     "tkicker, l=0.3, hkick=-2e-4, vkick=1e-4",
     "matrix, l=0.8, rm11=0.9, rm12=1.3, rm21=-0.1, rm22=0.87/0.9, rm34=0.8, kick2=1e-4, tm211=0.4",
     "srotation, angle=0.3",
+    "xrotation, angle=0.04",
+    "yrotation, angle=-0.03, l=0.2",
+    "translation, dx=1e-3, dy=-2e-3",
+    "translation, dx=1e-3, ds=0.15",
+    "rfmultipole, l=0.4, knl={1e-3, 0.1, 2, 50}, ksl={2e-3, 0.03}, pnl={0.1, 0.2}, tilt=0.2",
+    "sbend, l=1, angle=0.1, k0s=0.1, k1s=0.2, k2s=0.3, k3=0.4",
+    "quadrupole, l=1, k1=0.2, k0=0.1",
+    "solenoid, l=1, ks=0.2, lrad=0.3",
+    "dipedge, l=0.3, h=0.1, e1=0.2",
+    "changeref, l=0.3, patch_ang={0.1, 0.2, 0.3}, patch_trans={0.1, 0.2, 0.3}",
+    "thinwire, l=0.3, xma={0.01}, yma={0.01}, ilnorm={1}",
+    "sixmarker, l=0.3",
+    "nllens, l=0.3, cnll=0.01",
+    "twcavity, l=1, volt=2, freq=60, lag=0.1",
+    "hacdipole, volt=2, freq=0.3, lag=0.1",
+    "vacdipole, volt=2, freq=0.3, lag=0.1",
 ]
 CAVITIES = ["rfcavity, volt=2, freq=60, lag=0.15", "rfcavity, l=1.2, volt=2, harmon=3, lag=0.4"]
+DEFLECTORS = [
+    "crabcavity, volt=2, freq=60, lag=0.15, tilt=0.2",
+    "crabcavity, volt=2, harmon=3, lag=0.15",
+    "rfmultipole, volt=2, freq=60, lag=0.15, knl={1e-3, 0.1, 2, 50}, ksl={2e-3, 0.03, 1}, "
+    "pnl={0.1, 0.2, 0.3, 0.4}, psl={0.3, 0.1}, tilt=0.2",
+]
 DRIFTS = (
     "drift monitor hmonitor vmonitor instrument placeholder collimator rcollimator ecollimator "
     "elseparator crabcavity twcavity slmonitor blmonitor imonitor"
 ).split()
 THIN = [
     *"marker xrotation yrotation translation changeref rfmultipole sixmarker wire".split(),
-    *("hacdipole", "vacdipole", "nllens, cnll=0.01"),
+    "beambeam, charge=0, sigx=1e-3, sigy=1e-3",
 ]
 UNMODELLED = [
     "elseparator, l=1, ex=0.5",
-    "xrotation, angle=0.01",
-    "yrotation, angle=0.01",
-    "translation, dx=1e-3",
-    "changeref, patch_ang={0, 0.1, 0}",
-    "changerefp0, p0=2",
-    "crabcavity, volt=1",
-    "twcavity, l=1, volt=1",
-    "rfmultipole, knl={0, 0.1}",
+    "changerefp0",
+    "rfcavity, l=1, volt=1, fringe=1",
     "nllens, knll=1",
     "beambeam, sigx=1e-3, sigy=1e-3",
     "wire, current={100}",
-    "thinwire, ilnorm={1}",
     "quadrupole, l=1, k1=0.1, dx=1e-3",
 ]
 START = "betx=11, alfx=0.6, bety=4, alfy=-0.3, dx=0.9, dpx=0.05, dy=-0.2, dpy=0.01"
 OFF_AXIS = "x=3e-3, px=-4e-4, y=-2e-3, py=6e-4, t=0.02, pt=1e-3"
+MATRIX = " ".join(f"re{i}{j}" for i in range(1, 7) for j in range(1, 7))
 STRENGTHS = (
     "angle k0l k0sl k1l k1sl k2l k2sl k3l k4l ksi hkick vkick tilt e1 e2 fint hgap volt lag lrad"
 )
@@ -74,22 +93,25 @@ def line_with(element, bv=1):
 
 
 def test_every_type_has_a_case():
-    tested = {
-        case.partition(",")[0] for case in (*MODELLED, *CAVITIES, *DRIFTS, *THIN, *UNMODELLED)
-    }
+    modelled = (*MODELLED, *CAVITIES, *DEFLECTORS, *THIN)
+    tested = {case.partition(",")[0] for case in (*modelled, *DRIFTS, *UNMODELLED)}
     assert tested == set(ELEMENT_TYPES)
     with_model = {name for name, element_type in ELEMENT_TYPES.items() if element_type.model}
-    assert with_model <= {case.partition(",")[0] for case in MODELLED + CAVITIES}
+    assert with_model <= {case.partition(",")[0] for case in modelled}
+
+
+def test_every_attribute_of_madx_is_known(pair):
+    for name, theirs in pair.madx.base_types.items():
+        assert set(theirs.cmdpar) <= ELEMENT_TYPES[name].attributes, name
 
 
 @pytest.mark.parametrize("element", MODELLED)
 def test_optics_through_an_element(pair, element):
-    matrix = " ".join(f"re{i}{j}" for i in range(1, 7) for j in range(1, 7))
     for bv in (1, -1):
         pair.run(line_with(element, bv))
         for options in ("", f", {OFF_AXIS}"):
             pair.run(f"twiss, {START}, rmatrix, chrom{options};")
-            pair.assert_same_columns(f"name keyword {OPTICS} {CHROMATIC} {matrix} {STRENGTHS}")
+            pair.assert_same_columns(f"name keyword {OPTICS} {CHROMATIC} {MATRIX} {STRENGTHS}")
         pair.run(f"twiss, {START}, {OFF_AXIS}, centre;")
         pair.assert_same_columns(OPTICS)
         pair.run(f"twiss, {START}, x=1e-3, y=2e-3, deltap=0.004;")
@@ -104,6 +126,91 @@ def test_linear_optics_through_an_accelerating_cavity(pair, element):
         pair.assert_same_columns(f"{OPTICS} re55 re56 re65 re66 volt lag freq")
 
 
+@pytest.mark.parametrize("element", DEFLECTORS)
+def test_linear_optics_through_a_deflecting_cavity(pair, element):
+    for bv in (1, -1):
+        pair.run(line_with(element, bv) + f"twiss, {START}, {OFF_AXIS}, rmatrix;")
+        pair.assert_same_columns(f"{OPTICS} {MATRIX} {STRENGTHS} freq harmon")
+
+
+def test_orbit_and_matrix_of_a_long_crab_cavity(pair):
+    for bv in (1, -1):
+        pair.run(line_with("crabcavity, l=1, volt=2, freq=60, lag=0.15, tilt=0.2", bv))
+        pair.run(f"twiss, {START}, {OFF_AXIS}, rmatrix;")
+        pair.assert_same_columns(f"x px y py t pt dx dpx dy dpy {MATRIX}")
+        pair.run(f"twiss, {START}, {OFF_AXIS}, centre;")
+        pair.assert_same_columns("x px y py t pt")
+
+
+def ring_with(element):
+    return f"""{RING} thing: {element};
+    seqedit, sequence=ring; install, element=thing, at=26.4; endedit; use, sequence=ring;
+    """
+
+
+@pytest.mark.parametrize(
+    ("element", "options"),
+    [
+        ("xrotation, angle=1e-3", ", chrom, deltap=1e-3"),
+        ("translation, dx=1e-3, dy=1e-3, ds=0.01", ", chrom, deltap=1e-3"),
+        ("crabcavity, freq=400", ", deltap=1e-3"),
+        ("crabcavity, l=0.1, volt=0.1, freq=10", ""),
+        ("rfmultipole, knl={1e-4, 0.01}, pnl={0.1, 0.2}, freq=10", ", deltap=1e-3"),
+    ],
+)
+def test_a_ring_with_an_element(pair, element, options):
+    pair.run(ring_with(element) + f"twiss{options};")
+    pair.assert_same_columns(OPTICS, rel=1e-7)
+    pair.assert_same_columns("q1 q2 dq1 dq2", rel=1e-7, table="summ")
+
+
+@pytest.mark.parametrize("size", [0, 1e-3])
+@pytest.mark.parametrize(
+    "element",
+    [
+        "xrotation, angle:=power",
+        "yrotation, angle:=power",
+        "translation, dx:=power, ds:=20*power",
+        "crabcavity, freq=400; hkick:=power",
+    ],
+)
+def test_derivatives_by_an_element(run, element, size):
+    quantities = [f"table(twiss, probe, {name})" for name in "betx mux dx x y".split()]
+    deck = run(f"power = {size};" + ring_with(element) + block(["power"], "twiss;", quantities))
+    assert_exact(deck, np.array([1e-6]), 1e-3)
+
+
+@pytest.mark.parametrize("kind", [CRAB_CAVITY, RF_MULTIPOLE], ids=lambda kind: kind.name)
+def test_a_complex_step_gives_the_derivative_of_a_map(kind):
+    random, reference = np.random.default_rng(1), Reference(0.9, 0.938)
+    values, change = random.uniform(0.1, 1, (2, len(kind.parameters), 1))
+    orbit = random.uniform(-0.01, 0.01, (1, 6))
+    stepped, above, below = (
+        kind.about(values + step * change, reference, orbit) for step in (1e-30j, 1e-6, -1e-6)
+    )
+    for exact, high, low in zip(stepped, above, below, strict=True):
+        np.testing.assert_allclose(exact.imag / 1e-30, (high - low) / 2e-6, rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "element",
+    [
+        "yrotation, angle:=power",
+        "translation, dx:=power",
+        "crabcavity, l=0.5, volt:=1e3*power, freq=60, lag=0.1",
+        "rfmultipole, knl:={power}, pnl={0.1}, freq=60",
+    ],
+)
+def test_a_match_varies_an_element(pair, element):
+    pair.assert_same_variables(
+        f"""{line_with(element)}
+        match, sequence=path, {START}; vary, name=power, step=1e-7;
+        constraint, range=#e, x=1e-3; lmdif, tolerance=1e-26; endmatch; got = power;
+        """,
+        rel=1e-8,
+    )
+
+
 def test_elements_that_act_as_drifts_or_markers(pair):
     for number, element in enumerate([*(f"{name}, l=0.7" for name in DRIFTS), *THIN]):
         pair.run(line_with(element).replace("thing", f"thing{number}"))
@@ -113,13 +220,13 @@ def test_elements_that_act_as_drifts_or_markers(pair):
 
 @pytest.mark.parametrize("element", UNMODELLED)
 def test_an_effect_that_is_not_modelled_is_an_error(run, element):
-    with pytest.raises(DeckError, match=r"'thing' has \w+ = .* does not model"):
+    with pytest.raises(DeckError, match=r"'thing' .* does not model"):
         run(line_with(element) + f"twiss, {START};")
 
 
 def test_it_is_an_error_only_once_it_is_powered(run):
-    deck = run(line_with("crabcavity, l=1, volt:=power") + f"twiss, {START};")
-    with pytest.raises(DeckError, match="volt = 3"):
+    deck = run(line_with("nllens, knll:=power") + f"twiss, {START};")
+    with pytest.raises(DeckError, match="knll = 3"):
         deck.more(f"power = 3; twiss, {START};")
 
 

@@ -13,7 +13,7 @@ ARRAYS = frozenset(
     "knl ksl pnl psl aperture aper_offset aper_tol aper_vx aper_vy npeak ntune nlag add_angle "
     "patch_ang patch_trans current l_int l_phy ilnorm xma yma f3vector attr".split()
 )
-TEXTS = frozenset("type apertype comments from lfile tfile f3string".split())
+TEXTS = frozenset("type apertype comments from lfile tfile f3string rbend_length".split())
 FLAGS = frozenset(
     "thick kill_ent_fringe kill_exi_fringe true_rbend time_var no_cavity_totalpath entrance "
     "slice_straight spacecharge bb_sc long_coup_off misexit".split()
@@ -59,8 +59,9 @@ def _type(
     thin: bool = False,
     **defaults: float,
 ) -> ElementType:
-    lacking = (*unmodelled.split(), *MISALIGNMENTS)
-    known = frozenset((*_COMMON.split(), *attributes.split(), *lacking))
+    own = attributes.split()  # the dx of a translation is no misalignment
+    lacking = (*unmodelled.split(), *(name for name in MISALIGNMENTS if name not in own))
+    known = frozenset((*_COMMON.split(), *own, *lacking))
     if "fintx" in known:
         defaults["fintx"] = -1.0
     return ElementType(name, known, model, lacking, defaults, thin)
@@ -71,7 +72,7 @@ _TYPES = (
     _type("marker", thin=True),
     _type("sbend", _BEND, models.BEND),
     _type("rbend", f"{_BEND} true_rbend add_angle", models.BEND),
-    _type("dipedge", "e1 h he hgap fint entrance", models.DIPEDGE, thin=True),
+    _type("dipedge", "e1 h he hgap fint entrance", models.DIPEDGE),
     _type("quadrupole", f"{_MAGNET} k0 k1 k1s", models.QUADRUPOLE),
     _type("sextupole", f"{_MAGNET} k2 k2s", models.SEXTUPOLE),
     _type("octupole", f"{_MAGNET} k3 k3s", models.OCTUPOLE),
@@ -83,7 +84,9 @@ _TYPES = (
     _type("vkicker", f"{_KICKER} kick vkick", models.KICKER, "cvkick"),
     _type("kicker", f"{_KICKER} hkick vkick", models.KICKER, "chkick cvkick"),
     _type("tkicker", f"{_KICKER} hkick vkick", models.KICKER, "chkick cvkick"),
-    _type("rfcavity", f"{_RF} modulationq time_var", models.CAVITY, "lagtap"),
+    _type("rfcavity", f"{_RF} modulationq time_var", models.CAVITY, "lagtap fringe"),
+    _type("crabcavity", f"{_RF} lagf rv1 rv2 rv3 rv4 rph1 rph2", models.CRAB_CAVITY),
+    _type("rfmultipole", f"{_RF} {_MULTIPOLE} pnl psl", models.RF_MULTIPOLE),
     _type(
         "matrix",
         " ".join((*TERMS, "time_var")),
@@ -92,7 +95,10 @@ _TYPES = (
         False,
         **{f"rm{i}{i}": 1.0 for i in range(1, 7)},
     ),
-    _type("srotation", "angle", models.SROTATION, thin=True),
+    _type("srotation", "angle", models.SROTATION),
+    _type("xrotation", "angle", models.XROTATION),
+    _type("yrotation", "angle", models.YROTATION),
+    _type("translation", "dx dy ds", models.TRANSLATION),
     *map(
         _type,
         "monitor hmonitor vmonitor instrument placeholder slmonitor blmonitor imonitor".split(),
@@ -100,23 +106,18 @@ _TYPES = (
     _type("collimator", f"{_WIRE} xsize ysize", unmodelled="current"),
     _type("rcollimator", "xsize ysize"),
     _type("ecollimator", "xsize ysize"),
-    _type("sixmarker", "f3string f3vector eltype attr"),
-    # These act in tracking only.
-    _type("hacdipole", _RF),
-    _type("vacdipole", _RF),
-    # These are drifts while they are off.
-    _type("elseparator", unmodelled="ex ey ex_l ey_l"),
-    _type("xrotation", unmodelled="angle", thin=True),
-    _type("yrotation", unmodelled="angle", thin=True),
-    _type("translation", thin=True),
-    _type("changeref", "misexit", unmodelled="patch_ang patch_trans", thin=True),
-    _type("changerefp0", unmodelled="p0"),
-    _type("crabcavity", f"{_RF} lagf rv1 rv2 rv3 rv4 rph1 rph2", unmodelled="volt"),
-    _type("twcavity", f"{_RF} psi delta_lag", unmodelled="volt"),
-    _type("rfmultipole", f"{_RF} {_MULTIPOLE} pnl psl", unmodelled="volt knl ksl"),
-    _type("nllens", "cnll", unmodelled="knll"),
-    _type("beambeam", _BEAM_BEAM, unmodelled="charge", thin=True, charge=1.0),
+    _type("changerefp0", "p0"),
+    # MAD-X's twiss takes no notice of their settings.
+    _type("sixmarker", "f3string f3vector eltype attr", models.SKIPPED),
+    _type("changeref", "patch_ang patch_trans misexit", models.SKIPPED),
+    _type("thinwire", f"{_WIRE} ilnorm", models.SKIPPED),
+    _type("twcavity", f"{_RF} psi delta_lag", models.IDLE_RF),
+    _type("hacdipole", _RF, models.IDLE_RF),
+    _type("vacdipole", _RF, models.IDLE_RF),
+    # These are modelled only while they are off.
+    _type("elseparator", "ex_l ey_l", unmodelled="ex ey"),
+    _type("nllens", "cnll", models.SKIPPED, "knll"),
+    _type("beambeam", _BEAM_BEAM, models.SKIPPED, "charge", charge=1.0),
     _type("wire", _WIRE, unmodelled="current"),
-    _type("thinwire", _WIRE, unmodelled="ilnorm"),
 )
 ELEMENT_TYPES = {element_type.name: element_type for element_type in _TYPES}

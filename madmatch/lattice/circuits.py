@@ -15,13 +15,17 @@ from madmatch.lattice.element import Element
 from madmatch.lattice.layout import Stretch
 from madmatch.optics import elements as models
 from madmatch.optics.beamline import Beamline, Family, MapCache
-from madmatch.optics.elements import Kind
+from madmatch.optics.elements import Kind, rf_multipole
 from madmatch.optics.elements.multipole import ORDERS
 from madmatch.optics.maps import Array, Indices
 from madmatch.optics.response import Perturbation
 from madmatch.values.cell import Cell, Value
 from madmatch.values.dual import Dual, Number, plain
 
+# The last parameters of these kinds are the entries of arrays.
+_ARRAYS = {models.MULTIPOLE.name: ("knl", "ksl"), models.RF_MULTIPOLE.name: rf_multipole.ARRAYS}
+# Perturbation theory would let the delay of an off-momentum particle act in these; MAD-X does not.
+_DEFLECTING = (models.CRAB_CAVITY, models.RF_MULTIPOLE)
 _BEND_FLAGS = {"no_entrance": "kill_ent_fringe", "no_exit": "kill_exi_fringe"}
 
 
@@ -38,6 +42,11 @@ _PASSIVE = Design(None, (), ())
 
 def design_of(element: Element) -> Design:
     element_type, attributes = element.type, element.attributes
+    if element_type.name == "changerefp0":  # it acts whatever its attributes are
+        raise DeckError(
+            f"'{element.name}' is a changerefp0, which madmatch does not model",
+            hint="take the element out",
+        )
     unmodelled: tuple[tuple[str, Value], ...] = ()
     if not attributes.keys().isdisjoint(element_type.unmodelled):
         unmodelled = tuple(
@@ -49,11 +58,9 @@ def design_of(element: Element) -> Design:
     kind = element_type.model
     if kind is None:
         return Design(None, (), unmodelled) if unmodelled else _PASSIVE
-    if kind is models.MULTIPOLE:
-        own = tuple(map(element.value, kind.parameters[1 : -2 * ORDERS]))
-        return Design(
-            kind.name, own + _orders(element, "knl") + _orders(element, "ksl"), unmodelled
-        )
+    if arrays := _ARRAYS.get(kind.name):
+        own = tuple(map(element.value, kind.parameters[1 : -len(arrays) * ORDERS]))
+        return Design(kind.name, sum((_orders(element, name) for name in arrays), own), unmodelled)
     if kind is models.BEND:
         attributes = attributes | {name: element.value(flag) for name, flag in _BEND_FLAGS.items()}
         attributes["rectangular"] = float(element_type.name == "rbend")
@@ -158,7 +165,9 @@ class Circuits:
         for kind, rows, design, slots in self.wiring:
             dual = dual_of_slot[slots]
             parameter, varied = np.nonzero(dual >= 0)
-            if len(varied):
+            if len(varied) and kind in _DEFLECTING:
+                float(next(iter(duals.values())))  # so the match takes differences
+            elif len(varied):
                 which = np.full(slots.shape, -1)
                 which[parameter, varied] = np.arange(len(varied))
                 by_row = which[np.unique(parameter)][:, design]

@@ -24,8 +24,9 @@ def strength_column(twiss: Twiss, name: str, column: Array) -> Array:
             values = family.parameter("ks") * length + family.parameter("ksi") * (length == 0)
         elif kind is SOLENOID and name == "lrad":
             ks = family.parameter("ks")
-            thin = (family.parameter("l") == 0) & (ks != 0)
-            values = np.divide(family.parameter("ksi"), ks, out=np.zeros_like(ks), where=thin)
+            thin = family.parameter("l") == 0
+            values = column[family.rows] * ~thin
+            np.divide(family.parameter("ksi"), ks, out=values, where=thin & (ks != 0))
         elif kind is MULTIPOLE and name == "angle":
             continue
         elif name in kind.parameters:

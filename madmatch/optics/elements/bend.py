@@ -39,6 +39,7 @@ _PARAMETERS = (
     "e1", "e2", "h1", "h2", "hgap", "fint", "fintx",  # rad, rad, 1/m, 1/m, m, 1, 1
     "ktap", "rectangular", "no_entrance", "no_exit",  # 1, and three flags
     "chord",  # m, the length as the deck gives it, which only the radiation integrals take
+    "k0s", "k1s", "k2s", "k3", "k3s",  # which, as in MAD-X, only the twiss table shows
 )  # fmt: skip
 _EXCESS = 6
 

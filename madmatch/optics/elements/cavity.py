@@ -5,11 +5,16 @@ from __future__ import annotations
 import numpy as np
 
 from madmatch.optics.elements.drift import drift
-from madmatch.optics.elements.kind import Kind
+from madmatch.optics.elements.kind import Kind, on_axis
 from madmatch.optics.maps import PT, Array, Maps, T
 from madmatch.optics.reference import SPEED_OF_LIGHT, Reference
 
 _PARAMETERS = ("l", "volt", "lag", "freq", "harmon")  # m, MV, turns, MHz, 1
+
+
+def wave_number(freq: Array) -> Array:
+    """In 1/m, of a frequency in MHz."""
+    return 2e6 * np.pi * freq / SPEED_OF_LIGHT
 
 
 def with_frequency(values: Array, revolution_frequency: float) -> Array:
@@ -22,19 +27,19 @@ def with_frequency(values: Array, revolution_frequency: float) -> Array:
 
 def _first_half(values: Array, reference: Reference, orbit: Array) -> Maps:
     length, volt, lag, freq, _ = values
-    wave_number = 2e6 * np.pi * freq / SPEED_OF_LIGHT
+    k = wave_number(freq)
     amplitude = 1e-3 * volt / reference.pc
     if reference.direction < 0:
         lag = 0.5 - lag
     # As in MAD-X, the phase is that of the time of arrival at the entrance.
-    phase = 2 * np.pi * lag - wave_number * orbit[:, T]
+    phase = 2 * np.pi * lag - k * orbit[:, T]
 
     inside = drift(length / 2, reference).about(orbit)
     kick = Maps.identity(phase)
     kick.orbit[:] = inside.orbit
     kick.orbit[:, PT] += amplitude * np.sin(phase)
-    kick.r[:, PT, T] = -amplitude * wave_number * np.cos(phase)
-    kick.t[:, PT, T, T] = -amplitude * wave_number**2 * np.sin(phase) / 2
+    kick.r[:, PT, T] = -amplitude * k * np.cos(phase)
+    kick.t[:, PT, T, T] = -amplitude * k**2 * np.sin(phase) / 2
     return inside.then(kick)
 
 
@@ -42,16 +47,13 @@ def _expand(values: Array, reference: Reference, orbit: Array) -> Maps:
     return _first_half(values, reference, orbit).then_polynomial(drift(values[0] / 2, reference))
 
 
-def _polynomial(values: Array, reference: Reference) -> Maps:
-    return _expand(values, reference, np.zeros((values.shape[1], 6)))
-
-
 CAVITY = Kind(
     "rfcavity",
     _PARAMETERS,
     ("volt",),
-    _polynomial,
+    on_axis(_expand),
     _first_half,
     nonlinear=("volt",),
     expand=_expand,
+    timed=("volt",),
 )

@@ -53,4 +53,4 @@ def _polynomial(values: Array, reference: Reference) -> Maps:
     return linear_edge(h, e1, fint * hgap).tilted(tilt)
 
 
-DIPEDGE = Kind("dipedge", ("l", "h", "e1", "fint", "hgap", "tilt"), ("h",), _polynomial)
+DIPEDGE = Kind("dipedge", ("l", "h", "e1", "fint", "hgap", "tilt"), ("l", "h"), _polynomial)

@@ -32,6 +32,8 @@ class Kind(NamedTuple):
     nonlinear: tuple[str, ...] = ()
     expand: Expansion | None = None
     arbitrary: bool = False  # its matrix need not be symplectic even on the axis
+    timed: tuple[str, ...] = ()  # those of `nonlinear` with which t acts on other coordinates
+    for_chromaticity: Expansion | None = None  # where MAD-X's second-order terms are not the map's
 
     def about(self, values: Array, reference: Reference, orbit: Array) -> Maps:
         if self.expand is None:
@@ -72,3 +74,10 @@ def seen_from_magnet(first_half: Expansion, order: int) -> Expansion:
         return maps._replace(orbit=apply(roll(angle), maps.orbit))
 
     return rolled_half
+
+
+def on_axis(expand: Expansion) -> Polynomial:
+    def polynomial(values: Array, reference: Reference) -> Maps:
+        return expand(values, reference, np.zeros((values.shape[1], 6)))
+
+    return polynomial

@@ -13,7 +13,7 @@ import math
 import numpy as np
 
 from madmatch.optics.elements.focusing import rolled
-from madmatch.optics.elements.kind import Kind
+from madmatch.optics.elements.kind import Kind, on_axis
 from madmatch.optics.maps import PT, PX, PY, Array, Maps, T, X, Y, apply
 from madmatch.optics.reference import Reference
 
@@ -83,15 +83,11 @@ def _expand(values: Array, reference: Reference, orbit: Array) -> Maps:
     return Maps(maps.orbit + change, maps.r + linear, maps.t)
 
 
-def _polynomial(values: Array, reference: Reference) -> Maps:
-    return _expand(values, reference, np.zeros((values.shape[1], 6)))
-
-
 MULTIPOLE = Kind(
     "multipole",
     _PARAMETERS,
     ("angle", *_NORMAL, *_SKEW),
-    _polynomial,
+    on_axis(_expand),
     nonlinear=(*_NORMAL[3:], *_SKEW[3:], "k0sl", "tilt"),  # no map gives t in a vertical bend
     expand=_expand,
 )

@@ -14,14 +14,14 @@ from madmatch.optics.elements.kind import Kind, halving, seen_from_magnet
 from madmatch.optics.maps import PT, Array, Maps, T
 from madmatch.optics.reference import Reference
 
-_PARAMETERS = ("l", "k1", "k1s", "tilt", "ktap")  # m, 1/m², 1/m², rad, 1
+_PARAMETERS = ("l", "k1", "k1s", "tilt", "ktap", "k0")  # m, 1/m², 1/m², rad, 1, 1/m
 _POSITIONS, _MOMENTA = slice(0, 4, 2), slice(1, 4, 2)
 _NORMAL = np.array([[1.0, 0.0], [0.0, -1.0]])
 _SKEW = np.array([[0.0, -1.0], [-1.0, 0.0]])
 
 
 def _polynomial(values: Array, reference: Reference) -> Maps:
-    length, k1, k1s, tilt, ktap = values
+    length, k1, k1s, tilt, ktap, _ = values  # as in MAD-X, only the twiss table shows k0
     k1, k1s = rolled(k1 * (1 + ktap), k1s * (1 + ktap), tilt, 1)
     k = (k1[:, None, None] * _NORMAL + k1s[:, None, None] * _SKEW) * reference.strength_scale
     c, s, _, _ = trajectories(k, length)
