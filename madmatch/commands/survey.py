@@ -1,1 +1,52 @@
 """The command that computes where the elements stand in space."""
+
+from __future__ import annotations
+
+from madmatch.commands.sequences import stretch_in_use
+from madmatch.commands.tables import write_table
+from madmatch.lattice.layout import Stretch
+from madmatch.runtime.declarations import FileName, Name, command
+from madmatch.runtime.interpreter import Interpreter
+from madmatch.runtime.survey_table import SurveyTable
+from madmatch.values.dual import plain
+
+
+def _surveyed(run: Interpreter, named: str | None) -> Stretch:
+    stretch = stretch_in_use(run, run.machine.current or named)
+    if named not in (None, stretch.layout.name):
+        run.warn(
+            f"as in MAD-X, survey takes the current sequence, '{stretch.layout.name}'",
+            hint=f"add use, sequence={named};",
+        )
+    return stretch
+
+
+@command("survey", unsupported="perm_align_survey", bare=dict.fromkeys(("file", "table"), "survey"))
+def survey(
+    run: Interpreter,
+    *,
+    sequence: Name | None = None,
+    x0: float = 0.0,
+    y0: float = 0.0,
+    z0: float = 0.0,
+    theta0: float = 0.0,
+    phi0: float = 0.0,
+    psi0: float = 0.0,
+    file: FileName | None = None,
+    table: Name = "survey",
+) -> None:
+    """Compute the global position and direction of the reference orbit after each element."""
+    run.lose_derivatives()
+    stretch = _surveyed(run, sequence)
+    start = {"x": x0, "y": y0, "z": z0, "theta": theta0, "phi": phi0, "psi": psi0}
+    direction = run.machine.reference(stretch.layout.name, 0.0).direction
+    result = SurveyTable(table, stretch, start, direction)
+    run.add_table(result)
+    if table != "survey":
+        run.warn(f"MAD-X would leave table '{table}' empty", hint="leave out table=…")
+    for selection in run.selections.get(table, ()):
+        for name in selection.columns:
+            if not result.has(name):
+                result.add_constant(name, plain(run.variables[name].get()))
+    if file is not None:
+        write_table(run, result, file)

@@ -1,0 +1,136 @@
+"""The `survey` table, and what each type of element means for the geometry."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from madmatch.errors import DeckError
+from madmatch.lattice.element import Element
+from madmatch.lattice.layout import Stretch
+from madmatch.lattice.selection import Selection
+from madmatch.lattice.sequence import Place
+from madmatch.optics.maps import Array, Indices
+from madmatch.optics.survey import COORDINATES, Moves, floor_coordinates
+from madmatch.runtime.tables import Column, Table
+from madmatch.values.cell import Value, current
+from madmatch.values.dual import plain
+
+_ATTRIBUTES = ("tilt", "slot_id", "assembly_id", "mech_sep", "v_pos")
+_COLUMNS = (
+    "name", "keyword", "s", "l", "angle", *COORDINATES, "globaltilt", *_ATTRIBUTES, "comments",
+)  # fmt: skip
+_BENDS = ("sbend", "rbend")
+_ROTATIONS = ("xrotation", "yrotation", "srotation")
+
+
+class _Rows:
+    """The attributes of a stretch's rows as they are now. Each distinct element is read once."""
+
+    def __init__(self, stretch: Stretch) -> None:
+        elements = stretch.of(stretch.layout.elements)
+        index = {element: number for number, element in enumerate(dict.fromkeys(elements))}
+        self._elements = list(index)
+        self._which = np.array([index[element] for element in elements])
+        self._types = np.array([element.type.name for element in self._elements])
+
+    def are(self, *types: str) -> Array:
+        found: Array = np.isin(self._types, types)[self._which]
+        return found
+
+    def number(self, name: str, *types: str) -> Array:
+        """Zero outside the `types`, if any are named."""
+        return self._spread({i: element.value(name) for i, element in self._having(name, types)})
+
+    def dipole(self, name: str) -> Array:
+        """The first entry of a multipole's array."""
+        arrays = ((i, element.array(name)) for i, element in self._having(name, ("multipole",)))
+        return self._spread({i: array[0] for i, array in arrays if array})
+
+    def texts(self) -> dict[str, list[str]]:
+        comments = [str(element.attributes.get("comments", "")) for element in self._elements]
+        return {
+            "keyword": self._types[self._which].tolist(),
+            "comments": [comments[i] for i in self._which.tolist()],
+        }
+
+    def _having(self, name: str, types: tuple[str, ...]) -> list[tuple[int, Element]]:
+        elements = self._elements
+        chosen = np.flatnonzero(np.isin(self._types, types)) if types else np.arange(len(elements))
+        return [(i, elements[i]) for i in chosen.tolist() if name in elements[i].attributes]
+
+    def _spread(self, values: Mapping[int, Value]) -> Array:
+        numbers = np.zeros(len(self._elements))
+        numbers[list(values)] = [plain(current(value)) for value in values.values()]
+        by_row: Array = numbers[self._which]
+        return by_row
+
+
+def _moves(rows: _Rows, lengths: Array, direction: float) -> Moves:
+    """As in MAD-X, a multipole bends by its `angle` or else by `knl`, and never by `ksl`."""
+    angle = rows.number("angle", *_BENDS, "multipole")
+    return Moves(
+        shift=np.stack([rows.number(name, "translation") for name in ("dx", "dy", "ds")], axis=1),
+        arc=np.where(rows.are("translation"), 0.0, lengths),
+        bend=np.where(angle != 0, angle, rows.dipole("knl")) * direction,
+        tilt=rows.number("tilt") * direction,
+        turn=np.stack([rows.number("angle", name) for name in _ROTATIONS], axis=1) * direction,
+    )
+
+
+def _shown_angle(rows: _Rows) -> Array:
+    """For a multipole, MAD-X shows the size of the dipole terms, however it bends."""
+    normal, skew = rows.dipole("knl"), rows.dipole("ksl")
+    angle: Array = rows.number("angle", *_BENDS) + np.hypot(normal, skew)
+    return angle
+
+
+class SurveyTable(Table):
+    def __init__(
+        self, name: str, stretch: Stretch, start: Mapping[str, float], direction: float
+    ) -> None:
+        """`start` holds the `COORDINATES`, and `direction` is the beam's `bv`."""
+        super().__init__(name, "survey")
+        self.stretch = stretch
+        rows, lengths = _Rows(stretch), stretch.layout.lengths[stretch.rows]
+        if (thin := rows.are(*_BENDS) & (lengths == 0)).any():
+            raise DeckError(
+                f"bend '{stretch.label(int(thin.argmax()))}' has no length",
+                hint="a thin bend is a multipole with knl={angle}",
+            )
+        self._columns: dict[str, Column] = {
+            "name": stretch.of(stretch.layout.names),
+            "s": lengths.cumsum(),
+            "l": lengths,
+            "angle": _shown_angle(rows) * direction,
+            **floor_coordinates(_moves(rows, lengths, direction), start),
+            **{attribute: rows.number(attribute) for attribute in _ATTRIBUTES},
+            **rows.texts(),
+        }
+
+    @property
+    def size(self) -> int:
+        return self.stretch.size
+
+    @property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys((*_COLUMNS, *self._columns)))
+
+    def column(self, name: str) -> Column | None:
+        return self._columns.get(name)
+
+    def add_constant(self, name: str, value: float) -> None:
+        self._columns[name] = np.full(self.size, value)
+
+    def written_column(self, name: str) -> Column | None:
+        values = self.column(name)
+        if isinstance(values, list) and name != "comments":
+            return [text.upper() for text in values]
+        return values
+
+    def find(self, place: Place) -> int | None:
+        return self.stretch.find(place)
+
+    def selected(self, selection: Selection) -> Indices:
+        return selection.rows(self.stretch)
