@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from madmatch.optics.beamline import Beamline, MapCache
-from madmatch.optics.elements import CAVITY, Kind, drift
+from madmatch.optics.elements import Kind, drift
 from madmatch.optics.maps import IDENTITY, PT, Array, Indices, Maps, T, apply, contract, symplectify
 from madmatch.optics.reference import Reference
 
@@ -79,7 +79,7 @@ class Steps:
     @cached_property
     def timed(self) -> Indices:
         """The steps through which t may act on the other coordinates, or pt may change."""
-        found = [steps for kind, steps, _ in self.nonlinear if kind is CAVITY]
+        found = [steps[kind.any_set(values, kind.timed)] for kind, steps, values in self.nonlinear]
         for family in self.line.families:
             if family.kind.arbitrary:
                 steps = self.at(family.rows)
@@ -170,7 +170,12 @@ class Passage:
     def r_change(self, deviation: Array) -> Array:
         """The first-order change of `r` with a `deviation` of each step's entrance orbit."""
         in_gap = drift.slope(self.steps.gaps, self.steps.reference, deviation)
-        in_element = contract(self.t_element, apply(self.r_gap, deviation))
+        inner = apply(self.r_gap, deviation)
+        in_element = contract(self.t_element, inner)
+        for kind, chosen, values in self.steps.nonlinear:
+            if kind.for_chromaticity is not None:
+                maps = kind.for_chromaticity(values, self.steps.reference, self.inner[chosen])
+                in_element[chosen] = contract(maps.t, inner[chosen])
         change: Array = self.r_element @ in_gap + in_element @ self.r_gap
         change *= 2
         return change

@@ -63,9 +63,8 @@ class Twiss:
             raise OpticsFailure("the lattice functions are not finite")
 
     def _solve(self) -> None:
-        cavities = self.line.family(CAVITY)
         slip = 0.0
-        if cavities is not None and cavities.parameter("volt").any():
+        if any(kind.any_set(values, kind.timed).any() for kind, _, _, values in self.line.families):
             self.line, slip = self.tuned_line, self.slip
         self.steps = Steps(self.line, self.reference, self.cache, slip, self._also)
         self.start: dict[str, float] = dict.fromkeys(INITIAL_VALUES, 0.0)
@@ -117,8 +116,10 @@ class Twiss:
         """The products at constant pt, with which the lattice functions travel."""
         if not len(self.steps.timed):
             return self.products
-        r = self.passage.r.copy()
-        r[self.steps.timed, :, T], r[self.steps.timed, PT] = IDENTITY[T], IDENTITY[PT]
+        timed, r = self.steps.timed, self.passage.r.copy()
+        elements = self.passage.r_element[timed]
+        elements[:, :, T], elements[:, PT] = IDENTITY[T], IDENTITY[PT]
+        r[timed] = elements @ self.passage.r_gap[timed]
         return prefix_products(r)
 
     @cached_property
