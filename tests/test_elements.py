@@ -36,6 +36,8 @@ MODELLED = [
     "tkicker, l=0.3, hkick=-2e-4, vkick=1e-4",
     "matrix, l=0.8, rm11=0.9, rm12=1.3, rm21=-0.1, rm22=0.87/0.9, rm34=0.8, kick2=1e-4, tm211=0.4",
     "srotation, angle=0.3",
+    "elseparator, l=1.5, ex=2, ey=-1, tilt=0.2",
+    "elseparator, l=1.5, ey=-3, ex_l=1",
     "xrotation, angle=0.04",
     "yrotation, angle=-0.03, l=0.2",
     "translation, dx=1e-3, dy=-2e-3",
@@ -69,7 +71,6 @@ THIN = [
     "beambeam, charge=0, sigx=1e-3, sigy=1e-3",
 ]
 UNMODELLED = [
-    "elseparator, l=1, ex=0.5",
     "changerefp0",
     "rfcavity, l=1, volt=1, fringe=1",
     "nllens, knll=1",
@@ -142,6 +143,11 @@ def test_orbit_and_matrix_of_a_long_crab_cavity(pair):
         pair.assert_same_columns("x px y py t pt")
 
 
+def test_a_separator_acts_on_the_charge(pair):
+    pair.run(line_with("elseparator, l=1, ex=2") + "beam, particle=ion, mass=2, charge=-3, pc=4;")
+    pair.run(f"twiss, {START}, {OFF_AXIS};").assert_same_columns(OPTICS)
+
+
 def ring_with(element):
     return f"""{RING} thing: {element};
     seqedit, sequence=ring; install, element=thing, at=26.4; endedit; use, sequence=ring;
@@ -151,6 +157,7 @@ def ring_with(element):
 @pytest.mark.parametrize(
     ("element", "options"),
     [
+        ("elseparator, l=0.1, ex=2, ey=1", ", chrom"),
         ("xrotation, angle=1e-3", ", chrom, deltap=1e-3"),
         ("translation, dx=1e-3, dy=1e-3, ds=0.01", ", chrom, deltap=1e-3"),
         ("crabcavity, freq=400", ", deltap=1e-3"),
@@ -168,6 +175,7 @@ def test_a_ring_with_an_element(pair, element, options):
 @pytest.mark.parametrize(
     "element",
     [
+        "elseparator, l=0.1, ex:=1e3*power, ey:=-500*power",
         "xrotation, angle:=power",
         "yrotation, angle:=power",
         "translation, dx:=power, ds:=20*power",

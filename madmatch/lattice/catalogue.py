@@ -84,6 +84,7 @@ _TYPES = (
     _type("vkicker", f"{_KICKER} kick vkick", models.KICKER, "cvkick"),
     _type("kicker", f"{_KICKER} hkick vkick", models.KICKER, "chkick cvkick"),
     _type("tkicker", f"{_KICKER} hkick vkick", models.KICKER, "chkick cvkick"),
+    _type("elseparator", "ex ey ex_l ey_l", models.SEPARATOR),
     _type("rfcavity", f"{_RF} modulationq time_var", models.CAVITY, "lagtap fringe"),
     _type("crabcavity", f"{_RF} lagf rv1 rv2 rv3 rv4 rph1 rph2", models.CRAB_CAVITY),
     _type("rfmultipole", f"{_RF} {_MULTIPOLE} pnl psl", models.RF_MULTIPOLE),
@@ -115,7 +116,6 @@ _TYPES = (
     _type("hacdipole", _RF, models.IDLE_RF),
     _type("vacdipole", _RF, models.IDLE_RF),
     # These are modelled only while they are off.
-    _type("elseparator", "ex_l ey_l", unmodelled="ex ey"),
     _type("nllens", "cnll", models.SKIPPED, "knll"),
     _type("beambeam", _BEAM_BEAM, models.SKIPPED, "charge", charge=1.0),
     _type("wire", _WIRE, unmodelled="current"),

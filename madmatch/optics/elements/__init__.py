@@ -13,6 +13,7 @@ from madmatch.optics.elements.octupole import OCTUPOLE
 from madmatch.optics.elements.quadrupole import QUADRUPOLE
 from madmatch.optics.elements.rf_multipole import RF_MULTIPOLE
 from madmatch.optics.elements.rotation import SROTATION, XROTATION, YROTATION
+from madmatch.optics.elements.separator import SEPARATOR
 from madmatch.optics.elements.sextupole import SEXTUPOLE
 from madmatch.optics.elements.solenoid import SOLENOID
 from madmatch.optics.elements.translation import TRANSLATION
@@ -29,6 +30,7 @@ __all__ = [
     "OCTUPOLE",
     "QUADRUPOLE",
     "RF_MULTIPOLE",
+    "SEPARATOR",
     "SEXTUPOLE",
     "SKIPPED",
     "SOLENOID",
