@@ -120,18 +120,19 @@ def test_optics_through_an_element(pair, element):
 
 
 @pytest.mark.parametrize("element", CAVITIES)
-def test_linear_optics_through_an_accelerating_cavity(pair, element):
-    """Second-order terms differ here, as docs/differences.md says."""
+def test_optics_through_an_accelerating_cavity(pair, element):
     for bv in (1, -1):
-        pair.run(line_with(element, bv) + f"twiss, {START}, t=0.02, rmatrix;")
-        pair.assert_same_columns(f"{OPTICS} re55 re56 re65 re66 volt lag freq")
+        pair.run(line_with(element, bv) + f"twiss, {START}, t=0.02, rmatrix, chrom;")
+        pair.assert_same_columns(f"{OPTICS} {CHROMATIC} re55 re56 re65 re66 volt lag freq")
 
 
 @pytest.mark.parametrize("element", DEFLECTORS)
-def test_linear_optics_through_a_deflecting_cavity(pair, element):
+def test_optics_through_a_deflecting_cavity(pair, element):
     for bv in (1, -1):
-        pair.run(line_with(element, bv) + f"twiss, {START}, {OFF_AXIS}, rmatrix;")
-        pair.assert_same_columns(f"{OPTICS} {MATRIX} {STRENGTHS} freq harmon")
+        pair.run(line_with(element, bv) + f"twiss, {START}, {OFF_AXIS}, rmatrix, chrom;")
+        pair.assert_same_columns(f"{OPTICS} {CHROMATIC} {MATRIX} {STRENGTHS} freq harmon")
+        pair.run(f"twiss, {START}, {OFF_AXIS}, centre;")
+        pair.assert_same_columns(OPTICS)
 
 
 def test_orbit_and_matrix_of_a_long_crab_cavity(pair):

@@ -15,6 +15,8 @@ import numpy as np
 
 from madmatch.optics.elements import drift
 from madmatch.optics.maps import (
+    IDENTITY,
+    PT,
     Array,
     Indices,
     apply,
@@ -37,8 +39,7 @@ class ChromaticFunctions:
     def __init__(self, observation: Observation) -> None:
         self._places = observation
         self._twiss = twiss = observation.twiss
-        dispersion = twiss.frames[:, :, 5].copy()
-        dispersion[:, 4] = 0
+        dispersion = _delayed_dispersion(twiss)
         passage, reference = twiss.passage, twiss.reference
         self._dispersion = dispersion
         self._inner_dispersion = apply(passage.r_gap, dispersion[:-1])
@@ -68,7 +69,7 @@ class ChromaticFunctions:
     @cached_property
     def _second_dispersion(self) -> Array:
         twiss, places = self._twiss, self._places
-        products = twiss.transverse_products
+        products = twiss.products
         source = apply(twiss.passage.r_change(self._dispersion[:-1]), self._dispersion[:-1]) / 2
         start = np.array([twiss.start[name] for name in _SECOND_DISPERSION])
         if twiss.periodic:
@@ -77,11 +78,11 @@ class ChromaticFunctions:
             start = np.array(
                 [twiss.given.get(*pair) for pair in zip(_SECOND_DISPERSION, found, strict=True)]
             )
-        pulled_back = apply(symplectic_inverse(products[1:])[:, :4, :4], source[:, :4])
-        total = np.vstack([start, pulled_back]).cumsum(axis=0)
-        at_boundary = apply(products[:, :4, :4], total)[places.boundary]
+        pulled_back = apply(symplectic_inverse(products[1:]), source)
+        total = np.vstack([np.pad(start, (0, 2)), pulled_back]).cumsum(axis=0)
+        at_boundary = apply(products, total)[places.boundary]
         last = apply(self._last_leg, self._dispersion[places.boundary])[:, :4] / 2
-        value: Array = apply(places.r[:, :4, :4], at_boundary) + last
+        value: Array = apply(places.r[:, :4], at_boundary) + last
         return value
 
     @cached_property
@@ -125,6 +126,16 @@ class ChromaticFunctions:
             ],
             f"dmu{plane}": twiss.start[f"dmu{plane}"] + dmu / math.tau,
         }
+
+
+def _delayed_dispersion(twiss: Twiss) -> Array:
+    """Unlike the lattice functions, it feels its own delay in a cavity; pt stays constant."""
+    if not len(twiss.steps.timed):
+        return twiss.frames[:, :, PT]
+    r = twiss.passage.r.copy()
+    r[:, PT] = IDENTITY[PT]
+    dispersion: Array = prefix_products(r) @ twiss.frames[0, :, PT]
+    return dispersion
 
 
 def _interleave(even: Array, odd: Array) -> Array:

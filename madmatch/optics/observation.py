@@ -10,6 +10,8 @@ import numpy as np
 from madmatch.optics import modes
 from madmatch.optics.elements import drift
 from madmatch.optics.maps import (
+    IDENTITY,
+    PT,
     Array,
     Indices,
     Maps,
@@ -95,7 +97,13 @@ class Observation:
 
     @cached_property
     def frames(self) -> Array:
-        frames: Array = self.r @ self.twiss.frames[self.boundary]
+        r = self.r
+        if len(self._halved) and len(self.twiss.steps.timed):
+            # As at an exit, the lattice functions travel at constant pt and do not feel t.
+            r, halves = r.copy(), self._halves.r.copy()
+            halves[:, :, T], halves[:, PT] = IDENTITY[T], IDENTITY[PT]
+            r[self._halved] = halves @ self._after_gap[1][self._halved]
+        frames: Array = r @ self.twiss.frames[self.boundary]
         return frames
 
     @cached_property
