@@ -157,7 +157,7 @@ def test_a_table_keeps_the_strengths_of_its_own_time(run):
         ("twiss, exact;", "does not support 'exact'"),
         ("twiss, range=probe/nowhere;", "no 'nowhere' in 'ring'"),
         ("twiss; closest = table(summ, dqmin);", "does not compute 'dqmin'"),
-        ("survey; x = table(survey, probe, x);", "would come from 'survey'"),
+        ("aperture; x = table(aperture, probe, x);", "would come from 'aperture'"),
         ("efcomp, order=2;", "numbers would be wrong"),
     ],
 )

@@ -17,7 +17,7 @@ class Usage:
     defined_since_use = False  # a sequence
 
 
-@command("sequence", ignored="add_pass next_sequ at from")
+@command("sequence", ignored="at from", unsupported="add_pass next_sequ")
 def sequence(
     run: Interpreter, *, l_: Given, refer: Name = "centre", refpos: Name | None = None
 ) -> None:

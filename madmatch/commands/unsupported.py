@@ -9,7 +9,6 @@ from madmatch.runtime.interpreter import Interpreter
 
 # These only produce output. Each is listed with the tables that it would make.
 OUTPUT_ONLY = {
-    "survey": "survey",
     "aperture": "aperture",
     "emit": "emit emitsumm",
     "ibs": "ibs",
