@@ -1,1 +1,81 @@
 """The commands that give elements their errors of alignment."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from madmatch.commands.sequences import stretch_in_use
+from madmatch.errors import DeckError
+from madmatch.lattice.layout import Layout, Stretch
+from madmatch.lattice.sequence import WHOLE, Place, Sequence
+from madmatch.optics.alignment import OFFSETS
+from madmatch.optics.maps import Indices
+from madmatch.runtime.arguments import Given
+from madmatch.runtime.declarations import command
+from madmatch.runtime.interpreter import Interpreter
+from madmatch.runtime.random_numbers import RandomNumbers
+from madmatch.values.cell import current
+
+# In the order in which MAD-X evaluates them. Those of monitors and apertures leave the optics
+# alone, but use up random numbers.
+_ERRORS = (*OFFSETS, "mrex", "mrey", "mredx", "mredy", "arex", "arey", "mscalx", "mscaly")
+
+
+class _ErrorOptions:
+    add = False
+
+
+@command("eoption")
+def error_option(run: Interpreter, *, seed: int | None = None, add: bool | None = None) -> None:
+    """Seed the random numbers. With `add`, later errors add to those that an element has."""
+    if seed is not None:
+        run.random = RandomNumbers(seed)
+    if add is not None:
+        run.state(_ErrorOptions).add = add
+
+
+@command("ealign", extra=_ERRORS)
+def misalign(run: Interpreter, *errors: Given) -> None:
+    """Displace and turn the elements that `select, flag=error` chose, until the next `use`.
+
+    A value after `:=` is evaluated anew for each element.
+    """
+    formulas = {given.name: given.value() for given in errors}
+    ordered = [formulas.get(name, 0.0) for name in _ERRORS]
+    layout = stretch_in_use(run, None).layout
+    rows = chosen_rows(run, "error", layout.stretch(WHOLE))
+    rows = rows[rows < len(layout.elements) - 1]  # MAD-X stops short of the end marker
+    if not len(rows):
+        run.warn("no element is chosen, so none is misaligned", hint="add select, flag=error, …;")
+        return
+    if _repeats_in_sub_sequences(run, layout, rows):
+        text = "MAD-X would misalign only the first occurrence of an element in sub-sequences"
+        run.warn(text, hint="flatten the sequence first")
+    offsets = np.array([[float(current(value)) for value in ordered] for _ in rows])
+    if not np.isfinite(offsets).all():
+        raise DeckError("an error of alignment must be a finite number")
+    run.machine.misalign(layout, rows, offsets[:, : len(OFFSETS)], run.state(_ErrorOptions).add)
+
+
+def _repeats_in_sub_sequences(run: Interpreter, layout: Layout, rows: Indices) -> bool:
+    sequence = run.machine.beamlines.get(layout.name)
+    return (
+        isinstance(sequence, Sequence)
+        and any(isinstance(placement.item, Sequence) for placement in sequence.placements)
+        and any(layout.find(Place(layout.names[row])) not in (row, None) for row in rows.tolist())
+    )
+
+
+def chosen_rows(run: Interpreter, flag: str, stretch: Stretch) -> Indices:
+    """By the selections for `flag`. Without any, no row is chosen."""
+    chosen = np.zeros(stretch.size, bool)
+    for selection in sorted(run.selections.get(flag, ()), key=lambda each: not each.keep):
+        try:
+            rows = selection.rows(stretch)
+        except DeckError as error:
+            run.warn(f"{error.text}, so a selection is ignored", hint=error.hint, routine=True)
+            continue
+        if not selection.keep and chosen[rows].any():
+            run.warn(f"MAD-X ignores deselect, flag={flag}; madmatch applies it")
+        chosen[rows] = selection.keep
+    return np.flatnonzero(chosen)

@@ -5,12 +5,15 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import numpy as np
+
 from madmatch.errors import DeckError
 from madmatch.lattice.layout import Stretch
 from madmatch.lattice.sequence import Place
 from madmatch.optics import modes
 from madmatch.optics.beamline import Beamline, MapCache
 from madmatch.optics.failure import OpticsFailure
+from madmatch.optics.maps import Array
 from madmatch.optics.observation import R_MATRIX
 from madmatch.optics.orbit import Closure
 from madmatch.optics.reference import Reference
@@ -42,12 +45,13 @@ class TwissState:
         cache: MapCache,
         given: dict[str, float],
         closure: Closure,
+        offsets: Array | None,
     ) -> Twiss:
         for known, twiss in self._recent:
-            if known is line and (twiss.reference, twiss.given, twiss.closure) == (
-                reference,
-                given,
-                closure,
+            if (
+                known is line
+                and (twiss.reference, twiss.given, twiss.closure) == (reference, given, closure)
+                and _same(twiss.line.offsets, offsets)
             ):
                 return twiss
         # A solution of this stretch with other strengths will not be asked for again.
@@ -59,9 +63,13 @@ class TwissState:
             or sum(len(t.steps) for _, t in self._recent) > _STEPS_KEPT
         ):
             del self._recent[0]
-        twiss = Twiss(line, reference, cache, given, closure)
+        twiss = Twiss(line._replace(offsets=offsets), reference, cache, given, closure)
         self._recent.append((line, twiss))
         return twiss
+
+
+def _same(first: Array | None, second: Array | None) -> bool:
+    return first is second if first is None or second is None else np.array_equal(first, second)
 
 
 class Request(NamedTuple):
@@ -73,6 +81,14 @@ class Request(NamedTuple):
     rmatrix: bool = False
     ripken: bool = False
     tolerance: float | None = None
+
+
+def _offsets(run: Interpreter, stretch: Stretch) -> Array | None:
+    offsets = run.machine.offsets(stretch.layout)
+    if offsets is None:
+        return None
+    within = offsets[stretch.rows]
+    return within if within.any() else None
 
 
 def compute(run: Interpreter, request: Request, name: str = "twiss") -> TwissTable:
@@ -93,9 +109,13 @@ def compute(run: Interpreter, request: Request, name: str = "twiss") -> TwissTab
     circuits = machine.circuits(request.stretch)
     line, numbers = circuits.poll()
     closure = Closure(state.guess, request.tolerance or plain(run.variables["twiss_tol"].get()))
-    twiss = state.solve(
-        line, machine.reference(sequence, request.deltap), circuits.maps, given, closure
-    )
+    reference, offsets = machine.reference(sequence, request.deltap), _offsets(run, request.stretch)
+    if offsets is not None and request.chrom:
+        run.warn(
+            "MAD-X's chromatic functions and radiation integrals count a misaligned element more "
+            "than once; madmatch's do not"
+        )
+    twiss = state.solve(line, reference, circuits.maps, given, closure, offsets)
 
     traced = None
     if run.trace is not None and not run.trace.lost:

@@ -6,7 +6,6 @@ from madmatch.errors import DeckError, Suggestion
 from madmatch.runtime.arguments import Given
 from madmatch.runtime.declarations import Name, Text, command
 from madmatch.runtime.interpreter import Interpreter
-from madmatch.runtime.random_numbers import RandomNumbers
 
 _ALIASES = {"warning": "warn"}
 # madmatch has only the behaviour of these options' default values.
@@ -72,10 +71,3 @@ def set_(
 def title(run: Interpreter, *text: Given) -> None:
     """Set the title that goes into the headers of tables."""
     run.title = " ".join(given.text() for given in text)
-
-
-@command("eoption", ignored="add")
-def error_option(run: Interpreter, *, seed: int | None = None) -> None:
-    """Seed the random numbers."""
-    if seed is not None:
-        run.random = RandomNumbers(seed)

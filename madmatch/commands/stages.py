@@ -136,6 +136,8 @@ class OpticsStage(Stage):
         if self.vlength:
             name, in_use = request.stretch.layout.name, run.machine.in_use
             layout = run.machine.layout(name)
+            if run.machine.realign(name):
+                run.warn("as in MAD-X, vlength discards the errors of alignment")
             if name in in_use:
                 in_use[name] = in_use[name].carried_to(layout)
             request = request._replace(stretch=request.stretch.carried_to(layout))

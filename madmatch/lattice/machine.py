@@ -7,6 +7,8 @@ from collections.abc import Mapping
 from functools import partial
 from typing import cast
 
+import numpy as np
+
 from madmatch.errors import DeckError, Suggestion
 from madmatch.lattice.beam import Beam
 from madmatch.lattice.catalogue import ELEMENT_TYPES
@@ -14,6 +16,7 @@ from madmatch.lattice.circuits import Circuits
 from madmatch.lattice.element import Attribute, Element
 from madmatch.lattice.layout import GAP, Layout, Ruler, Stretch
 from madmatch.lattice.sequence import Line, Placement, Range, Sequence, expand_line
+from madmatch.optics.maps import Array, Indices
 from madmatch.optics.reference import Reference
 from madmatch.values.cell import Cell, Value
 from madmatch.values.dual import Dual, Number
@@ -30,6 +33,7 @@ class Machine:
         self.in_use: dict[str, Stretch] = {}
         self.current: str | None = None
         self._directions: dict[str, float] = {}
+        self._offsets: dict[str, tuple[Layout, Array]] = {}  # by `ealign`
         self._layouts: dict[str, Layout] = {}
         self._circuits: dict[Stretch, Circuits] = {}
 
@@ -139,6 +143,24 @@ class Machine:
         self.in_use[name] = self.layout(name).stretch(span)
         self.current = name
         self._directions[name] = self.beam(name).values["bv"]
+        self.realign(name)
+
+    def misalign(self, layout: Layout, rows: Indices, offsets: Array, add: bool) -> None:
+        known = self.offsets(layout)
+        table = (
+            np.zeros((len(layout.elements), offsets.shape[1])) if known is None else known.copy()
+        )
+        table[rows] = table[rows] * add + offsets
+        self._offsets[layout.name] = layout, table
+
+    def realign(self, name: str) -> bool:
+        """Whether the sequence had any misalignments to lose."""
+        return self._offsets.pop(name, None) is not None
+
+    def offsets(self, layout: Layout) -> Array | None:
+        """The misalignments by row. Another expansion of the same sequence has none."""
+        misaligned, table = self._offsets.get(layout.name, (None, None))
+        return table if misaligned is layout else None
 
     def circuits(self, stretch: Stretch) -> Circuits:
         circuits = self._circuits.pop(stretch, None)

@@ -33,6 +33,7 @@ class Beamline(NamedTuple):
     lengths: Array  # m, for each row
     families: tuple[Family, ...]
     circumference: float  # m, of the whole machine, which sets the frequency of a harmonic
+    offsets: Array | None = None  # (rows, 6), by which the elements are misaligned
 
     def family(self, kind: Kind) -> Family | None:
         return next((family for family in self.families if family.kind is kind), None)

@@ -35,10 +35,10 @@ class Observation:
         self.boundary, self.gap = steps.locate_exits(rows)
         self._halved = np.zeros(0, np.intp)
         if centre:
-            self.boundary = steps.at(rows)
-            powered = steps.rows[self.boundary] == rows
+            self.boundary, before = steps.locate_entrances(rows)
+            powered = steps.are_elements(rows)
             half = twiss.line.lengths[rows] / 2
-            self.gap = np.where(powered, steps.gaps[self.boundary], self.gap - half)
+            self.gap = np.where(powered, steps.gaps[self.boundary], before + half)
             self._halved = np.flatnonzero(powered)
 
     @cached_property

@@ -2,6 +2,9 @@
 
 Most rows of a real machine are drifts, markers, monitors and idle correctors. Merging them into
 the gaps leaves a quarter of the LHC's rows, and loses nothing, because drifts compose exactly.
+
+What happens at the ends of an element, such as a change of frame, takes steps of its own. Each row
+then has several *slots*, with its element in the middle one.
 """
 
 from __future__ import annotations
@@ -12,7 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from madmatch.optics.beamline import Beamline, MapCache
+from madmatch.optics.alignment import frame_changes
+from madmatch.optics.beamline import Beamline, Family, MapCache
 from madmatch.optics.elements import CAVITY, Kind, drift
 from madmatch.optics.maps import IDENTITY, PT, Array, Indices, Maps, T, apply, contract, symplectify
 from madmatch.optics.reference import Reference
@@ -22,6 +26,11 @@ class _Nonlinear(NamedTuple):
     kind: Kind
     steps: Indices
     values: Array  # (parameters, steps)
+
+
+def _layers(line: Beamline) -> list[tuple[Family, Family]]:
+    """The thin maps before and after the elements, from the inside out."""
+    return [] if line.offsets is None else [frame_changes(line)]
 
 
 class Steps:
@@ -37,40 +46,51 @@ class Steps:
     ) -> None:
         """`slip` is added to t per metre. The rows in `also` get a step even if they are idle."""
         self.line, self.reference, self.slip = line, reference, slip
-        designs = [cache.designs(family, reference) for family in line.families]
-        active = np.zeros(len(line.lengths) + 1, bool)
+        layers = _layers(line)
+        self._depth = len(layers)
+        placed = [(family, self._slots_of(family.rows)) for family in line.families]
+        for depth, (before, after) in enumerate(layers, 1):
+            placed.append((before, self._slots_of(before.rows) - depth))
+            placed.append((after, self._slots_of(after.rows) + depth))
+        designs = [cache.designs(family, reference) for family, _ in placed]
+        width = 2 * self._depth + 1
+        active = np.zeros(width * len(line.lengths) + 1, bool)
         entry = np.zeros(len(active), np.intp)
         tables = [Maps.identity(np.zeros(1))]
         first = 1
-        for family, known in zip(line.families, designs, strict=True):
-            active[family.rows] = known.powered[family.design]
-            entry[family.rows] = family.design + first
+        for (family, slots), known in zip(placed, designs, strict=True):
+            active[slots] = known.powered[family.design]
+            entry[slots] = family.design + first
             tables.append(known.maps)
             first += len(known.powered)
         for rows in also:
-            active[rows] = True
+            active[self._slots_of(rows)] = True
         active[-1] = True
 
-        self.rows = np.flatnonzero(active)  # of each step's element
-        lengths = np.append(line.lengths, 0.0)
-        self.lengths = lengths[self.rows]
-        lengths[self.rows] = 0
+        self._slots = np.flatnonzero(active)  # of each step's element
+        lengths = np.zeros(len(active))
+        lengths[self._depth : -1 : width] = line.lengths
+        self.lengths = lengths[self._slots]
+        lengths[self._slots] = 0
         self._idle_lengths = lengths
-        self.gaps: Array = np.add.reduceat(lengths, np.append(0, self.rows[:-1] + 1))
-        self._tables, self._entry = tables, entry[self.rows]
+        self.gaps: Array = np.add.reduceat(lengths, np.append(0, self._slots[:-1] + 1))
+        self._tables, self._entry = tables, entry[self._slots]
         self.kicks = self._gather([table.orbit for table in tables])
         self.r = self._gather([table.r for table in tables])
 
         self.nonlinear: list[_Nonlinear] = []
-        for family, known in zip(line.families, designs, strict=True):
+        for (family, slots), known in zip(placed, designs, strict=True):
             if known.nonlinear.any():
                 chosen = known.nonlinear[family.design]
-                steps = self.at(family.rows[chosen])
+                steps = self._slots.searchsorted(slots[chosen])
                 values = family.values[:, family.design[chosen]]
                 self.nonlinear.append(_Nonlinear(family.kind, steps, values))
 
     def __len__(self) -> int:
-        return len(self.rows)
+        return len(self._slots)
+
+    def _slots_of(self, rows: Indices) -> Indices:
+        return rows * (2 * self._depth + 1) + self._depth if self._depth else rows
 
     @cached_property
     def t(self) -> Array:
@@ -89,17 +109,36 @@ class Steps:
                 )
         return np.concatenate([np.zeros(0, np.intp), *found])
 
+    @cached_property
+    def frame_changes(self) -> Array:
+        """Which steps lead into or out of a misaligned element."""
+        place = self._slots % (2 * self._depth + 1)
+        outermost: Array = (place == 0) | (place == 2 * self._depth)
+        outermost[-1] = False
+        return outermost & (self.line.offsets is not None)
+
     def _gather(self, terms: list[Array]) -> Array:
         return np.concatenate(terms).take(self._entry, axis=0)
 
     def at(self, rows: Indices) -> Indices:
         """The steps that hold `rows`, in their gap or as their element."""
-        return self.rows.searchsorted(rows)
+        return self._slots.searchsorted(self._slots_of(rows))
+
+    def are_elements(self, rows: Indices) -> Array:
+        """Whether each row is the element of its step, and not a part of the gap."""
+        found: Array = self._slots[self.at(rows)] == self._slots_of(rows)
+        return found
 
     def locate_exits(self, rows: Indices) -> tuple[Indices, Array]:
         """For the exit of each row: how many steps lie before it, and how much of the next gap."""
-        done = self.rows.searchsorted(rows, side="right")
-        return done, self._idle_position[rows] - self._gap_starts[done]
+        slots = self._slots_of(rows) + self._depth
+        done = self._slots.searchsorted(slots, side="right")
+        return done, self._idle_position[slots] - self._gap_starts[done]
+
+    def locate_entrances(self, rows: Indices) -> tuple[Indices, Array]:
+        """The same for the entrance of each row, in the frame of its element."""
+        done, slots = self.at(rows), self._slots_of(rows)
+        return done, self._idle_position[slots] - self._idle_lengths[slots] - self._gap_starts[done]
 
     @cached_property
     def _idle_position(self) -> Array:
@@ -107,7 +146,7 @@ class Steps:
 
     @cached_property
     def _gap_starts(self) -> Array:
-        return np.append(0.0, self._idle_position[self.rows])
+        return np.append(0.0, self._idle_position[self._slots])
 
 
 class Passage:

@@ -13,6 +13,8 @@ from functools import cached_property
 import numpy as np
 
 from madmatch.optics import modes
+from madmatch.optics.alignment import SHAPING
+from madmatch.optics.beamline import Beamline
 from madmatch.optics.elements import CAVITY, drift
 from madmatch.optics.maps import IDENTITY, PT, Array, T, prefix_products, symplectic_inverse
 from madmatch.optics.observation import R_MATRIX, Observation
@@ -53,6 +55,15 @@ def _is_symplectic(steps: Steps) -> bool:
     return bool(np.abs(symplectic_inverse(r) @ r - IDENTITY).max() < 1e-6)
 
 
+def _reshapes_misaligned(perturbation: Perturbation, line: Beamline) -> bool:
+    """Whether it moves the end of a misaligned bend, and with it the change of frame there."""
+    kind = perturbation.kind
+    if line.offsets is None or kind not in SHAPING:
+        return False
+    shaping = np.isin(perturbation.parameter, list(map(kind.parameters.index, SHAPING[kind])))
+    return bool(line.offsets[perturbation.rows[shaping[perturbation.which]]].any())
+
+
 class Tangent:
     """Every row that a perturbation touches must have a step of its own in `twiss`."""
 
@@ -86,6 +97,7 @@ class Tangent:
         if (
             twiss.steps.slip
             or not _is_symplectic(twiss.steps)
+            or any(_reshapes_misaligned(p, twiss.line) for p in self._perturbations)
             or (twiss.periodic and twiss.given.keys() - {"pt", *PHASES})
             or any(
                 p.kind is CAVITY and (p.parameter == harmonic).any() for p in self._perturbations

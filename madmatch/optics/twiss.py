@@ -108,7 +108,7 @@ class Twiss:
 
     def with_steps_for(self, rows: Collection[Indices]) -> Twiss:
         """The same solution, in which each of `rows` has a step even if it is idle."""
-        if all((self.steps.rows[self.steps.at(each)] == each).all() for each in rows):
+        if all(self.steps.are_elements(each).all() for each in rows):
             return self
         return Twiss(self._untuned_line, self.reference, self.cache, self.given, self.closure, rows)
 
@@ -161,7 +161,15 @@ class Twiss:
         """The derivative of the one-turn matrix by pt, along the dispersion."""
         twin = self.periodic_twin
         deviation = _times(twin.products[:-1], self.dispersion)
-        return _sum_around(twin.products, twin.passage.r_change(deviation))
+        changes, onward = twin.passage.r_change(deviation), twin.products
+        if self.line.offsets is not None:
+            # MAD-X does not take the second-order terms so far through a change of frame.
+            passage, shifts = twin.passage, twin.steps.frame_changes
+            changes[shifts] = symplectic_inverse(passage.r_element[shifts]) @ changes[shifts]
+            r = passage.r.copy()
+            r[shifts] = passage.r_gap[shifts]
+            onward = prefix_products(r)
+        return _sum_around(twin.products, changes, onward)
 
     @cached_property
     def chromaticity(self) -> Array:
@@ -251,9 +259,12 @@ def _times(matrices: Array, factor: Array) -> Array:
     return product.reshape(len(matrices), 6, *factor.shape[1:])
 
 
-def _sum_around(products: Array, changes: Array) -> Array:
-    """The change of the whole product when each factor changes by one of `changes`."""
+def _sum_around(products: Array, changes: Array, onward: Array) -> Array:
+    """The change of the whole product when each factor changes by one of `changes`.
+
+    Those are taken to the end by the factors of `onward`.
+    """
     terms = (changes @ products[:-1]).reshape(-1, 6)
-    inverses = symplectic_inverse(products[1:]).swapaxes(1, 2).reshape(-1, 6)
-    total: Array = products[-1] @ (inverses.T @ terms)
+    inverses = symplectic_inverse(onward[1:]).swapaxes(1, 2).reshape(-1, 6)
+    total: Array = onward[-1] @ (inverses.T @ terms)
     return total

@@ -1,0 +1,111 @@
+"""A misaligned element, as a change of frame before it and another after it.
+
+The element's frame has its origin at d, and the columns of W as its axes. Entering it turns the
+momenta by Wᵀ and drifts to the new transverse plane. As in MAD-X, this is kept to first order in the
+coordinates, but is exact in d and W. Leaving is the inverse of such a map, for the d and W that
+the displacement amounts to at the element's far end.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from madmatch.optics.beamline import Beamline, Family
+from madmatch.optics.elements import BEND, MULTIPOLE, SROTATION, Kind
+from madmatch.optics.maps import PT, PX, PY, Array, Maps, T, X, Y, apply, symplectic_inverse
+from madmatch.optics.reference import Reference
+
+OFFSETS = ("dx", "dy", "ds", "dphi", "dtheta", "dpsi")  # m, m, m, rad, rad, rad
+# The parameters that place an element's far end.
+SHAPING = {BEND: ("angle", "tilt"), MULTIPOLE: ("angle", "k0l", "tilt"), SROTATION: ("angle",)}
+_POSITIONS, _MOMENTA = slice(X, Y + 1, 2), slice(PX, PY + 1, 2)
+
+
+class _Frame(NamedTuple):
+    origin: Array  # (n, 3)
+    axes: Array  # (n, 3, 3)
+
+
+def _turn(angle: Array, start: int, towards: int) -> Array:
+    """Rotations that turn one axis towards another."""
+    turn = np.tile(np.eye(3), (len(angle), 1, 1))
+    turn[:, start, start] = turn[:, towards, towards] = np.cos(angle)
+    turn[:, towards, start], turn[:, start, towards] = np.sin(angle), -np.sin(angle)
+    return turn
+
+
+def _displaced(offsets: Array) -> _Frame:
+    phi, theta, psi = offsets[3:]
+    return _Frame(offsets[:3].T, _turn(theta, 2, 0) @ _turn(phi, 2, 1) @ _turn(psi, 0, 1))
+
+
+def _far_end(length: Array, angle: Array, tilt: Array, roll: Array) -> _Frame:
+    chord = length * np.sinc(angle / (2 * np.pi))
+    rolled = _turn(tilt, 0, 1)
+    direction = (rolled @ _turn(-angle / 2, 2, 0))[:, :, 2]
+    return _Frame(
+        chord[:, None] * direction, rolled @ _turn(-angle, 2, 0) @ _turn(roll - tilt, 0, 1)
+    )
+
+
+def _into(frame: _Frame, reference: Reference) -> Maps:
+    origin, axes = frame
+    momenta = axes[:, :2, :2].swapaxes(1, 2)
+    positions = np.linalg.inv(axes[:, :2, :2])
+    slope = axes[:, :2, 2] / axes[:, 2, 2, None]
+    distance = origin[:, 2] + (slope * origin[:, :2]).sum(axis=1)
+
+    maps = Maps.identity(distance)
+    orbit, r, _ = maps
+    orbit[:, _POSITIONS], orbit[:, _MOMENTA] = -apply(positions, origin[:, :2]), axes[:, 2, :2]
+    orbit[:, T] = -distance / reference.beta
+    r[:, _POSITIONS, _POSITIONS], r[:, _MOMENTA, _MOMENTA] = positions, momenta
+    r[:, _MOMENTA, PT], r[:, T, _POSITIONS] = (
+        axes[:, 2, :2] / reference.beta,
+        slope / reference.beta,
+    )
+    r[:, :, _MOMENTA] += distance[:, None, None] * r[:, :, _POSITIONS]
+    r[:, T, PT] = -distance * reference.inverse_beta_gamma_squared  # a drift has the other sign
+    return maps
+
+
+def _entering(values: Array, reference: Reference) -> Maps:
+    return _into(_displaced(values[1:7]), reference)
+
+
+def _leaving(values: Array, reference: Reference) -> Maps:
+    moved, end = _displaced(values[1:7]), _far_end(values[7], *values[8:] * reference.direction)
+    back = end.axes.swapaxes(1, 2)
+    origin = apply(back, moved.origin + apply(moved.axes - np.eye(3), end.origin))
+    orbit, r, t = _into(_Frame(origin, back @ moved.axes @ end.axes), reference)
+    inverse = symplectic_inverse(r)
+    return Maps(-apply(inverse, orbit), inverse, t)
+
+
+_PARAMETERS = ("l", *OFFSETS, "length", "angle", "tilt", "roll")
+_ENTERING = Kind("entering", _PARAMETERS, OFFSETS, _entering)
+_LEAVING = Kind("leaving", _PARAMETERS, OFFSETS, _leaving)
+
+
+def _shapes(line: Beamline) -> Array:
+    """The angle, the tilt and the roll of every row."""
+    shapes = np.zeros((3, len(line.lengths)))
+    if bends := line.family(BEND):
+        shapes[:2, bends.rows] = list(map(bends.parameter, SHAPING[BEND]))
+    if thin := line.family(MULTIPOLE):
+        angle, dipole, tilt = map(thin.parameter, SHAPING[MULTIPOLE])
+        shapes[:2, thin.rows] = np.where(angle != 0, angle, dipole), tilt
+    if rotations := line.family(SROTATION):
+        shapes[2, rotations.rows] = rotations.parameter("angle")
+    return shapes
+
+
+def frame_changes(line: Beamline) -> tuple[Family, Family]:
+    """Those before and those after the misaligned rows."""
+    assert line.offsets is not None
+    rows = np.flatnonzero(line.offsets.any(axis=1))
+    values = np.vstack([0 * rows, line.offsets[rows].T, line.lengths[rows], _shapes(line)[:, rows]])
+    design = np.arange(len(rows))
+    return Family(_ENTERING, rows, design, values), Family(_LEAVING, rows, design, values)
