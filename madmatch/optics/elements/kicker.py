@@ -9,11 +9,11 @@ from madmatch.optics.elements.kind import Kind
 from madmatch.optics.maps import PX, PY, Array, Maps
 from madmatch.optics.reference import Reference
 
-_PARAMETERS = ("l", "hkick", "vkick", "tilt")  # m, rad, rad, rad
+_PARAMETERS = ("l", "hkick", "vkick", "tilt", "lrad")  # m, rad, rad, rad, m
 
 
 def _half_kick(values: Array, reference: Reference) -> Array:
-    _, hkick, vkick, tilt = values
+    hkick, vkick, tilt = values[1:4]
     cos, sin = np.cos(tilt), np.sin(tilt)
     kick = np.zeros((len(tilt), 6), values.dtype)
     kick[:, PX], kick[:, PY] = hkick * cos - vkick * sin, hkick * sin + vkick * cos
