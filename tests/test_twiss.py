@@ -50,6 +50,16 @@ def test_a_closed_orbit_off_momentum(pair):
     pair.assert_same_columns("betx mux bety muy dx dy x px y py r11 r12", rel=1e-7, floor=1e-11)
 
 
+def test_time_does_not_slip_in_a_matrix(pair):
+    pair.run(RING + """
+        box: matrix, l=0.2, rm12=0.2, rm34=0.2;
+        seqedit, sequence=ring; replace, element=steer, by=box; endedit; use, sequence=ring;
+    """)  # fmt: skip
+    for volts in (0, 0.02):
+        pair.run(f"volts = {volts}; twiss, deltap=0.0005;")
+        pair.assert_same_columns(OPTICS, rel=1e-7, floor=1e-11)
+
+
 def test_ripken_functions_matrices_and_beam_sizes(pair):
     pair.run(f"{RING} twist = 0.02; twiss, ripken, rmatrix;")
     pair.assert_same_columns(
@@ -152,7 +162,7 @@ def test_a_table_keeps_the_strengths_of_its_own_time(run):
 @pytest.mark.parametrize(
     ("deck", "message"),
     [
-        ("beam, radiate; twiss;", "radiation"),
+        ("beam, radiate; twiss, centre;", "radiation"),
         ("twiss, betx=4, bety=4, r12=0.1; size = table(twiss, probe, sig13);", "'sig13'"),
         ("twiss, exact;", "does not support 'exact'"),
         ("twiss, range=probe/nowhere;", "no 'nowhere' in 'ring'"),

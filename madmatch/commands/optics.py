@@ -16,6 +16,7 @@ from madmatch.optics.failure import OpticsFailure
 from madmatch.optics.maps import Array
 from madmatch.optics.observation import R_MATRIX
 from madmatch.optics.orbit import Closure
+from madmatch.optics.radiation import unmodelled_row
 from madmatch.optics.reference import Reference
 from madmatch.optics.solution import Solution
 from madmatch.optics.tangent import Tangent
@@ -91,12 +92,19 @@ def _offsets(run: Interpreter, stretch: Stretch) -> Array | None:
     return within if within.any() else None
 
 
+def _check_radiation(request: Request, line: Beamline) -> None:
+    hint = "add beam, radiate=false;"
+    if request.centre:
+        raise DeckError("madmatch does not model radiation up to points inside elements", hint=hint)
+    if (row := unmodelled_row(line)) is not None:
+        name = request.stretch.label(row)
+        raise DeckError(f"madmatch does not model the radiation in '{name}'", hint=hint)
+
+
 def compute(run: Interpreter, request: Request, name: str = "twiss") -> TwissTable:
     """Raises `OpticsFailure`."""
     machine, state, sequence = run.machine, run.state(TwissState), request.stretch.layout.name
     beam = machine.beam(sequence)
-    if beam.values["radiate"]:
-        raise DeckError("madmatch does not model radiation", hint="add beam, radiate=false;")
     beam.circulate(request.stretch.layout.length)
     given = {
         key: plain(value)
@@ -110,6 +118,8 @@ def compute(run: Interpreter, request: Request, name: str = "twiss") -> TwissTab
     line, numbers = circuits.poll()
     closure = Closure(state.guess, request.tolerance or plain(run.variables["twiss_tol"].get()))
     reference, offsets = machine.reference(sequence, request.deltap), _offsets(run, request.stretch)
+    if reference.radius:
+        _check_radiation(request, line)
     if offsets is not None and request.chrom:
         run.warn(
             "MAD-X's chromatic functions and radiation integrals count a misaligned element more "

@@ -177,7 +177,8 @@ class Machine:
         if not (deltap > -1 and values["pc"] > 0 and values["mass"] > 0):
             raise DeckError("the momentum and the mass of the beam must be positive")
         direction = math.copysign(1.0, self._directions.get(sequence, values["bv"]))
-        return Reference(values["pc"], values["mass"], direction, deltap)
+        radius = values["arad"] if values["radiate"] else 0.0
+        return Reference(values["pc"], values["mass"], direction, deltap, radius)
 
     def beam(self, sequence: str | None) -> Beam:
         """The sequence's own beam, or else the default one."""

@@ -1,8 +1,8 @@
 """A misaligned element, as a change of frame before it and another after it.
 
 The element's frame has its origin at d, and the columns of W as its axes. Entering it turns the
-momenta by Wᵀ and drifts to the new transverse plane. As in MAD-X, this is kept to first order in the
-coordinates, but is exact in d and W. Leaving is the inverse of such a map, for the d and W that
+momenta by Wᵀ and drifts to the new transverse plane. As in MAD-X, this is kept to first order in
+the coordinates, but is exact in d and W. Leaving is the inverse of such a map, for the d and W that
 the displacement amounts to at the element's far end.
 """
 

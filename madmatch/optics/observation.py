@@ -19,6 +19,7 @@ from madmatch.optics.maps import (
     symplectic_inverse,
     symplectify,
 )
+from madmatch.optics.steps import slipping_lengths
 from madmatch.optics.twiss import ORBIT, PHASES, Twiss
 
 _PAIRS = tuple(f"{i}{j}" for i in range(1, 7) for j in range(1, 7))
@@ -163,10 +164,9 @@ class Observation:
     def _time(self) -> Array:
         twiss, steps = self.twiss, self.twiss.steps
         # Only a cavity needs the slip during the search for the orbit; otherwise it is added here.
-        boundaries = np.append(0.0, (steps.gaps + steps.lengths).cumsum())
-        time: Array = (
-            self.orbit[:, T] + twiss.slip * self.s - steps.slip * boundaries[self.boundary]
-        )
+        boundaries = np.append(0.0, (steps.gaps + steps.slipping).cumsum())
+        path = self.s - (twiss.line.lengths - slipping_lengths(twiss.line)).cumsum()[self.rows]
+        time: Array = self.orbit[:, T] + twiss.slip * path - steps.slip * boundaries[self.boundary]
         return time
 
 

@@ -13,6 +13,7 @@ class Reference(NamedTuple):
     mass: float  # GeV
     direction: float = 1.0  # -1 for a beam that meets the fields from the other side (bv)
     deltap: float = 0.0  # relative offset of the reference momentum
+    radius: float = 0.0  # m, the classical one of a particle that radiates
 
     @property
     def pc(self) -> float:

@@ -3,8 +3,8 @@
 Most rows of a real machine are drifts, markers, monitors and idle correctors. Merging them into
 the gaps leaves a quarter of the LHC's rows, and loses nothing, because drifts compose exactly.
 
-What happens at the ends of an element, such as a change of frame, takes steps of its own. Each row
-then has several *slots*, with its element in the middle one.
+What happens at the ends of an element, radiation or a change of frame, takes steps of its own.
+Each row then has several *slots*, with its element in the middle one.
 """
 
 from __future__ import annotations
@@ -17,8 +17,9 @@ import numpy as np
 
 from madmatch.optics.alignment import frame_changes
 from madmatch.optics.beamline import Beamline, Family, MapCache
-from madmatch.optics.elements import CAVITY, Kind, drift
+from madmatch.optics.elements import CAVITY, MATRIX, Kind, drift
 from madmatch.optics.maps import IDENTITY, PT, Array, Indices, Maps, T, apply, contract, symplectify
+from madmatch.optics.radiation import losses
 from madmatch.optics.reference import Reference
 
 
@@ -28,9 +29,18 @@ class _Nonlinear(NamedTuple):
     values: Array  # (parameters, steps)
 
 
-def _layers(line: Beamline) -> list[tuple[Family, Family]]:
+def _layers(line: Beamline, reference: Reference) -> list[list[tuple[Family, Family]]]:
     """The thin maps before and after the elements, from the inside out."""
-    return [] if line.offsets is None else [frame_changes(line)]
+    layers = [losses(line)] if reference.radius else []
+    return layers if line.offsets is None else [*layers, [frame_changes(line)]]
+
+
+def slipping_lengths(line: Beamline) -> Array:
+    """By row. A `matrix` says all there is about its time of flight."""
+    lengths = line.lengths.copy()
+    if matrices := line.family(MATRIX):
+        lengths[matrices.rows] = 0
+    return lengths
 
 
 class Steps:
@@ -46,12 +56,12 @@ class Steps:
     ) -> None:
         """`slip` is added to t per metre. The rows in `also` get a step even if they are idle."""
         self.line, self.reference, self.slip = line, reference, slip
-        layers = _layers(line)
+        layers = _layers(line, reference)
         self._depth = len(layers)
         placed = [(family, self._slots_of(family.rows)) for family in line.families]
-        for depth, (before, after) in enumerate(layers, 1):
-            placed.append((before, self._slots_of(before.rows) - depth))
-            placed.append((after, self._slots_of(after.rows) + depth))
+        for depth, layer in enumerate(layers, 1):
+            placed += [(before, self._slots_of(before.rows) - depth) for before, _ in layer]
+            placed += [(after, self._slots_of(after.rows) + depth) for _, after in layer]
         designs = [cache.designs(family, reference) for family, _ in placed]
         width = 2 * self._depth + 1
         active = np.zeros(width * len(line.lengths) + 1, bool)
@@ -70,7 +80,6 @@ class Steps:
         self._slots = np.flatnonzero(active)  # of each step's element
         lengths = np.zeros(len(active))
         lengths[self._depth : -1 : width] = line.lengths
-        self.lengths = lengths[self._slots]
         lengths[self._slots] = 0
         self._idle_lengths = lengths
         self.gaps: Array = np.add.reduceat(lengths, np.append(0, self._slots[:-1] + 1))
@@ -91,6 +100,13 @@ class Steps:
 
     def _slots_of(self, rows: Indices) -> Indices:
         return rows * (2 * self._depth + 1) + self._depth if self._depth else rows
+
+    @cached_property
+    def slipping(self) -> Array:
+        """The length over which t slips in each step's element."""
+        lengths = np.zeros(len(self._idle_lengths))
+        lengths[self._depth : -1 : 2 * self._depth + 1] = slipping_lengths(self.line)
+        return lengths[self._slots]
 
     @cached_property
     def t(self) -> Array:
@@ -171,7 +187,7 @@ class Passage:
             maps = kind.expand(values, steps.reference, self.inner[chosen])
             self.exit[chosen], self._r_element[chosen] = maps.orbit, maps.r
             self._replaced.append((chosen, maps.t))
-        self.exit[:, T] += steps.slip * steps.lengths
+        self.exit[:, T] += steps.slip * steps.slipping
 
     @property
     def jacobian(self) -> Array:

@@ -96,6 +96,7 @@ class Tangent:
         harmonic = CAVITY.parameters.index("harmon")
         if (
             twiss.steps.slip
+            or twiss.reference.radius
             or not _is_symplectic(twiss.steps)
             or any(_reshapes_misaligned(p, twiss.line) for p in self._perturbations)
             or (twiss.periodic and twiss.given.keys() - {"pt", *PHASES})
