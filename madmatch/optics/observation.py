@@ -21,6 +21,7 @@ from madmatch.optics.maps import (
     symplectic_inverse,
     symplectify,
 )
+from madmatch.optics.steps import slipping_lengths
 from madmatch.optics.twiss import ORBIT, PHASES, Twiss
 
 _PAIRS = tuple(f"{i}{j}" for i in range(1, 7) for j in range(1, 7))
@@ -37,10 +38,10 @@ class Observation:
         self.boundary, self.gap = steps.locate_exits(rows)
         self._halved = np.zeros(0, np.intp)
         if centre:
-            self.boundary = steps.at(rows)
-            powered = steps.rows[self.boundary] == rows
+            self.boundary, before = steps.locate_entrances(rows)
+            powered = steps.are_elements(rows)
             half = twiss.line.lengths[rows] / 2
-            self.gap = np.where(powered, steps.gaps[self.boundary], self.gap - half)
+            self.gap = np.where(powered, steps.gaps[self.boundary], before + half)
             self._halved = np.flatnonzero(powered)
 
     @cached_property
@@ -171,10 +172,9 @@ class Observation:
     def _time(self) -> Array:
         twiss, steps = self.twiss, self.twiss.steps
         # Only a cavity needs the slip during the search for the orbit; otherwise it is added here.
-        boundaries = np.append(0.0, (steps.gaps + steps.lengths).cumsum())
-        time: Array = (
-            self.orbit[:, T] + twiss.slip * self.s - steps.slip * boundaries[self.boundary]
-        )
+        boundaries = np.append(0.0, (steps.gaps + steps.slipping).cumsum())
+        path = self.s - (twiss.line.lengths - slipping_lengths(twiss.line)).cumsum()[self.rows]
+        time: Array = self.orbit[:, T] + twiss.slip * path - steps.slip * boundaries[self.boundary]
         return time
 
 
