@@ -14,7 +14,7 @@ from madmatch.optics import modes
 from madmatch.optics.beamline import Beamline, MapCache
 from madmatch.optics.failure import OpticsFailure
 from madmatch.optics.maps import Array
-from madmatch.optics.observation import R_MATRIX
+from madmatch.optics.observation import R_MATRIX, Points
 from madmatch.optics.orbit import Closure
 from madmatch.optics.radiation import unmodelled_row
 from madmatch.optics.reference import Reference
@@ -82,6 +82,8 @@ class Request(NamedTuple):
     rmatrix: bool = False
     ripken: bool = False
     tolerance: float | None = None
+    points: Points | None = None  # if they are interpolated
+    guess: tuple[float, ...] | None = None  # of the closed orbit, in place of that of `coguess`
 
 
 def _offsets(run: Interpreter, stretch: Stretch) -> Array | None:
@@ -94,7 +96,7 @@ def _offsets(run: Interpreter, stretch: Stretch) -> Array | None:
 
 def _check_radiation(request: Request, line: Beamline) -> None:
     hint = "add beam, radiate=false;"
-    if request.centre:
+    if request.centre or request.points:
         raise DeckError("madmatch does not model radiation up to points inside elements", hint=hint)
     if (row := unmodelled_row(line)) is not None:
         name = request.stretch.label(row)
@@ -116,7 +118,8 @@ def compute(run: Interpreter, request: Request, name: str = "twiss") -> TwissTab
         raise OpticsFailure("the initial betx and bety must be positive")
     circuits = machine.circuits(request.stretch)
     line, numbers = circuits.poll()
-    closure = Closure(state.guess, request.tolerance or plain(run.variables["twiss_tol"].get()))
+    tolerance = request.tolerance or plain(run.variables["twiss_tol"].get())
+    closure = Closure(request.guess or state.guess, tolerance)
     reference, offsets = machine.reference(sequence, request.deltap), _offsets(run, request.stretch)
     if reference.radius:
         _check_radiation(request, line)
@@ -137,8 +140,14 @@ def compute(run: Interpreter, request: Request, name: str = "twiss") -> TwissTab
             twiss = twiss.with_steps_for([perturbation.rows for perturbation in perturbations])
             traced = Tangent(twiss, perturbations, gradients, run.trace.count), run.trace
 
-    emittances = beam.values["ex"], beam.values["ey"]
-    solution = Solution(twiss, centre=request.centre, chrom=request.chrom, emittances=emittances)
+    emittances = beam.values["ex"], beam.values["ey"], beam.values["et"]
+    solution = Solution(
+        twiss,
+        centre=request.centre,
+        chrom=request.chrom,
+        emittances=emittances,
+        points=request.points,
+    )
     zeros = R_MATRIX * (not request.rmatrix) + modes.RIPKEN * (not request.ripken)
     table = TwissTable(name, request.stretch, Readings(solution, traced), beam, zeros)
     if run.trace is not None:

@@ -14,7 +14,19 @@ import numpy as np
 
 from madmatch.optics.beamline import Beamline, Family
 from madmatch.optics.elements import BEND, MULTIPOLE, SROTATION, Kind
-from madmatch.optics.maps import PT, PX, PY, Array, Maps, T, X, Y, apply, symplectic_inverse
+from madmatch.optics.maps import (
+    PT,
+    PX,
+    PY,
+    Array,
+    Indices,
+    Maps,
+    T,
+    X,
+    Y,
+    apply,
+    symplectic_inverse,
+)
 from madmatch.optics.reference import Reference
 
 OFFSETS = ("dx", "dy", "ds", "dphi", "dtheta", "dpsi")  # m, m, m, rad, rad, rad
@@ -100,6 +112,14 @@ def _shapes(line: Beamline) -> Array:
     if rotations := line.family(SROTATION):
         shapes[2, rotations.rows] = rotations.parameter("angle")
     return shapes
+
+
+def leaving_early(line: Beamline, rows: Indices, shares: Array, reference: Reference) -> Maps:
+    """The changes back to the frame of the line, after `shares` of the lengths of `rows`."""
+    assert line.offsets is not None
+    values = np.vstack([0 * rows, line.offsets[rows].T, line.lengths[rows], _shapes(line)[:, rows]])
+    values[_PARAMETERS.index("length")] *= shares  # MAD-X keeps the whole angle of a bend
+    return _leaving(values, reference)
 
 
 def frame_changes(line: Beamline) -> tuple[Family, Family]:

@@ -34,7 +34,7 @@ class ChromaticTangent:
         tangent, twiss = self._tangent, self._tangent.twiss
         if tangent.count <= _COST or len(twiss.steps.timed):
             raise NoDerivative
-        if tangent.varies_start or self._solution.centre:
+        if tangent.varies_start or self._solution.points.shares is not None:
             raise NoDerivative
         try:
             return [

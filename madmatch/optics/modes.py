@@ -14,6 +14,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from functools import cached_property
+from itertools import permutations
 from typing import Any
 
 import numpy as np
@@ -92,6 +93,19 @@ def periodic_functions(turn: Array) -> dict[str, Array]:
 
 def periodic_dispersion(turn: Array) -> Array:
     return np.linalg.solve(IDENTITY[:4, :4] - turn[..., :4, :4], turn[..., :4, PT, None])[..., 0]
+
+
+def matched_sigma(turn: Array, emittances: Array) -> Array:
+    """The beam matrix that a stable one-turn matrix repeats, for the emittances of its modes."""
+    vectors = np.linalg.eig(turn).eigenvectors.astype(complex)
+    actions = (vectors[0::2].conj() * vectors[1::2]).imag  # (planes, vectors)
+    totals = actions.sum(axis=0)
+    turning = np.flatnonzero(totals > 0)
+    shares = actions[:, turning] / totals[turning]
+    planes = max(permutations(range(3)), key=lambda order: shares[list(order)].trace())
+    scaled = vectors[:, turning] * emittances[list(planes)] / totals[turning]
+    sigma: Array = (scaled @ vectors[:, turning].conj().T).real
+    return sigma
 
 
 class Modes:

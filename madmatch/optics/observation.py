@@ -1,13 +1,15 @@
-"""The optics at chosen rows, at their exits or their centres. Columns are computed when read."""
+"""The optics at chosen rows, at their exits or inside them. Columns are computed when read."""
 
 from __future__ import annotations
 
 import math
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from madmatch.optics import modes
+from madmatch.optics.alignment import leaving_early
 from madmatch.optics.elements import drift
 from madmatch.optics.maps import (
     Array,
@@ -19,6 +21,7 @@ from madmatch.optics.maps import (
     symplectic_inverse,
     symplectify,
 )
+from madmatch.optics.partial import partial_maps
 from madmatch.optics.steps import slipping_lengths
 from madmatch.optics.twiss import ORBIT, PHASES, Twiss
 
@@ -27,20 +30,42 @@ R_MATRIX = tuple(f"re{pair}" for pair in _PAIRS)
 SIGMA_MATRIX = tuple(f"sig{pair}" for pair in _PAIRS)
 
 
-class Observation:
-    """A place is reached from a boundary of the steps, by a gap and perhaps half a magnet."""
+class Points(NamedTuple):
+    """Where the rows of a table lie."""
 
-    def __init__(self, twiss: Twiss, rows: Indices, centre: bool = False) -> None:
-        self.twiss, self.rows, self.centre = twiss, rows, centre
+    rows: Indices  # of the line
+    shares: Array | None = None  # of the length of each that lies before the point; 1 is the exit
+    centres: bool = False  # MAD-X gets to those in another way than to any other half
+
+    def take(self, chosen: Indices) -> Points:
+        shares = None if self.shares is None else self.shares[chosen]
+        return Points(self.rows[chosen], shares, self.centres)
+
+
+class Observation:
+    """A place is reached from a boundary of the steps, by a gap and perhaps a part of a magnet."""
+
+    def __init__(
+        self, twiss: Twiss, points: Points | Indices, numbers: Indices | None = None
+    ) -> None:
+        """Plain rows stand for their exits. `numbers` are the places' own rows in a table."""
+        self.twiss = twiss
+        rows, shares, self._centres = points if isinstance(points, Points) else Points(points)
+        self.rows, self._shares, self.numbers = rows, shares, rows if numbers is None else numbers
         steps = twiss.steps
         self.boundary, self.gap = steps.locate_exits(rows)
-        self._halved = np.zeros(0, np.intp)
-        if centre:
-            self.boundary, before = steps.locate_entrances(rows)
-            powered = steps.are_elements(rows)
-            half = twiss.line.lengths[rows] / 2
-            self.gap = np.where(powered, steps.gaps[self.boundary], before + half)
-            self._halved = np.flatnonzero(powered)
+        self._cut = np.zeros(0, np.intp)
+        # Only at its centre does MAD-X give the optics in the frame of a misaligned element.
+        self._realigned = twiss.line.offsets is not None and not self._centres
+        self.inside = shares is not None and bool((shares != 1).any())
+        if shares is not None:
+            inner = np.flatnonzero(shares != 1)
+            boundary, before = steps.locate_entrances(rows[inner])
+            powered = steps.are_elements(rows[inner])
+            along = before + shares[inner] * twiss.line.lengths[rows[inner]]
+            self.boundary[inner] = boundary
+            self.gap[inner] = np.where(powered, steps.gaps[boundary], along)
+            self._cut = inner[(powered | self._realigned) & (shares[inner] != 0)]
 
     @cached_property
     def _after_gap(self) -> tuple[Array, Array]:
@@ -48,50 +73,47 @@ class Observation:
         return drift.track(self.gap, twiss.reference, twiss.orbit[self.boundary])
 
     @cached_property
-    def _halves(self) -> Maps:
-        """The first halves of the powered elements among the rows, about their entrance orbits."""
-        twiss, rows = self.twiss, self.rows[self._halved]
-        entrance = twiss.passage.inner[self.boundary[self._halved]]
-        halves = Maps.identity(np.zeros(len(rows)))
-        for kind, members, design, values in twiss.line.families:
-            position = members.searchsorted(rows).clip(max=len(members) - 1)
-            chosen = np.flatnonzero(members[position] == rows)
-            if len(chosen):
-                first_half = kind.first_half or kind.about
-                halves.put(
-                    chosen,
-                    first_half(
-                        values[:, design[position[chosen]]], twiss.reference, entrance[chosen]
-                    ),
-                )
-        return halves._replace(r=symplectify(halves.r))
+    def _parts(self) -> Maps:
+        """From the end of the gap to the places that are `_cut`, about the orbits there."""
+        assert self._shares is not None
+        twiss, rows, shares = self.twiss, self.rows[self._cut], self._shares[self._cut]
+        entrance = self._after_gap[0][self._cut]
+        entrance[:, T] += twiss.steps.slip * self.gap[self._cut]
+        parts = Maps.identity(shares)._replace(orbit=entrance)
+        own = np.flatnonzero(twiss.steps.are_elements(rows))
+        cuts = None if self._centres else shares[own]
+        parts.put(own, partial_maps(twiss.line, rows[own], cuts, twiss.reference, entrance[own]))
+        parts = parts._replace(r=symplectify(parts.r))
+        if self._realigned:
+            return parts.then_polynomial(leaving_early(twiss.line, rows, shares, twiss.reference))
+        return parts
 
     @cached_property
     def orbit(self) -> Array:
         """Without the slip of t since the boundary."""
-        if not len(self._halved):
+        if not len(self._cut):
             return self._after_gap[0]
         orbit = self._after_gap[0].copy()
-        orbit[self._halved] = self._halves.orbit
-        orbit[self._halved, T] -= self.twiss.steps.slip * self.gap[self._halved]
+        orbit[self._cut] = self._parts.orbit
+        orbit[self._cut, T] -= self.twiss.steps.slip * self.gap[self._cut]
         return orbit
 
     @cached_property
     def r(self) -> Array:
         """From the boundary to the place."""
-        if not len(self._halved):
+        if not len(self._cut):
             return self._after_gap[1]
         r = self._after_gap[1].copy()
-        r[self._halved] = self._halves.r @ r[self._halved]
+        r[self._cut] = self._parts.r @ r[self._cut]
         return r
 
     def r_change(self, deviation: Array) -> Array:
         """The first-order change of `r` with a `deviation` of the orbit at the boundary."""
         change = 2 * drift.slope(self.gap, self.twiss.reference, deviation)
-        if len(self._halved):
-            chosen, r_gap = self._halved, self._after_gap[1][self._halved]
-            inside = 2 * contract(self._halves.t, apply(r_gap, deviation[chosen]))
-            change[chosen] = self._halves.r @ change[chosen] + inside @ r_gap
+        if len(self._cut):
+            chosen, r_gap = self._cut, self._after_gap[1][self._cut]
+            inside = 2 * contract(self._parts.t, apply(r_gap, deviation[chosen]))
+            change[chosen] = self._parts.r @ change[chosen] + inside @ r_gap
         return change
 
     @cached_property
@@ -111,14 +133,14 @@ class Observation:
     def s(self) -> Array:
         lengths = self.twiss.line.lengths
         s: Array = lengths.cumsum()[self.rows]
-        return s - lengths[self.rows] / 2 if self.centre else s
+        return s if self._shares is None else s - lengths[self.rows] * (1 - self._shares)
 
     @cached_property
     def _phases(self) -> Array:
         twiss, raw = self.twiss, self._modes.phase()
         start = twiss.raw_phases[self.boundary]
         inner = raw
-        if len(self._halved):
+        if len(self._cut):
             frames = self._after_gap[1] @ twiss.frames[self.boundary]
             inner = modes.Modes(frames, self.flips).phase()
         advance = _wrapped(inner - start) + _wrapped(raw - inner)
@@ -138,13 +160,10 @@ class Observation:
         turn: Array = self._transfer @ self.twiss.products[-1] @ symplectic_inverse(self._transfer)
         return turn
 
-    def sigma(self, name: str, emittances: tuple[float, float]) -> Array:
-        """One of `SIGMA_MATRIX`, for a beam with no length and no energy spread at the start."""
-        axes = (
-            self._transfer[:, (int(name[3]) - 1, int(name[4]) - 1), :4]
-            @ self.twiss.frames[0, :4, :4]
-        )
-        value: Array = (axes[:, 0] * axes[:, 1]) @ np.repeat(emittances, 2)
+    def sigma(self, name: str, at_start: Array) -> Array:
+        """One of `SIGMA_MATRIX`, given all of them at the start."""
+        first, second = (self._transfer[:, int(index) - 1] for index in name[3:])
+        value: Array = (first @ at_start * second).sum(axis=1)
         return value
 
     def column(self, name: str) -> Array:

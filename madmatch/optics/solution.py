@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import cmath
 import math
 from functools import cached_property
 
@@ -9,9 +10,10 @@ import numpy as np
 
 from madmatch.optics import modes
 from madmatch.optics.chromatic import ChromaticFunctions
+from madmatch.optics.coupling import coupling_coefficient
 from madmatch.optics.integrals import INTEGRALS, radiation_integrals
 from madmatch.optics.maps import Array, Indices, T
-from madmatch.optics.observation import R_MATRIX, SIGMA_MATRIX, Observation
+from madmatch.optics.observation import R_MATRIX, SIGMA_MATRIX, Observation, Points
 from madmatch.optics.twiss import CHROMATIC, ORBIT, PHASES, Twiss
 
 COLUMNS = frozenset(
@@ -21,26 +23,53 @@ COLUMNS = frozenset(
 SUMMARY = (
     "length", "orbit5", "alfa", "gammatr", "q1", "dq1", "betxmax", "dxmax", "dxrms", "xcomax",
     "xcorms", "q2", "dq2", "betymax", "dymax", "dyrms", "ycomax", "ycorms", "deltap", *INTEGRALS,
-    "nflips",
+    "nflips", "dqmin", "dqmin_phase",
 )  # fmt: skip
+SECOND_CHROMATICITY = ("ddq1", "ddq2")
 
 
 class Solution:
     """With `chrom` it has the chromatic functions and the radiation integrals; without, zeros."""
 
     def __init__(
-        self, twiss: Twiss, *, centre: bool, chrom: bool, emittances: tuple[float, float]
+        self,
+        twiss: Twiss,
+        *,
+        centre: bool,
+        chrom: bool,
+        emittances: tuple[float, float, float],
+        points: Points | None = None,
     ) -> None:
+        """Without `points`, there is one for each row of the line."""
         self.twiss, self.centre, self.chrom, self._emittances = twiss, centre, chrom, emittances
         self._rows = np.arange(len(twiss.line.lengths))
+        halves = np.full(len(self._rows), 0.5) if centre else None
+        self.points = points or Points(self._rows, halves, centre)
 
     @cached_property
     def _everywhere(self) -> Observation:
-        return self.observe(self._rows)
+        return self.observe(np.arange(len(self.points.rows)))
 
     @cached_property
     def _exits(self) -> Observation:
-        return Observation(self.twiss, self._rows) if self.centre else self._everywhere
+        return (
+            self._everywhere if self.points.shares is None else Observation(self.twiss, self._rows)
+        )
+
+    @cached_property
+    def _sigma(self) -> Array:
+        """At the start. Only with a cavity does the beam have a length and a spread of energy."""
+        twiss, emittances = self.twiss, np.array(self._emittances)
+        if twiss.periodic_twin.closed == 6:
+            return modes.matched_sigma(twiss.periodic_twin.products[-1], emittances)
+        frame = modes.frame_of(twiss.periodic_twin.found) if twiss.periodic else twiss.frames[0]
+        axes = frame[:, :4]
+        sigma: Array = axes * emittances[:2].repeat(2) @ axes.T
+        return sigma
+
+    @cached_property
+    def _coupling(self) -> complex:
+        return coupling_coefficient(self._exits)
 
     @cached_property
     def _chromatic(self) -> ChromaticFunctions:
@@ -50,30 +79,47 @@ class Solution:
     def _integrals(self) -> dict[str, float]:
         return radiation_integrals(self.twiss, self._chromatic)
 
-    def observe(self, rows: Indices) -> Observation:
-        return Observation(self.twiss, rows, self.centre)
+    @cached_property
+    def has_sigma(self) -> bool:
+        """MAD-X's is no beam matrix if the motion is unstable, or from coupled initial values."""
+        twiss = self.twiss.periodic_twin
+        if not twiss.periodic:
+            return not any(map(twiss.given.get, modes.COUPLING))
+        return twiss.closed < 6 or bool(np.linalg.eigvals(twiss.products[-1]).imag.all())
+
+    def observe(self, chosen: Indices) -> Observation:
+        """The `chosen` ones of the points."""
+        return Observation(self.twiss, self.points.take(chosen), chosen)
 
     def column(self, name: str, places: Observation | None = None) -> Array:
         """One of `COLUMNS`, at `places` or at every row."""
         if places is None:
             places = self._everywhere
         if name in CHROMATIC:
-            values = self._chromatic.column(name) if self.chrom else np.zeros(len(self._rows))
-            return values[places.rows]
+            if not self.chrom:
+                return np.zeros(len(places.rows))
+            return self._chromatic.column(name)[places.numbers]
         if name in SIGMA_MATRIX:
-            return places.sigma(name, self._emittances)
+            return places.sigma(name, self._sigma)
         return places.column(name)
 
     def summary(self, name: str) -> float:
-        """One of `SUMMARY`."""
+        """One of `SUMMARY` or `SECOND_CHROMATICITY`."""
         twiss = self.twiss
         match name:
             case "q1" | "q2":
                 return float(twiss.tunes[int(name[-1]) - 1])
             case "dq1" | "dq2":
                 return float(self._chromaticity[int(name[-1]) - 1])
+            case "ddq1" | "ddq2":
+                below, above = (each.tunes for each in twiss.either_side)
+                return float(twiss.tune_curvature(below, twiss.tunes, above)[int(name[-1]) - 1])
+            case "dqmin":
+                return abs(self._coupling)
+            case "dqmin_phase":
+                return cmath.phase(self._coupling)
             case "length":
-                return twiss.length
+                return twiss.length - self.centre * float(twiss.line.lengths[-1]) / 2
             case "deltap":
                 return twiss.reference.deltap
             case "orbit5":
@@ -90,7 +136,8 @@ class Solution:
         column = name[:-3].removesuffix("co")
         at_exits = self._exits.column(column)
         if name.endswith("rms"):
-            return math.sqrt(float(at_exits @ at_exits) / len(at_exits))
+            values = at_exits if self.centre else self.column(column)
+            return math.sqrt(float(values @ values) / len(values))
         return float(max(np.abs(at_exits).max(), np.abs(self.column(column)).max()))
 
     @cached_property

@@ -19,7 +19,7 @@ from madmatch.optics.elements import CAVITY, drift
 from madmatch.optics.maps import IDENTITY, PT, Array, T, prefix_products, symplectic_inverse
 from madmatch.optics.observation import R_MATRIX, Observation
 from madmatch.optics.response import COMPLEX_STEP, MatrixResponse, Perturbation, Response, Sources
-from madmatch.optics.solution import Solution
+from madmatch.optics.solution import SECOND_CHROMATICITY, Solution
 from madmatch.optics.steps import Passage, Steps
 from madmatch.optics.twiss import (
     ORBIT,
@@ -178,6 +178,11 @@ class Tangent:
         shifted = self.of(self.twiss.off_momentum)
         return self.twiss.tune_slope(self._tunes, shifted._tunes)
 
+    @cached_property
+    def _tune_curvature(self) -> Array:
+        below, above = (self.of(twiss)._tunes for twiss in self.twiss.either_side)
+        return self.twiss.tune_curvature(below, self._tunes, above)
+
     def summary(self, name: str, solution: Solution) -> Array:
         """The gradient of one of `SUMMARY`. Raises `NoDerivative`."""
         twiss = self.twiss
@@ -187,6 +192,8 @@ class Tangent:
             gradient = (self._tune_slope if solution.chrom else self._chromaticity)[
                 int(name[-1]) - 1
             ]
+        elif name in SECOND_CHROMATICITY:
+            gradient = self._tune_curvature[int(name[-1]) - 1]
         elif name in ("length", "deltap", "nflips") or (
             name in ("alfa", "gammatr") and not twiss.periodic
         ):
@@ -263,7 +270,7 @@ class PlaceTangent:
         shape = (len(self._places.rows), self._tangent.count)
         if name in ("s", "l", "energy"):
             return np.zeros(shape)
-        if self._places.centre or (name == "t" and self._twiss.reference.deltap):
+        if self._places.inside or (name == "t" and self._twiss.reference.deltap):
             raise NoDerivative
         if name in ORBIT:
             gradient: Array = (

@@ -33,6 +33,7 @@ CHROMATIC = ("wx", "phix", "dmux", "wy", "phiy", "dmuy", "ddx", "ddpx", "ddy", "
 INITIAL_VALUES = (*modes.FRAME_FUNCTIONS, *PHASES, *ORBIT, *CHROMATIC)
 
 _DELTAP_STEP = 1e-6  # of the tune difference that gives the chromaticity under `chrom`
+_CURVATURE_STEP = 1e-4  # of the second difference of the tunes
 
 
 class Twiss:
@@ -180,7 +181,15 @@ class Twiss:
 
     @cached_property
     def off_momentum(self) -> Twiss:
-        reference = self.reference._replace(deltap=self.reference.deltap + _DELTAP_STEP)
+        return self._at_momentum(_DELTAP_STEP)
+
+    @cached_property
+    def either_side(self) -> tuple[Twiss, Twiss]:
+        """At a lower and at a higher momentum."""
+        return self._at_momentum(-_CURVATURE_STEP), self._at_momentum(_CURVATURE_STEP)
+
+    def _at_momentum(self, step: float) -> Twiss:
+        reference = self.reference._replace(deltap=self.reference.deltap + step)
         return Twiss(
             self._untuned_line, reference, self.cache, self.given, self.closure, self._also
         )
@@ -189,6 +198,14 @@ class Twiss:
         """The chromaticity as a difference of tunes, or of their derivatives."""
         slope: Array = (off_momentum - here) / (_DELTAP_STEP * self.reference.beta)
         return slope
+
+    def tune_curvature(self, below: Array, here: Array, above: Array) -> Array:
+        """d²Q/dpt² from the tunes here and on `either_side`, or the same of their derivatives."""
+        reference = self.reference
+        step = _CURVATURE_STEP / (1 + reference.deltap)
+        slope, curvature = (above - below) / (2 * step), (above - 2 * here + below) / step**2
+        by_pt: Array = curvature / reference.beta**2 - slope * reference.inverse_beta_gamma_squared
+        return by_pt
 
     @cached_property
     def compaction(self) -> float:

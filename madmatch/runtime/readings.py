@@ -35,7 +35,7 @@ class Readings:
             return self.at_rows(name, (row,))[0]
         if (name, ()) not in self._columns:
             self._columns[name, ()] = self.at_rows(
-                name, tuple(range(len(self.solution.twiss.line.lengths)))
+                name, tuple(range(len(self.solution.points.rows)))
             )
         return self._columns[name, ()][row]
 

@@ -54,17 +54,14 @@ class TwissTable(Table):
         super().__init__(name, "twiss")
         self.stretch, self.readings, self.solution = stretch, readings, readings.solution
         self._particle, self._beam = beam.particle, dict(beam.values)
-        # With a cavity or with coupled initial values, MAD-X defines its sigma matrix otherwise.
-        twiss = self.solution.twiss
-        other_sigma = twiss.closed == 6 or any(map(twiss.given.get, modes.COUPLING))
-        self.unsupported = frozenset(("alfa", *SIGMA_MATRIX * other_sigma))
+        self.unsupported = frozenset(("alfa", *SIGMA_MATRIX * (not self.solution.has_sigma)))
         self._zeros = frozenset(zeros)
         self._computed: dict[str, Column] = {}
         self._of_user: dict[str, list[Number]] = {}
 
     @property
     def size(self) -> int:
-        return self.stretch.size
+        return len(self.solution.points.rows)
 
     @property
     def columns(self) -> list[str]:
@@ -86,10 +83,20 @@ class TwissTable(Table):
         return self.readings.summary(name) if name in SUMMARY and name not in BUILT_IN else None
 
     def find(self, place: Place) -> int | None:
-        return self.stretch.find(place)
+        return self.row_of(self.stretch.layout.find(place))
+
+    def row_of(self, row_in_layout: int | None) -> int | None:
+        """As in MAD-X, an element with several rows is found at the first."""
+        index = None if row_in_layout is None else self.stretch.index_of(row_in_layout)
+        if index is None or self.size == self.stretch.size:
+            return index
+        return int(self.solution.points.rows.searchsorted(index))
 
     def selected(self, selection: Selection) -> Indices:
-        return selection.rows(self.stretch)
+        chosen = selection.rows(self.stretch)
+        if self.size == self.stretch.size:
+            return chosen
+        return np.flatnonzero(np.isin(self.solution.points.rows, chosen))
 
     def expand(self, columns: tuple[str, ...]) -> Iterator[str]:
         for name in columns:
@@ -126,8 +133,19 @@ class TwissTable(Table):
         if name not in self._computed:
             if name not in BUILT_IN or name in ("re", "alfa"):
                 return None
-            self._computed[name] = self._texts(name) if name in _TEXTS else self._numbers(name)
+            self._computed[name] = self._built_in(name)
         return self._computed[name]
+
+    def _built_in(self, name: str) -> Column:
+        if name in self._zeros:
+            return np.zeros(self.size)
+        if name in COLUMNS:
+            return self.solution.column(name)
+        rows = self.solution.points.rows
+        if name not in _TEXTS:
+            return self._numbers(name)[rows]
+        texts = self._texts(name)
+        return texts if len(texts) == len(rows) else [texts[row] for row in rows.tolist()]
 
     def written_column(self, name: str) -> Column | None:
         values = self.column(name)
@@ -157,19 +175,15 @@ class TwissTable(Table):
 
     def _numbers(self, name: str) -> Array:
         twiss = self.solution.twiss
-        if name in self._zeros:
-            return np.zeros(self.size)
-        if name in COLUMNS:
-            return self.solution.column(name)
         if name == "l":
             return twiss.line.lengths
         if name == "energy":
-            return np.full(self.size, self._beam["energy"])
+            return np.full(self.stretch.size, self._beam["energy"])
         if name in _APERTURES:
             attribute, index = _APERTURES[name]
             entries = (element.array(attribute)[index : index + 1] for element in self._elements)
             return np.array([plain(current(entry[0])) if entry else 0.0 for entry in entries])
-        given = np.zeros(self.size)
+        given = np.zeros(self.stretch.size)
         if name in _ATTRIBUTES:
             given[:] = [plain(current(element.value(name))) for element in self._elements]
         return strength_column(twiss, name, given)
@@ -177,8 +191,6 @@ class TwissTable(Table):
 
 class SummaryTable(Table):
     """A row for each `deltap`."""
-
-    unsupported = frozenset(("dqmin", "dqmin_phase"))
 
     def __init__(self, rows: list[Readings]) -> None:
         super().__init__("summ", "summ")
