@@ -30,8 +30,10 @@ from madmatch.values.cell import Value
 from madmatch.values.dual import Number
 
 _LOCAL = (*INITIAL_VALUES, *USER_QUANTITIES, *R_MATRIX, *SIGMA_MATRIX, *modes.RIPKEN)
-_GLOBAL = ("q1", "q2", "dq1", "dq2", "alfa", "gammatr")
-_GLOBAL_UNSUPPORTED = "ddq1 ddq2 dq1de1 dq1de2 dq2de2 dqmin dqmin_phase"
+_GLOBAL = ("q1", "q2", "dq1", "dq2", "alfa", "gammatr", "ddq1", "ddq2", "dqmin", "dqmin_phase")
+_GLOBAL_UNSUPPORTED = "dq1de1 dq1de2 dq2de2"
+# `weight, alfa=…` is meant for alfx and alfy, and not for the momentum compaction.
+_GLOBAL_WEIGHTS = {"alfa": 1.0, "ddq1": 0.1, "ddq2": 0.1, "dqmin": 10.0, "dqmin_phase": 10.0}
 _OF_BLOCK = ("betx", "alfx", "mux", "bety", "alfy", "muy", *modes.DISPERSION)
 _UNWEIGHED = "energy circ i1 i2 i3 i4 i5 i5i2 i5i1 dumm".split()
 # Where they are not MAD-NG's.
@@ -178,7 +180,7 @@ def _from_last_twiss(run: Interpreter, kind: str, row_in_layout: int | None) -> 
     if isinstance(table, TwissTable):
         if row_in_layout is None:
             return table.readings.summary(kind)
-        row = table.stretch.index_of(row_in_layout)
+        row = table.row_of(row_in_layout)
         if row is not None and (value := table.number(kind, row)) is not None:
             return value
     raise DeckError(f"the macro's twiss does not hold the {kind} that is constrained")
@@ -230,12 +232,13 @@ def global_(
     tol: float | None = None,
     disp: bool | None = None,
 ) -> None:
-    """Constrain the tunes, the chromaticities or the momentum compaction."""
+    """Constrain the tunes, the chromaticities, the coupling or the momentum compaction."""
     block = open_block(run)
     for kind, bounds in _targets(run, quantities).items():
-        # `weight, alfa=…` is meant for alfx and alfy, and not for the momentum compaction.
+        if kind in ("ddq1", "ddq2"):
+            run.warn(f"MAD-X would read {kind} as 0; madmatch takes d²Q/dpt²")
         style = _Style(
-            weight=block.global_weights.get(kind, 1.0 if kind == "alfa" else None),
+            weight=block.global_weights.get(kind, _GLOBAL_WEIGHTS.get(kind)),
             tol=tol,
             shown=disp,
         )
