@@ -143,7 +143,8 @@ def select(
     clear: bool = False,
 ) -> None:
     """Add rows and columns to those that the table or command `flag` takes, or `clear` them all."""
-    if clear:
+    # For interpolation, `clear` with a range or a class is a selection that has no points.
+    if clear and not (flag == "interpolate" and (range or class_ or pattern or sequence)):
         run.selections.pop(flag, None)
         return
     chosen = Selection() if full else _selection(range, class_, pattern, sequence)
