@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from madmatch.commands.choices import chosen_rows
 from madmatch.commands.sequences import stretch_in_use
 from madmatch.errors import DeckError
-from madmatch.lattice.layout import Layout, Stretch
-from madmatch.lattice.sequence import WHOLE, Place, Sequence
+from madmatch.lattice.sequence import WHOLE
 from madmatch.optics.alignment import OFFSETS
-from madmatch.optics.maps import Indices
 from madmatch.runtime.arguments import Given
 from madmatch.runtime.declarations import command
 from madmatch.runtime.interpreter import Interpreter
@@ -48,34 +47,7 @@ def misalign(run: Interpreter, *errors: Given) -> None:
     if not len(rows):
         run.warn("no element is chosen, so none is misaligned", hint="add select, flag=error, …;")
         return
-    if _repeats_in_sub_sequences(run, layout, rows):
-        text = "MAD-X would misalign only the first occurrence of an element in sub-sequences"
-        run.warn(text, hint="flatten the sequence first")
     offsets = np.array([[float(current(value)) for value in ordered] for _ in rows])
     if not np.isfinite(offsets).all():
         raise DeckError("an error of alignment must be a finite number")
     run.machine.misalign(layout, rows, offsets[:, : len(OFFSETS)], run.state(_ErrorOptions).add)
-
-
-def _repeats_in_sub_sequences(run: Interpreter, layout: Layout, rows: Indices) -> bool:
-    sequence = run.machine.beamlines.get(layout.name)
-    return (
-        isinstance(sequence, Sequence)
-        and any(isinstance(placement.item, Sequence) for placement in sequence.placements)
-        and any(layout.find(Place(layout.names[row])) not in (row, None) for row in rows.tolist())
-    )
-
-
-def chosen_rows(run: Interpreter, flag: str, stretch: Stretch) -> Indices:
-    """By the selections for `flag`. Without any, no row is chosen."""
-    chosen = np.zeros(stretch.size, bool)
-    for selection in sorted(run.selections.get(flag, ()), key=lambda each: not each.keep):
-        try:
-            rows = selection.rows(stretch)
-        except DeckError as error:
-            run.warn(f"{error.text}, so a selection is ignored", hint=error.hint, routine=True)
-            continue
-        if not selection.keep and chosen[rows].any():
-            run.warn(f"MAD-X ignores deselect, flag={flag}; madmatch applies it")
-        chosen[rows] = selection.keep
-    return np.flatnonzero(chosen)

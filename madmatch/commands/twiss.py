@@ -5,6 +5,9 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator, Mapping
 
+import numpy as np
+
+from madmatch.commands.choices import chosen_rows, interpolation_points
 from madmatch.commands.optics import Request, TwissState, compute
 from madmatch.commands.sequences import stretch_in_use
 from madmatch.commands.tables import write_table
@@ -12,6 +15,7 @@ from madmatch.errors import DeckError, Hint, Skipped, Suggestion
 from madmatch.lattice.sequence import WHOLE, Range
 from madmatch.optics.failure import OpticsFailure
 from madmatch.optics.observation import R_MATRIX, SIGMA_MATRIX
+from madmatch.optics.sectors import Form
 from madmatch.optics.solution import SUMMARY
 from madmatch.optics.twiss import INITIAL_VALUES, ORBIT
 from madmatch.report.summary import twiss_summary
@@ -19,6 +23,7 @@ from madmatch.runtime.arguments import Given
 from madmatch.runtime.declarations import FileName, Name, command
 from madmatch.runtime.interpreter import Interpreter
 from madmatch.runtime.output import StyledLine
+from madmatch.runtime.sector_table import SectorTable
 from madmatch.runtime.twiss_tables import BUILT_IN, SummaryTable, TwissTable
 from madmatch.syntax import parser
 from madmatch.values.cell import Record, current
@@ -57,6 +62,12 @@ def with_kept_orbit(
     return {**kept[name], **values} if name in kept and "betx" in values else values
 
 
+def kept_guess(run: Interpreter, name: str | None) -> tuple[float, ...] | None:
+    """The search for a closed orbit starts on the one that `keeporbit` kept."""
+    kept = run.state(TwissState).orbits
+    return tuple(kept[name].values()) if name in kept else None
+
+
 def _momenta(run: Interpreter, given: list[Given]) -> list[float]:
     if len(given) > 1:
         run.warn(
@@ -78,12 +89,14 @@ def _momenta(run: Interpreter, given: list[Given]) -> list[float]:
 @command(
     "twiss",
     extra=(*INITIAL_VALUES, "energy"),
-    ignored="couple clorb_tol tap_itter sectorfile sectoracc sectorpure eigenfile",
+    ignored="couple clorb_tol tap_itter eigenfile",
     unsupported=" ".join(("exact", "tapering", "line", *R_MATRIX, *SIGMA_MATRIX)),
     bare={
         **dict.fromkeys(("file", "table"), "twiss"),
         **dict.fromkeys(("keeporbit", "useorbit"), "default"),
         "save": "",
+        "sectortable": "sectortable",
+        "sectorfile": "sectormap",
     },
 )
 def twiss(
@@ -106,16 +119,27 @@ def twiss(
     notable: bool = False,
     sectormap: bool = False,
     sectortable: Name = "sectortable",
+    sectorfile: FileName = "sectormap",
+    sectoracc: bool = False,
+    sectorpure: bool = False,
     eigenvector: bool = False,
 ) -> None:
     """Compute the optics: periodic, or from `betx`, `bety` and so on, or from a `beta0` block."""
-    if sectormap or eigenvector:
-        run.warn("madmatch writes no sector maps or eigenvectors")
-        run.withheld_tables[sectortable] = "twiss, sectormap"
+    if eigenvector:
+        run.warn("madmatch writes no eigenvectors")
     stretch = stretch_in_use(run, sequence, range)
     values = initial_values(run, beta0, {given.name: given.evaluate() for given in initial})
     values, table = with_kept_orbit(run, useorbit, values), save or table
-    request = Request(stretch, values, 0.0, centre, chrom, rmatrix, ripken, tolerance)
+    points = interpolation_points(run, stretch)
+    if points and centre:
+        run.warn("centre and interpolation do not go together, so this gives only the centres")
+        points = None
+    if points and chrom:
+        run.warn("with chrom, MAD-X would garble the interpolated rows and the radiation integrals")
+    guess = kept_guess(run, useorbit)
+    request = Request(
+        stretch, values, 0.0, centre, chrom, rmatrix, ripken, tolerance, points, guess
+    )
     try:
         tables = [
             compute(run, request._replace(deltap=momentum), table)
@@ -129,12 +153,26 @@ def twiss(
             run.report(_summaries(tables))
         if file is not None and not notable:
             write_table(run, tables[-1], file)
+        if sectormap:
+            _write_sectors(run, tables, sectortable, sectorfile, Form(sectoracc, sectorpure))
     except OpticsFailure as failure:
         if run.state(TwissState).trying:
             raise
         run.tables.pop(table, None)
         run.tables.pop("summ", None)
         run.warn(f"twiss failed: {failure}")
+
+
+def _write_sectors(
+    run: Interpreter, tables: list[TwissTable], name: str, file: str, form: Form
+) -> None:
+    stretch = tables[-1].stretch
+    ends = np.arange(stretch.size)
+    if run.selections.get("sectormap"):
+        ends = chosen_rows(run, "sectormap", stretch)
+    sectors = SectorTable(name, stretch, ends, [table.readings for table in tables], form)
+    run.add_table(sectors)
+    write_table(run, sectors, file)
 
 
 def _summaries(tables: Iterable[TwissTable]) -> Iterator[StyledLine]:
