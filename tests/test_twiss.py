@@ -7,6 +7,7 @@ import pytest
 from lattices import CHANNEL, CHROMATIC, OPTICS, RING, SUMMARY
 
 from madmatch.errors import DeckError
+from madmatch.optics.observation import SIGMA_MATRIX
 
 ORBIT = "hkick = 4e-4; vkick = -3e-4;"
 RINGS = {
@@ -68,6 +69,38 @@ def test_ripken_functions_matrices_and_beam_sizes(pair):
     pair.assert_same_columns(
         "re11 re12 re13 re16 re34 re42 re51 re56 sig11 sig12 sig13 sig33 sig15", floor=1e-15
     )
+
+
+@pytest.mark.parametrize(
+    "twiss",
+    ["volts = 0.02; twiss;", "volts = 0.02; twiss, x=1e-3, centre;", "twiss, r11=0.1, alfy=0.2;"],
+)
+def test_the_beam_matrix_of_a_ring_is_that_of_its_modes(pair, twiss):
+    pair.run(f"{RING} beam, et=7e-3; twist = 0.01; {twiss}")
+    pair.assert_same_columns(" ".join(SIGMA_MATRIX), rel=1e-8, floor=1e-18)
+
+
+def test_kept_orbits_and_named_tables(pair):
+    pair.assert_same_variables(RING + ORBIT + """
+        twiss, keeporbit=first, table=ring1; hkick = -2e-4; twiss, keeporbit; hkick = 0;
+        twiss, useorbit=first, betx=5, bety=5; got.named = table(twiss, probe, x);
+        twiss, useorbit, betx=5, bety=5, px=1e-5; got.default = table(twiss, probe, x);
+        twiss, betx=5, bety=5; got.unused = table(twiss, probe, x);
+        twiss, useorbit=first, table=ring2; got.closed = table(ring2, probe, y);
+        got.earlier = table(ring1, probe, x); got.left = table(twiss, probe, betx);
+        twiss, useorbit=first, range=probe/#e, betx=5, bety=5; got.range = table(twiss, probe, x);
+        twiss, keeporbit=part, range=probe/#e, betx=5, bety=5, x=1e-3;
+        twiss, useorbit=part, betx=5, bety=5; got.open = table(twiss, probe, x);
+    """, rel=1e-7)  # fmt: skip
+
+
+def test_a_kept_orbit_starts_the_search_for_the_closed_one(pair):
+    pair.assert_same_variables(RING + """
+        twiss, pt=1e-3, keeporbit; twiss, useorbit; got.used = table(twiss, probe, x);
+        coguess, pt=2e-3; twiss, useorbit; got.both = table(twiss, probe, x); coguess, clear;
+        match, useorbit=default; vary, name=idle; constraint, range=probe, x=0; lmdif, calls=1; endmatch;
+        got.matched = tar;
+    """, rel=1e-7)  # fmt: skip
 
 
 def test_columns_that_were_not_asked_for_are_zero(pair):
@@ -166,7 +199,8 @@ def test_a_table_keeps_the_strengths_of_its_own_time(run):
         ("twiss, betx=4, bety=4, r12=0.1; size = table(twiss, probe, sig13);", "'sig13'"),
         ("twiss, exact;", "does not support 'exact'"),
         ("twiss, range=probe/nowhere;", "no 'nowhere' in 'ring'"),
-        ("twiss; closest = table(summ, dqmin);", "does not compute 'dqmin'"),
+        ("volts = 0.02; phase = 0.5; twiss; size = table(twiss, probe, sig11);", "'sig11'"),
+        ("twiss, betx=4, bety=4, sig11=1e-6;", "does not support 'sig11'"),
         ("survey; x = table(survey, probe, x);", "would come from 'survey'"),
         ("efcomp, order=2;", "numbers would be wrong"),
     ],

@@ -13,7 +13,7 @@ from madmatch.commands.match_block import Knob, MatchBlock
 from madmatch.commands.optics import Request
 from madmatch.commands.sequences import stretch_in_use
 from madmatch.commands.stages import OpticsStage, Stage
-from madmatch.commands.twiss import initial_values, with_kept_orbit
+from madmatch.commands.twiss import initial_values, kept_guess, with_kept_orbit
 from madmatch.errors import DeckError, ParseError, Skipped, Suggestion
 from madmatch.lattice.sequence import Range
 from madmatch.matching.problem import InvalidProblem, Variable
@@ -92,7 +92,9 @@ def match(
             for key, value in given.items()
             if value.operator == ":=" and key in values
         }
-        request = Request(stretch, values, deltap, chrom=chrom, rmatrix=rmatrix)
+        request = Request(
+            stretch, values, deltap, chrom=chrom, rmatrix=rmatrix, guess=kept_guess(run, orbit)
+        )
         stages.append(OpticsStage(request, live, vlength))
     state.block = MatchBlock(run, stages, use_macro)
     if use_macro:
