@@ -114,3 +114,7 @@ def test_surprises_get_a_warning(run, deck, warning):
 def test_an_error_must_be_finite(run):
     with pytest.raises(DeckError, match="finite"):
         run(SHAKEN + "ealign, dx=1e308*10;")
+
+
+def test_an_element_across_the_beam_gives_no_traceback(run):
+    run(SHAKEN + "ealign, dphi=pi/2, dtheta=pi/2, dpsi=pi/4; twiss, betx=1, bety=1;")

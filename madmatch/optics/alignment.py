@@ -65,7 +65,8 @@ def _far_end(length: Array, angle: Array, tilt: Array, roll: Array) -> _Frame:
 def _into(frame: _Frame, reference: Reference) -> Maps:
     origin, axes = frame
     momenta = axes[:, :2, :2].swapaxes(1, 2)
-    positions = np.linalg.inv(axes[:, :2, :2])
+    # The inverse of that block of W, whose determinant is W₃₃.
+    positions = axes[:, 1::-1, 1::-1].swapaxes(1, 2) * [[1, -1], [-1, 1]] / axes[:, 2:, 2:]
     slope = axes[:, :2, 2] / axes[:, 2, 2, None]
     distance = origin[:, 2] + (slope * origin[:, :2]).sum(axis=1)
 
