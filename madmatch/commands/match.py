@@ -14,7 +14,7 @@ from madmatch.commands.match_traps import warn_of_traps
 from madmatch.commands.optics import Request
 from madmatch.commands.sequences import stretch_in_use
 from madmatch.commands.stages import OpticsStage, Stage
-from madmatch.commands.twiss import initial_values, with_kept_orbit
+from madmatch.commands.twiss import initial_values, kept_guess, with_kept_orbit
 from madmatch.errors import DeckError, ParseError, Skipped
 from madmatch.lattice.sequence import Range
 from madmatch.matching.problem import InvalidProblem, Variable
@@ -94,7 +94,9 @@ def match(
             for key, value in given.items()
             if value.operator == ":=" and key in values
         }
-        request = Request(stretch, values, deltap, chrom=chrom, rmatrix=rmatrix)
+        request = Request(
+            stretch, values, deltap, chrom=chrom, rmatrix=rmatrix, guess=kept_guess(run, orbit)
+        )
         stages.append(OpticsStage(request, live, vlength))
     state.block = MatchBlock(run, stages, use_macro)
     if use_macro:
