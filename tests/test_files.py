@@ -150,6 +150,16 @@ def doubling(first, step, count):
             "more than 5,000,000",
             id="billions",
         ),
+        pytest.param(
+            doubling(
+                "d: marker; s0: sequence, l=1; d, at=0; endsequence;",
+                "s{n}: sequence, l=2*{size}, refer=entry; s{m}, at=0; s{m}, at={size}; endsequence;",
+                40,
+            )
+            + "use, sequence=s40;",
+            "more than 5,000,000",
+            id="billions in sequences",
+        ),
     ],
 )
 def test_what_would_never_end_is_refused(run, deck, text):

@@ -328,3 +328,10 @@ def test_a_sequence_defined_after_use_voids_the_selection(pair):
         select, flag=makethin, class=quadrupole, slice=4; makethin, sequence=s; use, sequence=s;
         twiss, betx=1, bety=1; got = table(twiss, tablelength);""")
     assert "selection of slices is ignored" in pair.ours.warnings
+
+
+def test_slices_follow_a_class_that_changed_later(pair):
+    pair.assert_same_variables("""lens: quadrupole, l=1, k1=0.1; qa: lens; qb: lens, k1=0.1; lens, k1=0.3;
+        s: sequence, l=4; qa, at=1; qb, at=3; endsequence; beam; use, sequence=s;
+        makethin, sequence=s; use, sequence=s; twiss, betx=1, bety=1;
+        got1 = table(twiss, qa, k1l); got2 = table(twiss, qb, k1l);""")

@@ -19,7 +19,16 @@ Attribute: TypeAlias = Value | str | tuple[Value, ...]
 class Element:
     """A cell with a formula may be shared between elements; one that holds a number never is."""
 
-    __slots__ = ("attributes", "design", "has_own_cells", "name", "parent", "placement", "type")
+    __slots__ = (
+        "attributes",
+        "design",
+        "former",
+        "has_own_cells",
+        "name",
+        "parent",
+        "placement",
+        "type",
+    )
 
     def __init__(self, name: str, element_type: ElementType) -> None:
         self.name, self.type = name, element_type
@@ -28,6 +37,8 @@ class Element:
         self.placement: Placement | None = None  # if it was defined inside a sequence
         self.design: Design | None = None  # once the optics has read it
         self.has_own_cells = False
+        # Of a class: each value that it has replaced, and that its members may still hold.
+        self.former: list[Attribute] | None = None
 
     def inherit(self, parent: Element) -> None:
         """Start again as a copy of `parent`, which it does not follow afterwards."""
@@ -37,7 +48,7 @@ class Element:
                 if isinstance(value, Cell) and value.formula is None:
                     attributes[name] = float(value.value)
         if parent is not self:
-            self.parent = parent
+            self.parent, parent.former = parent, parent.former or []
         self.type, self.attributes, self.design = parent.type, attributes, None
 
     def is_a(self, class_name: str) -> bool:

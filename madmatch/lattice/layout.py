@@ -12,7 +12,7 @@ import numpy as np
 from madmatch.errors import DeckError, Hint, Suggestion
 from madmatch.lattice.catalogue import ELEMENT_TYPES
 from madmatch.lattice.element import Element
-from madmatch.lattice.sequence import REFER, Place, Placement, Range, Sequence
+from madmatch.lattice.sequence import MOST_ELEMENTS, REFER, Place, Placement, Range, Sequence
 from madmatch.optics.maps import Array, Indices
 from madmatch.values.cell import Cell, Value
 from madmatch.values.dual import Number
@@ -133,6 +133,11 @@ class Geometry:
                 if isinstance(item, Sequence)
                 else Flat([item], [length], [length / 2])
             )
+            if len(flat.elements) + len(inner.elements) > MOST_ELEMENTS:
+                name = self._sequence.name
+                raise DeckError(
+                    f"sequence '{name}' expands to more than {MOST_ELEMENTS:,} elements"
+                )
             flat.elements.extend(inner.elements)
             flat.lengths.extend(inner.lengths)
             flat.centres.extend([centre + (position - length / 2) for position in inner.centres])

@@ -56,6 +56,8 @@ class Machine:
                 continue
             if type(value) is tuple:
                 value += element.array(name)[len(value) :]
+            if element.former is not None and name in element.attributes:
+                element.former.append(element.attributes[name])
             element.attributes[name] = cast(Attribute, value)
             if self._layouts or element.design is not None:
                 is_length = name == "l" or (name == "angle" and element.type.name == "rbend")

@@ -180,12 +180,14 @@ def _present(value: Value) -> float:
 
 
 def _given_attributes(element: Element) -> Attributes:
-    """In slicing, MAD-X also takes what a class has gained since the element was defined."""
+    """In slicing, MAD-X also takes what a class was given after the element was defined."""
     attributes = element.attributes.copy()
     ancestor, seen = element.parent, {element}
     while ancestor is not None and ancestor not in seen and ancestor.type is element.type:
-        for name in sorted(ancestor.attributes.keys() - attributes.keys()):
-            attributes[name] = ancestor.attributes[name]
+        replaced = set(map(id, ancestor.former or ()))
+        for name, value in sorted(ancestor.attributes.items()):
+            if name not in attributes or id(attributes[name]) in replaced:
+                attributes[name] = value
         seen.add(ancestor)
         ancestor = ancestor.parent
     if any(member.has_own_cells for member in seen):

@@ -72,7 +72,7 @@ def periodic_functions(turn: Array) -> dict[str, Array]:
         split = (_trace(a) - _trace(d)) / 2
         discriminant = split**2 + determinant(r)
         if (discriminant.real < 0).any():
-            raise OpticsFailure("the coupled motion is unstable: the tunes lie on a sum resonance")
+            raise OpticsFailure("both planes are unstable: their tunes lie on a sum resonance")
         r = -r / (split + np.copysign(1, split.real) * np.sqrt(discriminant))[..., None, None]
         a, d = a - b @ r, d + r @ b
 

@@ -121,11 +121,11 @@ class Observation:
     @cached_property
     def frames(self) -> Array:
         r = self.r
-        if len(self._halved) and len(self.twiss.steps.timed):
+        if len(self._cut) and len(self.twiss.steps.timed):
             # As at an exit, the lattice functions travel at constant pt and do not feel t.
-            r, halves = r.copy(), self._halves.r.copy()
-            halves[:, :, T], halves[:, PT] = IDENTITY[T], IDENTITY[PT]
-            r[self._halved] = halves @ self._after_gap[1][self._halved]
+            r, parts = r.copy(), self._parts.r.copy()
+            parts[:, :, T], parts[:, PT] = IDENTITY[T], IDENTITY[PT]
+            r[self._cut] = parts @ self._after_gap[1][self._cut]
         frames: Array = r @ self.twiss.frames[self.boundary]
         return frames
 

@@ -21,6 +21,7 @@ from madmatch.optics.steps import Passage, Steps
 
 _ITERATIONS = 30
 _ROUND_OFF = 4e-15  # of the mismatch between neighbouring steps, relative to the orbit
+_LOST = 1.0  # m
 _STATIC = 1e-12  # terms in t below this have no effect
 _SETTLED = 1e-9  # a relative correction after which the next is lost in round-off
 
@@ -64,7 +65,7 @@ def _close_in_time(orbit: Orbit, turn: Array, tolerance: float) -> Orbit:
         if np.abs(gap).max() < max(tolerance, _STATIC):
             return orbit._replace(closed=6)
         turn = prefix_products(orbit.passage.jacobian)[-1]
-    raise OpticsFailure("no closed orbit was found with the cavities on")
+    raise OpticsFailure("no closed orbit was found in the longitudinal plane")
 
 
 def _relax(trial: Orbit, start: Array, closed: int) -> Orbit:
@@ -93,7 +94,17 @@ def _relax(trial: Orbit, start: Array, closed: int) -> Orbit:
         passage = Passage(passage.steps, points[:-1])
         if size <= _SETTLED * max(np.abs(points).max(), _STATIC):
             return Orbit(points, passage, closed)
-    raise OpticsFailure("no closed orbit was found" if closed else "the orbit grows without bound")
+    where = f"in the {_worst_plane(points)} plane"
+    raise OpticsFailure(
+        f"no closed orbit was found {where}" if closed else f"the orbit grows without bound {where}"
+    )
+
+
+def _worst_plane(points: Array) -> str:
+    """That of the first large excursion, since a nonlinear field passes it on to the other."""
+    sizes = np.nan_to_num(np.abs(points[:, [X, Y]]), nan=np.inf)
+    first = int((sizes.max(axis=1) >= min(sizes.max(), _LOST)).argmax())
+    return "horizontal" if sizes[first, 0] >= sizes[first, 1] else "vertical"
 
 
 def _closing_correction(turn: Array, gap: Array) -> Array:
