@@ -156,6 +156,8 @@ def _run(data: bytes, name: str, options: argparse.Namespace) -> int:
 def launch() -> None:
     """The entry point, which has the process to itself."""
     tune_process()
+    sys.stdout = sys.stdout or open(os.devnull, "w")  # noqa: SIM115
+    sys.stderr = sys.stderr or open(os.devnull, "w")  # noqa: SIM115
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")

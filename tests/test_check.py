@@ -90,6 +90,17 @@ def test_names_that_are_never_set(check):
         ("call, file=deck;", "calls itself without end"),
         ("else { a = 1; }", "follows no 'if'"),
         ("a = −1;", "minus sign"),
+        ("a = 1; /* note\nb = 2;", "deck:1:8: error: this comment is never closed"),
+        ('title, "ring;', "this quote is never closed"),
+        ("d: drift; l: line=(d, dd); use, sequence=l;", "'dd', which is not defined"),
+        ("a := b; b := a;", "circular definition"),
+        ("twiss, sequence=rnig;", "no sequence or line 'rnig'"),
+        ("twiss, beta0=none;", "no beta0 block 'none'"),
+        ("constraint, range=#s/nowhere, betx=3;", "no element 'nowhere'"),
+        (
+            "m(n): macro = { q.n: drift; }; i = 1; while (i < 3) { exec, m($i); i = i + 1; } q.2, l=1;",
+            "0 errors",
+        ),
     ],
 )
 def test_findings(check, deck, finding):

@@ -118,3 +118,19 @@ def test_an_error_must_be_finite(run):
 
 def test_an_element_across_the_beam_gives_no_traceback(run):
     run(SHAKEN + "ealign, dphi=pi/2, dtheta=pi/2, dpsi=pi/4; twiss, betx=1, bety=1;")
+
+
+@pytest.mark.parametrize(
+    "element",
+    [
+        "translation, dx=1e-3, dy=2e-3",
+        "yrotation, angle=0.01",
+        "elseparator, l=1, ex=1, ey=0.5",
+        "rfmultipole, knl={0, 0.01}, freq=100",
+    ],
+)
+def test_rarer_elements_are_misaligned_as_in_madx(pair, element):
+    pair.run(f"""beam, particle=proton, energy=3; e1: {element}; s: sequence, l=4; e1, at=1; endsequence;
+        use, sequence=s; select, flag=error, full; ealign, dx=1e-3, ds=2e-3, dpsi=1e-2, dtheta=1e-4;
+        twiss, betx=5, bety=5, x=1e-3, py=1e-4;""")
+    pair.assert_same_columns("x px y py betx bety dx")

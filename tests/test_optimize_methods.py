@@ -188,8 +188,8 @@ def test_nlopts_documented_exceptions_become_statuses(monkeypatch, error, status
 
     assert nlopt_binding.is_installed("LN_SBPLX")
     monkeypatch.setattr(nlopt.opt, "optimize", failing)
-    result = match(START, objective=bowl, method="LN_SBPLX")
-    assert (result.status, result.fmin) == (status, bowl(START))
+    result = match([2, 1], objective=bowl, method="LN_SBPLX")
+    assert (result.status, result.fmin) == (status, bowl([2, 1]))
 
 
 def test_direct_does_not_hang_at_a_minimum_on_a_limit():

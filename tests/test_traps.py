@@ -1,7 +1,7 @@
 """Warnings about decks that run, but not as they were meant."""
 
 import pytest
-from lattices import CHANNEL
+from lattices import CHANNEL, RING
 
 LINE = "beam; s: line=(q, d); d: drift, l=1; use, sequence=s;"
 FOCUS = "match, betx=1, bety=1; vary, name=kq; constraint, range=#e, betx=3; lmdif; endmatch;"
@@ -45,6 +45,16 @@ def matched(statements, method="lmdif"):
             matched("vary, name=g5; constraint, range=#e, betx=5 + spott;"),
             "'spott' is not set",
             "spott",
+        ),
+        (
+            matched("goal := 5 + off; vary, name=g5; constraint, range=#e, betx=goal;"),
+            "'off' is not set",
+            "goal",
+        ),
+        (
+            CHANNEL + "select, flag=twiss, column=betxx; twiss, beta0=inlet;",
+            "'betxx' is no quantity",
+            "twiss",
         ),
         (matched("vary, name=g5; constraint, expr = g5 = goal;"), "'goal' is not set", "goal"),
         (
@@ -98,3 +108,23 @@ def test_add2expr(pair):
         add2expr, var=got1, expr=c; add2expr, var=got1, expr="-c*2"; add2expr, var=got1, expr="*2";
         add2expr, var=got2, expr=c + b; add2expr, var=got3, expr=-c; c = 7;""")
     assert pair.ours.warnings.count("skipped") == 1
+
+
+def test_a_stray_quote_swallows_no_statement(pair):
+    pair.assert_same_variables('got = 1;\ntitle, "abc;\ngot = 2;\nprint, text="d";\n')
+    assert "quote is never closed" in pair.ours.warnings
+
+
+@pytest.mark.parametrize(
+    ("setting", "planes"),
+    [
+        ("kf = 0.1;", ["horizontal"]),
+        ("kd = 0;", ["vertical"]),
+        ("hkick = 0.3; sf = 50;", ["horizontal"]),
+    ],
+)
+def test_failed_optics_name_the_plane(run, setting, planes):
+    failure = run(f"{RING} {setting} twiss;").warnings.splitlines()[0]
+    assert [
+        name for name in ("horizontal", "vertical", "longitudinal") if name in failure
+    ] == planes

@@ -11,7 +11,7 @@ from madmatch.runtime.output import StyledLine
 
 _QUOTED = re.compile(r"'[^']*'")
 _SYNTAX = ("unexpected", "something is missing", "this '")
-_ALL_SHOWN = 12  # findings; of more, each kind shows its first
+_ALL_SHOWN = 12  # findings; of more, each kind shows its first in each file
 _LISTED = 3  # places after the first
 
 
@@ -19,7 +19,6 @@ class Findings:
     """It stands in for the run's output, of which a check has none."""
 
     def __init__(self) -> None:
-        self.statements = 0
         self._messages: dict[tuple[str, str], Message] = {}
 
     def print(self, text: str) -> None:
@@ -43,8 +42,11 @@ class Findings:
         for key, message in sorted(
             self._messages.items(), key=lambda pair: pair[1].severity == "error"
         ):
+            file = message.position and message.position.source.name
             alone = len(self._messages) <= _ALL_SHOWN or message.text.startswith(_SYNTAX)
-            kinds.setdefault(key if alone else _QUOTED.sub("", message.text), []).append(message)
+            kinds.setdefault(key if alone else (file, _QUOTED.sub("", message.text)), []).append(
+                message
+            )
         for first, *others in kinds.values():
             yield from message_lines(first._replace(callers=first.callers[:2]))
             if others:
@@ -53,11 +55,10 @@ class Findings:
 
     def _verdict(self, deck: str) -> StyledLine:
         errors, warnings = self.count("error"), self.count("warning")
-        counts = f"{_counted(errors, 'error')} and {_counted(warnings, 'warning')}"
-        found = f"{deck}: {counts} in {_counted(self.statements, 'statement')}."
+        found = f"{deck}: {_counted(errors, 'error')} and {_counted(warnings, 'warning')}."
         if errors:
-            return StyledLine(f"{found} It will not run as written.", "bad")
-        return StyledLine(f"{found} It should run.", "good")
+            return StyledLine(f"{found} Those statements will fail if they are reached.", "bad")
+        return StyledLine(f"{found} Nothing was found that stops it.", "good")
 
 
 def _counted(count: int, noun: str) -> str:

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from madmatch.commands.flow import macro_call
+from madmatch.commands.slicing import check_style
 from madmatch.commands.unsupported import UNSUPPORTED
-from madmatch.errors import DeckError, ParseError
+from madmatch.errors import DeckError, ParseError, Suggestion
+from madmatch.lattice.sequence import Line
 from madmatch.matching.methods import named
 from madmatch.matching.problem import InvalidProblem
 from madmatch.matching.settings import checked
@@ -25,6 +28,8 @@ _Keywords: TypeAlias = dict[str, Any]
 _HARMLESS = frozenset("sequence endsequence beam beta0 option create chdir stop return".split())
 _READING = ("call", "readtable", "removefile", "renamefile", "copyfile")
 _WRITTEN = ("to", "echo", "knobfile", "jacfile", "sectorfile")
+_ON_SEQUENCES = ("twiss", "match", "constraint", "global", "seqedit", "makethin", "save")
+_MADE_BY_A_RUN = re.compile(r"^#|\$|\.\.|_p_$|^drift_|_de[nx]$|_mke[nx]$")
 _BLOCKS = {"match": "endmatch", "seqedit": "endedit"}
 
 
@@ -77,6 +82,7 @@ class Rehearsal:
                 entry.live()
         if name in self._stand_ins:
             self._stand_ins[name](keywords)
+        self._look_up_names(name, keywords)
 
     def _set(self, names: Iterable[str]) -> None:
         for name in names:
@@ -125,7 +131,30 @@ class Rehearsal:
 
     def _use(self, given: _Keywords) -> None:
         if name := given.get("sequence") or given.get("period"):
-            self._run.machine.beamline(name)
+            machine = self._run.machine
+            if isinstance(machine.beamline(name), Line):
+                machine.layout(name)  # a sequence may not fit together with the values here
+
+    def _look_up_names(self, command: str, given: _Keywords) -> None:
+        run, machine = self._run, self._run.machine
+
+        def listed(key: str) -> list[Any]:
+            found = given.get(key) or []
+            return found if isinstance(found, list) else [found]
+
+        for name in filter(None, listed("sequence")) if command in _ON_SEQUENCES else ():
+            machine.beamline(name)
+        for name in listed("beta0"):
+            if name not in run.beta_blocks:
+                raise DeckError(
+                    f"there is no beta0 block '{name}'", hint=Suggestion(name, run.beta_blocks)
+                )
+        for place in (place.name for span in listed("range") for place in span):
+            known = place in machine.elements or place in machine.beamlines
+            if command != "select" and not (known or _MADE_BY_A_RUN.search(place)):
+                run.warn(f"there is no element '{place}'", hint=Suggestion(place, machine.elements))
+        if command == "makethin":
+            check_style(given.get("style", "teapot"))
 
     def _extract(self, given: _Keywords) -> None:
         machine = self._run.machine

@@ -1,8 +1,8 @@
 """Walks through a deck as the interpreter would, but computes no optics and changes no file.
 
 Definitions, assignments and the few commands that later statements depend on do run. Of the other
-commands only the attributes are read. Every branch is walked once, whatever its condition, and so
-is each distinct expansion of a macro. A fault is noted, and the walk goes on.
+commands only the attributes are read. Every branch is walked, whatever its condition, and so is
+each distinct expansion of a macro. A fault is noted, and the walk goes on.
 """
 
 from __future__ import annotations
@@ -19,13 +19,16 @@ from madmatch.errors import DeckError, Hint, ParseError
 from madmatch.runtime.declarations import Declaration
 from madmatch.runtime.files import Files
 from madmatch.runtime.interpreter import Interpreter, Return, Stop, deep_recursion
+from madmatch.runtime.scope import Deferred
 from madmatch.runtime.traps import warn_of_text
 from madmatch.syntax import ast
 from madmatch.syntax.reader import Block, Statement
 from madmatch.syntax.source import Position, Source
+from madmatch.values.cell import CircularDefinition
 
-_UNDEFINED = tuple(f"there is no {what}" for what in ("element", "sequence", "macro"))
-_EXPANSIONS_WALKED = 200  # of each macro
+_UNDEFINED = tuple(f"there is no {what}" for what in ("element", "sequence", "macro", "beta0"))
+_STEPS_OF_A_LOOP = 5000  # statements after its first pass
+_EXPANSIONS_WALKED = 2000  # of each macro
 
 
 class Walker(Interpreter):
@@ -33,6 +36,7 @@ class Walker(Interpreter):
         self.findings, self.names = Findings(), Names()
         super().__init__(COMMANDS, self.findings, files=files)
         self.on_compile = self.names.note_reading
+        self._steps = 0
         self._doubt = 0  # how many conditions the present statement stands under
         self._walked: dict[Block, set[Block]] = {}  # the expansions of each macro's body
         self._open_files: list[str] = []
@@ -43,6 +47,7 @@ class Walker(Interpreter):
         with deep_recursion(), np.errstate(all="ignore"):
             with suppress(Stop, Return):
                 self.run_block(Block(Source.of(name, text)))
+            self._find_circles()
             for macro in list(self.macros.values()):
                 if macro.body not in self._walked:
                     self._read_syntax(macro.body)
@@ -53,7 +58,7 @@ class Walker(Interpreter):
         after_if = False
         for statement in block:
             self.statement, node = statement, statement.node
-            self.findings.statements += 1
+            self._steps += 1
             try:
                 warn_of_text(self, statement)
                 if isinstance(node, ast.Control):
@@ -93,6 +98,14 @@ class Walker(Interpreter):
         except DeckError as error:
             self._note(error, statement)
         self._walk_body(statement)
+        # A loop may build names from its counter.
+        last_step = self._steps + _STEPS_OF_A_LOOP
+        with suppress(DeckError):
+            while (
+                node.keyword == "while" and self._steps < last_step and self._holds(statement, node)
+            ):
+                self._steps += 1
+                self._walk_body(statement)
 
     def _walk_body(self, statement: Statement) -> None:
         if statement.body is not None:
@@ -112,6 +125,17 @@ class Walker(Interpreter):
                     self._execute(statement)
             elif statement.body is not None:
                 self._read_syntax(statement.body)
+
+    def _find_circles(self) -> None:
+        for cell in list(self.variables.values()):
+            try:
+                cell.get()
+            except CircularDefinition as error:
+                assert isinstance(cell.formula, Deferred)
+                self._note(error, cell.formula.statement)
+                cell.set(0.0)  # so that the circle is reported once
+            except (DeckError, RecursionError):
+                pass
 
     def _note(self, error: DeckError, statement: Statement) -> None:
         self._locate(error, statement)

@@ -95,7 +95,7 @@ def _targets(run: Interpreter, given: Iterable[Given]) -> dict[str, dict[Relatio
         bounds = targets.setdefault(each.name, {})
         if relation == "=" or "=" in bounds:
             bounds.clear()
-        warn_of_unset_target(run, each.statement, each.phrase)
+        warn_of_unset_target(run, each.statement, each.phrase, through_formulas=True)
         bounds[relation] = each.value()
     return targets
 

@@ -50,4 +50,6 @@ def misalign(run: Interpreter, *errors: Given) -> None:
     offsets = np.array([[float(current(value)) for value in ordered] for _ in rows])
     if not np.isfinite(offsets).all():
         raise DeckError("an error of alignment must be a finite number")
+    # As in MAD-X, a translation draws its errors and does not feel them.
+    offsets[[layout.elements[row].type.name == "translation" for row in rows.tolist()]] = 0
     run.machine.misalign(layout, rows, offsets[:, : len(OFFSETS)], run.state(_ErrorOptions).add)

@@ -24,9 +24,7 @@ def make_thin(
     moreexpressions: int = 1,
 ) -> None:
     """Slice a sequence as `select, flag=makethin` says. It has to be `use`d again afterwards."""
-    if style not in STYLES:
-        text = f"style must be teapot, simple, collim or hybrid, not '{style}'"
-        raise DeckError(text, hint=Suggestion(style, STYLES))
+    check_style(style)
     if moreexpressions < 1:
         raise DeckError("madmatch does not support moreexpressions=0", hint="leave it out")
     thick = _sliceable(run, sequence)
@@ -35,6 +33,12 @@ def make_thin(
         make_consistent(run.machine)
     recipe = Recipe(style, makedipedge, makeendmarkers)
     Slicer(run.machine, recipe, run.state(Stock), run.warn).replace(thick)
+
+
+def check_style(style: str) -> None:
+    if style not in STYLES:
+        text = f"style must be teapot, simple, collim or hybrid, not '{style}'"
+        raise DeckError(text, hint=Suggestion(style, STYLES))
 
 
 def _sliceable(run: Interpreter, name: str) -> Sequence:

@@ -193,6 +193,11 @@ def publish(
         )
         for name in dict.fromkeys(selected):
             if name not in BUILT_IN:
+                if run.variables[name].unset:
+                    text = (
+                        f"the selected column '{name}' is no quantity and no variable, so it is 0"
+                    )
+                    run.warn(text, hint=Suggestion(name, BUILT_IN), routine=True)
                 table.add_user_column(run.variables[name])
     awaited = run.state(TwissState).awaited
     for label, (place, sequence) in list(awaited.items()) if fill_blocks else ():

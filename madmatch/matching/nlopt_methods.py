@@ -18,6 +18,7 @@ from madmatch.matching.status import CONVERGED, Status
 _WORTH_A_RESTART = 1e-6  # the relative gain of a run after which another one is tried
 _NEAR = 1e-7  # in first steps; so close to a minimum, its values differ by round-off
 _BAND = 5e-3  # the share of the region that counts as on an equality
+_ZOOM = 1e-3  # of the last runs of a method that stops well short of round-off
 _GENTLE = 0.1
 _DEPENDENT = 1e-6
 _ROUGH = 1e-7  # the relative accuracy of each local search of a global method
@@ -155,14 +156,15 @@ def _local_frame(search: Search, start: Point, least: Vector, uses_derivatives: 
 
 def _locally(search: Search, method: Method, submethod: Method | None) -> Status:
     """Started again while that pays, unless a tolerance of the user's ended the run."""
-    rules, first, with_ftol = search.rules, search.best, True
+    rules, with_ftol = search.rules, True
     has_ftol = bool(search.settings.get("ftol") or search.settings.get("frtol"))
-    assert first is not None
-    least, point = probed_steps(search, first), search.best
-    assert point is not None
+    assert search.best is not None
+    least, zoom = probed_steps(search, search.best), 1.0
+    point = first = search.best
     while not search.solved(point):
         before = search.best
         frame = _local_frame(search, point, least, (submethod or method).uses_derivatives)
+        frame = frame._replace(units=zoom * frame.units)
         tolerances = _tolerances(search, frame.units, with_ftol)
         # The many runs of a submethod cannot all go on to round-off.
         finest = method.finest if submethod is None else max(submethod.finest, _NEAR)
@@ -201,7 +203,9 @@ def _locally(search: Search, method: Method, submethod: Method | None) -> Status
             continue
         if status is Status.FTOL or (rules.has_xtol and status is not Status.ROUNDOFF):
             return status
-        if not (gained or search.try_harder()):
+        if not gained and method.finest and zoom == 1:
+            zoom = _ZOOM
+        elif not (gained or search.try_harder()):
             return status
     return Status.FMIN
 

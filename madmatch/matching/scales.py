@@ -8,8 +8,8 @@ from madmatch.matching.problem import Point, Vector
 from madmatch.matching.search import Search
 
 FIRST_STEP = 0.1  # relative
-_WEAK = 0.03  # of the strongest variable's effect
-_FAINT = 1e-4  # of the value that it acts on
+_WEAK = 0.5  # of the strongest variable's effect
+_FAINT = 1e-3  # of the value that it acts on
 
 
 def given_steps(search: Search) -> Vector:
@@ -32,7 +32,7 @@ def probed_steps(search: Search, start: Point) -> Vector:
     """A small value may be the variable's scale, or an accident. Its effect tells which."""
     steps, limits = first_steps(search, start.x), search.limits
     ceilings = np.minimum(max(steps.max(), FIRST_STEP), (limits.upper - limits.lower) / 4)
-    doubtful = np.flatnonzero((10 * steps <= ceilings) & (given_steps(search) == 0)).tolist()
+    doubtful = np.flatnonzero((5 * steps <= ceilings) & (given_steps(search) == 0)).tolist()
     if not doubtful or limits.moves_limited:
         return steps
 
@@ -43,13 +43,14 @@ def probed_steps(search: Search, start: Point) -> Vector:
         return None if point is None else np.abs(point.values - start.values)
 
     effects = [effect(index, step) for index, step in enumerate(steps.tolist())]
-    strongest = np.max([0 * start.values, *(each for each in effects if each is not None)], axis=0)
-    enough = np.maximum(_WEAK * strongest, _FAINT * np.abs(start.values))
-    for index in doubtful:
-        found = effects[index]
-        while (
-            found is not None and (found <= enough).all() and 10 * steps[index] <= ceilings[index]
-        ):
-            found = effect(index, 10 * steps[index])
-            steps[index] *= 1 if found is None else 10
+    for _ in range(2):  # the strongest may have grown too
+        strongest = np.max([0 * start.values, *(e for e in effects if e is not None)], axis=0)
+        enough = np.maximum(_WEAK * strongest, _FAINT * np.abs(start.values))
+        for index in doubtful:
+            found = effects[index]
+            while found is not None and (found <= enough).all() and steps[index] < ceilings[index]:
+                factor = np.clip((enough[found > 0] / found[found > 0]).min(initial=1e3), 2, 1e3)
+                step = min(factor * steps[index], ceilings[index])
+                if (found := effect(index, step)) is not None:
+                    steps[index], effects[index] = step, found
     return steps

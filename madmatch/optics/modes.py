@@ -77,15 +77,19 @@ def periodic_functions(turn: Array) -> dict[str, Array]:
         a, d = a - b @ r, d + r @ b
 
     values = {name: r[..., i // 2, i % 2] for i, name in enumerate(COUPLING)}
+    unstable = []
     for plane, label, m in (("x", "horizontal", a), ("y", "vertical", d)):
         skew = (m[..., 0, 0] - m[..., 1, 1]) / 2
         sine_squared = -m[..., 0, 1] * m[..., 1, 0] - skew**2
         if not (sine_squared.real > 0).all():
             cosine = float(np.ravel(_trace(m).real)[0] / 2)
-            raise OpticsFailure(f"the {label} plane is unstable: cos μ = {cosine:.6g}")
+            unstable.append(f"the {label} plane is unstable: cos μ = {cosine:.6g}")
+            continue
         sine = np.copysign(1, m[..., 0, 1].real) * np.sqrt(sine_squared)
         values[f"sin{plane}"] = sine
         values[f"bet{plane}"], values[f"alf{plane}"] = m[..., 0, 1] / sine, skew / sine
+    if unstable:
+        raise OpticsFailure("; ".join(unstable))
     dispersion = periodic_dispersion(turn)
     values.update((name, dispersion[..., i]) for i, name in enumerate(DISPERSION))
     return values

@@ -113,6 +113,9 @@ def _closing_correction(turn: Array, gap: Array) -> Array:
         correction: Array = np.linalg.solve(IDENTITY[:size, :size] - turn[:size, :size], gap)
     except np.linalg.LinAlgError:
         traces = {"horizontal": turn[X, X] + turn[PX, PX], "vertical": turn[Y, Y] + turn[PY, PY]}
-        plane = next((name for name in traces if abs(traces[name] - 2) < 1e-12), "longitudinal")
+        plane = next((name for name in traces if abs(traces[name] - 2) < 1e-12), None)
+        if plane is None and size < 6:  # the matrix is drowned by a lost orbit
+            return np.full(size, np.nan)
+        plane = plane or "longitudinal"
         raise OpticsFailure(f"there is no closed orbit: the {plane} tune is an integer") from None
     return correction

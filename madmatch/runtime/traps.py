@@ -7,7 +7,7 @@ from itertools import islice
 from typing import TYPE_CHECKING
 
 from madmatch.errors import Suggestion
-from madmatch.runtime.scope import Scope, variable_slots
+from madmatch.runtime.scope import Deferred, Scope, variable_slots
 from madmatch.syntax import ast
 from madmatch.syntax.lookalikes import described
 from madmatch.syntax.reader import Statement
@@ -35,6 +35,8 @@ def warn_of_text(run: Interpreter, statement: Statement) -> None:
 def warn_of_swallowed(run: Interpreter, statement: Statement, node: ast.Command) -> None:
     """Commas are optional in places, so a command can take the next one for its arguments."""
     tokens = statement.tokens
+    if '"' in tokens:
+        run.warn("this quote is never closed", statement.position(tokens.index('"')))
     for slot in range(node.name + 1, len(tokens)):
         before, token, after = tokens[slot - 1], tokens[slot], "".join(tokens[slot + 1 : slot + 2])
         if not (token[0].isalpha() and (before[-1].isalnum() or before[-1] in "\"')}._")):
@@ -66,10 +68,21 @@ def warn_if_frozen(run: Interpreter, name: str) -> None:
     )
 
 
-def warn_of_unset_target(run: Interpreter, statement: Statement, phrase: ast.Phrase) -> None:
+def warn_of_unset_target(
+    run: Interpreter, statement: Statement, phrase: ast.Phrase, through_formulas: bool = False
+) -> None:
+    seen: set[str] = set()
     for slot in variable_slots(statement, Scope(run, statement).compile(phrase)):
-        name = statement.tokens[slot]
-        if name not in run.variables or run.variables[name].unset:
-            known = (cell.name for cell in run.variables.values() if not cell.unset)
-            text = f"'{name}' is not set, so it is 0 in this constraint"
-            run.warn(text, statement.position(slot), Suggestion(name, known))
+        waiting = [statement.tokens[slot]]
+        while waiting:
+            cell = run.variables.get(name := waiting.pop())
+            if name in seen:
+                continue
+            seen.add(name)
+            if cell is None or cell.unset:
+                known = (each.name for each in run.variables.values() if not each.unset)
+                text = f"'{name}' is not set, so it is 0 in this constraint"
+                run.warn(text, statement.position(slot), Suggestion(name, known))
+            elif through_formulas and isinstance(formula := cell.formula, Deferred):
+                slots = variable_slots(formula.statement, formula.compile(formula.phrase))
+                waiting += [formula.statement.tokens[each] for each in slots]

@@ -62,6 +62,11 @@ class Statement:
 
     def unexpected(self, slot: Slot, stop: Slot | None = None) -> ParseError:
         """The error for a token that the grammar rejects, in a phrase that ends before `stop`."""
+        if self.tokens[-2:] == ["/", "*"] and not self.ended:
+            position = self.position(len(self.tokens) - 2, len(self.tokens))
+            return ParseError(
+                "this comment is never closed, and hides the rest of the file", position
+            )
         if slot >= (len(self.tokens) if stop is None else stop):
             return ParseError(
                 f"something is missing after '{self.tokens[slot - 1]}'", self.position(slot - 1)

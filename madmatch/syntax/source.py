@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 from madmatch.syntax.lookalikes import in_ascii
 
-# A string runs over several lines only where a value is expected, so that a stray quote elsewhere
-# cannot swallow the rest of a file.
-QUOTED = r""""[^"\n]*"|'[^'\n]*'|"(?:(?<=[=,]")|(?<=[=,] "))[^"]*\""""
+# A string runs over several lines only where a value is expected, and never past a line with a
+# `;`, so that a stray quote cannot swallow statements.
+QUOTED = r""""[^"\n]*"|'[^'\n]*'|"(?:(?<=[=,]")|(?<=[=,] "))[^";]*\n[^"\n]*\""""
 _STRING_OR_COMMENT = re.compile(rf"{QUOTED}|![^\n]*|//[^\n]*|/\*.*?(?:\*/|\Z)", re.DOTALL)
 _CONDITION = re.compile(r"\b(?:if|elseif|while)\s*\([^{};]*$")
 _NOT_NEWLINE = re.compile(r"[^\n]")
@@ -63,6 +63,8 @@ def clean(text: str) -> str:
             replacement, end = "!=", start + 2
         elif lowered.startswith("/*", start):
             replacement = _NOT_NEWLINE.sub(" ", found[0])
+            if not found[0].endswith("*/", 2):
+                replacement = "/*" + replacement[2:]  # which no statement takes, so it is reported
         else:
             replacement = " " * (end - start)
         pieces += lowered[done:start], replacement
