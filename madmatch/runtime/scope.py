@@ -9,6 +9,7 @@ from madmatch.lattice.sequence import Sequence
 from madmatch.runtime import lookups
 from madmatch.runtime.arithmetic import EXTRA_FUNCTIONS, FUNCTIONS, truncate
 from madmatch.runtime.expressions import Compiled, compile_arguments, compile_phrase
+from madmatch.runtime.mismatch import mismatch
 from madmatch.syntax import ast
 from madmatch.syntax.ast import Phrase
 from madmatch.syntax.grammar import Rejected
@@ -19,7 +20,12 @@ from madmatch.values.dual import Number
 if TYPE_CHECKING:
     from madmatch.runtime.interpreter import Interpreter
 
-_LOOKUPS = {"table": lookups.table, "tabindex": lookups.tabindex, "exist": lookups.exist}
+_LOOKUPS = {
+    "table": lookups.table,
+    "tabindex": lookups.tabindex,
+    "exist": lookups.exist,
+    "mismatch": mismatch,
+}
 _RANDOM_ARGUMENTS = {"ranf": 0, "gauss": 0, "tgauss": 1}
 _ALL_FUNCTIONS = (*FUNCTIONS, *EXTRA_FUNCTIONS, *_LOOKUPS, *_RANDOM_ARGUMENTS)
 
