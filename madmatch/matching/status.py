@@ -24,13 +24,14 @@ class Status(StrEnum):
     MAXTIME = "MAXTIME", 6, "the limit on time was reached"
     ROUNDOFF = "ROUNDOFF", 7, "round-off limits further progress"
     STOPPED = "STOPPED", 8, "the search was stopped"
+    BUDGET = "BUDGET", 9, "the budget of cost is spent"
     FAILURE = "FAILURE", -1, "the problem cannot be evaluated, or the method broke down"
     INVALID_ARGS = "INVALID_ARGS", -2, "NLopt refused the problem"
     OUT_OF_MEMORY = "OUT_OF_MEMORY", -3, "NLopt ran out of memory"
 
 
 STALLED = (Status.XTOL, Status.ROUNDOFF)
-CONVERGED = (Status.SUCCESS, Status.FMIN, Status.FTOL, *STALLED)
+CONVERGED = (Status.SUCCESS, Status.FMIN, Status.FTOL, Status.BUDGET, *STALLED)
 
 
 class Finished(Exception):
