@@ -54,9 +54,9 @@ def match(
     The `settings` are those of a deck's `optimize`. Raises `InvalidProblem`.
     """
     env = Environment(
-        settings, usrdef, command, _listed(equalities), _listed(inequalities), weights or {}
+        settings, usrdef, command, listed(equalities), listed(inequalities), weights or {}
     )
-    env.variables, initial = _start(variables, get, env)
+    env.variables, initial = starting_point(variables, get, env)
     if gradient is not None and objective is None:
         raise InvalidProblem("there is a gradient but no objective")
     goal = None if objective is None else Constraint(objective, jacobian=gradient, size=1)
@@ -84,12 +84,12 @@ def match(
     return published(record, recorder.history())
 
 
-def _listed(constraints: Constraints) -> list[Constraint]:
+def listed(constraints: Constraints) -> list[Constraint]:
     given = constraints if isinstance(constraints, Iterable) else [constraints]
     return [each if isinstance(each, Constraint) else Constraint(each) for each in given]
 
 
-def _start(
+def starting_point(
     given: Iterable[Variable | float] | Mapping[str, float] | None,
     get: Function | None,
     env: Environment,

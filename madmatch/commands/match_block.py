@@ -162,7 +162,7 @@ class MatchBlock:
     def solve(self, tolerance: float, method: Callable[[Search], Status]) -> None:
         """By one of MAD-X's methods."""
         self.settings = {}
-        self._drive(Search(self.problem(), self.values(), tolerance), lambda s: s.run(method))
+        self.drive(Search(self.problem(), self.values(), tolerance), lambda s: s.run(method))
 
     def plan(self, settings: Settings) -> Plan:
         from madmatch.matching.optimize import Plan
@@ -177,7 +177,7 @@ class MatchBlock:
         search = plan.search(self.values(), observer=Progress(run.report, run.warn))
         undoers = [knob.target.undoer() for knob in self.knobs.values()]
         try:
-            self._drive(search, plan.run)
+            self.drive(search, plan.run)
         finally:
             if self.settings.get("reset"):
                 self._withheld = dict(zip(self.knobs, self.values().tolist(), strict=True))
@@ -190,7 +190,7 @@ class MatchBlock:
             )
             run.report([StyledLine(text)])
 
-    def _drive(self, search: Search, method: Callable[[Search], Status]) -> None:
+    def drive(self, search: Search, method: Callable[[Search], Status]) -> None:
         """Leaves the variables at the best point, whatever happens."""
         self.has_run, self._withheld, self._controls = True, {}, search.controls
         self.run.last_match["stop"], status = 0.0, Status.STOPPED
