@@ -1,0 +1,113 @@
+"""What is asked of a trade-off curve, and the curve that comes back."""
+
+from __future__ import annotations
+
+import math
+from numbers import Integral, Real
+from typing import Literal, NamedTuple, TypeAlias
+
+import numpy as np
+
+from madmatch.matching.problem import InvalidProblem, Vector
+from madmatch.matching.status import Status
+
+Kind: TypeAlias = Literal["minimum", "saddle", "maximum"]
+Return: TypeAlias = Literal["diminishing", "growing"]
+
+COLUMNS = ("objective", "cost", "mu", "lambda", "pareto", "inflection")
+_PERFECT = 1e-10  # how near F must come to its perfect value, relative to that or to 1
+
+
+class Request(NamedTuple):
+    origin: Vector | None  # the cost is the squared distance from it, or else the last constraint
+    budget: float | None = None
+    goal: float | None = None
+    stationary: int = 1  # how many points with λ = 0 to look for
+    perfect: float | None = None  # the least that F can be, if that is known
+    maxcall: int = 0
+
+    def checked(self, names: list[str]) -> Request:
+        """`names` are the variables'. Raises `InvalidProblem`."""
+        for name in ("budget", "goal", "perfect"):
+            value = getattr(self, name)
+            if value is not None and not (isinstance(value, Real) and math.isfinite(value)):
+                raise InvalidProblem(f"{name} must be a finite number, not {value!r}", setting=name)
+        for name, least in (("stationary", 1), ("maxcall", 0)):
+            if not (isinstance(value := getattr(self, name), Integral) and int(value) >= least):
+                text = f"{name} must be a whole number of at least {least}, not {value!r}"
+                raise InvalidProblem(text, setting=name)
+        if self.budget is not None and self.goal is not None:
+            raise InvalidProblem("give a budget or a goal, not both", setting="goal")
+        if self.origin is not None and (self.budget or 0.0) < 0:
+            raise InvalidProblem("a sum of squares cannot meet a negative budget", setting="budget")
+        if taken := [name for name in names if name in COLUMNS]:
+            raise InvalidProblem(
+                f"the curve has a column '{taken[0]}' of its own", "rename the variable"
+            )
+        return self
+
+    @property
+    def threshold(self) -> float | None:
+        """The F up to which a match is perfect."""
+        return None if self.perfect is None else self.perfect + _PERFECT * max(abs(self.perfect), 1)
+
+    @property
+    def asks_for_perfection(self) -> bool:
+        """Its goal, if it has one, can be met only to round-off."""
+        if self.goal is None or self.perfect is None or self.threshold is None:
+            return self.goal is None
+        return self.perfect <= self.goal <= self.threshold
+
+
+class Row(NamedTuple):
+    x: Vector
+    objective: float
+    cost: float
+    lambda_: float
+    pareto: bool
+    inflection: Return | None  # what the gain for each unit of cost does from here on
+    stationary: Kind | None  # of F, where λ = 0
+    held: list[int]  # the variables that rest on a limit
+
+    @property
+    def mu(self) -> float:
+        return 0.0 + 1 / self.lambda_ if self.lambda_ else -math.inf
+
+
+class Curve(NamedTuple):
+    names: list[str]
+    request: Request
+    rows: list[Row]
+    chosen: int | None  # the row at which the variables are left, if there is any
+    status: Status
+    interruption: str | None  # why it ends before the stationary points that were asked for
+
+    @property
+    def is_perfect(self) -> bool | None:
+        """Whether it reaches a perfect match, if it is known what that would be."""
+        threshold = self.request.threshold
+        return None if threshold is None else any(r.objective <= threshold for r in self.rows)
+
+    @property
+    def shortfall(self) -> str | None:
+        """In what it did not do what was asked of it."""
+        budget, goal = self.request.budget, self.request.goal
+        if self.chosen is None:
+            return f"there is no curve: {self.interruption}"
+        if budget is not None and self.rows[self.chosen].cost > budget:
+            return f"even the least cost is over the budget of {budget:g}"
+        if self.interruption:
+            return f"the curve breaks off: {self.interruption}"
+        if self.status is Status.FAILURE:
+            return "the curve meets no minimum; a larger 'stationary' follows it further"
+        if goal is not None and self.status is not Status.FMIN:
+            return f"the curve does not reach the goal of {goal:g}"
+        return None
+
+    def columns(self) -> dict[str, Vector]:
+        cells = [
+            (*r.x, r.objective, r.cost, r.mu, r.lambda_, r.pareto, r.inflection is not None)
+            for r in self.rows
+        ]
+        names = [*self.names, *COLUMNS]
+        return dict(zip(names, np.array(cells, float).reshape(-1, len(names)).T, strict=True))

@@ -1,0 +1,134 @@
+"""The Pareto front: the points of the curve that no other beats in both objective and cost.
+
+Where the curve folds, several branches cover the same costs. The front changes from one to another
+where they cross in the plane of H and F, and the variables jump there. Cusps are nodes, so F and H
+are monotonic between neighbours. A cubic then says what a branch gives at any cost, and the
+crossings that it shows are solved for on the curve itself.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import combinations, pairwise
+
+import numpy as np
+
+from madmatch.matching.problem import EPSILON, Vector
+from madmatch.matching.tradeoff.between import arc_length, cubic, zero_between
+from madmatch.matching.tradeoff.course import COST, OBJECTIVE, Course, Node
+from madmatch.matching.tradeoff.curvature import is_locally_best
+
+_SHARES = np.linspace(0, 1, 129)[:, None]
+_LEVEL = 1e-10  # how closely a value is met, as a share of its change over the step
+_TIE = 1e-7  # of two objectives, as a share of that change
+_SPLICE_ITERATIONS = 6
+
+
+class _Arc:
+    """The curve between two neighbours."""
+
+    def __init__(self, course: Course, a: Node, b: Node) -> None:
+        self.a, self.b = a, b
+        ends = np.array([a.values, b.values])
+        slopes = np.array([a.slopes, b.slopes]) / course.factors * arc_length(course, a, b)
+        self.lowest, self.highest = ends.min(axis=0), ends.max(axis=0)
+        samples = np.clip(cubic(ends, slopes, _SHARES), self.lowest, self.highest)
+        self._samples = samples[samples[:, COST].argsort()]
+        self.tie = float(_TIE * np.ptp(ends[:, OBJECTIVE]) + round_off(ends[:, OBJECTIVE]))
+
+    def objective_at(self, cost: float) -> float:
+        return float(np.interp(cost, self._samples[:, COST], self._samples[:, OBJECTIVE]))
+
+
+def round_off(values: Vector) -> float:
+    return 16 * EPSILON * float(np.abs(values).max())
+
+
+def _neighbours(nodes: list[Node]) -> Iterator[tuple[Node, Node]]:
+    return ((a, b) for a, b in pairwise(nodes) if a.regime is b.regime and (a.x != b.x).any())
+
+
+def _candidates(course: Course, nodes: list[Node]) -> tuple[set[Node], list[_Arc]]:
+    best = {node for node in nodes if is_locally_best(course, node)}
+    return best, [_Arc(course, a, b) for a, b in _neighbours(nodes) if a in best or b in best]
+
+
+def on_front(course: Course, nodes: list[Node]) -> list[bool]:
+    best, arcs = _candidates(course, nodes)
+    values = np.array([node.values for node in nodes])
+
+    def is_beaten(node: Node) -> bool:
+        objective, cost = node.values
+        cheaper = values[values[:, COST] < cost - 1e-6 * abs(cost), OBJECTIVE]
+        if (cheaper < objective - round_off(objective)).any():
+            return True
+        return any(
+            arc.lowest[COST] <= cost <= arc.highest[COST]
+            and arc.objective_at(cost) < objective - arc.tie
+            for arc in arcs
+            if not ((arc.a.x == node.x).all() or (arc.b.x == node.x).all())
+        )
+
+    return [node in best and not is_beaten(node) for node in nodes]
+
+
+def splice(course: Course, nodes: list[Node]) -> None:
+    """Add a node to both branches wherever two cross."""
+    for first, second in combinations(_candidates(course, nodes)[1], 2):
+        low = max(first.lowest[COST], second.lowest[COST])
+        high = min(first.highest[COST], second.highest[COST])
+        if low >= high or (first.b.x == second.a.x).all():
+            continue
+        at_low, at_high = (first.objective_at(c) - second.objective_at(c) for c in (low, high))
+        if at_low * at_high < 0 and abs(at_low - at_high) > first.tie + second.tie:
+            guess = low + (high - low) * at_low / (at_low - at_high)
+            for arc, node in _crossing(course, (first, second), guess, (low, high)):
+                _insert(course, nodes, arc.a, arc.b, node)
+
+
+def _crossing(
+    course: Course, arcs: tuple[_Arc, _Arc], cost: float, within: tuple[float, float]
+) -> list[tuple[_Arc, Node]]:
+    """By Newton's method, since each branch has the slope λ."""
+    for _ in range(_SPLICE_ITERATIONS):
+        a, b = (_at_level(course, arc.a, arc.b, COST, cost) for arc in arcs)
+        gap = a.values[OBJECTIVE] - b.values[OBJECTIVE]
+        if abs(gap) <= min(arc.tie for arc in arcs) / 2:
+            return [(arcs[0], a), (arcs[1], b)]
+        cost -= gap / (lambda_of(course, a) - lambda_of(course, b))
+        if not within[0] <= cost <= within[1]:
+            break
+    return []
+
+
+def lambda_of(course: Course, node: Node) -> float:
+    """dF/dH, in the problem's own units. At μ = 0 it is given as -∞."""
+    of_objective, of_cost = node.weights * course.factors
+    return float(0.0 - of_cost / of_objective) if of_objective else -np.inf
+
+
+def _at_level(course: Course, a: Node, b: Node, function: int, level: float) -> Node:
+    """Where a function has that value, or just less."""
+    ends = np.array([a.values[function], b.values[function]])
+    margin = _LEVEL * float(np.ptp(ends)) + round_off(ends)
+    aim = max(level - margin, ends.min())
+    return zero_between(course, a, b, lambda node: node.values[function] - aim, margin)
+
+
+def _insert(course: Course, nodes: list[Node], a: Node, b: Node, node: Node) -> None:
+    """Between `a` and `b`, where others may have been put already."""
+    if node not in nodes:
+        start, stop = nodes.index(a) + 1, nodes.index(b)
+        between = [*nodes[start:stop], node]
+        nodes[start:stop] = sorted(between, key=lambda each: course.distance(a.place, each.place))
+
+
+def add_best_at(course: Course, nodes: list[Node], function: int, level: float) -> None:
+    """Add the node at which one function has that value, and the other is the least."""
+    found = [
+        (a, b, _at_level(course, a, b, function, level))
+        for a, b in _neighbours(nodes)
+        if (a.values[function] - level) * (b.values[function] - level) < 0
+    ]
+    if found:
+        _insert(course, nodes, *min(found, key=lambda each: each[2].values[1 - function]))

@@ -1,0 +1,176 @@
+"""Values and gradients at any point within the limits, and the functions that are made of them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias, TypeVar
+
+import numpy as np
+
+from madmatch.matching.problem import EPSILON, Mask, Point, Problem, Vector
+from madmatch.matching.result import Effort
+from madmatch.matching.rules import Rules
+from madmatch.matching.search import Search
+from madmatch.matching.settings import Controls
+from madmatch.matching.status import Finished, Status
+
+Level = TypeVar("Level", float, Vector)
+
+_STEP = EPSILON ** (1 / 3)  # of a central difference, relative to the variable's size
+_BENT = 1e-7  # a second difference, relative to the value, that is safely above round-off
+
+
+class Sample(NamedTuple):
+    point: Point
+    jacobian: Vector  # of the point's `errors`
+
+
+# A value and its gradient, given the constraints that count in a penalty.
+Function: TypeAlias = Callable[[Sample, Mask], tuple[float, Vector]]
+
+
+def row(index: int) -> Function:
+    """One of the problem's errors."""
+    return lambda sample, _: (float(sample.point.errors[index]), sample.jacobian[index])
+
+
+def penalty(weights: Vector) -> Function:
+    def function(sample: Sample, counting: Mask) -> tuple[float, Vector]:
+        residuals = sample.point.residuals * counting
+        return float(residuals @ residuals), 2 * (residuals * weights) @ sample.jacobian
+
+    return function
+
+
+def squared_distance(origin: Vector, units: Vector | float = 1.0) -> Function:
+    def function(sample: Sample, _: Mask) -> tuple[float, Vector]:
+        offset = (sample.point.x - origin) / units
+        return float(offset @ offset), 2 * offset / units
+
+    return function
+
+
+def blend(first: Function, second: Function, share: float) -> Function:
+    def function(sample: Sample, counting: Mask) -> tuple[float, Vector]:
+        (a, slope_a), (b, slope_b) = first(sample, counting), second(sample, counting)
+        return a + share * b, slope_a + share * slope_b
+
+    return function
+
+
+class _CurveRules(Rules):
+    """The best point is chosen from the finished curve. Until then it is the start."""
+
+    def __init__(self, problem: Problem, controls: Controls, maxcall: int) -> None:
+        super().__init__(problem, controls, -math.inf)
+        self._maxcall = maxcall
+
+    def prefers(self, point: Point, best: Point) -> bool:
+        return False
+
+    def before_call(self, best: Point | None) -> None:
+        super().before_call(best)
+        if 0 < self._maxcall <= self._controls.ncall:
+            raise Finished(Status.MAXCALL)
+
+
+class Probe(Search):
+    """A search that is after a curve, and needs more accurate derivatives than one for a point."""
+
+    def __init__(
+        self, problem: Problem, start: Vector, maxcall: int, controls: Controls | None = None
+    ) -> None:
+        super().__init__(problem, start, {"jstra": 2}, controls)
+        self.rules, self.maxcall = _CurveRules(problem, self.controls, maxcall), maxcall
+        self.target: float | None = None  # the value of F that the result is to be held against
+        self.differenced = False  # a gradient has needed finite differences
+        self._sizes = np.ones(len(start))
+        self._exact, self._exact_worked = problem.jacobian, False
+
+    def effort(self, status: Status, earlier: Effort) -> Effort:
+        effort = super().effort(status, earlier)._replace(last_step=0.0, passed_over=None)
+        if self.problem.has_objective:
+            return effort._replace(goal=self.target)
+        return effort._replace(tolerance=self.target)
+
+    def sizes(self, x: Vector) -> Vector:
+        """For each variable, a change that is large."""
+        return np.maximum(self._sizes, np.abs(x))
+
+    def measure_sizes(self, point: Point) -> None:
+        """A value tells nothing of a variable's scale if it is near zero. The curvature does."""
+        self._sizes = np.array([self._size(point, index) for index in range(len(point.x))])
+
+    def _size(self, point: Point, index: int) -> float:
+        """The change over which the curvature alone would double F."""
+        value = abs(float(point.x[index]))
+        step, level = max(1e-4 * value, 1e-12), abs(self._level(point))
+        while level and step < max(value, 1.0):
+            ends = self._stencil(point, index, step)
+            if ends is None:
+                break
+            _, bend = _parabola(point, index, ends, self._level)
+            if abs(bend) * step**2 > _BENT * level:
+                size = math.sqrt(level / abs(bend))
+                if size < step:  # F is all but zero here, and is no measure
+                    break
+                return max(value, size)
+            step *= 30
+        return value or 1.0
+
+    def _level(self, point: Point) -> float:
+        return point.f if self.problem.has_objective else point.penalty
+
+    def sample(self, x: Vector) -> Sample | None:
+        """At `x` brought within the limits. None if that point is invalid."""
+        point = self.evaluate(x)
+        if point is None:
+            return None
+        exact = None if self._exact is None else self._exact(point.x)
+        if exact is None and not self._exact_worked:
+            self._exact = None  # it is not this one point that has none
+        self._exact_worked |= exact is not None
+        jacobian = np.full((len(point.errors), len(x)), np.nan) if exact is None else exact
+        missing = ~np.isfinite(jacobian)
+        for index in np.flatnonzero(missing.any(axis=0)).tolist():
+            self.differenced = True
+            column = self._difference(point, index)
+            if column is None:
+                return None
+            jacobian[:, index] = np.where(missing[:, index], column, jacobian[:, index])
+        return Sample(point, jacobian)
+
+    @property
+    def gradient_noise(self) -> float:
+        """What finite differences make of round-off, relative to the value over the size."""
+        return float(EPSILON / _STEP) if self.differenced else 0.0
+
+    def _difference(self, point: Point, index: int) -> Vector | None:
+        room = self.limits.upper[index] - self.limits.lower[index]
+        if not room:
+            return np.zeros(len(point.errors))
+        ends = self._stencil(point, index, min(_STEP * self.sizes(point.x)[index], room / 4))
+        return None if ends is None else _parabola(point, index, ends, lambda p: p.errors)[0]
+
+    def _stencil(self, point: Point, index: int, step: float) -> tuple[Point, Point] | None:
+        """Two more points along a variable: one on either side, or else both on one."""
+        lower, upper = self.limits.lower[index], self.limits.upper[index]
+        for steps in ((step, -step), (step, 2 * step), (-step, -2 * step)):
+            xs = np.array([point.x, point.x])
+            xs[:, index] += steps
+            if ((lower <= xs[:, index]) & (xs[:, index] <= upper)).all():
+                first, second = map(self.evaluate, xs)
+                if first is not None and second is not None:
+                    return first, second
+        return None
+
+
+def _parabola(
+    point: Point, index: int, ends: tuple[Point, Point], read: Callable[[Point], Level]
+) -> tuple[Level, Level]:
+    """The slope at `point` and half the second derivative, of the parabola through three points."""
+    a, b = (float(end.x[index] - point.x[index]) for end in ends)
+    to_a, to_b = (read(ends[0]) - read(point)) / a, (read(ends[1]) - read(point)) / b
+    bend = (to_a - to_b) / (a - b)
+    return to_a - a * bend, bend

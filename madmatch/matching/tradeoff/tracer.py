@@ -1,0 +1,160 @@
+"""From a problem to its trade-off curve, and to the point at which the variables are left."""
+
+from __future__ import annotations
+
+import math
+from itertools import groupby
+
+import numpy as np
+
+from madmatch.matching.status import Finished, Status
+from madmatch.matching.tradeoff import front, start
+from madmatch.matching.tradeoff.course import COST, OBJECTIVE, Course, Node
+from madmatch.matching.tradeoff.curvature import kind_of
+from madmatch.matching.tradeoff.curve import Curve, Request, Return, Row
+from madmatch.matching.tradeoff.follower import Follower, Interrupted
+from madmatch.matching.tradeoff.probe import Probe, penalty, row, squared_distance
+
+_SAME_POINT = 1e-6  # in scaled units
+
+
+class Tracer:
+    def __init__(self, probe: Probe, request: Request) -> None:
+        if request.perfect is None and not probe.problem.has_objective:
+            request = request._replace(perfect=0.0)
+        self._probe, self._request = probe, request
+        self._course: Course | None = None
+        self._nodes: list[Node] = []
+        self._stop: Finished | None = None
+        self._closed = False
+
+    def run(self) -> Curve:
+        """Leaves the chosen point as the probe's best."""
+        probe, request = self._probe, self._request
+        probe.target = request.threshold if request.asks_for_perfection else request.goal
+        with np.errstate(all="ignore"):
+            for phase in (self._follow, self._refine):
+                try:
+                    phase()
+                except Finished as finished:
+                    self._stop = self._stop or finished
+            return self._curve()
+
+    def _follow(self) -> None:
+        course, self._nodes = self._open()
+        self._course = course
+        if self._nodes[-1].is_stationary(OBJECTIVE):
+            return
+        found, first = 0, self._nodes[0]
+        for node in Follower(course, self._nodes).landings():
+            found += node.is_stationary(OBJECTIVE)
+            self._closed = course.distance(node.place, first.place) < _SAME_POINT and found > 1
+            if found == self._request.stationary or self._closed:
+                return
+
+    def _open(self) -> tuple[Course, list[Node]]:
+        probe, origin = self._probe, self._request.origin
+        objective = row(-1) if probe.problem.has_objective else penalty(probe.weights)
+        cost = row(len(probe.weights) - 1) if origin is None else squared_distance(origin)
+        point = probe.evaluate(probe.limits.start)
+        if point is not None and origin is not None:
+            point = probe.evaluate(origin)
+        if point is not None:
+            probe.measure_sizes(point)
+        if point is None or (sample := probe.sample(point.x)) is None:
+            raise Interrupted("the functions are invalid at its start")
+        if origin is None:
+            try:
+                sample = start.least(probe, cost, sample)
+            except Interrupted as stop:
+                raise Interrupted(f"no minimum of the cost was found; {stop.reason}") from None
+        return start.opening(probe, (objective, cost), sample)
+
+    def _refine(self) -> None:
+        course, request = self._course, self._request
+        if course is None:
+            return
+        front.splice(course, self._nodes)
+        if request.budget is not None:
+            front.add_best_at(course, self._nodes, COST, request.budget)
+        elif request.goal is not None and not request.asks_for_perfection:
+            front.add_best_at(course, self._nodes, OBJECTIVE, request.goal)
+
+    def _curve(self) -> Curve:
+        names = [variable.name for variable in self._probe.problem.variables]
+        stop, course = self._stop, self._course
+        reason = None if stop is None else stop.status.meaning
+        reason = stop.reason if isinstance(stop, Interrupted) else reason
+        if course is None:
+            assert stop is not None
+            return Curve(names, self._request, [], None, stop.status, reason)
+        flags = front.on_front(course, self._nodes)
+        nodes = _distinct(self._nodes)
+        pareto = {node.x.tobytes() for node, flag in zip(self._nodes, flags, strict=True) if flag}
+        rows = [_row(course, node, node.x.tobytes() in pareto) for node in nodes]
+        chosen, status = self._choice(rows)
+        self._probe.keep(nodes[chosen].local.sample.point)
+        reason = "it has come back to its start" if self._closed else reason
+        return Curve(names, self._request, rows, chosen, status, reason)
+
+    def _choice(self, rows: list[Row]) -> tuple[int, Status]:
+        request, target, indices = self._request, self._probe.target, range(len(rows))
+        minima = [i for i in indices if rows[i].stationary == "minimum"]
+        end = _lowest(rows, minima or list(indices))
+        status = self._stop.status if self._stop else Status.XTOL if minima else Status.FAILURE
+        if request.budget is not None:
+            affordable = [i for i in indices if rows[i].cost <= request.budget]
+            if not affordable:
+                return min(indices, key=lambda i: rows[i].cost), Status.FAILURE
+            end = _lowest(rows, affordable)
+            if rows[end].stationary != "minimum" and len(affordable) < len(rows):
+                spent = math.isclose(rows[end].cost, request.budget, rel_tol=1e-6)
+                status = Status.BUDGET if spent or not self._stop else status
+                if status is Status.BUDGET and self._probe.problem.has_objective:
+                    self._probe.target = None  # to stay short of a perfect match was asked for
+        elif target is not None and not request.asks_for_perfection:
+            good = [i for i in indices if rows[i].objective <= target]
+            end = min(good, key=lambda i: rows[i].cost, default=end)
+        if self._probe.controls.stop:
+            return end, Status.STOPPED
+        return end, Status.FMIN if target is not None and rows[end].objective <= target else status
+
+
+def _lowest(rows: list[Row], indices: list[int]) -> int:
+    """By the objective. Of stationary points that round-off alone tells apart, the cheapest."""
+    values = np.array([rows[index].objective for index in indices])
+    tie = front.round_off(values.min()) + 1e-20 * abs(rows[0].objective)
+    tied = [index for index in indices if rows[index].objective <= values.min() + tie]
+    return min(tied, key=lambda index: (not rows[index].stationary, rows[index].cost))
+
+
+def _distinct(nodes: list[Node]) -> list[Node]:
+    """Of neighbours with the same variables, those that are special, or else one."""
+    kept = []
+    for _, group in groupby(nodes, key=lambda node: node.x.tobytes()):
+        run = list(group)
+        special = [node for node in run if node.fold or not node.multiplier]
+        kept += special or [max(run, key=lambda node: np.count_nonzero(node.regime.held))]
+    return kept
+
+
+def _row(course: Course, node: Node, pareto: bool) -> Row:
+    objective, cost = node.values.tolist()
+    return Row(
+        node.x,
+        objective,
+        cost,
+        front.lambda_of(course, node),
+        pareto,
+        _return_beyond(node),
+        kind_of(course, node, OBJECTIVE) if node.is_stationary(OBJECTIVE) else None,
+        np.flatnonzero(node.regime.held).tolist(),
+    )
+
+
+def _return_beyond(node: Node) -> Return | None:
+    """It diminishes from a maximum of |λ|, which is a minimum of |μ|."""
+    if not node.fold:
+        return None
+    is_peak = node.fold * node.multiplier > 0
+    return "diminishing" if is_peak == (node.regime.multiplied == COST) else "growing"
