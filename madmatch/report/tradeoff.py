@@ -1,0 +1,69 @@
+"""The summary of a trade-off curve, as lines of text."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from madmatch.matching.tradeoff.curve import Curve, Row
+from madmatch.runtime.output import StyledLine
+
+_BLANK = StyledLine("")
+
+
+def curve_summary(curve: Curve) -> Iterator[StyledLine]:
+    yield _BLANK
+    if curve.chosen is not None:
+        yield from _landmarks(curve)
+        yield _BLANK
+        count, on_front = len(curve.rows), sum(row.pareto for row in curve.rows)
+        yield StyledLine(
+            f"Of {count} points, the Pareto front has {on_front}. "
+            f"The variables are left at row {curve.chosen + 1}."
+        )
+        yield from _verdict(curve, curve.rows[curve.chosen])
+    if curve.shortfall:
+        yield StyledLine(f"{curve.shortfall[0].upper()}{curve.shortfall[1:]}.", "bad")
+
+
+def _landmarks(curve: Curve) -> Iterator[StyledLine]:
+    heading = f"{'Row':>5}  {'Objective':>15}  {'Cost':>15}  {'Lambda':>12}  Front  Trade-off curve"
+    yield StyledLine(heading, "heading")
+    yield StyledLine("-" * len(heading))
+    for index, row in enumerate(curve.rows):
+        if remarks := ", ".join(_remarks(curve, index)):
+            numbers = f"{row.objective:15.8e}  {row.cost:15.8e}  {row.lambda_:12.5e}"
+            front = "yes" if row.pareto else "no"
+            yield StyledLine(f"{index + 1:5}  {numbers}  {front:5}  {remarks}")
+
+
+def _remarks(curve: Curve, index: int) -> Iterator[str]:
+    rows, row = curve.rows, curve.rows[index]
+    before = rows[index - 1].held if index else []
+    if index == 0:
+        yield "start"
+    if index == len(rows) - 1:
+        yield "end"
+    if row.stationary:
+        yield row.stationary
+    if row.inflection:
+        yield f"inflection to {row.inflection} returns"
+    for variable in row.held:
+        if variable not in before:
+            yield f"{curve.names[variable]} is held at its limit"
+    for variable in before:
+        if variable not in row.held:
+            yield f"{curve.names[variable]} has left its limit"
+    if index == curve.chosen and not row.stationary:
+        yield "chosen"
+
+
+def _verdict(curve: Curve, chosen: Row) -> Iterator[StyledLine]:
+    request, best = curve.request, min(curve.rows, key=lambda row: row.objective)
+    if curve.is_perfect:
+        yield StyledLine("The curve reaches a perfect match.", "good")
+    elif request.perfect is not None:
+        ending = "stops at lambda = 0" if curve.rows[-1].stationary else "ends"
+        text = f"its best objective is {best.objective:.8g}, not {request.perfect:g}"
+        yield StyledLine(f"The curve {ending} without a perfect match: {text}.", "bad")
+    if chosen.stationary and not chosen.pareto:
+        yield StyledLine("Another point of the curve is better: choose it by a budget or a goal.")
