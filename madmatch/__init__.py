@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 __version__ = "0.1.0"
 __all__ = [
     "Constraint",
+    "Curve",
     "DeckError",
     "Environment",
     "History",
@@ -18,11 +19,13 @@ __all__ = [
     "Table",
     "Variable",
     "match",
+    "tradeoff",
 ]
 
 if TYPE_CHECKING:
     from madmatch.api import (
         Constraint,
+        Curve,
         DeckError,
         Environment,
         History,
@@ -34,6 +37,7 @@ if TYPE_CHECKING:
         Variable,
         match,
     )
+    from madmatch.api.tradeoff import tradeoff
 else:
 
     def __getattr__(name: str) -> object:

@@ -4,12 +4,14 @@ from madmatch.api.functions import match
 from madmatch.api.interpreter import Interpreter, Table
 from madmatch.api.model import Constraint, Environment, Variable
 from madmatch.api.results import History, Result
+from madmatch.api.tradeoff import Curve, tradeoff
 from madmatch.errors import DeckError
 from madmatch.matching.problem import InvalidProblem
 from madmatch.matching.status import Status
 
 __all__ = [
     "Constraint",
+    "Curve",
     "DeckError",
     "Environment",
     "History",
@@ -20,4 +22,5 @@ __all__ = [
     "Table",
     "Variable",
     "match",
+    "tradeoff",
 ]
