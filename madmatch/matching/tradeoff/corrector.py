@@ -73,12 +73,13 @@ class _Newton:
             self._walls = np.linalg.pinv(matrix, _WALL, hermitian=True)
 
     def _residual(self, place: Vector, local: Local) -> Vector:
-        gradient: Vector = self._regime.weights(place[-1]) @ local.gradients
-        return gradient * self._regime.free
+        gradient: Vector = self._regime.weights(place[-1]) @ local.gradients * self._regime.free
+        return gradient
 
     def _moved(self, place: Vector, step: Vector) -> Vector:
         course = self._course
-        return np.clip(place + step * self._movable * course.units, course.lower, course.upper)
+        moved: Vector = place + step * self._movable * course.units
+        return moved.clip(course.lower, course.upper)
 
     def settled(self, place: Vector) -> tuple[Vector, Local] | None:
         last = math.inf

@@ -113,7 +113,8 @@ class Course:
 
     def local(self, x: Vector, regime: Regime) -> Local | None:
         sample = self.probe.sample(x)
-        return None if sample is None else self.read(sample, regime)
+        local = sample and self.read(sample, regime)
+        return local if local and np.isfinite(np.linalg.norm(local.gradients)) else None
 
     def read(self, sample: Sample, regime: Regime) -> Local:
         values, gradients = zip(*(f(sample, regime.counting) for f in self.functions), strict=True)

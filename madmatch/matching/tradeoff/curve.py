@@ -94,13 +94,14 @@ class Curve(NamedTuple):
         budget, goal = self.request.budget, self.request.goal
         if self.chosen is None:
             return f"there is no curve: {self.interruption}"
-        if budget is not None and self.rows[self.chosen].cost > budget:
-            return f"even the least cost is over the budget of {budget:g}"
+        chosen = self.rows[self.chosen]
+        if budget is not None and chosen.cost > budget:
+            return f"the whole curve is over the budget of {budget:g}"
         if self.interruption:
-            return f"the curve breaks off: {self.interruption}"
+            return f"the curve ends early: {self.interruption}"
         if self.status is Status.FAILURE:
             return "the curve meets no minimum; a larger 'stationary' follows it further"
-        if goal is not None and self.status is not Status.FMIN:
+        if goal is not None and self.status is not Status.FMIN and chosen.objective > goal:
             return f"the curve does not reach the goal of {goal:g}"
         return None
 

@@ -93,31 +93,44 @@ class Tracer:
         pareto = {node.x.tobytes() for node, flag in zip(self._nodes, flags, strict=True) if flag}
         rows = [_row(course, node, node.x.tobytes() in pareto) for node in nodes]
         chosen, status = self._choice(rows)
-        self._probe.keep(nodes[chosen].local.sample.point)
+        self._probe.keep(point := nodes[chosen].local.sample.point)
+        if status is Status.FMIN and self._probe.problem.has_objective and not point.feasible:
+            status = Status.XTOL if rows[chosen].stationary else Status.STOPPED
         reason = "it has come back to its start" if self._closed else reason
         return Curve(names, self._request, rows, chosen, status, reason)
 
     def _choice(self, rows: list[Row]) -> tuple[int, Status]:
         request, target, indices = self._request, self._probe.target, range(len(rows))
-        minima = [i for i in indices if rows[i].stationary == "minimum"]
-        end = _lowest(rows, minima or list(indices))
-        status = self._stop.status if self._stop else Status.XTOL if minima else Status.FAILURE
+        minima = [index for index in indices if rows[index].stationary == "minimum"]
+        chosen = _lowest(rows, minima or list(indices))
+        status = Status.XTOL if minima else Status.FAILURE
+        if self._stop is not None:
+            status = self._stop.status
         if request.budget is not None:
-            affordable = [i for i in indices if rows[i].cost <= request.budget]
-            if not affordable:
-                return min(indices, key=lambda i: rows[i].cost), Status.FAILURE
-            end = _lowest(rows, affordable)
-            if rows[end].stationary != "minimum" and len(affordable) < len(rows):
-                spent = math.isclose(rows[end].cost, request.budget, rel_tol=1e-6)
-                status = Status.BUDGET if spent or not self._stop else status
-                if status is Status.BUDGET and self._probe.problem.has_objective:
-                    self._probe.target = None  # to stay short of a perfect match was asked for
+            chosen, status = self._within(request.budget, rows, status)
         elif target is not None and not request.asks_for_perfection:
-            good = [i for i in indices if rows[i].objective <= target]
-            end = min(good, key=lambda i: rows[i].cost, default=end)
+            good = [index for index in indices if rows[index].objective <= target]
+            chosen = min(good, key=lambda index: rows[index].cost, default=chosen)
         if self._probe.controls.stop:
-            return end, Status.STOPPED
-        return end, Status.FMIN if target is not None and rows[end].objective <= target else status
+            return chosen, Status.STOPPED
+        is_met = (
+            status is not Status.BUDGET and target is not None and rows[chosen].objective <= target
+        )
+        return chosen, Status.FMIN if is_met else status
+
+    def _within(self, budget: float, rows: list[Row], status: Status) -> tuple[int, Status]:
+        affordable = [index for index, each in enumerate(rows) if each.cost <= budget]
+        if not affordable:
+            return 0, Status.FAILURE
+        chosen = _lowest(rows, affordable)
+        best = rows[chosen]
+        is_spent = math.isclose(best.cost, budget, rel_tol=1e-6)
+        is_limiting = _lowest(rows, list(range(len(rows)))) not in affordable
+        if not is_limiting or (self._stop and not is_spent):
+            return chosen, status
+        if self._probe.problem.has_objective:
+            self._probe.target = None  # to stay short of a perfect match was asked for
+        return chosen, Status.BUDGET
 
 
 def _lowest(rows: list[Row], indices: list[int]) -> int:
