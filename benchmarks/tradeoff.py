@@ -155,6 +155,8 @@ def _transport_errors() -> None:
             print(
                 f"{lenses} quadrupoles at {strength:+} times the strength, {cost or 'change'}: "
                 f"F from {outcome.initial:.0f} to {outcome.final:.10f} in {outcome.seconds:.1f} s"
+                + " (it ends before λ = 0)"
+                * (not outcome.ends_at_zero)
             )
 
 
