@@ -2,8 +2,9 @@
 
 A cubic through the last two nodes predicts the next, and the corrector brings it onto the curve. A
 step is taken again at half the length if that fails, if the tangent turns too far, or if the
-orientation changes, which betrays a jump to another branch. No step passes m = 0, where the curve
-may be singular: the steps close in on that point until it can be extrapolated.
+orientation changes, which betrays a jump to another branch unless the step is very short. No step
+passes m = 0, where the curve may be singular: the steps close in on that point until it can be
+extrapolated.
 """
 
 from __future__ import annotations
@@ -31,6 +32,7 @@ _FIRST, _LONGEST, _SHORTEST = 0.05, 0.15, 1e-9
 _LANDING = 1e-3  # from which m = 0 is extrapolated
 _CROSSING = 1e-3  # within which another branch is taken to cross this one
 _BRANCH = 2e-2  # the first step on that one
+_TOUCHING = 1e-12  # a wall
 _FARTHEST = 1e9  # the reach of a curve that has no end
 
 _TURN, _SHARPEST_TURN = 0.2, 0.45  # of the tangent in one step, in radians
@@ -90,7 +92,7 @@ class Follower:
     def _advance(self, here: Node) -> Node | None:
         """By one step or to the next regime. If round-off bars the way to m = 0, that point."""
         to_wall, wall = regimes.next_wall(self._course, here)
-        if to_wall <= _SHORTEST * 1e-3:
+        if to_wall <= _TOUCHING:
             self._enter(regimes.past_wall(self._course, here, wall))
             return None
         length = min(self._length, _LONGEST * self._reach, _APPROACH * _distance_to_zero(here))
@@ -101,17 +103,20 @@ class Follower:
                 if (end := self._landing(here, _LONGEST)) is not None:
                     return end
                 raise Interrupted(BLOCKED)
-        if node.orientation * here.orientation < 0:
-            turn = turning(self._course, here, node, _BRANCH * self._reach)
-            if turn is not None:
-                self._enter(turn[0])
-                self.nodes.append(turn[1])
-                self._length = _BRANCH * self._reach
-                return None
+        if node.orientation * here.orientation < 0 and self._turn(here, node):
+            return None
         growth = _TURN / max(_angle(here, node), _TURN / 2)
         self._length = length * growth if growth < 2 else max(self._length, 2 * length)
         self._accept(here, node)
         return None
+
+    def _turn(self, here: Node, beyond: Node) -> bool:
+        """Onto the branch that crosses between these nodes, if that is the better one."""
+        turn = turning(self._course, here, beyond, _BRANCH * self._reach)
+        if turn is not None:
+            self.nodes += turn
+            self._before, self._length = None, _BRANCH * self._reach
+        return turn is not None
 
     def _trial(self, here: Node, length: float, wall: int | None) -> Node | None:
         course, normal = self._course, here.tangent

@@ -9,6 +9,7 @@ crossings that it shows are solved for on the curve itself.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import combinations, pairwise
 
 import numpy as np
@@ -19,7 +20,8 @@ from madmatch.matching.tradeoff.course import COST, OBJECTIVE, Course, Node
 from madmatch.matching.tradeoff.curvature import is_locally_best
 
 _SHARES = np.linspace(0, 1, 129)[:, None]
-_LEVEL = 1e-10  # how closely a value is met, as a share of its change over the step
+# How closely a value is met, as a share of its change over the step. Noise may rule out the first.
+_LEVELS = (1e-10, 1e-8, 1e-6, 1e-4)
 _TIE = 1e-7  # of two objectives, as a share of that change
 _SPLICE_ITERATIONS = 6
 
@@ -110,9 +112,17 @@ def lambda_of(course: Course, node: Node) -> float:
 def _at_level(course: Course, a: Node, b: Node, function: int, level: float) -> Node:
     """Where a function has that value, or just less."""
     ends = np.array([a.values[function], b.values[function]])
-    margin = _LEVEL * float(np.ptp(ends)) + round_off(ends)
-    aim = max(level - margin, ends.min())
-    return zero_between(course, a, b, lambda node: node.values[function] - aim, margin)
+    for share in _LEVELS:
+        margin = share * float(np.ptp(ends)) + round_off(ends)
+        aim = max(level - margin, ends.min())
+        node = zero_between(course, a, b, partial(_excess, function, aim), margin)
+        if node.values[function] <= level:
+            break
+    return node
+
+
+def _excess(function: int, level: float, node: Node) -> float:
+    return float(node.values[function] - level)
 
 
 def _insert(course: Course, nodes: list[Node], a: Node, b: Node, node: Node) -> None:

@@ -72,8 +72,7 @@ def _continued(course: Course, node: Node, regime: Regime) -> Node | None:
 def node_at(
     course: Course, sample: Sample, regime: Regime, multiplier: float, orientation: float
 ) -> Node | None:
-    """For a point that is known to be on the curve. With an orientation of 1 or 0, m rises
-    wherever det M is positive."""
+    """For a point that is known to be on the curve. With orientation 1, m rises if det M > 0."""
     local, orientation = course.read(sample, regime), orientation or 1.0
     if (hessians := course.hessians(local, regime, multiplier)) is None:
         return None
