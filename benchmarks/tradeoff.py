@@ -151,7 +151,7 @@ def _mismatches(seeds: int, degrees: float, attributes: str) -> None:
 def _transport_errors() -> None:
     for lenses, strength in ((6, 1.25), (6, -1.25), (7, 1), (8, 1)):
         for cost in ("", "absolute"):
-            outcome = follow(mistransported(lenses, strength), cost)
+            outcome = follow(mistransported(lenses, strength), f"maxcall=6000, {cost}")
             print(
                 f"{lenses} quadrupoles at {strength:+} times the strength, {cost or 'change'}: "
                 f"F from {outcome.initial:.0f} to {outcome.final:.10f} in {outcome.seconds:.1f} s"

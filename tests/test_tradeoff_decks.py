@@ -245,6 +245,14 @@ def test_the_channel_run_backwards_from_its_singular_end_gives_the_same_curve():
     )
 
 
+def test_a_budget_is_spent_in_spite_of_noise_in_the_gradients():
+    model, budget = Model(mismatched(2)), 0.010894049768326298 * (4 / 11)
+    spent = model.change(
+        madmatch.tradeoff(model.start, objective=model.mismatch, budget=budget).result.x
+    )
+    assert budget * (1 - 1e-6) < spent <= budget
+
+
 def gains_of_slsqp(seed, shares, starts):
     """Over the front, at the rows that are nearest to these shares of the end's cost."""
     model, random = Model(mismatched(seed)), np.random.default_rng(0)
