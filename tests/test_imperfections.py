@@ -123,7 +123,7 @@ def test_an_element_across_the_beam_gives_no_traceback(run):
 @pytest.mark.parametrize(
     "element",
     [
-        "translation, dx=1e-3, dy=2e-3",
+        "xrotation, angle=0.01",
         "yrotation, angle=0.01",
         "elseparator, l=1, ex=1, ey=0.5",
         "rfmultipole, knl={0, 0.01}, freq=100",
@@ -134,3 +134,9 @@ def test_rarer_elements_are_misaligned_as_in_madx(pair, element):
         use, sequence=s; select, flag=error, full; ealign, dx=1e-3, ds=2e-3, dpsi=1e-2, dtheta=1e-4;
         twiss, betx=5, bety=5, x=1e-3, py=1e-4;""")
     pair.assert_same_columns("x px y py betx bety dx")
+
+
+def test_a_translation_is_not_rolled_by_its_error(pair):
+    pair.run("""beam; t: translation, dx=1e-3, dy=2e-3; s: sequence, l=4; t, at=1; endsequence;
+        use, sequence=s; select, flag=error, full; ealign, dx=1e-3, dpsi=1e-2; twiss, betx=5, bety=5;""")
+    pair.assert_same_columns("x y")

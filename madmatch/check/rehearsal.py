@@ -56,6 +56,7 @@ class Rehearsal:
             "vary": lambda given: walker.names.note_varied(walker, given["name"]),
             "constraint": self._constraint,
             "objective": lambda given: given["expr"].unquoted().live(),
+            "tradeoff": lambda given: "cost" in given and given["cost"].unquoted().live(),
             "optimize": self._optimize,
             "add2expr": self._add_to_expression,
             **{f"setvars{kind}": self._set_variables for kind in ("", "_lin", "_knob", "_const")},

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from madmatch.optics.beamline import Beamline, Family
-from madmatch.optics.elements import BEND, MULTIPOLE, SROTATION, Kind
+from madmatch.optics.elements import BEND, MULTIPOLE, SROTATION, XROTATION, YROTATION, Kind
 from madmatch.optics.maps import (
     PT,
     PX,
@@ -31,7 +31,11 @@ from madmatch.optics.reference import Reference
 
 OFFSETS = ("dx", "dy", "ds", "dphi", "dtheta", "dpsi")  # m, m, m, rad, rad, rad
 # The parameters that place an element's far end.
-SHAPING = {BEND: ("angle", "tilt"), MULTIPOLE: ("angle", "k0l", "tilt"), SROTATION: ("angle",)}
+SHAPING = {
+    BEND: ("angle", "tilt"),
+    MULTIPOLE: ("angle", "k0l", "tilt"),
+    **dict.fromkeys((SROTATION, XROTATION, YROTATION), ("angle",)),
+}
 _POSITIONS, _MOMENTA = slice(X, Y + 1, 2), slice(PX, PY + 1, 2)
 
 
@@ -112,6 +116,9 @@ def _shapes(line: Beamline) -> Array:
         shapes[:2, thin.rows] = np.where(angle != 0, angle, dipole), tilt
     if rotations := line.family(SROTATION):
         shapes[2, rotations.rows] = rotations.parameter("angle")
+    # MAD-X takes the angle of either for that of a horizontal bend.
+    for turns in filter(None, map(line.family, (XROTATION, YROTATION))):
+        shapes[0, turns.rows] = turns.parameter("angle")
     return shapes
 
 
