@@ -41,20 +41,19 @@ def test_every_form_of_a_file_gives_the_same(tmp_path, form):
 
 
 @pytest.mark.parametrize(
-    ("deck", "named"),
+    ("statement", "named"),
     [
         ("x = 3 − 2;", "minus sign"),
-        ("q: quadrupole, k1=−1; x = -q->k1;", "minus sign"),
-        ("x ：= 1;", "fullwidth colon"),
-        ("x = 1； y = 2;", "fullwidth semicolon"),
-        ("print, text=“Go! Now”; x = 1;", "left double quotation mark"),
-        ("m(A): macro = { x = A – 1; }; exec, m(2);", "en dash"),
+        ("x：= 2;", "fullwidth colon"),
+        ("x = 2； y = 2;", "fullwidth semicolon"),
+        ("print, text=“Go”;", "left double quotation mark"),
+        ("m(Z): macro = { x = Z – 2; }; exec, m(2);", "en dash"),
     ],
 )
-def test_a_lookalike_is_named_and_read_as_meant(run, deck, named):
-    done = run(deck)
+def test_a_lookalike_is_named_and_has_no_effect(run, statement, named):
+    done = run("x = 1;\ufeff" + statement)
     assert done["x"] == 1
-    assert f"({named})" in done.warnings
+    assert done.warnings.count(f"({named})") == 1
 
 
 def test_lookalikes_in_comments_strings_and_notes_are_left_alone(run):

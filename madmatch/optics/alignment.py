@@ -116,9 +116,10 @@ def _shapes(line: Beamline) -> Array:
         shapes[:2, thin.rows] = np.where(angle != 0, angle, dipole), tilt
     if rotations := line.family(SROTATION):
         shapes[2, rotations.rows] = rotations.parameter("angle")
-    # MAD-X takes the angle of either for that of a horizontal bend.
-    for turns in filter(None, map(line.family, (XROTATION, YROTATION))):
-        shapes[0, turns.rows] = turns.parameter("angle")
+    if yaws := line.family(YROTATION):
+        shapes[0, yaws.rows] = -yaws.parameter("angle")
+    if pitches := line.family(XROTATION):
+        shapes[0, pitches.rows], shapes[1, pitches.rows] = pitches.parameter("angle"), np.pi / 2
     return shapes
 
 

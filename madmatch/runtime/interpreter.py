@@ -147,7 +147,7 @@ class Interpreter:
         for written in block:
             self.statement = statement = written
             try:
-                if written.source.lookalikes or not written.ended:
+                if not (written.ended and written.source.text.isascii()):
                     warn_of_text(self, written)
                 if isinstance(written.node, ast.Template):
                     self.statement = statement = self._complete(written)

@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-from bisect import bisect_left
 from itertools import islice
 from typing import TYPE_CHECKING
 
 from madmatch.errors import Suggestion
 from madmatch.runtime.scope import Deferred, Scope, variable_slots
 from madmatch.syntax import ast
-from madmatch.syntax.lookalikes import described
 from madmatch.syntax.reader import Statement
-from madmatch.syntax.source import Position
 
 if TYPE_CHECKING:
     from madmatch.runtime.interpreter import Interpreter
@@ -19,14 +16,9 @@ if TYPE_CHECKING:
 
 def warn_of_text(run: Interpreter, statement: Statement) -> None:
     """Of what is odd in how a statement is written."""
-    source = statement.source
-    if source.lookalikes:
-        _, start, length = statement.position(0, len(statement.tokens))
-        end = start + length + 1 if statement.body is None else statement.body.stop
-        first, last = (bisect_left(source.lookalikes, offset) for offset in (start, end))
-        for offset in source.lookalikes[first:last]:
-            text = f"{described(source.shown[offset])} is read as {source.text[offset]}"
-            run.warn(f"{text}; MAD-X does not do that", Position(source, offset), "retype it")
+    # Any other statement is skipped for such a character, and that warning names it.
+    if isinstance(statement.node, ast.Command) and (odd := statement.odd_character()):
+        run.warn(odd.text, odd.position, odd.hint)
     if not statement.ended and not isinstance(statement.node, ast.Invalid):
         last_token = statement.position(len(statement.tokens) - 1)
         run.warn("MAD-X would drop this statement, since it has no ';'", last_token)

@@ -7,6 +7,7 @@ it is reached. Decks keep notes after `stop`, and a macro's body need not parse 
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Iterator
 from functools import cached_property
 from itertools import islice
@@ -15,7 +16,6 @@ from madmatch.errors import DeckError, ParseError
 from madmatch.syntax import ast, parser
 from madmatch.syntax.ast import Phrase, Slot
 from madmatch.syntax.grammar import grammar
-from madmatch.syntax.lookalikes import described
 from madmatch.syntax.source import QUOTED, Position, Source
 from madmatch.syntax.stencils import Stencils, masked, scan
 
@@ -71,10 +71,8 @@ class Statement:
             return ParseError(
                 f"something is missing after '{self.tokens[slot - 1]}'", self.position(slot - 1)
             )
-        for odd, token in enumerate(self.tokens[: slot + 1]):
-            if not token.isascii() and len(token) == 1:
-                text = f"unexpected character {described(token)}"
-                return ParseError(text, self.position(odd), "retype it in plain ASCII")
+        if odd := self.odd_character():
+            return odd
         token, position = self.tokens[slot], self.position(slot)
         # In `a = 1 ⏎ b = 2` the fault shows at `b`, or only at the second `=`.
         for start in range(slot, max(slot - 3, 0), -1):
@@ -82,6 +80,15 @@ class Statement:
                 hint = f"is a ';' missing before '{self.tokens[start]}'?"
                 return ParseError(f"unexpected '{token}'", position, hint)
         return ParseError(f"unexpected '{token}'", position)
+
+    def odd_character(self) -> ParseError | None:
+        """For the first outside quotes that is not ASCII, such as a curly quote."""
+        for slot, token in enumerate(self.tokens):
+            if len(token) == 1 and not token.isascii():
+                name = unicodedata.name(token, f"U+{ord(token):04X}").lower()
+                text = f"unexpected character '{token}' ({name})"
+                return ParseError(text, self.position(slot), "retype it in plain ASCII")
+        return None
 
     def starts_a_line(self, slot: Slot) -> bool:
         return not self.source.line_around(self.position(slot).offset)[0].strip()

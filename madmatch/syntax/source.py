@@ -8,13 +8,12 @@ from bisect import bisect_right
 from functools import cached_property
 from typing import NamedTuple
 
-from madmatch.syntax.lookalikes import in_ascii
-
 # A string runs over several lines only where a value is expected, and never past a line with a
 # `;`, so that a stray quote cannot swallow statements.
 QUOTED = r""""[^"\n]*"|'[^'\n]*'|"(?:(?<=[=,]")|(?<=[=,] "))[^";]*\n[^"\n]*\""""
 _STRING_OR_COMMENT = re.compile(rf"{QUOTED}|![^\n]*|//[^\n]*|/\*.*?(?:\*/|\Z)", re.DOTALL)
 _CONDITION = re.compile(r"\b(?:if|elseif|while)\s*\([^{};]*$")
+_INVISIBLE = re.compile("[\u200b\u2060\ufeff]")  # such as the mark of a file that was appended
 _NOT_NEWLINE = re.compile(r"[^\n]")
 
 
@@ -85,17 +84,11 @@ class Source:
     def __init__(self, name: str, text: str, shown: str, start: Position | None = None) -> None:
         """`start` is where the text stands in another source."""
         self.name, self.text, self.shown, self._start = name, text, shown, start
-        self.lookalikes: list[int] = []  # offsets of characters that were replaced by ASCII ones
 
     @classmethod
     def of(cls, name: str, text: str) -> Source:
-        cleaned, lookalikes = clean(text), list[int]()
-        if not cleaned.isascii():
-            replaced, lookalikes = in_ascii(text, _STRING_OR_COMMENT)
-            cleaned = clean(replaced)
-        source = cls(name, cleaned, text)
-        source.lookalikes = lookalikes
-        return source
+        cleaned = clean(text)
+        return cls(name, cleaned if cleaned.isascii() else _INVISIBLE.sub(" ", cleaned), text)
 
     @cached_property
     def _line_starts(self) -> list[int]:
