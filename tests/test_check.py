@@ -93,6 +93,7 @@ def test_names_that_are_never_set(check):
         ("a = 1; /* note\nb = 2;", "deck:1:8: error: this comment is never closed"),
         ('title, "ring;', "this quote is never closed"),
         ("d: drift; l: line=(d, dd); use, sequence=l;", "'dd', which is not defined"),
+        ("m(Z): macro = { if (Z > 0) { n = Z - 1; exec, m($n); } }; exec, m(3);", "0 errors"),
         ("a := b; b := a;", "circular definition"),
         ("twiss, sequence=rnig;", "no sequence or line 'rnig'"),
         ("twiss, beta0=none;", "no beta0 block 'none'"),

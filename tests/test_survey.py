@@ -121,3 +121,11 @@ def test_what_cannot_be_surveyed(run, deck, message):
 
 def test_without_a_sequence_it_is_skipped(run):
     assert "no sequence is in use" in run("survey;").warnings
+
+
+@pytest.mark.parametrize(("head", "option"), [(", add_pass=1", ""), ("", ", perm_align_survey")])
+def test_a_survey_that_would_be_wrong_is_skipped(run, head, option):
+    done = run(f"beam; s: sequence, l=1{head}; endsequence; use, sequence=s; survey{option};")
+    assert "skipped" in done.warnings
+    with pytest.raises(DeckError, match="would come from 'survey'"):
+        done.more("z = table(survey, z, 1);")

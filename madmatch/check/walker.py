@@ -28,6 +28,7 @@ from madmatch.values.cell import CircularDefinition
 
 _UNDEFINED = tuple(f"there is no {what}" for what in ("element", "sequence", "macro", "beta0"))
 _STEPS_OF_A_LOOP = 5000  # statements after its first pass
+_RECURSIONS_WALKED = 20
 _EXPANSIONS_WALKED = 2000  # of each macro
 
 
@@ -174,7 +175,9 @@ class Walker(Interpreter):
 
     def walk_macro(self, description: str, body: Block, expansion: Block) -> None:
         walked = self._walked.setdefault(body, set())
-        if expansion not in walked and len(walked) < _EXPANSIONS_WALKED:
+        # No condition ends a recursion here, since every branch is walked.
+        has_room = len(walked) < _EXPANSIONS_WALKED and self._open[description] < _RECURSIONS_WALKED
+        if expansion not in walked and has_room:
             walked.add(expansion)
             self.run_nested(expansion, description)
 

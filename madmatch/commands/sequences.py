@@ -14,14 +14,25 @@ from madmatch.runtime.interpreter import Interpreter
 
 
 class Usage:
-    defined_since_use = False  # a sequence
+    def __init__(self) -> None:
+        self.defined_since_use = False  # a sequence
+        self.continued: set[str] = set()  # sequences whose survey MAD-X carries on past their end
 
 
-@command("sequence", ignored="at from", unsupported="add_pass next_sequ")
+@command("sequence", ignored="at from")
 def sequence(
-    run: Interpreter, *, l_: Given, refer: Name = "centre", refpos: Name | None = None
+    run: Interpreter,
+    *,
+    l_: Given,
+    refer: Name = "centre",
+    refpos: Name | None = None,
+    add_pass: int = 0,
+    next_sequ: Name | None = None,
 ) -> None:
-    """`name: sequence` starts a sequence of length `l`, with members up to `endsequence`."""
+    """`name: sequence` starts a sequence of length `l`, with members up to `endsequence`.
+
+    With `add_pass` or `next_sequ`, which mean nothing elsewhere, a `survey` is skipped.
+    """
     if run.open_sequence is not None:
         hint = f"'{run.open_sequence.name}' needs its endsequence first"
         raise DeckError("one sequence cannot be defined inside another", hint=hint)
@@ -29,6 +40,8 @@ def sequence(
         raise DeckError(
             f"refer must be entry, centre or exit, not '{refer}'", hint=Suggestion(refer, REFER)
         )
+    continued = run.state(Usage).continued
+    (continued.add if add_pass or next_sequ else continued.discard)(run.label())
     run.open_sequence = Sequence(run.label(), l_.value(), refer.replace("center", "centre"), refpos)
     run.open_block("endsequence", lambda _: setattr(run, "open_sequence", None))
 

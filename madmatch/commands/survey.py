@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from madmatch.commands.sequences import stretch_in_use
+from madmatch.commands.sequences import Usage, stretch_in_use
 from madmatch.commands.tables import write_table
+from madmatch.errors import Skipped
 from madmatch.lattice.layout import Stretch
 from madmatch.runtime.declarations import FileName, Name, command
 from madmatch.runtime.interpreter import Interpreter
@@ -21,7 +22,7 @@ def _surveyed(run: Interpreter, named: str | None) -> Stretch:
     return stretch
 
 
-@command("survey", unsupported="perm_align_survey", bare=dict.fromkeys(("file", "table"), "survey"))
+@command("survey", bare=dict.fromkeys(("file", "table"), "survey"))
 def survey(
     run: Interpreter,
     *,
@@ -34,10 +35,14 @@ def survey(
     psi0: float = 0.0,
     file: FileName | None = None,
     table: Name = "survey",
+    perm_align_survey: bool = False,
 ) -> None:
     """Compute the global position and direction of the reference orbit after each element."""
     run.lose_derivatives()
     stretch = _surveyed(run, sequence)
+    if perm_align_survey or stretch.layout.name in run.state(Usage).continued:
+        run.withheld_tables[table] = "survey"
+        raise Skipped("madmatch's survey has no perm_align_survey, add_pass or next_sequ")
     start = {"x": x0, "y": y0, "z": z0, "theta": theta0, "phi": phi0, "psi": psi0}
     direction = run.machine.reference(stretch.layout.name, 0.0).direction
     result = SurveyTable(table, stretch, start, direction)
