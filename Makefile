@@ -7,7 +7,7 @@ demo: .venv/installed
 	$(BIN)/madmatch examples/ring.madx
 
 test: .venv/installed-dev
-	$(BIN)/pytest
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses=auto
 
 check: .venv/installed-dev
 	$(BIN)/ruff check .

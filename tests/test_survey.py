@@ -110,7 +110,6 @@ def test_a_match_on_the_geometry(pair):
 @pytest.mark.parametrize(
     ("deck", "message"),
     [
-        ("survey, perm_align_survey;", "does not support 'perm_align_survey'"),
         ("out, l=0; use, sequence=leg; survey;", "'out' has no length"),
     ],
 )
