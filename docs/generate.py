@@ -27,6 +27,9 @@ _FAMILIES = {
     "constraints": "Constraints",
     "methods": "Methods",
     "tradeoff": "Trade-off curves",
+    "steering": "Steering a match",
+    "inspection": "Looking around",
+    "plotting": "Plots",
 }
 _INTRODUCTION = """# Commands
 

@@ -28,7 +28,13 @@ def _parser() -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     parser.add_argument(
-        "deck", nargs="?", help="the deck to run; standard input if left out or '-'"
+        "deck", nargs="?", help="the deck to run; without one, the prompt or standard input"
+    )
+    parser.add_argument(
+        "-i",
+        "--interactive",
+        action="store_true",
+        help="go on at the prompt after the deck, or where it failed",
     )
     parser.add_argument(
         "--json",
@@ -61,11 +67,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = _parser()
     options = parser.parse_args(arguments)
     piped = options.deck in (None, "-")
-    if piped and (sys.stdin is None or (options.deck is None and sys.stdin.isatty())):
+    at_terminal = sys.stdin is not None and sys.stdin.isatty()
+    prompt_only = options.deck is None and at_terminal and not options.check
+    options.interactive |= prompt_only
+    if options.interactive and (options.check or options.deck == "-" or not at_terminal):
+        parser.error("-i needs a terminal as its standard input, and takes no --check")
+    if piped and (sys.stdin is None or (options.deck is None and at_terminal and options.check)):
         parser.error("give a deck, or send one to standard input")
+    data = b""
     try:
-        with sys.stdin.buffer if piped else open(options.deck, "rb") as file:
-            data = file.read()
+        if not prompt_only:
+            with sys.stdin.buffer if piped else open(options.deck, "rb") as file:
+                data = file.read()
     except OSError as error:
         parser.error(f"cannot read '{options.deck or 'standard input'}': {error.strerror}")
     if options.check and options.json is not None:
@@ -126,7 +139,12 @@ def _run(data: bytes, name: str, options: argparse.Namespace) -> int:
     run = Interpreter(COMMANDS, terminal, options.strict, _files(name, options))
     status, problems = _RAN, list[Message]()
     try:
-        run.run(decode(data), name)
+        if options.interactive:
+            from madmatch.repl import converse
+
+            converse(run, terminal, None if options.deck is None else (decode(data), name))
+        else:
+            run.run(decode(data), name)
         terminal.flush()
     except DeckError as error:
         status, problems = _FAILED, [error.message]

@@ -25,7 +25,8 @@ MAY_IMPORT = {
     "report": {"errors", "matching", "runtime"},
     "commands": BASE | {"runtime", "matching", "report"},
     "check": BASE | {"runtime", "matching", "report", "commands"},
-    "api": BASE | {"runtime", "matching", "report", "commands"},
+    "repl": BASE | {"runtime", "matching", "report", "commands"},
+    "api": BASE | {"runtime", "matching", "report", "commands", "scan"},
 }
 
 

@@ -6,12 +6,15 @@ from madmatch.commands import (
     files,
     flow,
     imperfections,
+    inspection,
     match,
     methods,
+    plotting,
     printing,
     sequences,
     settings,
     slicing,
+    steering,
     survey,
     tables,
     tradeoff,
@@ -23,7 +26,7 @@ from madmatch.runtime.declarations import Declaration
 
 _FAMILIES = (
     flow, settings, printing, files, sequences, editing, slicing, imperfections, tables, twiss,
-    survey, match, constraints, methods, tradeoff,
+    survey, match, constraints, methods, tradeoff, steering, inspection, plotting,
 )  # fmt: skip
 SUPPORTED = [
     declaration

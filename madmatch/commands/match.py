@@ -9,7 +9,7 @@ from itertools import chain
 from typing import Any
 
 from madmatch.commands.flow import macro_call
-from madmatch.commands.match_block import Knob, MatchBlock
+from madmatch.commands.match_block import Knob, MatchBlock, Matches
 from madmatch.commands.match_traps import warn_of_traps
 from madmatch.commands.optics import Request
 from madmatch.commands.sequences import stretch_in_use
@@ -34,18 +34,12 @@ USER_QUANTITIES = ("mvar1", "mvar2", "mvar3", "mvar4")
 _NO_LIMIT = 1e20  # MAD-X's stand-in for infinity
 
 
-class _Matches:
-    def __init__(self) -> None:
-        self.block: MatchBlock | None = None
-        self.finished: list[Result] = []
-
-
 def finished_matches(run: Interpreter) -> list[Result]:
-    return run.state(_Matches).finished
+    return run.state(Matches).finished
 
 
 def open_block(run: Interpreter) -> MatchBlock:
-    block = run.state(_Matches).block
+    block = run.state(Matches).block
     if block is None:
         raise Skipped("this command belongs between match and endmatch")
     return block
@@ -75,7 +69,7 @@ def match(
     Initial values, `beta0` and `range` may be lists, with an entry for each `sequence`. With
     `vlength` the sequences are expanded anew at each step, so that lengths and positions can vary.
     """
-    state = run.state(_Matches)
+    state = run.state(Matches)
     if state.block is not None:
         raise Skipped("a match is open already", hint="it needs its endmatch first")
     stages: list[Stage] = []
@@ -108,7 +102,7 @@ def _abandon(run: Interpreter, block: MatchBlock, error: BaseException) -> None:
     """After Ctrl-C, what the methods have reached so far is the match's result."""
     if isinstance(error, KeyboardInterrupt) and block.has_run:
         _conclude(run, block)
-    run.state(_Matches).block, run.on_macro = None, None
+    run.state(Matches).block, run.on_macro = None, None
 
 
 def _values_for(initial: Iterable[Given], index: int) -> dict[str, Given]:
@@ -220,7 +214,7 @@ def _warn_of_replaced(run: Interpreter, value: Value, given: Given) -> None:
 @command("endmatch", ignored="increment")
 def end_match(run: Interpreter, *, knobfile: FileName | None = None) -> None:
     """Print the summary and set `tar`. `knobfile` gets each variable as initial + change*knob."""
-    state = run.state(_Matches)
+    state = run.state(Matches)
     if not run.close_block("endmatch") or state.block is None:
         return
     block = state.block
@@ -243,11 +237,13 @@ def end_match(run: Interpreter, *, knobfile: FileName | None = None) -> None:
 
 
 def _conclude(run: Interpreter, block: MatchBlock) -> Result:
-    state = run.state(_Matches)
+    state = run.state(Matches)
     state.block, run.on_macro = None, None
     result = block.finish()
     state.finished.append(result)
     run.variables.assign("tar", result.penalty)
+    for watcher in state.watchers:
+        watcher.concluded(block, result)
     if block.settings.get("info", 1):
         run.report(chain(match_summary(result), penalty_summary(result)))
     return result

@@ -6,7 +6,8 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, NamedTuple
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 
@@ -14,7 +15,8 @@ from madmatch.commands.optics import TwissState
 from madmatch.commands.stages import Goal, RowConditions, Sides, Stage
 from madmatch.commands.twiss import publish
 from madmatch.lattice.layout import Overlap
-from madmatch.matching.problem import Mask, Problem, Variable, Vector
+from madmatch.matching.history import Step
+from madmatch.matching.problem import Mask, Point, Problem, Variable, Vector
 from madmatch.matching.result import Effort, Result
 from madmatch.matching.search import Search
 from madmatch.matching.settings import Controls, Settings, under
@@ -32,6 +34,7 @@ from madmatch.values.dual import Dual, Trace, plain
 
 if TYPE_CHECKING:
     from madmatch.matching.optimize import Plan
+    from madmatch.matching.tradeoff.curve import Curve
 
 DEFAULT_TOLERANCE = 1e-6
 
@@ -44,6 +47,22 @@ class Knob(NamedTuple):
     initial: float
     knob_name: str
     written: Given
+
+
+class Watcher(Protocol):
+    def starting(self, block: MatchBlock) -> None:
+        """Before the block's first method, which starts wherever this leaves the variables."""
+
+    def concluded(self, block: MatchBlock, result: Result) -> None: ...
+
+
+class Matches:
+    """What a run keeps of its matches."""
+
+    def __init__(self) -> None:
+        self.block: MatchBlock | None = None  # the open one
+        self.finished: list[Result] = []
+        self.watchers: list[Watcher] = []
 
 
 class MatchBlock:
@@ -64,6 +83,8 @@ class MatchBlock:
         self._withheld: dict[str, float] = {}  # the best point of a method with `reset`
         self._started = time.perf_counter()
         self.goals: list[Goal] = []
+        self.history: list[Step] = []
+        self.curves: list[Curve] = []  # of `tradeoff`
 
     @property
     def last_stage(self) -> Stage:
@@ -165,10 +186,18 @@ class MatchBlock:
             self.has_objective,
         )
 
-    def solve(self, tolerance: float, method: Callable[[Search], Status]) -> None:
+    def prepare(self) -> None:
+        """Every method does this before it reads the variables."""
+        if not self.has_run:
+            for watcher in self.run.state(Matches).watchers:
+                watcher.starting(self)
+
+    def solve(self, name: str, tolerance: float, method: Callable[[Search], Status]) -> None:
         """By one of MAD-X's methods."""
+        self.prepare()
         self.settings = {}
-        self.drive(Search(self.problem(), self.values(), tolerance), lambda s: s.run(method))
+        search = Search(self.problem(), self.values(), tolerance)
+        self.drive(name, search, lambda search: search.run(method))
 
     def plan(self, settings: Settings) -> Plan:
         from madmatch.matching.optimize import Plan
@@ -184,10 +213,11 @@ class MatchBlock:
             # Limits for all variables are the magnets', and hold for the methods that follow too.
             kept = {field: getattr(limited, field) for field in ("lower", "upper", "slope")}
             self.knobs[name] = knob._replace(variable=knob.variable._replace(**kept))
+        self.prepare()
         search = plan.search(self.values(), observer=Progress(run.report, run.warn))
         undoers = [knob.target.undoer() for knob in self.knobs.values()]
         try:
-            self.drive(search, plan.run)
+            self.drive(plan.method.name, search, plan.run)
         finally:
             if self.settings.get("reset"):
                 self._withheld = dict(zip(self.knobs, self.values().tolist(), strict=True))
@@ -200,10 +230,11 @@ class MatchBlock:
             )
             run.report([StyledLine(text)])
 
-    def drive(self, search: Search, method: Callable[[Search], Status]) -> None:
+    def drive(self, name: str, search: Search, method: Callable[[Search], Status]) -> None:
         """Leaves the variables at the best point, whatever happens."""
         self.has_run, self._withheld, self._controls = True, {}, search.controls
         self.run.last_match["stop"], status = 0.0, Status.STOPPED
+        search.on_best = partial(self._note, name, tuple(v.name for v in search.problem.variables))
         try:
             status = method(search)
         finally:
@@ -212,6 +243,11 @@ class MatchBlock:
             self.acts = search.acts
             self._effort = search.effort(status, self._effort)
             self._record(status, math.inf if best is None else best.f, self._effort.calls)
+
+    def _note(self, method: str, names: tuple[str, ...], point: Point) -> None:
+        objective = point.f if self.has_objective else None
+        call, unmet = self._effort.calls + point.call, int(point.unmet.sum())
+        self.history.append(Step(method, call, names, point.x, point.penalty, objective, unmet))
 
     def _record(self, status: Status, fmin: float, calls: int) -> None:
         self.run.last_match.update(status=float(status.code), fmin=fmin, ncall=float(calls))

@@ -52,12 +52,12 @@ def jacobian(
         return Status.STOPPED
 
     if strategy == 2:
-        open_block(run).solve(tolerance, inspect)
+        open_block(run).solve("jacobian", tolerance, inspect)
     else:
         # Its `calls` are iterations, each of which may need differences and bisections.
         evaluations = calls * (len(open_block(run).knobs) + 4)
         method = partial(newton.jacobian, settings=settings, uniform=run.random.uniform)
-        _solve(run, method, tolerance, "LD_JACOBIAN", evaluations)
+        _solve(run, "jacobian", method, tolerance, "LD_JACOBIAN", evaluations)
 
 
 def _terms(factors: Vector, names: Iterable[str]) -> str:
@@ -84,7 +84,12 @@ def _inverse_lines(search: Search, matrix: Vector) -> Iterator[str]:
 
 
 def _solve(
-    run: Interpreter, method: Callable[[Search], Status], tolerance: float, general: str, calls: int
+    run: Interpreter,
+    name: str,
+    method: Callable[[Search], Status],
+    tolerance: float,
+    general: str,
+    calls: int,
 ) -> None:
     """MAD-X's methods know no objective. If there is one, their `general` counterpart runs."""
     block = open_block(run)
@@ -95,13 +100,13 @@ def _solve(
         run.warn(
             "MAD-X would drop this constraint, since 'expr' is not its last attribute", position
         )
-    block.solve(tolerance, method)
+    block.solve(name, tolerance, method)
 
 
 @command("lmdif")
 def lmdif(run: Interpreter, *, calls: int = 1000, tolerance: float = DEFAULT_TOLERANCE) -> None:
     """Solve by the Levenberg-Marquardt method, in about `calls` evaluations at most."""
-    _solve(run, partial(levenberg.lmdif, calls=calls - 1), tolerance, "LD_LMDIF", calls)
+    _solve(run, "lmdif", partial(levenberg.lmdif, calls=calls - 1), tolerance, "LD_LMDIF", calls)
 
 
 @command("simplex")
@@ -109,7 +114,14 @@ def simplex(run: Interpreter, *, calls: int = 1000, tolerance: float = DEFAULT_T
     """Minimise the penalty by the Nelder-Mead method, in at most `calls` evaluations."""
     from madmatch.matching import nlopt_methods
 
-    _solve(run, partial(nlopt_methods.simplex, calls=calls - 1), tolerance, "LN_COBYLA", calls)
+    _solve(
+        run,
+        "simplex",
+        partial(nlopt_methods.simplex, calls=calls - 1),
+        tolerance,
+        "LN_COBYLA",
+        calls,
+    )
 
 
 @command("migrad", ignored="strategy")
@@ -117,7 +129,9 @@ def migrad(run: Interpreter, *, calls: int = 1000, tolerance: float = DEFAULT_TO
     """Minimise the penalty by a variable-metric method, in about `calls` evaluations at most."""
     from madmatch.matching import nlopt_methods
 
-    _solve(run, partial(nlopt_methods.migrad, calls=calls - 1), tolerance, "LD_SLSQP", calls)
+    _solve(
+        run, "migrad", partial(nlopt_methods.migrad, calls=calls - 1), tolerance, "LD_SLSQP", calls
+    )
 
 
 @command("optimize", in_madx=False)

@@ -54,11 +54,13 @@ def tradeoff(
     try:
         _check(block, table, has_two_costs=bool(cost and absolute))
         request = Request(origin, budget, goal, stationary, perfect, maxcall)
+        block.prepare()
         with _reading(block, cost):
             curve = _trace(block, initial, request.checked(list(block.knobs)))
     except InvalidProblem as error:
         raise DeckError(error.text, _position(run, error.setting), error.hint) from None
 
+    block.curves.append(curve)
     numbers = {name: column.tolist() for name, column in curve.columns().items()}
     run.add_table(StoredTable(table, "user", numbers, {}, list(numbers)))
     run.report(curve_summary(curve))
@@ -134,5 +136,5 @@ def _trace(block: MatchBlock, initial: Vector, request: Request) -> Curve:
         return curves[0].status
 
     block.settings = {}
-    block.drive(probe, method)
+    block.drive("tradeoff", probe, method)
     return curves[0]

@@ -69,6 +69,8 @@ class Search:
         self.marks: Marks | None = None  # that every iteration had
         self.last_marks: Marks | None = None
         self.acts: Mask | None = None  # the derivatives that were not always zero
+        self.on_best: Callable[[Point], None] | None = None
+        self.on_call: Callable[[], None] | None = None
         self._futile = 0
         self._recent: dict[bytes, Point] = {}
 
@@ -142,12 +144,16 @@ class Search:
         """As the best."""
         self.last_step = 0.0 if self.best is None else point.f - self.best.f
         self.best = point
+        if self.on_best is not None:
+            self.on_best(point)
 
     def _call(self, x: Vector) -> Point | None:
         self.rules.before_call(self.best)
         self.controls.ncall += 1
         self._futile = 0
         point = self._point(x)
+        if self.on_call is not None:
+            self.on_call()
         if self._observer is not None:
             self._observer.evaluated(self, x, point)
         return point

@@ -89,6 +89,7 @@ class Interpreter:
         self._open_blocks: dict[str, _Opening] = {}  # by the command that has to close each
         self.on_macro: Callable[[Macro], None] | None = None
         self.on_compile: Callable[[Statement, Compiled], None] | None = None
+        self.afterwards: list[Callable[[], None]] = []  # to do once, however the text ends
         self.sources: dict[str, Source] = {}  # the files that have run
         self.frozen: dict[str, tuple[Statement, ast.Slot]] = {}  # attributes that read unset names
         self._open: Counter[str] = Counter()
@@ -121,6 +122,9 @@ class Interpreter:
                     if opening is not open_before.get(closing):
                         self._open_blocks.pop(closing).abandon(error)
                 raise
+            finally:
+                while self.afterwards:
+                    self.afterwards.pop(0)()
             if whole:
                 self.warn_of_open_blocks()
 

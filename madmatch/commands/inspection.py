@@ -1,0 +1,1 @@
+"""The commands that explain names, tables and commands."""

@@ -1,0 +1,19 @@
+"""The points that a match has passed through."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from madmatch.matching.problem import Vector
+
+
+class Step(NamedTuple):
+    """A point that was the best of its method when it was found."""
+
+    method: str
+    call: int  # counted through all methods of the match
+    names: tuple[str, ...]  # of the variables in `x`
+    x: Vector
+    penalty: float
+    objective: float | None
+    unmet: int  # constraints
