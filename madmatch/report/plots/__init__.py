@@ -1,0 +1,22 @@
+"""Pictures. matplotlib is slow to load, so import a module that draws only when it is needed.
+
+This one, `labels` and `content` do without it.
+"""
+
+from __future__ import annotations
+
+from pathlib import PurePath
+
+from madmatch.errors import DeckError
+
+
+def picture_format(name: str) -> str | None:
+    """By the extension, if madmatch can draw it."""
+    extension = PurePath(name).suffix[1:].lower()
+    return extension if extension in ("png", "svg", "pdf") else None
+
+
+def check_picture_name(name: str) -> None:
+    """Raises `DeckError`."""
+    if picture_format(name) is None:
+        raise DeckError(f"cannot draw '{name}': its name must end in .png, .svg or .pdf")

@@ -1,0 +1,124 @@
+"""The style that all pictures share, and their way into files."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any, BinaryIO, TypeAlias
+
+import matplotlib.style
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, NullLocator
+
+from madmatch.matching.problem import Vector
+from madmatch.report.plots import check_picture_name, picture_format
+from madmatch.runtime.files import Files
+
+Page: TypeAlias = Callable[[Figure], None]  # it sizes an empty figure, and fills it
+
+# Okabe and Ito's colours, which stay apart under every common colour blindness.
+BLUE, RED, GREEN, PURPLE, ORANGE, SKY = COLOURS = (
+    "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9",
+)  # fmt: skip
+INK, GREY, PALE = "#1a1a1a", "#808080", "#e4e4e4"
+WIDTH = 7.0  # inches, which is the text of a journal's page
+_LARGEST = 1e150  # matplotlib overflows on the ticks for numbers far beyond
+
+_STYLE: dict[str, Any] = {
+    "font.size": 9,
+    "axes.titlesize": 9,
+    "axes.titlelocation": "left",
+    "figure.titlesize": 10,
+    "xtick.labelsize": 8,
+    "ytick.labelsize": 8,
+    "legend.fontsize": 8,
+    "legend.frameon": False,
+    "legend.columnspacing": 1.4,
+    "legend.handletextpad": 0.5,
+    "axes.linewidth": 0.6,
+    "xtick.major.width": 0.6,
+    "ytick.major.width": 0.6,
+    "axes.axisbelow": True,
+    "axes.formatter.limits": (-3, 5),
+    "axes.formatter.use_mathtext": False,  # typesetting each tick as a formula is slow
+    "grid.color": PALE,
+    "grid.linewidth": 0.5,
+    "lines.linewidth": 1.3,
+    "lines.markersize": 4,
+    "savefig.dpi": 200,
+    "agg.path.chunksize": 20_000,
+    "pdf.fonttype": 42,  # journals refuse Type 3 fonts
+    "svg.fonttype": "none",
+    "svg.hashsalt": "madmatch",
+}
+# Without dates, the same picture is the same file.
+_METADATA: dict[str, dict[str, Any]] = {
+    "pdf": {"Creator": "madmatch", "CreationDate": None},
+    "svg": {"Creator": "madmatch", "Date": None},
+    "png": {"Software": "madmatch"},
+}
+
+
+def save(files: Files, name: str, pages: Iterable[Page]) -> None:
+    """Only a PDF takes more than one page. Raises `DeckError`."""
+    check_picture_name(name)
+    with files.replacing(name) as path, path.open("wb") as file, _styled():
+        _write(file, picture_format(name) or "", map(_drawn, pages))
+
+
+@contextmanager
+def _styled() -> Iterator[None]:
+    """The user's own settings of matplotlib do not count meanwhile, and are put back."""
+    with (
+        matplotlib.style.context(["default", _STYLE]),
+        warnings.catch_warnings(),
+        np.errstate(all="ignore"),
+    ):
+        warnings.simplefilter("ignore", UserWarning)  # of a missing glyph or a crowded page
+        yield
+
+
+def _drawn(page: Page) -> Figure:
+    figure = Figure(layout="constrained")
+    page(figure)
+    return figure
+
+
+def _write(file: BinaryIO, kind: str, figures: Iterable[Figure]) -> None:
+    if kind != "pdf":
+        (figure,) = figures
+        figure.savefig(file, format=kind, metadata=_METADATA[kind])
+        return
+    from matplotlib.backends.backend_pdf import PdfPages
+
+    with PdfPages(file, metadata=_METADATA[kind]) as book:
+        for figure in figures:
+            book.savefig(figure)
+
+
+def drawable(values: Vector) -> Vector:
+    """With NaN, which leaves a gap, for what no axis can hold."""
+    return np.where(np.abs(values) < _LARGEST, values, np.nan)
+
+
+def above_zero(values: Vector) -> Vector:
+    """For a logarithmic axis, on which an exact 0 is shown a decade below all the rest."""
+    positive = values[values > 0]
+    return np.where(values <= 0, positive.min() / 10 if len(positive) else 1e-30, values)
+
+
+def make_logarithmic(axes: Axes) -> None:
+    axes.set_yscale("log")
+    axes.yaxis.set_minor_locator(NullLocator())
+    low, high = axes.get_ylim()
+    if high < 100 * low:  # so that there are powers of ten to label
+        axes.set_ylim(10 ** np.floor(np.log10(low)), 10 ** np.ceil(np.log10(high)))
+    axes.yaxis.set_major_formatter(FuncFormatter(_power_of_ten))
+
+
+def _power_of_ten(value: float, _: int) -> str:
+    exponent = str(round(np.log10(value)))
+    return "10" + exponent.translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
