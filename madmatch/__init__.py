@@ -19,6 +19,7 @@ __all__ = [
     "Table",
     "Variable",
     "match",
+    "run_scan",
     "tradeoff",
 ]
 
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
         Table,
         Variable,
         match,
+        run_scan,
     )
     from madmatch.api.tradeoff import tradeoff
 else:

@@ -4,6 +4,7 @@ import gc
 import os
 import sys
 
+GARBAGE_THRESHOLDS = 200_000, 20, 100  # reading a lattice makes a million objects and no garbage
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # of glibc's mallopt
 
 
@@ -11,8 +12,7 @@ def tune_process() -> None:
     """Call it before NumPy is imported."""
     # The matrices are 6×6: threads only cost time, at start-up and after.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # Reading a lattice makes a million objects and no garbage.
-    gc.set_threshold(200_000, 20, 100)
+    gc.set_threshold(*GARBAGE_THRESHOLDS)
     # A twiss makes and frees megabytes of arrays. To get fresh pages from the system for each of
     # them would take longer than the arithmetic.
     os.environ.setdefault("NUMPY_MADVISE_HUGEPAGE", "0")

@@ -26,6 +26,7 @@ MAY_IMPORT = {
     "commands": BASE | {"runtime", "matching", "report"},
     "check": BASE | {"runtime", "matching", "report", "commands"},
     "repl": BASE | {"runtime", "matching", "report", "commands"},
+    "scan": BASE | {"runtime", "matching", "report", "commands", "check", "tuning"},
     "api": BASE | {"runtime", "matching", "report", "commands", "scan"},
 }
 

@@ -4,6 +4,7 @@ from madmatch.api.functions import match
 from madmatch.api.interpreter import Interpreter, Table
 from madmatch.api.model import Constraint, Environment, Variable
 from madmatch.api.results import History, Result
+from madmatch.api.scans import run_scan
 from madmatch.api.tradeoff import Curve, tradeoff
 from madmatch.errors import DeckError
 from madmatch.matching.problem import InvalidProblem
@@ -22,5 +23,6 @@ __all__ = [
     "Table",
     "Variable",
     "match",
+    "run_scan",
     "tradeoff",
 ]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -25,16 +24,13 @@ def _attempt(run: Interpreter, action: str, name: str) -> Iterator[None]:
 @command("system")
 def system(run: Interpreter, *text: Given) -> None:
     """Run a shell command."""
-    import subprocess
-
     if run.files.confined_to is not None:
         raise DeckError("--safe forbids 'system'")
     line = " ".join(given.text() for given in text)
     run.lose_derivatives()
     run.output.flush()
     with _attempt(run, "run", line):
-        status = subprocess.run(line, shell=True, cwd=run.files.folder, check=False).returncode
-        if status:
+        if status := run.files.run_shell(line):
             run.warn(f"the shell command ended with status {status}", routine=True)
 
 
@@ -42,9 +38,7 @@ def system(run: Interpreter, *text: Given) -> None:
 def change_folder(run: Interpreter, *, dir: FileName) -> None:
     """Change the working folder."""
     with _attempt(run, "change to", dir):
-        folder = run.files.path(dir).resolve()
-        os.stat(os.path.join(folder, os.curdir))
-        run.files.folder = folder
+        run.files.change_folder(dir)
 
 
 @command("removefile")
@@ -67,5 +61,7 @@ def copy_file(run: Interpreter, *, file: FileName, to: FileName, append: bool = 
     """Copy a file, or with `append` add it to the end of another."""
     with _attempt(run, "copy", file):
         data, target = run.files.bytes_of(file, run.files.path(file)), run.files.path(to)
+        if append and target.is_file():
+            data = run.files.bytes_of(to, target) + data
         with run.files.replacing(to) as draft:
-            draft.write_bytes(target.read_bytes() + data if append and target.is_file() else data)
+            draft.write_bytes(data)

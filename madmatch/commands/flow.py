@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 from contextlib import suppress
-from functools import lru_cache
 
 from madmatch.errors import DeckError, ParseError, Skipped, Suggestion
 from madmatch.runtime.arguments import Given
@@ -12,22 +11,14 @@ from madmatch.runtime.declarations import FileName, Name, command
 from madmatch.runtime.interpreter import Interpreter, Return, Stop
 from madmatch.runtime.macros import split_arguments
 from madmatch.syntax.reader import Block
-from madmatch.syntax.source import Source
 from madmatch.values.dual import plain
-
-_LONGEST_KEPT = 200_000  # characters of a file that stays parsed, since loops call the same ones
-
-
-@lru_cache(64)
-def _parsed(name: str, text: str) -> Block:
-    return Block(Source.of(name, text))
 
 
 @command("call")
 def call(run: Interpreter, *, file: FileName) -> None:
     """Run the statements of `file`."""
     name, text = run.read_file(file)
-    block = _parsed(name, text) if len(text) <= _LONGEST_KEPT else Block(Source.of(name, text))
+    block = run.files.parsed(name, text)
     run.sources[name] = block.source
     with suppress(Return):
         run.run_nested(block, f"file '{name}'")

@@ -68,13 +68,9 @@ def fill_knob(
     """Like `fill`, with the change of each variable when `knob` grows by 1, times `scale`."""
     target, cell = _stored(run, table), run.variables[knob]
     index = _row(target, row, may_append=True)
-    undo = cell.undoer()
-    try:
-        off = _variables(run, target)
-        cell.set(cell.get() + 1)
+    off = _variables(run, target)
+    with cell.raised_by(1):
         on = _variables(run, target)
-    finally:
-        undo()
     target.put_row(index, {name: scale * (on[name] - off[name]) for name in on})
 
 

@@ -11,6 +11,7 @@ from madmatch.lattice.catalogue import ARRAYS, TEXTS
 from madmatch.lattice.element import Element
 from madmatch.lattice.sequence import Sequence
 from madmatch.runtime.arithmetic import truncate
+from madmatch.runtime.pins import unnoticed_by
 from madmatch.runtime.scope import Deferred, Scope
 from madmatch.runtime.traps import warn_if_frozen
 from madmatch.syntax import ast
@@ -52,6 +53,12 @@ def assign(run: Interpreter, statement: Statement, node: ast.Assignment) -> None
 
     variables = run.variables
     qualifiers = [tokens[slot] for slot in node.qualifiers]
+    if name in variables.pins:
+        if not node.deferred or "const" in qualifiers:
+            # Evaluated all the same, so that later random numbers are those of an unpinned run.
+            with unnoticed_by(variables.pins.values()):
+                Scope(run, statement).evaluate(node.value)
+        return
     if name in variables.constants:
         if Scope(run, statement).evaluate(node.value) != variables[name].get():
             run.warn(

@@ -5,10 +5,15 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from functools import lru_cache
 from pathlib import Path
+from typing import IO
 
 from madmatch.errors import DeckError, Skipped
-from madmatch.syntax.source import decode
+from madmatch.syntax.reader import Block
+from madmatch.syntax.source import Source, decode
+
+_LONGEST_KEPT = 200_000  # characters of a file that stays parsed, since loops call the same ones
 
 
 class FileError(DeckError):
@@ -30,6 +35,11 @@ def explained(action: str, name: str, fault: type[FileError] = FileError) -> Ite
         raise fault(f"cannot {action} '{name}': {reason[:1].lower()}{reason[1:]}") from None
 
 
+@lru_cache(64)
+def _parsed(name: str, text: str) -> Block:
+    return Block(Source.of(name, text))
+
+
 class Files:
     def __init__(self, folder: Path, safe: bool = False) -> None:
         """If `safe`, nothing outside the `folder` may be changed."""
@@ -40,9 +50,14 @@ class Files:
     def path(self, name: str) -> Path:
         return self.folder / name
 
+    def change_folder(self, name: str) -> None:
+        folder = self.path(name).resolve()
+        os.stat(os.path.join(folder, os.curdir))
+        self.folder = folder
+
     def changeable(self, name: str, in_place: bool = False, removing: bool = False) -> Path:
         """The path of a file that is to be written or removed."""
-        path = self.path(name)
+        path = self.folder / name
         if self.confined_to is None or (name == os.devnull and not removing):
             return path
         # A link can be in the folder and lead out, or be outside and lead in.
@@ -73,6 +88,10 @@ class Files:
         shown, path = self.find(name, caller)
         self.note_deck(shown, path)
         return shown, decode(self.bytes_of(name, path))
+
+    def parsed(self, name: str, text: str) -> Block:
+        """Of what `read` has given."""
+        return _parsed(name, text) if len(text) <= _LONGEST_KEPT else Block(Source.of(name, text))
 
     def bytes_of(self, name: str, path: Path) -> bytes:
         with explained("read", name):
@@ -105,3 +124,13 @@ class Files:
             finally:
                 with suppress(OSError):
                     draft.unlink()
+
+    def run_shell(self, line: str) -> int:
+        """The command's exit status."""
+        return shell_status(line, self.folder)
+
+
+def shell_status(line: str, folder: Path, output: IO[bytes] | None = None) -> int:
+    import subprocess
+
+    return subprocess.call(line, shell=True, cwd=folder, stdout=output, stderr=output)

@@ -16,7 +16,7 @@ _WORD = re.compile(r'"[^"]*"|\S+')
 _UNQUOTABLE = re.compile(r'["\x00-\x1f\x7f-\x9f\u2028\u2029]')
 
 
-def _quoted(text: str) -> str:
+def quoted(text: str) -> str:
     """TFS has no escapes, so what would end the string or the line is replaced."""
     return '"' + _UNQUOTABLE.sub(lambda found: "'" if found[0] == '"' else " ", text) + '"'
 
@@ -24,7 +24,7 @@ def _quoted(text: str) -> str:
 def lines(header: Header, columns: Mapping[str, Column], formats: Formats) -> Iterator[str]:
     for name, value in header.items():
         if isinstance(value, str):
-            yield f"@ {name.upper():16} %{len(value):02}s {_quoted(value)}"
+            yield f"@ {name.upper():16} %{len(value):02}s {quoted(value)}"
         else:
             yield f"@ {name.upper():16} %le  {formats.real % value}"
 
@@ -36,9 +36,9 @@ def lines(header: Header, columns: Mapping[str, Column], formats: Formats) -> It
         names.append(heading % name.upper())
         types.append(heading % ("%s" if isinstance(values, list) else "%le"))
         if isinstance(values, list):
-            quoted = {text: _quoted(text) for text in set(values)}
+            spelling = {text: quoted(text) for text in set(values)}
             template.append(formats.text + " ")
-            varying.append([quoted[text] for text in values])
+            varying.append([spelling[text] for text in values])
         elif size and (values == values[0]).all():
             # Most columns of a full twiss table are zero throughout; they are formatted once.
             template.append(formats.real % (values[0] + 0.0))

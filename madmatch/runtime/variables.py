@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from madmatch.lattice.constants import CONSTANTS
+from madmatch.runtime.pins import Pin
 from madmatch.values.cell import Cell
 from madmatch.values.dual import Number
 
@@ -13,11 +14,16 @@ class Variables(dict[str, Cell]):
     def __init__(self) -> None:
         super().__init__((name, Cell(name, value)) for name, value in CONSTANTS.items())
         self.constants = set(CONSTANTS) - {"twiss_tol"}
+        self.pins: dict[str, Pin] = {}
 
     def __missing__(self, name: str) -> Cell:
         cell = self[name] = Cell(name)
         cell.unset = True
         return cell
+
+    def pin(self, name: str, value: float) -> None:
+        """Before anything has read the name."""
+        self[name] = self.pins[name] = Pin(name, value)
 
     def assign(self, name: str, value: Number) -> None:
         """Leaves a constant as it is."""

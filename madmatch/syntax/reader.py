@@ -98,9 +98,15 @@ class Block:
     """A stretch of source, which is split and parsed when it first runs."""
 
     def __init__(
-        self, source: Source, start: int = 0, stop: int | None = None, depth: int = 0
+        self,
+        source: Source,
+        start: int = 0,
+        stop: int | None = None,
+        depth: int = 0,
+        keep: bool = False,
     ) -> None:
-        self.source, self.start, self._depth = source, start, depth
+        """With `keep` it stays parsed however long it is, for a deck that runs many times."""
+        self.source, self.start, self._depth, self._keep = source, start, depth, keep
         self.stop = len(source.text) if stop is None else stop
 
     @property
@@ -108,7 +114,9 @@ class Block:
         return self.source.text[self.start : self.stop]
 
     def __iter__(self) -> Iterator[Statement]:
-        return self._read() if self.stop - self.start > _LONGEST_KEPT else iter(self._statements)
+        if self._keep or self.stop - self.start <= _LONGEST_KEPT:
+            return iter(self._statements)
+        return self._read()
 
     @cached_property
     def _statements(self) -> list[Statement]:
@@ -129,7 +137,8 @@ class Block:
                 if self._depth >= parser.DEEPEST_BRACKETS:
                     yield Statement(parser.TOO_DEEP, ["{"], source, end)
                     return
-                body, offset = Block(source, end + 1, closing, self._depth + 1), closing + 1
+                body = Block(source, end + 1, closing, self._depth + 1, self._keep)
+                offset = closing + 1
             elif mark == "{":
                 rest = _UP_TO_SEMICOLON.match(text, end, stop)
                 assert rest is not None

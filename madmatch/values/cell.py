@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Protocol, TypeAlias
 
@@ -78,6 +79,15 @@ class Cell:
         if self.formula is None:
             return partial(self.set, self.value)
         return partial(self.define, self.formula)
+
+    @contextmanager
+    def raised_by(self, step: float) -> Iterator[None]:
+        undo = self.undoer()
+        self.set(self.get() + step)
+        try:
+            yield
+        finally:
+            undo()
 
     def _outdate_dependents(self) -> None:
         waiting = [self]

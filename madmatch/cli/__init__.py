@@ -1,0 +1,45 @@
+"""The `madmatch` command."""
+
+from __future__ import annotations
+
+import gc
+import io
+import os
+import sys
+from collections.abc import Sequence
+from contextlib import suppress
+
+from madmatch.cli.options import FAILED, INTERRUPTED, parse
+from madmatch.tuning import tune_process
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = parse(arguments)
+    # Each is imported only now, so that --help, --version and wrong usage answer at once.
+    if options.is_scan:
+        from madmatch.cli.scanning import scan
+
+        return scan(options)
+    from madmatch.cli.running import check, run
+
+    return (check if options.check else run)(options)
+
+
+def launch() -> None:
+    """The entry point, which has the process to itself."""
+    tune_process()
+    sys.stdout = sys.stdout or open(os.devnull, "w")  # noqa: SIM115
+    sys.stderr = sys.stderr or open(os.devnull, "w")  # noqa: SIM115
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")
+    try:
+        status = main()
+    except KeyboardInterrupt:  # a second one, or one outside the deck
+        status = INTERRUPTED
+    except OSError as error:  # of the terminal itself, so there may be nowhere to tell it
+        with suppress(OSError):
+            os.write(2, f"madmatch: error: {error.strerror}\n".encode())
+        os._exit(FAILED)  # a flush at exit would fail again
+    gc.freeze()  # spares the collections at exit
+    sys.exit(status)

@@ -1,0 +1,129 @@
+"""What the command line asks for, once it has been checked."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from itertools import combinations
+from typing import NoReturn
+
+from madmatch.cli import arguments
+from madmatch.errors import DeckError
+
+RAN, FAILED, INTERRUPTED = 0, 1, 130
+_FOR_SCANS = ("collect", "output", "jobs", "scheduler", "resume")
+
+
+class Options(argparse.Namespace):
+    """argparse's, and these."""
+
+    data: bytes  # of the deck
+    name: str  # of the deck in messages
+    refuse: Callable[[str], NoReturn]  # as wrong usage
+
+    @property
+    def is_scan(self) -> bool:
+        return bool(self.scan or self.starts)
+
+    @contextmanager
+    def reading(self, option: str) -> Iterator[None]:
+        """A fault inside is wrong usage of the option."""
+        try:
+            yield
+        except DeckError as error:
+            message = error.message
+            is_of_file = error.file is not None and not error.file.startswith("<")
+            fault = str(message if is_of_file else message._replace(position=None))
+            self.refuse(f"{option}: {fault}" if option else fault)
+
+    def pinned(self) -> dict[str, float]:
+        from madmatch.scan.grid import parse_pin
+
+        pins: dict[str, float] = {}
+        for text in self.pins:
+            with self.reading(f"-D {text}"):
+                name, value = parse_pin(text)
+            if name in pins:
+                self.refuse(f"'{name}' is pinned twice")
+            pins[name] = value
+        return pins
+
+
+def parse(words: Sequence[str] | None) -> Options:
+    parser = arguments.parser()
+    options = parser.parse_args(words, Options())
+    options.refuse = lambda text: parser.error(_printable(text))
+    _refuse_conflicts(options)
+    _read_deck(options)
+    _check_outputs(options)
+    return options
+
+
+def _printable(text: str) -> str:
+    """It may quote a file, whose text must not reach the terminal as escape codes."""
+    return "".join(each if each.isprintable() else "\N{REPLACEMENT CHARACTER}" for each in text)
+
+
+def _refuse_conflicts(options: Options) -> None:
+    def given(*names: str) -> list[str]:
+        return [f"--{name}" for name in names if getattr(options, name) not in (None, False, [])]
+
+    if options.check and (writing := given("json", "plot", "scan", "starts")):
+        options.refuse(f"--check writes nothing, so it takes no {writing[0]}")
+    if not options.is_scan and (idle := given(*_FOR_SCANS)):
+        options.refuse(f"{idle[0]} needs --scan or --starts")
+    if options.seed is not None and not options.starts:
+        options.refuse("--seed needs --starts")
+    if options.is_scan and options.interactive:
+        options.refuse("a scan takes no -i; to look at one of its points, pin it with -D")
+    if options.is_scan and given("json"):
+        options.refuse("a scan takes no --json; its table goes to --output")
+    if len(given("jobs", "scheduler")) > 1:
+        options.refuse("--jobs is for this machine and --scheduler for a cluster; choose one")
+
+
+def _read_deck(options: Options) -> None:
+    piped = options.deck in (None, "-")
+    at_terminal = sys.stdin is not None and sys.stdin.isatty()
+    nothing_sent = options.deck is None and at_terminal
+    prompt_only = nothing_sent and not (options.check or options.is_scan)
+    options.interactive |= prompt_only
+    if options.interactive and (options.check or options.deck == "-" or not at_terminal):
+        options.refuse("-i needs a terminal as its standard input, and takes no --check")
+    if piped and (sys.stdin is None or (nothing_sent and not prompt_only)):
+        options.refuse("give a deck, or send one to standard input")
+    options.data, options.name = b"", "<stdin>" if piped else options.deck
+    try:
+        if not prompt_only:
+            with sys.stdin.buffer if piped else open(options.deck, "rb") as file:
+                options.data = file.read()
+    except OSError as error:
+        options.refuse(f"cannot read '{options.deck or 'standard input'}': {error.strerror}")
+
+
+def _check_outputs(options: Options) -> None:
+    """Now, and not after hours of work."""
+    named = {"the JSON report": options.json, "the table": options.output, "the plot": options.plot}
+    outputs = [(what, name) for what, name in named.items() if name is not None]
+    inputs = [("the deck", options.name), *(("the points", name) for name in options.scan)]
+    for what, name in outputs:
+        if (
+            name in ("", "-")
+            or os.path.isdir(name)
+            or not os.path.isdir(os.path.dirname(name) or ".")
+        ):
+            options.refuse(f"cannot write '{name}': it must name a file in a folder that exists")
+        for victim, other in inputs:
+            if os.path.exists(name) and os.path.exists(other) and os.path.samefile(name, other):
+                options.refuse(f"{what} would overwrite {victim}")
+    for (victim, first), (what, second) in combinations(outputs, 2):
+        if os.path.realpath(first) == os.path.realpath(second):
+            options.refuse(f"{what} would overwrite {victim}")
+    if options.plot is not None:
+        from madmatch.report.plots import check_picture_name
+
+        with options.reading(""):
+            check_picture_name(options.plot)

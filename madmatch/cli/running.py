@@ -1,0 +1,114 @@
+"""One run of a deck, or its check."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Mapping
+from pathlib import Path
+
+from madmatch.cli.options import FAILED, INTERRUPTED, RAN, Options
+from madmatch.commands import COMMANDS, finished_matches
+from madmatch.errors import DeckError, Message
+from madmatch.report.json_report import report_text
+from madmatch.report.terminal import Terminal
+from madmatch.runtime.files import Files
+from madmatch.runtime.interpreter import Interpreter
+from madmatch.syntax.source import decode
+
+
+def _files(options: Options) -> Files:
+    files = Files(Path.cwd(), options.safe)
+    files.note_deck(options.name, Path(options.name))
+    return files
+
+
+def _pin(deck: Interpreter, options: Options) -> Mapping[str, float]:
+    if not options.pins:
+        return {}
+    from madmatch.scan.pinning import pin
+
+    pins = options.pinned()
+    pin(deck, pins)
+    return pins
+
+
+def _refuse_unreadable(options: Options, pins: Mapping[str, float], unread: list[str]) -> None:
+    from madmatch.scan.readable import readable_names, refuse_unreadable
+
+    text = decode(options.data)
+    refuse_unreadable(unread, readable_names(text, options.name, Path.cwd(), options.safe, pins))
+
+
+def _judge_pins(deck: Interpreter, options: Options, pins: Mapping[str, float]) -> None:
+    from madmatch.scan.pinning import pins_read, warning_of_idle
+
+    read = pins_read(deck)
+    if unread := [name for name in pins if name not in read]:
+        _refuse_unreadable(options, pins, unread)
+        for name in unread:
+            deck.output.warn(warning_of_idle(name, options.strict))
+
+
+def check(options: Options) -> int:
+    from madmatch.check.walker import Walker
+
+    terminal, walker = Terminal(sys.stdout, sys.stderr), Walker(_files(options))
+    pins = _pin(walker, options)
+    walker.walk(decode(options.data), options.name)
+    try:
+        if pins:
+            _refuse_unreadable(options, pins, list(pins))
+    except DeckError as error:
+        walker.findings.warn(error.message)
+    terminal.report(walker.findings.lines(options.name))
+    terminal.flush()
+    faults = walker.findings.count("error") + options.strict * walker.findings.count("warning")
+    return FAILED if faults else RAN
+
+
+def run(options: Options) -> int:
+    terminal = Terminal(sys.stdout, sys.stderr, options.quiet)
+    deck = Interpreter(COMMANDS, terminal, options.strict, _files(options))
+    writers: list[Callable[[], None]] = []
+    status, problem = _run_to_its_end(deck, terminal, options)
+    problems = [problem] if problem else []
+
+    if options.json is not None:
+        report = report_text(deck.variable_values(), finished_matches(deck), problem)
+        writers.insert(0, lambda: Files(Path.cwd()).write(options.json, [report]))
+    for write in writers:
+        try:
+            write()
+        except DeckError as error:
+            status, problems = status or FAILED, [*problems, error.message]
+    for message in problems:
+        terminal.tell(message)
+    terminal.finish()
+    return status
+
+
+def _run_to_its_end(
+    deck: Interpreter, terminal: Terminal, options: Options
+) -> tuple[int, Message | None]:
+    pins, text = _pin(deck, options), decode(options.data)
+    try:
+        if options.interactive:
+            from madmatch.repl import converse
+
+            converse(deck, terminal, None if options.deck is None else (text, options.name))
+        else:
+            deck.run(text, options.name)
+            if pins:  # not at the prompt, where they may have been meant for what is typed
+                _judge_pins(deck, options, pins)
+        terminal.flush()
+    except DeckError as error:
+        return FAILED, error.message
+    except OSError as error:
+        terminal.abandon_output()
+        return FAILED, Message("error", f"cannot write the output: {error.strerror}")
+    except (KeyboardInterrupt, MemoryError) as error:
+        position = None if deck.statement is None else deck.statement.position()
+        if isinstance(error, KeyboardInterrupt):
+            return INTERRUPTED, Message("error", "interrupted", position)
+        return FAILED, Message("error", "out of memory", position)
+    return RAN, None

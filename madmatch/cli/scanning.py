@@ -1,0 +1,114 @@
+"""A scan, from the command line."""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
+from functools import partial
+from pathlib import Path
+
+from madmatch.cli.options import FAILED, INTERRUPTED, RAN, Options
+from madmatch.errors import DeckError, Message
+from madmatch.report.scan_display import ScanDisplay
+from madmatch.report.terminal import Terminal
+from madmatch.runtime.files import Files
+from madmatch.runtime.output import StyledLine
+from madmatch.scan.cluster import cluster_workers
+from madmatch.scan.collecting import Collected, parse_collected
+from madmatch.scan.dispatch import Workers
+from madmatch.scan.grid import Axis, Grid, parse_axis
+from madmatch.scan.model import ERROR, Scan
+from madmatch.scan.point_tables import read_points
+from madmatch.scan.processes import local_workers
+from madmatch.scan.results import Results
+from madmatch.scan.runner import Runner
+
+
+def scan(options: Options) -> int:
+    display = ScanDisplay(sys.stderr, options.quiet)
+    definition = _definition(options, display)
+    runner = Runner(definition, options.output, display)
+    try:
+        with _workers(options, definition, display) as workers:
+            runs = runner.run(workers, options.resume, partial(_deliver, options)).runs
+        failed = sum(row.status == ERROR for row in runs)
+        status = FAILED if failed == len(runs) or (failed and options.strict) else RAN
+        if failed:
+            severity = "error" if status else "warning"
+            display.tell(Message(severity, f"{failed:,} of {_runs(len(runs))} failed"))
+    except DeckError as error:
+        status = FAILED
+        display.tell(error.message)
+    except KeyboardInterrupt:
+        status = INTERRUPTED
+        text = f"interrupted, with {runner.saved:,} of {_runs(definition.size)} saved"
+        display.tell(Message("error", text, hint="to go on, add --resume to the same command"))
+    display.finish()
+    return status
+
+
+def _runs(count: int) -> str:
+    return f"{count:,} run{'s' * (count != 1)}"
+
+
+def _definition(options: Options, display: ScanDisplay) -> Scan:
+    folder = Path.cwd()
+    axes: list[Axis] = []
+    for text in options.scan:
+        with options.reading(f"--scan {text}"):
+            if os.path.exists(text):
+                axes.append(read_points(text, folder, display.tell))
+            elif "=" in text:
+                axes.append(parse_axis(text))
+            else:
+                raise DeckError("this is neither a file nor name=first:last:step nor name=a,b,c")
+    collect: list[Collected] = []
+    for text in options.collect:
+        with options.reading(f"--collect {text}"):
+            collect += parse_collected(text)
+    with options.reading(""):
+        return Scan(
+            deck=options.data,
+            name=options.name,
+            folder=folder,
+            grid=Grid(axes),
+            pins=options.pinned(),
+            collect=collect,
+            starts=options.starts,
+            seed=options.seed or 0,
+            strict=options.strict,
+            safe=options.safe,
+        )
+
+
+def _workers(
+    options: Options, definition: Scan, display: ScanDisplay
+) -> AbstractContextManager[Workers]:
+    if options.scheduler is not None:
+        return cluster_workers(options.scheduler, display.tell)
+    # Even one job has a process of its own, so that a run that crashes does not end the scan.
+    return local_workers(min(options.jobs or 1, definition.size))
+
+
+def _deliver(options: Options, results: Results) -> None:
+    terminal = Terminal(sys.stdout, sys.stderr, options.quiet)
+    if options.output is None:
+        terminal.print("\n".join(results.table.lines()))
+    else:
+        terminal.report(_summary(options, results))
+    terminal.flush()
+    if options.plot is not None:
+        results.draw(Files(Path.cwd()), options.plot)
+
+
+def _summary(options: Options, results: Results) -> Iterator[StyledLine]:
+    statuses = Counter(row.status for row in results.runs).most_common()
+    counts = ", ".join(f"{count:,} {status}" for status, count in statuses)
+    yield StyledLine(f"{_runs(len(results.runs))}: {counts}", "heading")
+    if options.starts:
+        count = results.solution_count
+        yield StyledLine(f"{count:,} distinct solution{'s' * (count != 1)}")
+    yield StyledLine(f"The table is in '{options.output}'.")

@@ -1,0 +1,82 @@
+"""Expressions that are evaluated after each run, for columns of the scan's table."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from madmatch.commands import COMMANDS
+from madmatch.errors import DeckError, Suggestion
+from madmatch.runtime.interpreter import Interpreter
+from madmatch.runtime.scope import Deferred, Scope, variable_slots
+from madmatch.scan.transcript import Transcript
+from madmatch.syntax.reader import fragment
+from madmatch.syntax.source import Position, Source, clean
+from madmatch.values.dual import plain
+
+_LABELLED = re.compile(r"\s*([a-z_][\w.]*)\s*:?=(?!=)(.*)", re.ASCII | re.DOTALL | re.IGNORECASE)
+_PLAIN = re.compile(r"[a-z_][\w.]*(?:->\w+)?", re.ASCII)
+
+
+class Collected(NamedTuple):
+    column: str
+    expression: str
+
+    @classmethod
+    def checked(cls, column: str | None, expression: str) -> Collected:
+        """Without a `column`, `table(summ, q1)` gets `summ_q1`."""
+        expression = " ".join(clean(expression).split())
+        if column is None and _PLAIN.fullmatch(expression):
+            column = expression
+        elif column is None:
+            words = re.findall(r"(?!table\b)\b[a-z]\w*(?:\.\w+)*", expression, re.ASCII)
+            column = "_".join(words)[:40] or "value"
+        elif not _PLAIN.fullmatch(column.lower()):
+            raise DeckError(f"'{column}' cannot be the name of a column")
+        collected = cls(column.lower(), expression)
+        run = Interpreter(COMMANDS, Transcript(None))
+        with run.located_at(collected.position):
+            collected._formula(run)
+        return collected
+
+    @property
+    def position(self) -> Position:
+        return Position(Source.of(f"<{self.column}>", self.expression), 0)
+
+    def _formula(self, run: Interpreter) -> Deferred:
+        statement, phrase = fragment(self.expression, self.position)
+        if not phrase.shape:
+            raise DeckError("an expression is missing")
+        return Deferred(run, statement, phrase)
+
+    def value(self, run: Interpreter) -> float:
+        """Unlike in a deck, a name that was never set is an error: a 0 would pass for a result."""
+        with run.located_at(self.position):
+            formula = self._formula(run)
+            statement = formula.statement
+            for slot in variable_slots(statement, formula.compile(formula.phrase)):
+                cell = run.variables.get(name := statement.tokens[slot])
+                if cell is None or cell.unset:
+                    known = (each.name for each in run.variables.values() if not each.unset)
+                    text = f"the deck has not set '{name}'"
+                    raise DeckError(text, statement.position(slot), Suggestion(name, known))
+            return plain(Scope(run, statement).evaluate(formula.phrase))
+
+
+def parse_collected(text: str) -> Iterator[Collected]:
+    """Of a list in which each entry is `expression` or `column=expression`."""
+    for entry in _entries(text):
+        labelled = _LABELLED.fullmatch(entry)
+        yield Collected.checked(*((labelled[1], labelled[2]) if labelled else (None, entry)))
+
+
+def _entries(text: str) -> Iterator[str]:
+    """A comma inside brackets belongs to a function."""
+    depth = start = 0
+    for index, character in enumerate(text):
+        depth += (character == "(") - (character == ")")
+        if character == "," and not depth:
+            yield text[start:index]
+            start = index + 1
+    yield text[start:]

@@ -1,0 +1,165 @@
+"""A scan's folder, and the journal in it to which each finished run adds a line."""
+
+from __future__ import annotations
+
+import errno
+import json
+import os
+import shutil
+import sys
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import IO, Any
+
+from madmatch.errors import DeckError
+from madmatch.runtime.files import explained
+from madmatch.scan.model import Outcome, Row, Scan, digest
+
+FORMAT_VERSION = 1
+DECK_COPY, _JOURNAL = "deck.madx", "journal.jsonl"
+_SYNC_INTERVAL = 5.0  # seconds of work that a power cut may take
+_DIFFERENCES = {
+    "version": "the version of madmatch has",
+    "deck": "the deck has",
+    "points": "the points have",
+    "pins": "the pins have",
+    "collect": "the collected expressions have",
+    "starts": "the number of starts has",
+    "seed": "the seed has",
+    "strict": "--strict has",
+    "safe": "--safe has",
+}
+
+
+def run_folder(store: Path, number: int) -> Path:
+    return store / f"{number:04}"
+
+
+class Journal:
+    def __init__(self, scan: Scan, store: Path, file: IO[bytes]) -> None:
+        self._scan, self._store, self._file = scan, store, file
+        self._shown = os.path.relpath(store, scan.folder)
+        self._synced = time.monotonic()
+        self._inputs: dict[str, str | None] = {}
+        self.rows: dict[int, Row] = {}  # by their numbers
+        self.replaced = False  # an earlier scan, which had finished
+
+    def _entries(self) -> Iterator[tuple[dict[str, Any], int]]:
+        """Each with the offset of its end, up to a line that a crash has torn."""
+        self._file.seek(0)
+        end = 0
+        for line in self._file:
+            try:
+                entry = json.loads(line)
+            except ValueError:
+                return
+            if not (isinstance(entry, dict) and line.endswith(b"\n")):
+                return
+            end += len(line)
+            yield entry, end
+
+    def begin(self, resume: bool) -> None:
+        entries = list(self._entries())
+        runs = sum("row" in entry for entry, _ in entries)
+        afresh = f"to start afresh, delete the folder '{self._shown}'"
+        if entries and entries[0][0].get("format") != FORMAT_VERSION:
+            text = f"'{self._shown}' is in a format that this madmatch does not know"
+            raise DeckError(text, hint=afresh)
+        if runs and resume:
+            if change := self._load(entries):
+                text = f"cannot resume: {change} changed since the scan began"
+                raise DeckError(text, hint=afresh)
+        elif runs and "finished" not in entries[-1][0]:
+            raise DeckError(
+                f"'{self._shown}' holds {runs:,} run{'s' * (runs > 1)} of an unfinished scan",
+                hint=f"to go on with it, add --resume; {afresh}",
+            )
+        else:
+            self.replaced = bool(runs)
+            for path in self._store.iterdir():
+                if path.name.isdecimal():
+                    shutil.rmtree(path)
+            self._file.truncate(0)
+            self._add({"format": FORMAT_VERSION, **self._scan.identity()})
+        (self._store / DECK_COPY).write_bytes(self._scan.deck)
+
+    def _load(self, entries: list[tuple[dict[str, Any], int]]) -> str | None:
+        """Or else, what has changed."""
+        for key, value in self._scan.identity().items():
+            if entries[0][0].get(key) != value:
+                return _DIFFERENCES[key]
+        saved = [entry for entry, _ in entries if "row" in entry]
+        for entry in saved:
+            self._inputs |= entry["inputs"]
+        for name, known in self._inputs.items():
+            if _digest_of(self._scan.folder / name) != known:
+                return f"'{name}' has"
+        self.rows = {entry["row"]["number"]: Row(**entry["row"]) for entry in saved}
+        self._file.truncate(entries[-1][1])
+        return None
+
+    def save(self, outcome: Outcome) -> None:
+        for name, found in outcome.inputs.items():
+            if self._inputs.get(name, found) != found:
+                raise DeckError(
+                    f"'{name}' has changed during the scan, so its runs would not be comparable",
+                    hint="restore it and add --resume",
+                )
+        new = {name: found for name, found in outcome.inputs.items() if name not in self._inputs}
+        self._add({"row": outcome.row._asdict(), "inputs": new})
+        self._inputs |= new
+        self.rows[outcome.row.number] = outcome.row
+
+    def finish(self) -> None:
+        """Once the table is safe, after which another scan may take the folder."""
+        self._add({"finished": True})
+
+    def _add(self, entry: Mapping[str, object]) -> None:
+        with explained("write", os.path.join(self._shown, _JOURNAL)):
+            self._file.write(json.dumps(entry).encode() + b"\n")
+            self._file.flush()
+            if time.monotonic() - self._synced > _SYNC_INTERVAL:
+                os.fsync(self._file.fileno())
+                self._synced = time.monotonic()
+
+
+def _digest_of(path: Path) -> str | None:
+    try:
+        return digest(path.read_bytes())
+    except OSError:
+        return None
+
+
+@contextmanager
+def open_journal(scan: Scan, store: Path, resume: bool) -> Iterator[Journal]:
+    shown = os.path.relpath(store, scan.folder)
+    with explained("write", shown):
+        store.mkdir(exist_ok=True)
+        if not (store / _JOURNAL).exists() and any(store.iterdir()):
+            text = f"the scan needs the folder '{shown}', which holds other files"
+            raise DeckError(text, hint="move it, or choose another --output")
+        file = (store / _JOURNAL).open("a+b")
+    try:
+        _lock(file, shown)
+        journal = Journal(scan, store, file)
+        with explained("write", shown):
+            journal.begin(resume)
+        yield journal
+    finally:
+        with suppress(OSError):  # a write that failed has been reported, and would fail again
+            file.close()
+
+
+def _lock(file: IO[bytes], shown: str) -> None:
+    """The system lifts this kind of lock when its process dies, and workers do not inherit it."""
+    if sys.platform != "win32":
+        import fcntl
+
+        try:
+            fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            if error.errno in (errno.EACCES, errno.EAGAIN):  # and not a file system without locks
+                text = f"another scan is running in '{shown}'"
+                raise DeckError(text, hint="choose another --output") from None

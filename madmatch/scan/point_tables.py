@@ -1,0 +1,135 @@
+"""Points from a TFS or CSV file, as programs and spreadsheets save it."""
+
+from __future__ import annotations
+
+import csv
+import io
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+from madmatch.errors import DeckError, Message
+from madmatch.runtime import tfs
+from madmatch.runtime.files import explained
+from madmatch.scan.grid import Axis, checked_axis, decimal, is_number
+from madmatch.syntax.source import decode
+
+_TFS = re.compile(r"^\s*\$\s*%", re.MULTILINE)  # its line of types
+_COMMENTS = ("#", "!")
+_DELIMITERS = ";\t,|"  # the comma comes late, since with the others it is a decimal mark
+_PERHAPS_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+
+
+class _Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+def read_points(name: str, folder: Path, warn: Callable[[Message], None]) -> Axis:
+    """A column for each variable, and a row for each point."""
+    with explained("read", name):
+        data = (folder / name).read_bytes()
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise DeckError(f"'{name}' is a workbook or an archive", hint="save the points as CSV")
+    text = decode(data).replace("\N{MINUS SIGN}", "-")
+    if _TFS.search(text):
+        table = tfs.parse(text, name, None)
+        numbers, labels = table.numbers, list(table.texts)
+    else:
+        numbers, labels = _csv_columns(text, name)
+    if not any(numbers.values()):
+        raise DeckError(f"'{name}' has no column of numbers")
+    for label in labels:
+        warn(Message("warning", f"the column '{label}' of '{name}' is text, and is left out"))
+    return checked_axis(numbers)
+
+
+def _csv_columns(text: str, file: str) -> tuple[dict[str, list[float]], list[str]]:
+    """Those of numbers, and the names of the others."""
+    header, *rows = _header_and_rows(text, file)
+    for row in rows:
+        if any(row.cells[len(header.cells) :]):
+            raise DeckError(
+                f"{file}:{row.line}: this row has more values than line {header.line} has names",
+                hint="with decimal commas, separate the columns by ';'",
+            )
+        row.cells.extend([""] * (len(header.cells) - len(row.cells)))
+    _refuse_doubtful_commas(rows, file)
+    numbers: dict[str, list[float]] = {}
+    labels = []
+    for index, name in enumerate(header.cells):
+        cells = [row.cells[index] for row in rows]
+        if not name and (index == 0 or not any(cells)):
+            continue  # the index of a data frame, or a spreadsheet's margin
+        if name in numbers:
+            raise DeckError(f"{file}:{header.line}: there are two columns '{name}'")
+        if any(cell[:1].isalpha() for cell in cells) and not any(map(_is_number, cells)):
+            labels.append(name)
+            continue
+        numbers[name] = []
+        for row, cell in zip(rows, cells, strict=True):
+            if not _is_number(cell):
+                problem = f"'{cell}' is not a number" if cell else "a number is missing"
+                raise DeckError(f"{file}:{row.line}: in column '{name}', {problem}")
+            numbers[name].append(float(decimal(cell.replace(",", "."))))
+    return numbers, labels
+
+
+def _header_and_rows(text: str, file: str) -> list[_Row]:
+    """The names are in the last line above the numbers, so a title may stand above them."""
+    rows = _rows(text, file)
+    first = next((i for i, row in enumerate(rows) if _holds_numbers(row)), None)
+    if first is None:
+        raise DeckError(f"'{file}' has no row of numbers")
+    above = [row for row in rows[:first] if not _is_comment(row)] or rows[:first]
+    if not above:
+        raise DeckError(f"'{file}' needs the names of the variables in a line above the numbers")
+    line, (leading, *others) = above[-1]
+    # NumPy writes the names as a comment.
+    names = [leading.lstrip("#! ")] * (leading not in _COMMENTS) + others
+    return [_Row(line, names), *(row for row in rows[first:] if not _is_comment(row))]
+
+
+def _rows(text: str, file: str) -> list[_Row]:
+    """Those that are not blank. The last shows what separates the cells."""
+    lines = [line.strip(" ") for line in text.split("\n")]
+    filled = [line for line in lines if line.strip() and not line.startswith(_COMMENTS)]
+    last = re.sub(r'"[^"]*"', "", filled[-1]) if filled else ""
+    delimiter = next((mark for mark in _DELIMITERS if mark in last), " ")
+    reader = csv.reader(io.StringIO("\n".join(lines)), delimiter=delimiter, skipinitialspace=True)
+    try:
+        rows = [_Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
+    except csv.Error as error:
+        raise DeckError(f"{file}:{reader.line_num}: this is not CSV: {error}") from None
+    return [row for row in rows if any(row.cells)]
+
+
+def _is_comment(row: _Row) -> bool:
+    return row.cells[0].startswith(_COMMENTS) and not row.cells[0].endswith(("!", "?", "N/A"))
+
+
+def _is_number(cell: str) -> bool:
+    return is_number(cell.replace(",", "."))
+
+
+def _holds_numbers(row: _Row) -> bool:
+    """Rather than being a title with a year in it."""
+    filled = [cell for cell in row.cells if cell]
+    return not _is_comment(row) and (
+        _is_number(filled[0]) or 2 * sum(map(_is_number, filled)) >= len(filled)
+    )
+
+
+def _refuse_doubtful_commas(rows: list[_Row], file: str) -> None:
+    cells = [(row.line, cell) for row in rows for cell in row.cells if _is_number(cell)]
+    with_comma = [(line, cell) for line, cell in cells if "," in cell]
+    if with_comma and (
+        all(_PERHAPS_THOUSANDS.fullmatch(cell) for _, cell in with_comma)
+        or any("." in cell for _, cell in cells)
+    ):
+        line, cell = with_comma[0]
+        raise DeckError(
+            f"{file}:{line}: the comma in '{cell}' may mark decimals or thousands",
+            hint="write the numbers with a decimal point, and nothing between thousands",
+        )

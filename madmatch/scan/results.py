@@ -1,0 +1,104 @@
+"""The table of a scan, from the rows of its runs."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from madmatch import __version__
+from madmatch.report.scan_table import Cells, ScanTable
+from madmatch.runtime.files import Files
+from madmatch.scan.model import ERROR, Row, Scan
+from madmatch.scan.starts import Solution, distinct
+
+FORMAT_VERSION = 1
+_OWN_COLUMNS = ("status", "tar", "ncall", "objective", "found", "run", "error")
+
+
+class Results:
+    """A row for each point, or with starts for each distinct solution of each point."""
+
+    def __init__(self, scan: Scan, rows: Sequence[Row]) -> None:
+        """The `rows` are in the order of their numbers."""
+        self._scan, self.runs = scan, rows
+        starts = scan.starts or 1
+        self._solutions: list[Solution] = []
+        self._leaders: list[int] = []  # where each point's best is among them
+        for first in range(0, len(rows), starts):
+            self._leaders.append(len(self._solutions))
+            own = rows[first : first + starts]
+            self._solutions += distinct(own) if starts > 1 else [Solution(own[0], 1)]
+        self._rows = [solution.best for solution in self._solutions]
+        self._header: dict[str, float | str] = {
+            "name": "SCAN",
+            "type": "SCAN",
+            "format": FORMAT_VERSION,
+            "origin": f"madmatch {__version__}",
+            "deck": scan.name,
+            **({"starts": scan.starts, "seed": scan.seed} if scan.starts else {}),
+            **{f"pin.{name}": value for name, value in scan.pins.items()},
+        }
+        self._taken = set(_OWN_COLUMNS)
+        points = [scan.grid.point((row.number - 1) // starts) for row in self._rows]
+        self._scanned = {self._free(name): [p[name] for p in points] for name in scan.grid.names}
+        self._values = self._varied_and_collected()
+
+    def _free(self, wanted: str) -> str:
+        name, count = wanted, 1
+        while name in self._taken:
+            count += 1
+            name = f"{wanted}_{count}"
+        self._taken.add(name)
+        return name
+
+    def _varied_and_collected(self) -> dict[str, list[float]]:
+        columns = {}
+        if any(row.objective is not None for row in self._rows):
+            columns["objective"] = [
+                math.nan if row.objective is None else row.objective for row in self._rows
+            ]
+        for name in dict.fromkeys(name for row in self.runs for name in row.varied):
+            columns[self._free(name)] = [row.varied.get(name, math.nan) for row in self._rows]
+        for index, (wanted, expression) in enumerate(self._scan.collect):
+            name = self._free(wanted)
+            columns[name] = [
+                row.collected[index] if row.collected else math.nan for row in self._rows
+            ]
+            self._header[f"collect.{name}"] = expression
+        return columns
+
+    @property
+    def solution_count(self) -> int:
+        return sum(math.isfinite(row.tar) for row in self._rows)
+
+    @property
+    def table(self) -> ScanTable:
+        rows = self._rows
+        columns: dict[str, Cells] = {
+            **self._scanned,
+            "status": [row.status for row in rows],
+            "tar": [row.tar for row in rows],
+            "ncall": [row.ncall for row in rows],
+            **self._values,
+        }
+        if self._scan.starts:
+            columns["found"] = [solution.found for solution in self._solutions]
+            columns["run"] = [row.number for row in rows]
+        # Last, since MAD-X takes the blanks in a text for the ends of columns.
+        columns["error"] = [row.error for row in rows]
+        return ScanTable(self._header, columns)
+
+    def draw(self, files: Files, name: str) -> None:
+        """Each point's best solution, or without a grid all solutions by their rank."""
+        from madmatch.report.plots.scan import draw_scan
+
+        chosen = self._leaders if self._scanned else list(range(len(self._rows)))
+        rows = [self._rows[index] for index in chosen]
+        scanned = {key: np.array(values)[chosen] for key, values in self._scanned.items()}
+        results = {key: np.array(values)[chosen] for key, values in self._values.items()}
+        if any(row.ncall for row in rows):
+            results["tar"] = np.array([row.tar for row in rows])
+        failed = np.array([row.status == ERROR or row.fell_short for row in rows])
+        draw_scan(files, name, scanned or {"solution": np.array(chosen) + 1.0}, results, failed)

@@ -1,0 +1,113 @@
+"""The files of one run of a scan: it reads those that all share, and changes only its own."""
+
+from __future__ import annotations
+
+import os
+import shutil
+from pathlib import Path
+
+from madmatch.runtime.files import FileError, Files, shell_status
+from madmatch.scan.library import Library
+from madmatch.scan.loans import Loans
+from madmatch.syntax.reader import Block
+
+PRINTED = "printed.txt"
+_OUTSIDE = "_outside"  # holds what the deck writes beyond the working folder, by its whole path
+
+
+class RunFiles(Files):
+    """The folder `own` lies over the working folder. The deck knows only the latter's paths."""
+
+    def __init__(self, folder: Path, safe: bool, own: Path, library: Library) -> None:
+        super().__init__(folder, safe)
+        self._root, self._own, self._library = folder, own, library
+        self._loans = Loans(own)
+        self._removed: set[Path] = set()  # where no shared file shows through
+        self._last_input: str | None = None  # the shared file that was just read
+        self.inputs: dict[str, str | None] = {}
+
+    def _twin(self, shared: Path) -> Path:
+        """Its place in the run's own folder."""
+        path = Path(os.path.normpath(shared))
+        if path.is_relative_to(self._root):
+            return self._own / path.relative_to(self._root)
+        return self._own.joinpath(_OUTSIDE, *path.parts[1:])
+
+    def path(self, name: str) -> Path:
+        shared = self.folder / name
+        twin = self._twin(shared)
+        if self._loans.lender(twin) is None and (
+            os.path.lexists(twin) or twin in self._removed or self._loans.was_lent(twin)
+        ):
+            return twin
+        return shared
+
+    def change_folder(self, name: str) -> None:
+        shared = self.folder / name
+        os.stat(os.path.join(shared if shared.is_dir() else self._twin(shared), os.curdir))
+        self.folder = shared.resolve()
+
+    def find(self, name: str, caller: str) -> tuple[str, Path]:
+        shown, path = super().find(name, caller)
+        if path != (first_choice := self.path(name)):
+            self._note_input(first_choice, None)  # if it appeared, it would be read instead
+        return shown, path
+
+    def bytes_of(self, name: str, path: Path) -> bytes:
+        try:
+            data = super().bytes_of(name, path)
+        except FileError:
+            self._note_input(path, None)
+            raise
+        self._note_input(path, data)
+        return data
+
+    def _note_input(self, path: Path, data: bytes | None) -> None:
+        self._last_input = None
+        if path.is_relative_to(self._own):
+            path = Path(os.path.realpath(path))
+            path = self._loans.lender(path) or path
+        if path.is_relative_to(self._own) or (os.path.exists(path) and not path.is_file()):
+            return
+        key = str(path.relative_to(self._root) if path.is_relative_to(self._root) else path)
+        self.inputs.setdefault(key, None if data is None else self._library.digest(key, data))
+        self._last_input = key
+
+    def parsed(self, name: str, text: str) -> Block:
+        if self._last_input is None:  # the run's own, which no other run will call
+            return super().parsed(name, text)
+        return self._library.parsed(self._last_input, name, text)
+
+    def changeable(self, name: str, in_place: bool = False, removing: bool = False) -> Path:
+        shared = super().changeable(name, in_place, removing)
+        twin, present = self._twin(shared), self.path(name)
+        if shared.exists() and not (shared.is_file() or shared.is_dir() or removing):
+            return shared  # a device, such as /dev/null
+        if shared.parent.is_dir() or twin.parent.is_dir():
+            self._loans.make_folder(twin.parent)
+        if present.is_dir() and not removing:
+            self._loans.make_folder(twin)  # so that writing fails as it would without a scan
+        elif present == shared or twin.is_symlink() or self._loans.lender(twin):
+            origin = present.resolve()
+            twin.unlink(missing_ok=True)
+            if (in_place or removing) and origin.is_file():
+                shutil.copyfile(origin, twin)
+        if removing:
+            self._removed.add(twin)
+        return twin
+
+    def run_shell(self, line: str) -> int:
+        line, named = self._loans.prepare(line, self.folder, self._twin(self.folder), self._removed)
+        for path in named:
+            self._note_input(path, path.read_bytes())
+        with (self._own / PRINTED).open("ab") as output:
+            return shell_status(line, self._twin(self.folder), output)
+
+    def tidy(self) -> None:
+        """Leaves only what the run has made."""
+        self._loans.take_back()
+        if (printed := self._own / PRINTED).is_file() and not printed.stat().st_size:
+            printed.unlink()
+        for folder, _, _ in os.walk(self._own, topdown=False):
+            if not os.listdir(folder):
+                os.rmdir(folder)

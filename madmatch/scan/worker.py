@@ -1,0 +1,166 @@
+"""Runs one task, in whichever process it has reached."""
+
+from __future__ import annotations
+
+import gc
+import math
+import shutil
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+
+from madmatch import __version__
+from madmatch.commands import COMMANDS, finished_matches
+from madmatch.commands.match_block import Matches
+from madmatch.errors import DeckError, Hint, Message
+from madmatch.runtime.interpreter import Interpreter, Return, Stop, deep_recursion
+from madmatch.scan.collecting import Collected
+from madmatch.scan.journal import DECK_COPY, run_folder
+from madmatch.scan.library import Library
+from madmatch.scan.model import ERROR, NO_MATCH, Job, Outcome, Row, Task
+from madmatch.scan.pinning import VariedPin, pin, pins_read
+from madmatch.scan.run_files import PRINTED, RunFiles
+from madmatch.scan.starts import Scatter
+from madmatch.scan.transcript import Notice, Transcript
+from madmatch.syntax.reader import Block
+from madmatch.syntax.source import Position, decode
+from madmatch.tuning import GARBAGE_THRESHOLDS
+
+# Tasks set the limits of recursion and of garbage, which belong to the whole process. Threads
+# lose little by taking turns, since they have to for the interpreter anyway.
+_TURN = threading.Lock()
+_LONG_TASK = 1.0  # seconds, beside which a look at all objects costs little
+
+
+@lru_cache(2)  # a cluster's worker may serve two scans at once
+def _library(folder: Path, name: str) -> Library:
+    return Library()
+
+
+def run_task(job: Job, task: Task) -> Outcome:
+    """Whatever goes wrong is told in the outcome."""
+    failed = Row(task.number, ERROR)
+    if job.version != __version__:
+        return Outcome(failed, fatal=f"a worker has madmatch {__version__}, not {job.version}")
+    try:
+        text = decode((job.store / DECK_COPY).read_bytes())
+        job.folder.stat()
+    except OSError as error:
+        fatal = f"a worker cannot read '{error.filename}', so it does not share this file system"
+        return Outcome(failed, fatal=fatal)
+    with _TURN, _collecting_afterwards():
+        return _Run(job, task).outcome(text)
+
+
+@contextmanager
+def _collecting_afterwards() -> Iterator[None]:
+    """A run makes many objects, and all of them turn into garbage at its end."""
+    thresholds, started = gc.get_threshold(), time.perf_counter()
+    gc.set_threshold(*GARBAGE_THRESHOLDS)
+    try:
+        yield
+    finally:
+        gc.collect(2 if time.perf_counter() - started > _LONG_TASK else 1)
+        gc.set_threshold(*thresholds)
+
+
+class _Run(Interpreter):
+    def __init__(self, job: Job, task: Task) -> None:
+        self._job, self._task = job, task
+        self._own, self._library = (
+            run_folder(job.store, task.number),
+            _library(job.folder, job.name),
+        )
+        self._files = RunFiles(job.folder, job.safe, self._own, self._library)
+        self._files.note_deck(job.name, job.folder / job.name)
+        self._transcript = Transcript(self._own / PRINTED)
+        super().__init__(COMMANDS, self._transcript, job.strict, self._files)
+        self._collecting = False
+        pin(self, task.pins)
+        self._scatter = Scatter(job.seed, task.start or 0)
+        if task.start is not None:
+            self.state(Matches).watchers.append(self._scatter)
+
+    def outcome(self, text: str) -> Outcome:
+        shutil.rmtree(self._own, ignore_errors=True)  # of an attempt that was cut short
+        notices, fatal = self._transcript.notices, None
+        try:
+            try:
+                self._run_parsed(self._library.parsed(DECK_COPY, self._job.name, text))
+                row = self._row()
+            finally:
+                self._transcript.flush()
+                with suppress(OSError):
+                    self._files.tidy()
+        except Exception as error:
+            message = self._message(error)
+            notices.append(Notice.of(message))
+            reason = str(message._replace(callers=()))
+            row = Row(self._task.number, ERROR, reason, read=pins_read(self))
+            fatal = reason if isinstance(error, VariedPin) else None
+        return Outcome(row, self._files.inputs, notices, fatal)
+
+    def _run_parsed(self, deck: Block) -> None:
+        """As `run`, which would parse the deck again."""
+        self.sources[deck.source.name] = deck.source
+        with deep_recursion(), np.errstate(all="ignore"):
+            try:
+                self.run_block(deck)
+            except (Stop, Return):
+                return
+            finally:
+                while self.afterwards:
+                    self.afterwards.pop(0)()
+            self.warn_of_open_blocks()
+
+    def _message(self, error: Exception) -> Message:
+        if isinstance(error, DeckError):
+            return error.message
+        position = None if self.statement is None else self.statement.position()
+        if isinstance(error, MemoryError):
+            return Message("error", "out of memory", position)
+        return Message("error", f"madmatch itself failed here, with {error!r}", position)
+
+    def _row(self) -> Row:
+        read = pins_read(self)
+        self._collecting = True
+        collected = list(map(self._collected, self._job.collect))
+        # To collect a pin itself is no use of it, but to collect a formula of the deck's is.
+        read += [n for n, each in self.variables.pins.items() if each.dependents and n not in read]
+        row = Row(self._task.number, NO_MATCH, collected=collected, read=read)
+        if not (matches := finished_matches(self)):
+            return row
+        last = matches[-1]
+        return row._replace(
+            status=last.status.name,
+            tar=float(last.penalty),
+            ncall=int(last.calls),
+            objective=None if last.objective is None else float(last.objective),
+            fell_short=last.shortfall is not None,
+            infeasible=sum(bool(match.unmet) for match in matches),
+            varied={v.variable.name: float(v.final) for match in matches for v in match.variables},
+            spans=self._scatter.spans,
+        )
+
+    def _collected(self, collected: Collected) -> float:
+        try:
+            return float(collected.value(self))
+        except DeckError as error:
+            if self.strict:
+                raise
+            text = f"{error.text}; column '{collected.column}' gets nan"
+            self.output.warn(error.message._replace(severity="warning", text=text))
+            return math.nan
+
+    def warn(
+        self, text: str, position: Position | None = None, hint: Hint = None, routine: bool = False
+    ) -> None:
+        if not self._collecting:
+            super().warn(text, position, hint, routine)
+        elif routine:  # a look-up has failed. Other warnings only tell how MAD-X would differ.
+            raise DeckError(text.rpartition(", so ")[0] or text, position, hint)
