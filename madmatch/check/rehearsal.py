@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from madmatch.commands.flow import macro_call
+from madmatch.commands.plotting import Drawing
 from madmatch.commands.slicing import check_style
 from madmatch.commands.unsupported import UNSUPPORTED
 from madmatch.errors import DeckError, ParseError, Suggestion
@@ -66,6 +67,12 @@ class Rehearsal:
         run, name = self._run, declaration.names[0]
         if name in _HARMLESS or declaration in UNSUPPORTED:
             declaration.invoke(run, statement, node)
+            return
+        if isinstance(declaration, Drawing):
+            try:
+                declaration.arguments(run, statement, node)
+            except DeckError as error:
+                run.warn(f"{error.text}; the statement is skipped", error.position, error.hint)
             return
         if name in _BLOCKS:
             if name == "match" and run.is_open("endmatch"):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +37,7 @@ class TwissState:
         self.orbits: dict[str, dict[str, float]] = {}  # by `keeporbit`, by name
         self.guess = Closure().guess
         self.trying = False  # a match is trying a point, and takes a failure as an invalid one
+        self.listeners: list[Callable[[TwissTable], None]] = []  # for each twiss that succeeds
         self._recent: list[tuple[Beamline, Twiss]] = []
 
     def solve(
@@ -152,4 +153,6 @@ def compute(run: Interpreter, request: Request, name: str = "twiss") -> TwissTab
     table = TwissTable(name, request.stretch, Readings(solution, traced), beam, zeros)
     if run.trace is not None:
         run.trace.at_finish.append(table.forget_derivatives)
+    for listener in state.listeners:
+        listener(table)
     return table

@@ -24,7 +24,7 @@ OUTPUT_ONLY = {
     "ptc_trackline": "tracksumm trackone trackloss",
     "ptc_moments": "moments",
     **dict.fromkeys(
-        "plot setplot resplot help dumpsequ save_state sixtrack sxfwrite sddsout eprint start run "
+        "help dumpsequ save_state sixtrack sxfwrite sddsout eprint start run "
         "observe ripple endtrack threader coption usekick usemonitor putorbit putkick putdisp "
         "select_ptc_normal rviewer ptc_create_universe ptc_create_layout ptc_move_to_layout "
         "ptc_export_xml ptc_read_errors ptc_refresh_k ptc_align ptc_select ptc_select_moment "

@@ -87,6 +87,12 @@ class Solution:
             return not any(map(twiss.given.get, modes.COUPLING))
         return twiss.closed < 6 or bool(np.linalg.eigvals(twiss.products[-1]).imag.all())
 
+    def at(self, points: Points | None) -> Solution:
+        """The same optics at other points, or else at the exits."""
+        return Solution(
+            self.twiss, centre=False, chrom=self.chrom, emittances=self._emittances, points=points
+        )
+
     def observe(self, chosen: Indices) -> Observation:
         """The `chosen` ones of the points."""
         return Observation(self.twiss, self.points.take(chosen), chosen)

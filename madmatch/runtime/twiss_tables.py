@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +15,8 @@ from madmatch.lattice.selection import Selection
 from madmatch.lattice.sequence import Place
 from madmatch.optics import modes
 from madmatch.optics.maps import Array, Indices
-from madmatch.optics.observation import R_MATRIX, SIGMA_MATRIX
+from madmatch.optics.observation import R_MATRIX, SIGMA_MATRIX, Points
+from madmatch.optics.sampling import smooth_points
 from madmatch.optics.solution import COLUMNS, SUMMARY
 from madmatch.optics.strengths import STRENGTHS, strength_column
 from madmatch.optics.twiss import CHROMATIC, ORBIT
@@ -97,6 +99,36 @@ class TwissTable(Table):
         if self.size == self.stretch.size:
             return chosen
         return np.flatnonzero(np.isin(self.solution.points.rows, chosen))
+
+    def span(self, rows: Indices) -> tuple[float, float]:
+        """The s from which and to which the elements of these rows reach."""
+        lengths, chosen = self.solution.twiss.line.lengths, self.solution.points.rows[rows]
+        ends = lengths.cumsum()[chosen]
+        return float((ends - lengths[chosen]).min()), float(ends.max())
+
+    def varies_inside(self, column: str) -> bool:
+        """Whether it is a quantity of the beam, which has a value at each point of an element."""
+        return column in COLUMNS and column not in self._of_user
+
+    def flag_lacking_for(self, column: str) -> str | None:
+        """The flag of `twiss` without which the column reads as 0."""
+        if column in self._zeros:
+            return "rmatrix" if column in R_MATRIX else "ripken"
+        return "chrom" if column in CHROMATIC and not self.solution.chrom else None
+
+    def smoothed(self, start: float, stop: float) -> TwissTable:
+        """A copy with enough rows for smooth curves between these s, and no user's columns."""
+        return self._at(smooth_points(self.solution.twiss, start, stop))
+
+    def at_exits(self) -> TwissTable:
+        """A copy with one row for each element, and no user's columns."""
+        return self._at(None)
+
+    def _at(self, points: Points | None) -> TwissTable:
+        table = copy(self)
+        table.solution = self.solution.at(points)
+        table.readings, table._computed, table._of_user = Readings(table.solution, None), {}, {}
+        return table
 
     def expand(self, columns: tuple[str, ...]) -> Iterator[str]:
         for name in columns:

@@ -9,11 +9,8 @@ from typing import Any, BinaryIO, TypeAlias
 
 import matplotlib.style
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, NullLocator
 
-from madmatch.matching.problem import Vector
 from madmatch.report.plots import check_picture_name, picture_format
 from madmatch.runtime.files import Files
 
@@ -25,7 +22,6 @@ BLUE, RED, GREEN, PURPLE, ORANGE, SKY = COLOURS = (
 )  # fmt: skip
 INK, GREY, PALE = "#1a1a1a", "#808080", "#e4e4e4"
 WIDTH = 7.0  # inches, which is the text of a journal's page
-_LARGEST = 1e150  # matplotlib overflows on the ticks for numbers far beyond
 
 _STYLE: dict[str, Any] = {
     "font.size": 9,
@@ -97,28 +93,3 @@ def _write(file: BinaryIO, kind: str, figures: Iterable[Figure]) -> None:
     with PdfPages(file, metadata=_METADATA[kind]) as book:
         for figure in figures:
             book.savefig(figure)
-
-
-def drawable(values: Vector) -> Vector:
-    """With NaN, which leaves a gap, for what no axis can hold."""
-    return np.where(np.abs(values) < _LARGEST, values, np.nan)
-
-
-def above_zero(values: Vector) -> Vector:
-    """For a logarithmic axis, on which an exact 0 is shown a decade below all the rest."""
-    positive = values[values > 0]
-    return np.where(values <= 0, positive.min() / 10 if len(positive) else 1e-30, values)
-
-
-def make_logarithmic(axes: Axes) -> None:
-    axes.set_yscale("log")
-    axes.yaxis.set_minor_locator(NullLocator())
-    low, high = axes.get_ylim()
-    if high < 100 * low:  # so that there are powers of ten to label
-        axes.set_ylim(10 ** np.floor(np.log10(low)), 10 ** np.ceil(np.log10(high)))
-    axes.yaxis.set_major_formatter(FuncFormatter(_power_of_ten))
-
-
-def _power_of_ten(value: float, _: int) -> str:
-    exponent = str(round(np.log10(value)))
-    return "10" + exponent.translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))

@@ -99,3 +99,8 @@ def axis_label(quantities: Iterable[Quantity]) -> str:
     return ";  ".join(
         ", ".join(symbols) + (f" [{unit}]" if unit else "") for unit, symbols in by_unit.items()
     )
+
+
+def letters(label: str) -> int:
+    """About how wide it is."""
+    return 3 if label.startswith("$") and label.endswith("$") else len(label)

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from madmatch.matching.problem import Mask, Vector
-from madmatch.report.plots import canvas
+from madmatch.report.plots import canvas, scales
 from madmatch.report.plots.labels import literal, quantity
 from madmatch.runtime.files import Files
 
@@ -38,16 +38,16 @@ def draw_scan(
     failed: Mask,
 ) -> None:
     """Each array has an entry for each point. Raises `DeckError`."""
-    inputs = [_Column(literal(key, 40), canvas.drawable(each)) for key, each in scanned.items()]
+    inputs = [_Column(literal(key, 40), scales.drawable(each)) for key, each in scanned.items()]
     inputs = [each for each in inputs if len(np.unique(each.values)) > 1] or inputs[:1]
     outputs = [_output(*pair) for pair in (results or {"failed": failed.astype(float)}).items()]
     canvas.save(files, name, [partial(_page, inputs, outputs, failed)])
 
 
 def _output(name: str, values: Vector) -> _Column:
-    values = canvas.drawable(values)
+    values = scales.drawable(values)
     if name == _PENALTY and np.isfinite(values).any():
-        return _Column(name, canvas.above_zero(values), logarithmic=True)
+        return _Column(name, scales.above_zero(values), logarithmic=True)
     return _Column(quantity(name, of_user=True).label, values)
 
 
@@ -118,7 +118,7 @@ def _against(axes: Axes, x: _Column, y: _Column, failed: Mask, joined: bool) -> 
         edge, heights = axes.get_xaxis_transform(), np.full(len(missing), float(y.logarithmic))
         axes.plot(missing, heights, transform=edge, clip_on=False, zorder=3, **_FAILED)
     if y.logarithmic:
-        canvas.make_logarithmic(axes)
+        scales.make_logarithmic(axes)
     axes.grid()
 
 

@@ -1,0 +1,90 @@
+"""The strip of magnets above a plot against s."""
+
+from __future__ import annotations
+
+from itertools import pairwise
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+
+from madmatch.matching.problem import Vector
+from madmatch.report.plots import canvas
+from madmatch.report.plots.content import Lattice, MagnetKind, Magnets
+from madmatch.report.plots.labels import literal
+
+HEIGHT = 0.42  # inches
+_COLOURS: dict[MagnetKind, str] = {
+    "bend": "#b4c3d3",
+    "other": canvas.PURPLE,
+    "sextupole": canvas.ORANGE,
+    "quadrupole": "#333333",
+}
+_THINNEST = 1 / 500  # of the strip, so that a thin lens shows
+_FEW = 120  # of one kind, up to which each can be told from its neighbours
+_LETTER = 0.062  # inches, in a name
+_NAMES_ROOM = 0.9  # above the magnets, which reach from -1 to 1
+
+
+def draw_lattice(axes: Axes, lattice: Lattice, start: float, stop: float, width: float) -> None:
+    """`width` is roughly that of the axes, in inches."""
+    axes.set_axis_off()
+    axes.plot([start, stop], [0, 0], color=canvas.GREY, linewidth=0.5, zorder=0, scalex=False)
+    for kind in _COLOURS:
+        if (magnets := lattice.magnets.get(kind)) is not None:
+            seen = (magnets.ends >= start) & (magnets.starts <= stop)
+            # Along a large ring, the small magnets would only hide the others.
+            if seen.any() and (kind in ("bend", "quadrupole") or seen.sum() <= _FEW):
+                _boxes(axes, kind, Magnets(*(each[seen] for each in magnets)), stop - start)
+    names = _names(lattice, start, stop, (stop - start) * _LETTER / max(width, 0.5))
+    for s, name in names:
+        axes.text(s, 1.15, literal(name), ha="center", va="bottom", fontsize=7, in_layout=False)
+    axes.set_ylim(-1.05, 1.05 + _NAMES_ROOM * bool(names))
+
+
+def _boxes(axes: Axes, kind: MagnetKind, magnets: Magnets, span: float) -> None:
+    crowded = len(magnets.starts) > _FEW
+    if kind == "bend" and crowded:
+        magnets = _merged(magnets, span * _THINNEST)
+    centres = (magnets.starts + magnets.ends) / 2
+    halves = np.maximum(magnets.ends - magnets.starts, span * _THINNEST / (1 + 2 * crowded)) / 2
+    left, right = centres - halves, centres + halves
+    low, high = _extent(kind, magnets.strengths)
+    corners = np.array([(left, low), (right, low), (right, high), (left, high)]).transpose(2, 0, 1)
+    boxes = PolyCollection(list(corners), facecolors=_COLOURS[kind], linewidths=0, snap=not crowded)
+    axes.add_collection(boxes, autolim=False)
+
+
+def _extent(kind: MagnetKind, strengths: Vector) -> tuple[Vector, Vector]:
+    """A lens points up if it focuses horizontally, and the further the stronger it is."""
+    if kind in ("bend", "other"):
+        half = np.full(len(strengths), 0.4 if kind == "bend" else 0.55)
+        return -half, half
+    tallest = 1.0 if kind == "quadrupole" else 0.65
+    shares = np.abs(strengths) / (np.abs(strengths).max() or 1.0)
+    tips = tallest * np.sign(strengths) * (0.2 + 0.8 * np.sqrt(shares))
+    idle = 0.15 * (strengths == 0)
+    return -idle, tips + idle
+
+
+def _merged(magnets: Magnets, gap: float) -> Magnets:
+    """Those with less than `gap` between them as one, since their gaps would make a moiré."""
+    apart = magnets.starts[1:] - magnets.ends[:-1] > gap
+    first, last = np.append(True, apart), np.append(apart, True)
+    return Magnets(magnets.starts[first], magnets.ends[last], magnets.strengths[first])
+
+
+def _names(lattice: Lattice, start: float, stop: float, letter: float) -> list[tuple[float, str]]:
+    """Of quadrupoles and interaction points, or else of the latter, if they all fit."""
+    for wanted in (lattice.quadrupoles + lattice.interaction_points, lattice.interaction_points):
+        names = [
+            (min(max(s, start + half), stop - half), name)
+            for s, name in sorted(wanted)
+            if start <= s <= stop and 0 < (half := letter * len(name) / 2) < (stop - start) / 4
+        ]
+        if all(
+            right - left > letter * ((len(one) + len(other)) / 2 + 0.7)
+            for (left, one), (right, other) in pairwise(names)
+        ):
+            return names
+    return []
