@@ -21,6 +21,7 @@ BLUE, RED, GREEN, PURPLE, ORANGE, SKY = COLOURS = (
     "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9",
 )  # fmt: skip
 INK, GREY, PALE = "#1a1a1a", "#808080", "#e4e4e4"
+THRESHOLD: dict[str, Any] = {"color": INK, "linestyle": ":", "linewidth": 0.9}
 WIDTH = 7.0  # inches, which is the text of a journal's page
 
 _STYLE: dict[str, Any] = {
@@ -34,6 +35,7 @@ _STYLE: dict[str, Any] = {
     "legend.frameon": False,
     "legend.columnspacing": 1.4,
     "legend.handletextpad": 0.5,
+    "figure.constrained_layout.w_pad": 0.07,
     "axes.linewidth": 0.6,
     "xtick.major.width": 0.6,
     "ytick.major.width": 0.6,

@@ -2,10 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Literal, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Literal, NamedTuple, TypeAlias
 
 from madmatch.matching.problem import Relation, Vector
 from madmatch.report.plots.labels import Quantity
+
+if TYPE_CHECKING:
+    from madmatch.matching.history import Step
+    from madmatch.matching.result import Result
+    from madmatch.matching.tradeoff.curve import Curve
 
 Limits: TypeAlias = tuple[float | None, float | None]  # None leaves that end to the data
 MagnetKind: TypeAlias = Literal["bend", "quadrupole", "sextupole", "other"]
@@ -82,6 +87,7 @@ class Chart(NamedTuple):
 class Mark(NamedTuple):
     """A constraint on a column of the optics."""
 
+    number: int  # among the constraints of the match
     column: str
     s: float
     relation: Relation
@@ -94,8 +100,18 @@ class MatchedOptics(NamedTuple):
     """One twiss of a match. Where it failed, there are no curves."""
 
     name: str
+    deltap: float
     lattice: Lattice | None
     panels: list[tuple[str, ...]]  # the columns that share an axis
     before: dict[str, Line]
     after: dict[str, Line]
     marks: list[Mark]
+
+
+class MatchRecord(NamedTuple):
+    number: int  # in the run, from 1
+    place: str  # where it ended
+    result: Result
+    history: list[Step]
+    curves: list[Curve]
+    optics: list[MatchedOptics]

@@ -6,7 +6,8 @@ import math
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, NullLocator
+from matplotlib.axis import Axis
+from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
 from madmatch.matching.problem import Vector
 
@@ -30,12 +31,17 @@ def make_logarithmic(axes: Axes) -> None:
     low, high = axes.get_ylim()
     if high < 100 * low:  # so that there are powers of ten to label
         axes.set_ylim(10 ** np.floor(np.log10(low)), 10 ** np.ceil(np.log10(high)))
-    axes.yaxis.set_major_formatter(FuncFormatter(_power_of_ten))
+    axes.yaxis.set_major_formatter(FuncFormatter(lambda y, _: _power_of_ten(np.log10(y))))
 
 
-def _power_of_ten(value: float, _: int) -> str:
-    exponent = str(round(np.log10(value)))
-    return "10" + exponent.translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
+def label_as_powers(axis: Axis) -> None:
+    """For one along which the numbers are logarithms."""
+    axis.set_major_locator(MaxNLocator(4, integer=True))
+    axis.set_major_formatter(FuncFormatter(lambda exponent, _: _power_of_ten(exponent)))
+
+
+def _power_of_ten(exponent: float) -> str:
+    return "10" + str(round(exponent)).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
 
 
 def padded(values: Vector, margin: float) -> tuple[float, float]:
@@ -49,9 +55,9 @@ def padded(values: Vector, margin: float) -> tuple[float, float]:
     return low - room, high + room
 
 
-def vertical_range(values: Vector) -> tuple[float, float]:
+def vertical_range(values: Vector, margin: float = 0.05) -> tuple[float, float]:
     """From zero, if they are positive and come near it, as a beta function does."""
-    low, high = padded(values, 0.05)
+    low, high = padded(values, margin)
     return (0.0 if low < high / 2.5 and not (values <= 0).any() else low), high
 
 
@@ -65,7 +71,7 @@ def put_scale_in_label(axes: Axes) -> None:
     axes.yaxis.set_major_formatter(
         FuncFormatter(lambda y, _: f"{round(y / 10.0**exponent, 11) + 0:.12g}".replace("-", "−"))
     )
-    label, power = axes.get_ylabel(), _power_of_ten(10.0**exponent, 0)
+    label, power = axes.get_ylabel(), _power_of_ten(exponent)
     has_one_unit = label.count(" [") == 1 and label.endswith("]") and ";" not in label
     axes.set_ylabel(label.replace(" [", f" [{power} ") if has_one_unit else f"{label}  (×{power})")
 
