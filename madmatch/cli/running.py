@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 
 from madmatch.cli.options import FAILED, INTERRUPTED, RAN, Options
@@ -70,6 +71,10 @@ def run(options: Options) -> int:
     terminal = Terminal(sys.stdout, sys.stderr, options.quiet)
     deck = Interpreter(COMMANDS, terminal, options.strict, _files(options))
     writers: list[Callable[[], None]] = []
+    if options.plot is not None:
+        from madmatch.commands.match_plots import MatchPlots
+
+        writers.append(partial(MatchPlots(deck).write, options.plot))
     status, problem = _run_to_its_end(deck, terminal, options)
     problems = [problem] if problem else []
 

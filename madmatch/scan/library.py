@@ -2,22 +2,15 @@
 
 from __future__ import annotations
 
-from madmatch.scan.model import digest
 from madmatch.syntax.reader import Block
 from madmatch.syntax.source import Source
 
 
 class Library:
-    """Each task reads its files anew. What has the same content is not worked on again."""
+    """Each task reads its files anew. What has the same content is not parsed again."""
 
     def __init__(self) -> None:
-        self._digests: dict[str, tuple[bytes, str]] = {}
         self._blocks: dict[tuple[str, str], Block] = {}
-
-    def digest(self, path: str, data: bytes) -> str:
-        if path not in self._digests or self._digests[path][0] != data:
-            self._digests[path] = data, digest(data)
-        return self._digests[path][1]
 
     def parsed(self, path: str, name: str, text: str) -> Block:
         """`name` is what messages call the file."""

@@ -8,16 +8,12 @@ from __future__ import annotations
 
 import glob
 import os
-import re
-import shlex
 import shutil
-from collections.abc import Container
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
 STORE_SUFFIX = ".runs"  # of the folder in which a scan keeps its work
-_WORD = re.compile(r"""[^\s;&|<>()='"`]+""")
 _MOST_COPIED = 4_000_000  # bytes of one folder, of the files that no command names
 
 
@@ -39,53 +35,33 @@ class Loans:
         self._own = own
         self._loans: dict[Path, _Loan] = {}
         self._furnished: set[Path] = set()
-
-    def was_lent(self, path: Path) -> bool:
-        return path in self._loans
+        self.covered: set[Path] = set()  # if one of these is missing, the run has removed it
 
     def lender(self, path: Path) -> Path | None:
         """The shared file, if `path` still only stands in for one."""
         loan = self._loans.get(path)
         return loan.lender if loan and loan.stamp == _stamp(path) else None
 
-    def prepare(
-        self, line: str, shared: Path, twin: Path, removed: Container[Path]
-    ) -> tuple[str, list[Path]]:
-        """The command as it has to run in `twin`, and the shared files that it names."""
-        self.make_folder(twin)
-        self._furnish(twin, shared, removed)
-        named: list[Path] = []
-        for word in _WORD.findall(line):
-            if os.path.isabs(word) or os.pardir in Path(word).parts:
-                continue
-            self._claim(twin, word, named)
+    def claim(self, here: Path, word: str, keep_links: bool) -> list[Path]:
+        """Turns the links to what `word` names into copies, and gives the files that it names.
 
-        def anchored(word: re.Match[str]) -> str:
-            """Above the run's own folder are only the other runs."""
-            path = shared / word[0]
-            if not word[0].startswith("../") or not (path.exists() or glob.glob(str(path))):
-                return word[0]
-            if path.is_file():
-                named.append(path)
-            return f"{shlex.quote(str(shared))}/{word[0]}"
-
-        return _WORD.sub(anchored, line), named
-
-    def _claim(self, twin: Path, word: str, named: list[Path]) -> None:
-        """Turns the links to what `word` names, or would make, into copies."""
-        places = [twin / found for found in sorted(glob.glob(word, root_dir=twin))]
-        for path in places or [twin / word]:
-            if not os.path.isdir(path.parent) or path == twin:
+        With `keep_links`, what is a link to a folder in the working folder too stays one.
+        """
+        named = []
+        for path in [here / each for each in glob.glob(word, root_dir=here)] or [here / word]:
+            if not os.path.isdir(path.parent) or path == here:
                 continue
             self.make_folder(path.parent)
-            lender = self.lender(path)
-            if lender is not None and lender.is_file():
+            if (lender := self.lender(path)) is None:
+                continue
+            if lender.is_file():
                 named.append(lender)
                 if path.is_symlink():
                     path.unlink()
                     self._lend(path, lender, copy=True)
-            elif lender is not None and lender.is_dir() and not lender.is_symlink():
+            elif lender.is_dir() and not (keep_links and lender.is_symlink()):
                 self.make_folder(path)
+        return named
 
     def make_folder(self, folder: Path) -> None:
         """A real one, in which nothing that is made ends up in a shared folder."""
@@ -98,20 +74,22 @@ class Loans:
             folder.unlink()
             folder.mkdir()
             self._furnished.discard(folder)
-            self._furnish(folder, target, ())
+            self.furnish(folder, target)
         folder.mkdir(exist_ok=True)
 
-    def _furnish(self, twin: Path, shared: Path, removed: Container[Path]) -> None:
+    def furnish(self, twin: Path, shared: Path) -> None:
+        """With a stand-in for each entry of `shared` that the run has not replaced or removed."""
+        self.make_folder(twin)
         if twin in self._furnished or not shared.is_dir():
             return
         self._furnished.add(twin)
         room = _MOST_COPIED
         for size, lender in sorted((_size(each), each) for each in shared.iterdir()):
             path = twin / lender.name
-            if lender.suffix == STORE_SUFFIX or path in removed:
+            if lender.suffix == STORE_SUFFIX or path in self.covered:
                 continue
             if path.is_dir() and not path.is_symlink():
-                self._furnish(path, lender, removed)  # the deck has written a file there
+                self.furnish(path, lender)  # the deck has written a file there
             elif not os.path.lexists(path):
                 room -= size
                 self._lend(path, lender, copy=room >= 0 and lender.is_file())
@@ -124,6 +102,7 @@ class Loans:
             else:
                 path.symlink_to(lender)
             self._loans[path] = _Loan(lender, _stamp(path))
+            self.covered.add(path)
 
     def take_back(self) -> None:
         for path in self._loans:

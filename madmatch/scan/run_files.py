@@ -2,17 +2,24 @@
 
 from __future__ import annotations
 
+import glob
 import os
+import re
+import shlex
 import shutil
+from functools import partial
 from pathlib import Path
 
 from madmatch.runtime.files import FileError, Files, shell_status
 from madmatch.scan.library import Library
 from madmatch.scan.loans import Loans
+from madmatch.scan.model import digest
 from madmatch.syntax.reader import Block
 
 PRINTED = "printed.txt"
 _OUTSIDE = "_outside"  # holds what the deck writes beyond the working folder, by its whole path
+_SHELL_WORD = re.compile(r"""(?P<redirection>>>?\s*["']?)?(?P<word>[^\s;&|<>()='"`]+)""")
+_ON_LINKS = re.compile(r"\b(?:ln|rm|unlink)\s")  # commands that act on a link, not on its target
 
 
 class RunFiles(Files):
@@ -22,13 +29,14 @@ class RunFiles(Files):
         super().__init__(folder, safe)
         self._root, self._own, self._library = folder, own, library
         self._loans = Loans(own)
-        self._removed: set[Path] = set()  # where no shared file shows through
         self._last_input: str | None = None  # the shared file that was just read
         self.inputs: dict[str, str | None] = {}
 
     def _twin(self, shared: Path) -> Path:
         """Its place in the run's own folder."""
         path = Path(os.path.normpath(shared))
+        if path.is_relative_to(self._own):
+            return path
         if path.is_relative_to(self._root):
             return self._own / path.relative_to(self._root)
         return self._own.joinpath(_OUTSIDE, *path.parts[1:])
@@ -37,7 +45,7 @@ class RunFiles(Files):
         shared = self.folder / name
         twin = self._twin(shared)
         if self._loans.lender(twin) is None and (
-            os.path.lexists(twin) or twin in self._removed or self._loans.was_lent(twin)
+            os.path.lexists(twin) or twin in self._loans.covered
         ):
             return twin
         return shared
@@ -70,7 +78,8 @@ class RunFiles(Files):
         if path.is_relative_to(self._own) or (os.path.exists(path) and not path.is_file()):
             return
         key = str(path.relative_to(self._root) if path.is_relative_to(self._root) else path)
-        self.inputs.setdefault(key, None if data is None else self._library.digest(key, data))
+        if key not in self.inputs:
+            self.inputs[key] = None if data is None else digest(data)
         self._last_input = key
 
     def parsed(self, name: str, text: str) -> Block:
@@ -93,15 +102,38 @@ class RunFiles(Files):
             if (in_place or removing) and origin.is_file():
                 shutil.copyfile(origin, twin)
         if removing:
-            self._removed.add(twin)
+            self._loans.covered.add(twin)
         return twin
 
     def run_shell(self, line: str) -> int:
-        line, named = self._loans.prepare(line, self.folder, self._twin(self.folder), self._removed)
-        for path in named:
-            self._note_input(path, path.read_bytes())
+        here = self._twin(self.folder)
+        self._loans.furnish(here, self.folder)
+        line = _SHELL_WORD.sub(partial(self._for_shell, here), line)
         with (self._own / PRINTED).open("ab") as output:
-            return shell_status(line, self._twin(self.folder), output)
+            return shell_status(line, here, output)
+
+    def _for_shell(self, here: Path, found: re.Match[str]) -> str:
+        """A word of a command, as it has to read in the run's folder. It may name a file."""
+        redirection, word = found["redirection"] or "", found["word"]
+        overwritten = redirection.count(">") == 1
+        shared = self.folder / word
+        if not (os.path.isabs(word) or os.pardir in Path(word).parts):
+            keep_links = _ON_LINKS.search(found.string) is not None and not word.endswith("/")
+            for lender in self._loans.claim(here, word, keep_links):
+                if not overwritten:
+                    self._note_input(lender, lender.read_bytes())
+            return found[0]
+        if redirection and "$" not in word and not word.startswith(("/dev/", "/proc/")):
+            own = self.changeable(word, in_place=not overwritten)
+        elif os.path.isfile(self._twin(shared)) and not self._loans.lender(self._twin(shared)):
+            own = self._twin(shared)
+        elif word.startswith("../") and glob.glob(word, root_dir=self.folder):
+            if shared.is_file():
+                self._note_input(shared, shared.read_bytes())
+            return f"{redirection}{shlex.quote(str(self.folder))}/{word}"
+        else:
+            return found[0]
+        return redirection + os.path.join(os.curdir, os.path.relpath(own, here))
 
     def tidy(self) -> None:
         """Leaves only what the run has made."""
