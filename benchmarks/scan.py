@@ -41,7 +41,7 @@ def _measure(folder: Path, large: bool, jobs: int, madx_runs: int, repeat: int) 
 
     theirs = len(loop) / sum(loop)
     print(f"{_MATCHES} matches of a {'ring of the size of the LHC' if large else 'small ring'}")
-    print(f"  {'loop of MAD-X runs':20} {theirs:7.2f} matches/s")
+    print(f"  {'loop of MAD-X runs':20} {theirs:7.2f} matches/s   each starts Python and cpymad")
     for title, seconds in (("--jobs 1", serial), (f"--jobs {jobs}", parallel)):
         rate = _MATCHES / seconds
         print(

@@ -157,3 +157,18 @@ def test_the_deck_goes_on_when_its_reader_has_gone(tmp_path):
     process.stdout.close()
     assert (process.stderr.read(), process.wait()) == (b"", 0)
     assert json.loads((tmp_path / "r.json").read_text())["variables"]["n"] == 20000
+
+
+@pytest.mark.parametrize(("ending", "status"), [("", 0), ("correct;", 1)])
+def test_the_matches_are_drawn_even_after_an_error(madmatch, tmp_path, ending, status):
+    assert madmatch(SOLVED + ending, "--plot", "matches.svg").returncode == status
+    assert "<svg" in (tmp_path / "matches.svg").read_text()
+
+
+def test_a_plain_run_loads_nothing_for_scans_or_plots(tmp_path):
+    (tmp_path / "deck.madx").write_text(SOLVED)
+    command = [sys.executable, "-X", "importtime", *COMMAND[1:], "deck.madx"]
+    loaded = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True).stderr
+    assert "madmatch.commands.match" in loaded
+    for module in ("madmatch.scan", "multiprocessing", "matplotlib"):
+        assert module not in loaded

@@ -81,6 +81,8 @@ def _refuse_conflicts(options: Options) -> None:
         options.refuse("a scan takes no -i; to look at one of its points, pin it with -D")
     if options.is_scan and given("json"):
         options.refuse("a scan takes no --json; its table goes to --output")
+    if options.scheduler is not None and not options.scheduler.strip():
+        options.refuse("--scheduler needs an address, such as tcp://host:8786")
     if len(given("jobs", "scheduler")) > 1:
         options.refuse("--jobs is for this machine and --scheduler for a cluster; choose one")
 

@@ -65,9 +65,11 @@ class ScanDisplay:
             self._bar = None
 
     def advance(self, done: int, failed: int) -> None:
-        if self._bar is not None and time.monotonic() - self._drawn >= _REDRAW_INTERVAL:
-            task = self._bar.task_ids[0]
-            self._bar.update(task, completed=done, description=_failures(failed), refresh=True)
+        if self._bar is None:
+            return
+        self._bar.update(self._bar.task_ids[0], completed=done, description=_failures(failed))
+        if time.monotonic() - self._drawn >= _REDRAW_INTERVAL:
+            self._bar.refresh()
             self._drawn = time.monotonic()
 
 

@@ -75,7 +75,7 @@ class Files:
     def find(self, name: str, caller: str) -> tuple[str, Path]:
         """Its name in messages, and its path: in the working folder, or else beside `caller`."""
         with explained("read", name):
-            beside = self._homes.get(caller, self.folder) / name
+            beside = self.path(os.path.join(self._homes.get(caller, ""), name))
             if self.path(name).exists() or not beside.exists():
                 return name, self.path(name)
         return os.path.normpath(os.path.join(os.path.dirname(caller), name)), beside

@@ -105,7 +105,7 @@ class Journal:
             if self._inputs.get(name, found) != found:
                 raise DeckError(
                     f"'{name}' has changed during the scan, so its runs would not be comparable",
-                    hint="restore it and add --resume; if a shell command writes it, use a relative path",
+                    hint="restore it and add --resume; does a shell command write it?",
                 )
         new = {name: found for name, found in outcome.inputs.items() if name not in self._inputs}
         self._add({"row": outcome.row._asdict(), "inputs": new})

@@ -61,6 +61,9 @@ class RunFiles(Files):
             self._note_input(first_choice, None)  # if it appeared, it would be read instead
         return shown, path
 
+    def note_deck(self, name: str, path: Path) -> None:
+        super().note_deck(name, self.folder / name if path.is_relative_to(self._own) else path)
+
     def bytes_of(self, name: str, path: Path) -> bytes:
         try:
             data = super().bytes_of(name, path)
