@@ -3,6 +3,7 @@
 import gc
 import os
 import sys
+from functools import cache
 
 GARBAGE_THRESHOLDS = 200_000, 20, 100  # reading a lattice makes a million objects and no garbage
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # of glibc's mallopt
@@ -13,9 +14,14 @@ def tune_process() -> None:
     # The matrices are 6×6: threads only cost time, at start-up and after.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.set_threshold(*GARBAGE_THRESHOLDS)
+    os.environ.setdefault("NUMPY_MADVISE_HUGEPAGE", "0")
+    tune_allocator()
+
+
+@cache
+def tune_allocator() -> None:
     # A twiss makes and frees megabytes of arrays. To get fresh pages from the system for each of
     # them would take longer than the arithmetic.
-    os.environ.setdefault("NUMPY_MADVISE_HUGEPAGE", "0")
     if sys.platform == "linux":
         import ctypes
 

@@ -66,6 +66,7 @@ def points(tmp_path):
         ("sep=;\nbeta;mu;\n0,5;3;\n;;\n-1,25;4;\n", "cp1252"),
         ('"beta","mu"\n"0,5","3"\n"\N{MINUS SIGN}1,25","4"\n', "utf-8"),
         ("Points of 2024, µ and beta\n\nbeta,mu\n0.5,3\n# 1,2\n-1.25,4\n", "cp1252"),
+        ("beta,mu\n[m],-\n0.5,3\n-1.25,4\n", "utf-8"),
         (",beta,mu\n0,0.5,3\n1,-1.25,4\n", "utf-8"),
         ("# beta mu\n 5.0e-01   3\n-1.25e+00  4\n", "utf-8"),
         ('@ TITLE %s "t"\r\n* BETA MU\r\n$ %le %d\r\n 0.5 3\r\n -1.25 4\r\n', "utf-16"),

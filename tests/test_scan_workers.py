@@ -168,6 +168,22 @@ def test_a_scheduler_that_is_not_there(folder):
     assert done.stderr.startswith(f"madmatch: error: cannot reach a Dask scheduler at '{address}'")
 
 
+def test_a_scan_waits_for_workers_until_the_scheduler_goes_away(folder):
+    with dask_cluster(0) as cluster:
+        command = [*COMMAND, *ROOTS, "--scheduler", cluster.scheduler_address]
+        process = subprocess.Popen(
+            command, cwd=folder.deck(ROOT_OF_A).path, stderr=subprocess.PIPE, text=True
+        )
+        note = process.stderr.readline()
+    try:
+        errors = process.communicate(timeout=120)[1]
+    finally:
+        process.kill()
+    assert "the cluster has no workers" in note
+    assert (process.returncode, "Traceback" in errors) == (1, False)
+    assert "--resume goes on from there" in errors
+
+
 def test_without_dask_only_a_scheduler_is_refused(folder):
     (folder / "dask.py").write_text("raise ImportError")  # python -m looks here first
     done = folder.deck(ROOT_OF_A).madmatch(*ROOTS, "--scheduler", "tcp://127.0.0.1:0")

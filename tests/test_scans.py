@@ -2,7 +2,8 @@
 
 import csv
 import shutil
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from multiprocessing import get_context
 
 import numpy as np
 import pytest
@@ -105,6 +106,17 @@ def test_any_executor_gives_the_same_table_and_stays_open(folder):
         folder.scan(points={"a": np.arange(1, 9)}, executor=threads, output="threads.tfs")
         assert threads.submit(int).result() == 0
     assert (folder / "serial.tfs").read_bytes() == (folder / "threads.tfs").read_bytes()
+
+
+def test_a_callers_pool_that_breaks_is_an_error_with_the_work_saved(folder):
+    mark = folder / "killed"
+    folder.deck(f'y = a; if (a == 2) {{ system, "! mkdir {mark} || kill -9 $PPID"; }}')
+    with (
+        ProcessPoolExecutor(1, get_context("spawn")) as pool,
+        pytest.raises(DeckError, match="resume"),
+    ):
+        folder.scan(grid={"a": [1, 2]}, collect="y", executor=pool)
+    assert list(folder.scan(grid={"a": [1, 2]}, collect="y", resume=True)["y"]) == [1, 2]
 
 
 def test_madx_and_tfs_pandas_read_the_table(pair):

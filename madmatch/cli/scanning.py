@@ -58,13 +58,11 @@ def _definition(options: Options, display: ScanDisplay) -> Scan:
     folder = Path.cwd()
     axes: list[Axis] = []
     for text in options.scan:
-        with options.reading(f"--scan {text}"):
-            if os.path.exists(text):
-                axes.append(read_points(text, folder, display.tell))
-            elif "=" in text:
-                axes.append(parse_axis(text))
-            else:
+        is_file = os.path.exists(text)
+        with options.reading("--scan" if is_file else f"--scan {text}"):
+            if not (is_file or "=" in text):
                 raise DeckError("this is neither a file nor name=first:last:step nor name=a,b,c")
+            axes.append(read_points(text, folder, display.tell) if is_file else parse_axis(text))
     collect: list[Collected] = []
     for text in options.collect:
         with options.reading(f"--collect {text}"):

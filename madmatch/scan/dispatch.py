@@ -28,6 +28,9 @@ class Workers:
     def submit(self, job: Job, task: Task) -> Future[Outcome]:
         return self._executor.submit(run_task, job, task)
 
+    def idle(self) -> None:
+        """Called now and then while no outcome arrives."""
+
     def withdraw(self, futures: list[Future[Outcome]]) -> None:
         for future in reversed(futures):  # the last first, since those are sure not to have begun
             with suppress(Exception):
@@ -81,6 +84,7 @@ def _round(
             try:
                 future = done.get(timeout=_PATIENCE)
             except Empty:
+                workers.idle()
                 yield None
                 continue
             task = pending.pop(future)

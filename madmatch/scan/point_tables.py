@@ -18,6 +18,7 @@ from madmatch.syntax.source import decode
 _TFS = re.compile(r"^\s*\$\s*%", re.MULTILINE)  # its line of types
 _COMMENTS = ("#", "!")
 _DELIMITERS = ";\t,|"  # the comma comes late, since with the others it is a decimal mark
+_UNIT = re.compile(r"\[.*\]|\(.*\)|-|\w+/\w+.*")
 _PERHAPS_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
 
@@ -77,15 +78,15 @@ def _csv_columns(text: str, file: str) -> tuple[dict[str, list[float]], list[str
 
 
 def _header_and_rows(text: str, file: str) -> list[_Row]:
-    """The names are in the last line above the numbers, so a title may stand above them."""
+    """A title may stand above the names, and a line of units, such as `[m]`, below them."""
     rows = _rows(text, file)
-    first = next((i for i, row in enumerate(rows) if _holds_numbers(row)), None)
+    first = next((i for i, row in enumerate(rows) if _holds_numbers(row, rows[-1])), None)
     if first is None:
         raise DeckError(f"'{file}' has no row of numbers")
-    above = [row for row in rows[:first] if not _is_comment(row)] or rows[:first]
+    above = [row for row in rows[:first] if not _is_comment(row)] or rows[:first][-1:]
     if not above:
         raise DeckError(f"'{file}' needs the names of the variables in a line above the numbers")
-    line, (leading, *others) = above[-1]
+    line, (leading, *others) = above[-1 - (len(above) > 1 and _holds_units(above[-1]))]
     # NumPy writes the names as a comment.
     names = [leading.lstrip("#! ")] * (leading not in _COMMENTS) + others
     return [_Row(line, names), *(row for row in rows[first:] if not _is_comment(row))]
@@ -113,12 +114,16 @@ def _is_number(cell: str) -> bool:
     return is_number(cell.replace(",", "."))
 
 
-def _holds_numbers(row: _Row) -> bool:
+def _holds_units(row: _Row) -> bool:
+    return any(_UNIT.fullmatch(cell) for cell in row.cells)
+
+
+def _holds_numbers(row: _Row, last: _Row) -> bool:
     """Rather than being a title with a year in it."""
     filled = [cell for cell in row.cells if cell]
-    return not _is_comment(row) and (
-        _is_number(filled[0]) or 2 * sum(map(_is_number, filled)) >= len(filled)
-    )
+    numbers = sum(map(_is_number, filled))
+    is_full = len(filled) == sum(map(bool, last.cells))
+    return not _is_comment(row) and (_is_number(filled[0]) or (numbers > 0 and is_full))
 
 
 def _refuse_doubtful_commas(rows: list[_Row], file: str) -> None:
