@@ -86,9 +86,8 @@ class MatchPlots:
         position = None if statement is None else statement.position()
         place = f"{position.source.name}:{position.line_and_column[0]}" if position else ""
         number = len(self._run.state(Matches).finished)
-        self._records.append(
-            MatchRecord(number, place, result, list(block.history), list(block.curves), optics)
-        )
+        course = list(block.history), list(block.curves)
+        self._records.append(MatchRecord(number, place, result, block.failure, *course, optics))
 
     def write(self, file_name: str) -> None:
         """Raises `DeckError`."""

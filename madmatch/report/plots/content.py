@@ -112,6 +112,7 @@ class MatchRecord(NamedTuple):
     number: int  # in the run, from 1
     place: str  # where it ended
     result: Result
+    failure: str  # why it has no value, if so
     history: list[Step]
     curves: list[Curve]
     optics: list[MatchedOptics]

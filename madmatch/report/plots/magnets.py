@@ -15,10 +15,11 @@ from madmatch.report.plots.labels import literal
 
 HEIGHT = 0.42  # inches
 _COLOURS: dict[MagnetKind, str] = {
-    "bend": "#b4c3d3",
-    "other": canvas.PURPLE,
-    "sextupole": canvas.ORANGE,
+    # From back to front, so that a bend with a gradient shows as both.
     "quadrupole": "#333333",
+    "sextupole": canvas.ORANGE,
+    "other": canvas.PURPLE,
+    "bend": "#a9bacd",
 }
 _THINNEST = 1 / 500  # of the strip, so that a thin lens shows
 _FEW = 120  # of one kind, up to which each can be told from its neighbours
@@ -58,11 +59,11 @@ def _boxes(axes: Axes, kind: MagnetKind, magnets: Magnets, span: float) -> None:
 def _extent(kind: MagnetKind, strengths: Vector) -> tuple[Vector, Vector]:
     """A lens points up if it focuses horizontally, and the further the stronger it is."""
     if kind in ("bend", "other"):
-        half = np.full(len(strengths), 0.4 if kind == "bend" else 0.55)
+        half = np.full(len(strengths), 0.3 if kind == "bend" else 0.5)
         return -half, half
     tallest = 1.0 if kind == "quadrupole" else 0.65
     shares = np.abs(strengths) / (np.abs(strengths).max() or 1.0)
-    tips = tallest * np.sign(strengths) * (0.2 + 0.8 * np.sqrt(shares))
+    tips = tallest * np.sign(strengths) * (0.4 + 0.6 * np.sqrt(shares))
     idle = 0.15 * (strengths == 0)
     return -idle, tips + idle
 

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import PurePath
+from textwrap import fill
 from typing import NamedTuple
 
 from matplotlib.figure import Figure, SubFigure
@@ -14,11 +15,16 @@ from madmatch.matching.result import ConstraintResult, Result, VariableResult
 from madmatch.report.plots import canvas, check_picture_name, match_rows, picture_format
 from madmatch.report.plots.content import MatchRecord
 from madmatch.report.plots.labels import literal
-from madmatch.report.plots.match_course import draw_convergence, draw_tradeoff
+from madmatch.report.plots.match_course import (
+    draw_convergence,
+    draw_residuals,
+    draw_tradeoff,
+    residuals_of,
+)
 from madmatch.report.plots.match_optics import draw_optics, height_of
 from madmatch.runtime.files import Files
 
-_PANEL, _ROW, _HEADING = 2.1, 0.145, 0.45  # inches
+_PANEL, _ROW, _HEADING = 2.1, 0.145, 0.18  # inches
 _IN_ONE_COLUMN = 16  # variables
 
 
@@ -55,8 +61,9 @@ def _page(record: MatchRecord, figure: Figure) -> None:
         else:
             rows.append([block])
     heights = [max(block.height for block in row) for row in rows]
-    figure.set_size_inches(canvas.WIDTH, sum(heights) + _HEADING)
-    figure.suptitle(_heading(record))
+    heading = _heading(record)
+    figure.set_size_inches(canvas.WIDTH, sum(heights) + _HEADING * (2 + heading.count("\n")))
+    figure.suptitle(heading)
     if rows:
         grid = figure.add_gridspec(len(rows), 2, height_ratios=heights)
         for index, row in enumerate(rows):
@@ -67,16 +74,20 @@ def _page(record: MatchRecord, figure: Figure) -> None:
 def _heading(record: MatchRecord) -> str:
     result = record.result
     if result.penalty == math.inf:
-        outcome = "it cannot be evaluated"
+        outcome = f"it has no value\n{fill(literal(_sentence(record.failure), 170), 90)}"
     else:
         value = result.penalty if result.objective is None else result.objective
         name = "penalty" if result.objective is None else "objective"
         digits = 3 if result.objective is None else 6
         outcome = f"{name} {value:.{digits}g} after {result.calls} call{'s' * (result.calls != 1)}"
         if result.shortfall:
-            outcome += f"\n{result.shortfall[0].upper()}{result.shortfall[1:]}"
+            outcome += f"\n{_sentence(result.shortfall)}"
     place = literal(PurePath(record.place).name, 30)
     return f"Match {record.number} ({place}): {result.status}, {outcome}"
+
+
+def _sentence(text: str) -> str:
+    return text[:1].upper() + text[1:]
 
 
 def _blocks(record: MatchRecord) -> Iterator[_Block]:
@@ -85,7 +96,9 @@ def _blocks(record: MatchRecord) -> Iterator[_Block]:
         yield _Block(partial(draw_optics, optics=optics), height_of(optics), is_wide=True)
     for curve in record.curves:
         if curve.rows:
-            yield _panel("Trade-off", partial(draw_tradeoff, curve=curve))
+            yield _panel("Trade-off", partial(draw_tradeoff, curve=curve), 2.6)._replace(
+                is_wide=True
+            )
     # A trade-off follows its curve, and does not converge.
     if history := [step for step in record.history if step.method != "tradeoff"]:
         yield _panel("Convergence", partial(draw_convergence, history=history, result=result))
@@ -93,18 +106,22 @@ def _blocks(record: MatchRecord) -> Iterator[_Block]:
     if 0 < len(variables) <= _IN_ONE_COLUMN:
         yield _variables_block(variables, result, columns=1)
     marked = {mark.number for optics in record.optics for mark in optics.marks}
-    if constraints := match_rows.shown_constraints(result, marked):
+    if residuals := residuals_of(result):
+        yield _panel("Residuals", partial(draw_residuals, rows=list(residuals.values())))
+        marked.update(residuals)
+    constraints = match_rows.shown_constraints(result, marked)
+    if any(math.isfinite(row.penalty) for row in constraints):
         yield _constraints_block(constraints, result)
     if len(variables) > _IN_ONE_COLUMN:
         yield _variables_block(variables, result, columns=2 if len(variables) <= 36 else 3)
 
 
 def _panel(title: str, draw: Callable[..., None], height: float = _PANEL) -> _Block:
-    def fill(figure: SubFigure) -> None:
+    def draw_block(figure: SubFigure) -> None:
         _entitle(figure, title)
         draw(figure.add_subplot())
 
-    return _Block(fill, height)
+    return _Block(draw_block, height)
 
 
 def _entitle(figure: SubFigure, title: str) -> None:
@@ -124,7 +141,7 @@ def _constraints_block(rows: list[ConstraintResult], result: Result) -> _Block:
 def _variables_block(rows: list[VariableResult], result: Result, columns: int) -> _Block:
     slots = math.ceil(len(rows) / columns)
 
-    def fill(figure: SubFigure) -> None:
+    def draw_block(figure: SubFigure) -> None:
         _entitle(figure, _counted("Variables", len(rows), len(result.variables)))
         for index, axes in enumerate(figure.subplots(1, columns, squeeze=False)[0]):
             match_rows.draw_variables(axes, rows[index * slots : (index + 1) * slots], slots)
@@ -133,4 +150,4 @@ def _variables_block(rows: list[VariableResult], result: Result, columns: int) -
             legend.values(), legend, loc="outside lower center", ncols=4, handlelength=0.8
         )
 
-    return _Block(fill, 0.65 + max(_ROW * slots, 0.2 * min(slots, 8)), is_wide=columns > 1)
+    return _Block(draw_block, 0.65 + max(_ROW * slots, 0.2 * min(slots, 8)), is_wide=columns > 1)

@@ -1,4 +1,4 @@
-"""The panels for the way that a match took: its convergence, and its trade-off curves."""
+"""The panels for a match's convergence, its trade-off curves, and the residuals of a fit."""
 
 from __future__ import annotations
 
@@ -11,13 +11,14 @@ from matplotlib.ticker import MaxNLocator
 
 from madmatch.matching.history import Step
 from madmatch.matching.problem import Vector
-from madmatch.matching.result import Result
+from madmatch.matching.result import ConstraintResult, Result
 from madmatch.report.plots import canvas, scales
 from madmatch.report.plots.labels import literal
 
 if TYPE_CHECKING:
     from madmatch.matching.tradeoff.curve import Curve
 
+_FAR = 1e4
 _LANDMARKS: dict[str, dict[str, Any]] = {
     "inflection": {"marker": "D", "color": canvas.ORANGE, "mec": canvas.INK, "mew": 0.5, "ms": 4.5},
     "λ = 0": {"marker": "s", "color": canvas.GREEN, "ms": 4.5},
@@ -44,11 +45,13 @@ def draw_convergence(axes: Axes, history: list[Step], result: Result) -> None:
         )
         if len(history) < 50:
             axes.plot(calls[own], y[own], "o", color=colour, markersize=3)
-    if tolerance:
+    # One that is out of all reach would flatten what progress there was.
+    if tolerance and not (y > tolerance * _FAR).all():
         axes.plot([0, result.calls], [tolerance] * 2, label="tolerance", **canvas.THRESHOLD)
     axes.set(xlabel="calls", ylabel="objective" if of_objective else "penalty")
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     _finish(axes, logarithmic)
+    axes.legend(loc="best", handlelength=1.5, labelspacing=0.3, fontsize=7.5)
 
 
 def draw_tradeoff(axes: Axes, curve: Curve) -> None:
@@ -74,8 +77,27 @@ def draw_tradeoff(axes: Axes, curve: Curve) -> None:
         if (limit := getattr(curve.request, name)) is not None and (limit > 0 or not logarithmic):
             line(limit, label=name, **canvas.THRESHOLD)
     axes.set(xlabel="cost $H$", ylabel="objective $F$")
-    axes.locator_params(axis="x", nbins=5)
     _finish(axes, logarithmic)
+    axes.legend(loc="center left", bbox_to_anchor=(1.01, 0.5))
+
+
+def residuals_of(result: Result) -> dict[int, ConstraintResult]:
+    """Of a fit to a table, by their number among the constraints."""
+    return {
+        number: row
+        for number, row in enumerate(result.constraints)
+        if row.constraint.row is not None and row.constraint.relation == "="
+    }
+
+
+def draw_residuals(axes: Axes, rows: list[ConstraintResult]) -> None:
+    errors = np.array([row.constraint.weight * (row.value - row.target) for row in rows])
+    size = 3 if len(rows) < 100 else 1.5
+    axes.plot(range(1, len(rows) + 1), scales.drawable(errors), "o", color=canvas.BLUE, ms=size)
+    axes.axhline(0, **canvas.THRESHOLD)
+    axes.set(xlabel="row", ylabel="weighted residual")
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    _finish(axes, logarithmic=False)
 
 
 def _spans_decades(values: Vector) -> bool:
@@ -89,4 +111,3 @@ def _finish(axes: Axes, logarithmic: bool) -> None:
     else:
         scales.put_scale_in_label(axes)
     axes.grid()
-    axes.legend(loc="best", handlelength=1.5, labelspacing=0.3, fontsize=7.5)

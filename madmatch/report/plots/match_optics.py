@@ -64,9 +64,9 @@ def _panel(axes: Axes, optics: MatchedOptics, names: tuple[str, ...]) -> None:
                 line.set_alpha(0.3 if style else 1)
             axes.add_line(line)
     marks = [mark for mark in optics.marks if mark.column in names]
+    low, high = axes.set_ylim(_vertical_limits(optics, names, marks))
     for name in names:
-        _draw_marks(axes, [mark for mark in marks if mark.column == name], name)
-    axes.set_ylim(_vertical_limits(optics, names, marks))
+        _draw_marks(axes, [m for m in marks if m.column == name and low <= m.target <= high], name)
     axes.set_ylabel(axis_label(map(quantity, names)))
     axes.locator_params(axis="y", nbins=5 if "betx" in names else 3)
     scales.put_scale_in_label(axes)
@@ -77,6 +77,7 @@ def _draw_marks(axes: Axes, marks: list[Mark], column: str) -> None:
     # The planes often share a target, and so their marks nest.
     size = (4 if column.endswith("y") else 7.5) * (1 if len(marks) < 40 else 0.55)
     style: dict[str, Any] = {"color": _colour(column), "linestyle": "", "markersize": size}
+    style |= {"clip_on": False, "in_layout": False}  # they stay whole on the edge
     for relation, (shape, _) in _SHAPES.items():
         if points := [(mark.s, mark.target) for mark in marks if mark.relation == relation]:
             s, targets = scales.drawable(np.array(points)).T
@@ -95,13 +96,12 @@ def _vertical_limits(
     needed = [mark.target for mark in marks if mark.relation == "=" or not mark.met]
     shown = np.concatenate([needed, *((optics.after or optics.before)[name].y for name in names)])
     low, high = scales.padded(shown, 0)
-    others = np.concatenate(
-        [[mark.target for mark in marks], *(optics.before[n].y for n in names if optics.before)]
-    )
-    reach = _REACH * (high - low)
-    if high - low > 1e-9:  # or else the start is all there is to see
-        others = others.clip(low - reach, high + reach)
-    return scales.vertical_range(np.append(shown, others), margin=0.05 if "betx" in names else 0.1)
+    # Of a result that is flat, the start is all there is to see.
+    reach = _REACH * (high - low) if high - low > 1e-9 else np.inf
+    bounds = [mark.target for mark in marks if low - reach <= mark.target <= high + reach]
+    starts = [optics.before[n].y.clip(low - reach, high + reach) for n in names if optics.before]
+    margin = 0.05 if "betx" in names else 0.12
+    return scales.vertical_range(np.concatenate([shown, bounds, *starts]), margin)
 
 
 def _legend(optics: MatchedOptics) -> Iterator[tuple[Line2D, str]]:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
+from matplotlib.transforms import ScaledTranslation
 
 from madmatch.matching.result import ConstraintResult, Result, VariableResult
 from madmatch.report.plots import canvas, scales
@@ -87,7 +88,7 @@ def variables_legend(rows: Sequence[VariableResult]) -> dict[str, Line2D]:
     if any(math.isfinite(end) for row in rows for end in (row.variable.lower, row.variable.upper)):
         styles["limit"] = _LIMIT
     if any(map(_is_held, rows)):
-        styles["on it"] = _HELD
+        styles["on a limit"] = _HELD
     return {label: Line2D([], [], linestyle="", **style) for label, style in styles.items()}
 
 
@@ -113,8 +114,7 @@ def draw_constraints(axes: Axes, rows: Sequence[ConstraintResult], result: Resul
     left, right = (
         (math.floor(known.min()) - 1, math.ceil(known.max()) + 1) if len(known) else (0, 1)
     )
-    # An exact zero sits on the left edge, and what has no value on the right one.
-    x = np.where(penalties == 0, left, np.nan_to_num(powers[:-1], nan=right))
+    x = np.where(penalties == 0, left, powers[:-1])  # an exact zero sits on the edge
     unmet = set(map(id, result.unmet))
     y, missed = np.arange(len(rows)), np.array([id(row) in unmet for row in rows])
     axes.hlines(y, left, x, color=canvas.PALE, linewidth=2)
@@ -123,7 +123,8 @@ def draw_constraints(axes: Axes, rows: Sequence[ConstraintResult], result: Resul
     if tolerance:
         axes.axvline(powers[-1], **canvas.THRESHOLD)
     for index, row in enumerate(rows):
-        _beside(axes, index, _wording(row), "not met" * bool(missed[index]))
+        verdict = "no value" if math.isnan(row.value) else "not met" if missed[index] else ""
+        _beside(axes, index, _wording(row), verdict)
     axes.set(xlim=(left, right), ylim=(len(rows) - 0.4, -0.6), yticks=[], xlabel="penalty")
     scales.label_as_powers(axes.xaxis)
     axes.spines[["top", "right"]].set_visible(False)
@@ -149,5 +150,6 @@ def _points(axes: Axes, x: Any, y: Any, style: dict[str, Any]) -> None:
 def _beside(axes: Axes, row: int, left: str, right: str) -> None:
     """Plain texts, which are several times quicker than the labels of ticks."""
     edge = axes.get_yaxis_transform()
-    for x, text, side in ((-0.03, left, "right"), (1.02, right, "left")):
-        axes.text(x, row, text, transform=edge, ha=side, va="center_baseline", fontsize=7.5)
+    for x, inches, text, side in ((0, -0.06, left, "right"), (1, 0.06, right, "left")):
+        shifted = edge + ScaledTranslation(inches, 0, axes.figure.dpi_scale_trans)
+        axes.text(x, row, text, transform=shifted, ha=side, va="center_baseline", fontsize=7.5)
