@@ -85,7 +85,7 @@ class MatchPlots:
         statement = self._run.statement
         position = None if statement is None else statement.position()
         place = f"{position.source.name}:{position.line_and_column[0]}" if position else ""
-        number = len(self._run.state(Matches).finished)
+        number = len(self._records) + 1
         course = list(block.history), list(block.curves)
         self._records.append(MatchRecord(number, place, result, block.failure, *course, optics))
 

@@ -46,8 +46,8 @@ class Drawing(Declaration):
             return
         try:
             super().invoke(run, statement, node)
-        except (OpticsFailure, np.linalg.LinAlgError) as failure:
-            run.skip(DeckError(f"the optics to draw cannot be computed: {failure}"))
+        except (OpticsFailure, ArithmeticError, np.linalg.LinAlgError) as failure:
+            run.skip(DeckError(f"the curves cannot be computed: {failure}"))
         except DeckError as error:
             if run.strict:
                 raise

@@ -66,7 +66,7 @@ class Album:
         for path, warn in grown.items():
             book = self._books[path]
             try:
-                _write(book)
+                _write(book, draft=path == self._legacy)
             except DeckError as error:
                 failures.append(partial(warn, error.text))
                 if path == self._legacy:
@@ -79,12 +79,12 @@ class Album:
             tell()
 
 
-def _write(book: _Book) -> None:
+def _write(book: _Book, draft: bool = False) -> None:
     with drawing(book.name):
         from madmatch.report.plots.canvas import save
         from madmatch.report.plots.chart import draw_chart
 
-        save(book.files, book.name, [partial(draw_chart, chart) for chart in book.pages])
+        save(book.files, book.name, [partial(draw_chart, chart) for chart in book.pages], draft)
 
 
 @contextmanager

@@ -10,6 +10,7 @@ from typing import Any, BinaryIO, TypeAlias
 import matplotlib.style
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from madmatch.report.plots import check_picture_name, picture_format
 from madmatch.runtime.files import Files
@@ -48,7 +49,6 @@ _STYLE: dict[str, Any] = {
     "lines.markersize": 4,
     "savefig.dpi": 200,
     "agg.path.chunksize": 20_000,
-    "pdf.fonttype": 42,  # journals refuse Type 3 fonts
     "svg.fonttype": "none",
     "svg.hashsalt": "madmatch",
 }
@@ -60,18 +60,21 @@ _METADATA: dict[str, dict[str, Any]] = {
 }
 
 
-def save(files: Files, name: str, pages: Iterable[Page]) -> None:
-    """Only a PDF takes more than one page. Raises `DeckError`."""
+def save(files: Files, name: str, pages: Iterable[Page], draft: bool = False) -> None:
+    """Only a PDF takes more than one page. Raises `DeckError`.
+
+    A `draft` has Type 3 fonts, which are much quicker to embed, and which some journals refuse.
+    """
     check_picture_name(name)
-    with files.replacing(name) as path, path.open("wb") as file, _styled():
+    with files.replacing(name) as path, path.open("wb") as file, _styled(draft):
         _write(file, picture_format(name) or "", map(_drawn, pages))
 
 
 @contextmanager
-def _styled() -> Iterator[None]:
+def _styled(draft: bool) -> Iterator[None]:
     """The user's own settings of matplotlib do not count meanwhile, and are put back."""
     with (
-        matplotlib.style.context(["default", _STYLE]),
+        matplotlib.style.context(["default", _STYLE, {"pdf.fonttype": 3 if draft else 42}]),
         warnings.catch_warnings(),
         np.errstate(all="ignore"),
     ):
@@ -80,8 +83,12 @@ def _styled() -> Iterator[None]:
 
 
 def _drawn(page: Page) -> Figure:
-    figure = Figure(layout="constrained")
+    layout = ConstrainedLayoutEngine()
+    figure = Figure(layout=layout)
     page(figure)
+    # Left to `savefig`, the layout would take a whole rehearsal of the drawing.
+    layout.execute(figure)
+    figure.set_layout_engine(None)
     return figure
 
 
