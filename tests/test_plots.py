@@ -4,6 +4,7 @@ import re
 import runpy
 import subprocess
 import sys
+from itertools import combinations
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -144,7 +145,7 @@ def test_small_numbers_have_their_power_of_ten_in_the_unit(run, figures):
 def test_magnets_are_where_they_are_and_point_as_they_focus(run, figures, table):
     run(f"{OPEN} write, table=twiss, file=t; readtable, file=t, table=kept;"
         f"plot, table={table}, vaxis=betx; plot, table={table}, vaxis=betx, noline;")  # fmt: skip
-    strip = figures[0].axes[0]
+    strip = figures[0].axes[-1]
     qf, qd, bend = (p.get_extents() for boxes in strip.collections for p in boxes.get_paths())
     assert [(box.x0, box.x1) for box in (qf, bend, qd)] == [(0, 2), (3, 5), (6, 7)]
     assert qd.y0 < qd.y1 == 0 == qf.y0 < qf.y1
@@ -156,7 +157,7 @@ def test_a_long_ring_shows_arcs_and_interaction_points(run, figures):
     run("b: sbend, l=10, angle=0.01; f: multipole, knl={0, 0.02, 0.001}; d: multipole, knl={0, -0.02};"
         "ip1: marker; ip2: marker; gap: drift, l=200; arc: line=(100*(f, b, d, b));"
         "ring: line=(ip1, arc, gap, ip2, arc); beam; use, sequence=ring; twiss, betx=99, bety=99; plot, vaxis=betx;")  # fmt: skip
-    strip = figures[0].axes[0]
+    strip = figures[0].axes[-1]
     assert [len(boxes.get_paths()) for boxes in strip.collections] == [400, 2]
     assert [text.get_text() for text in strip.texts] == ["ip1", "ip2"]
 
@@ -183,6 +184,18 @@ def test_setplot_holds_until_resplot(run, figures):
     assert wide == 2 * usual
     assert figures[0].get_size_inches() == pytest.approx([5, 3])
     assert figures[1].get_size_inches()[0] == pytest.approx(7, abs=0.1)
+
+
+@pytest.mark.parametrize("sizes", ["font=1", "xsize=12, ysize=7", "lscale=3, rscale=3, ascale=2.2"])
+def test_texts_stay_on_the_page_and_apart(run, figures, sizes):
+    run(f'{OPEN} setplot, {sizes}; plot, vaxis1=rbetx, rbety, vaxis2=dpx, vaxis3=alfx, alfy, title="{"Words " * 14}";')  # fmt: skip
+    figure = figures[0]
+    figure.draw_without_rendering()
+    parts = [*figure.legends, figure.texts[0], figure.axes[0].xaxis.label, figure.axes[-1]]
+    boxes = [part.get_window_extent() for part in parts]
+    boxes += [axes.yaxis.get_tightbbox() for axes in figure.axes[:3]]
+    assert all(figure.bbox.contains(*box.p0) and figure.bbox.contains(*box.p1) for box in boxes)
+    assert not any(one.overlaps(other) for one, other in combinations(boxes, 2))
 
 
 def test_titles(run, figures):
@@ -282,14 +295,14 @@ def test_matplotlib_is_loaded_only_to_draw_and_pyplot_never(tmp_path):
 import sys
 from madmatch.cli import main
 import madmatch.commands.match_plots
-for deck in ({OPEN + MATCH!r}, {OPEN + "plot, vaxis=x;"!r}):
+for deck in ({OPEN + MATCH!r}, {OPEN + "plot, vaxis=rbetx, file=a.pdf;"!r}):
     open("deck", "w").write(deck)
     main(["--quiet", "deck"])
     print("matplotlib" in sys.modules, "matplotlib.pyplot" in sys.modules)
 """
     done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True)
     assert done.stdout.split() == [b"False", b"False", b"True", b"False"]
-    assert pages(tmp_path / "madx.pdf") == 1
+    assert (pages(tmp_path / "a.pdf"), done.stderr) == (1, b"")
 
 
 def test_a_match_shows_its_optics_convergence_and_variables(run, figures):

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import logging
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any, BinaryIO, TypeAlias
 
 import matplotlib.style
@@ -77,8 +78,14 @@ def _styled(draft: bool) -> Iterator[None]:
         matplotlib.style.context(["default", _STYLE, {"pdf.fonttype": 3 if draft else 42}]),
         warnings.catch_warnings(),
         np.errstate(all="ignore"),
+        ExitStack() as stack,
     ):
         warnings.simplefilter("ignore", UserWarning)  # of a missing glyph or a crowded page
+        # A log with no handler goes to standard error, and these tell of trifles in fonts.
+        logs, silence = map(logging.getLogger, ("fontTools", "matplotlib")), logging.NullHandler()
+        for log in logs:
+            log.addHandler(silence)
+            stack.callback(log.removeHandler, silence)
         yield
 
 
@@ -87,8 +94,9 @@ def _drawn(page: Page) -> Figure:
     figure = Figure(layout=layout)
     page(figure)
     # Left to `savefig`, the layout would take a whole rehearsal of the drawing.
-    layout.execute(figure)
-    figure.set_layout_engine(None)
+    if figure.get_layout_engine() is layout:
+        layout.execute(figure)
+        figure.set_layout_engine(None)
     return figure
 
 

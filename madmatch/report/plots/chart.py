@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable
-from itertools import count
-from textwrap import fill
 from typing import Any
 
 import numpy as np
@@ -13,66 +10,33 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from madmatch.report.plots import canvas, magnets, scales
+from madmatch.report.plots import canvas, scales
 from madmatch.report.plots.content import Chart, Limits, Line, Look, Pen, Trace
-from madmatch.report.plots.labels import axis_label, letters, literal
+from madmatch.report.plots.frame import Frame
 
 _STYLES = ("-", "--", ":", "-.")
 _COLOURS = (canvas.INK, canvas.RED, canvas.GREEN, canvas.BLUE, canvas.PURPLE)
 _SYMBOLS = (".", "+", (6, 2, 0), "o", "x")
 _IN_TURN = 100
-_CM = 1 / 2.54
-_AXIS_SPACING = 52  # points, between those on the right
 
 
 def draw_chart(chart: Chart, figure: Figure) -> None:
-    look = chart.look
-    figure.set_size_inches(look.xsize * _CM, look.ysize * _CM)
     traces = [trace for axis in chart.axes for trace in axis.traces]
-    across = _horizontal_limits(chart, traces)
-    if chart.lattice is None:
-        top = main = figure.add_subplot()
-    else:
-        heights = [magnets.HEIGHT, max(look.ysize * _CM - 1.4, 0.8)]
-        top, main = figure.subplots(2, 1, sharex=True, height_ratios=heights)
-        magnets.draw_lattice(top, chart.lattice, *across, look.xsize * _CM - 0.7 * len(chart.axes))
-    main.set_xlim(across)
-    main.set_xlabel(chart.horizontal.label, fontsize=_size(9, look, "lscale"))
-    main.grid()
-
-    numbers, handles = count(), list[Line2D]()
-    for index, axis in enumerate(chart.axes):
-        axes = main.twinx() if index else main
+    frame, across = Frame(figure, chart), _horizontal_limits(chart, traces)
+    frame.main.set_xlim(across)
+    frame.main.grid()
+    vertical = [frame.main, *(frame.main.twinx() for _ in chart.axes[1:])]
+    entries: list[Line2D] = []
+    for axes, axis in zip(vertical, chart.axes, strict=True):
         for trace in axis.traces:
-            pen = _pen(chart.pen, look, next(numbers), len(traces))
-            handles.append(_draw_trace(axes, trace, pen, chart.pen.bars, across))
+            pen = _pen(chart.pen, chart.look, len(entries), len(traces))
+            entries.append(_draw_trace(axes, trace, pen, chart.pen.bars, across))
         _limit_vertically(axes, axis.limits, (trace.curve for trace in axis.traces), across)
-        label = axis_label(trace.quantity for trace in axis.traces)
-        colour = handles[-1].get_color() if len(axis.traces) == 1 < len(chart.axes) else canvas.INK
-        axes.set_ylabel(label, color=colour, fontsize=_size(9, look, "lscale"))
-        axes.tick_params(labelsize=_size(8, look, "rscale"))
-        if index > 1:
-            _move_outward(axes, index - 1, look)
+        is_alone = len(axis.traces) == 1 < len(chart.axes)
+        quantities = [trace.quantity for trace in axis.traces]
+        frame.label(axes, quantities, pen["color"] if is_alone else canvas.INK)
         scales.put_scale_in_label(axes)
-    if chart.has_legend and len(traces) > 1:
-        labels = [trace.quantity.symbol for trace in traces]
-        size, longest = _size(9, look, "ascale"), max(map(letters, labels))
-        columns = max(int(look.xsize * _CM * 72 / size / (4.5 + 0.6 * longest)), 1)
-        figure.legend(handles, labels, loc="outside lower center", ncols=columns, fontsize=size)
-    _entitle(figure, chart)
-
-
-def _size(points: float, look: Look, scale: str) -> float:
-    return float(np.clip(points * look.factor(scale), 6, 24))
-
-
-def _entitle(figure: Figure, chart: Chart) -> None:
-    if chart.title:
-        size = _size(10, chart.look, "ascale")
-        room = int(chart.look.xsize * _CM * 72 / (0.62 * size))
-        figure.suptitle(fill(literal(chart.title, 3 * room), room), fontsize=size)
-    if chart.stamp:
-        figure.text(0.995, 0.008, chart.stamp, ha="right", fontsize=5, color=canvas.GREY)
+    frame.close(vertical, entries)
 
 
 def _horizontal_limits(chart: Chart, traces: list[Trace]) -> tuple[float, float]:
@@ -153,8 +117,3 @@ def _draw_trace(
         axes.vlines(rows.x, 0, rows.y, color=pen["color"], linewidth=pen["linewidth"] / 2)
         entry.set_linestyle(pen["linestyle"] or "-")
     return entry
-
-
-def _move_outward(axes: Axes, steps: int, look: Look) -> None:
-    scale = math.sqrt(_size(8, look, "rscale") * _size(9, look, "lscale") / 72)
-    axes.spines["right"].set_position(("outward", steps * _AXIS_SPACING * scale))

@@ -57,6 +57,10 @@ class Look(NamedTuple):
     xsize: float = 17.8  # cm
     ysize: float = 10.0
 
+    @property
+    def page(self) -> tuple[float, float]:
+        return self.xsize, self.ysize
+
     def factor(self, name: str) -> float:
         return float(getattr(self, name) / getattr(Look(), name))
 
