@@ -200,8 +200,23 @@ def test_unfinished_work_is_kept_and_a_finished_scan_is_replaced_with_a_note(cut
     with pytest.raises(DeckError, match=r"holds 3 runs of an unfinished scan.*--resume"):
         cut_short.scan(**SCAN)
     cut_short.scan(**SCAN, resume=True)
+    journal, previous = (
+        cut_short / "out.tfs.runs/journal.jsonl",
+        cut_short / "out.tfs.runs/previous",
+    )
+    finished = journal.read_text()
+    for _ in range(2):
+        with pytest.raises(DeckError, match="never reads"):
+            cut_short.scan(**SCAN | {"grid": {"typo": [7]}})
+    assert "this replaces a finished scan" in capsys.readouterr().err
+    assert ((previous / journal.name).read_text(), len(cut_short.table())) == (finished, 5)
     assert list(cut_short.scan(**SCAN | {"grid": {"a": [7]}})["y"]) == [14]
-    assert "this replaces the finished scan in 'out.tfs.runs'" in capsys.readouterr().err
+    assert not previous.exists()
+
+
+def test_the_table_never_takes_the_place_of_the_deck(folder):
+    with pytest.raises(DeckError, match="would overwrite the deck"):
+        folder.deck("y = a;").scan(**SCAN | {"output": "sub/../deck.madx"})
 
 
 def test_a_file_that_changes_during_the_scan_stops_it(cut_short):

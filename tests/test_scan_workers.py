@@ -80,6 +80,15 @@ def test_a_point_that_always_kills_its_worker_is_a_row(folder, request, on_clust
     )
 
 
+def open_once_read(pipe, process):
+    """A plain open would wait for ever if the scan ended before it came to the pipe."""
+    while True:
+        with suppress(OSError):
+            return open(os.open(pipe, os.O_WRONLY | os.O_NONBLOCK), "w")
+        with suppress(subprocess.TimeoutExpired):
+            pytest.fail(f"the scan ended with status {process.wait(0.05)}")
+
+
 @contextmanager
 def held_at_point_8(folder, *options):
     """A scan in which that point waits at a pipe, as long as there is one."""
@@ -95,7 +104,7 @@ def held_at_point_8(folder, *options):
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
         try:
-            with pipe.open("w"):  # which returns once the point has opened the other end
+            with open_once_read(pipe, process):
                 pipe.unlink()
                 yield process
         finally:

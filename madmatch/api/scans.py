@@ -9,6 +9,7 @@ from concurrent.futures import Executor
 from pathlib import Path
 
 from madmatch.api.interpreter import Table
+from madmatch.errors import DeckError
 from madmatch.report.scan_display import ScanDisplay
 from madmatch.runtime import tfs
 from madmatch.runtime.files import Files
@@ -43,6 +44,8 @@ def run_scan(
     fails is a row of the table. A fault of the whole scan raises `DeckError`.
     """
     root, name = Path(folder or "").resolve(), os.fspath(deck)
+    if output is not None and (root / output).resolve() == (root / name).resolve():
+        raise DeckError("the table would overwrite the deck")
     display = ScanDisplay(sys.stderr, quiet)
     axes: list[Axis] = []
     if isinstance(points, str | os.PathLike):

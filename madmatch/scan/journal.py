@@ -18,7 +18,7 @@ from madmatch.runtime.files import explained
 from madmatch.scan.model import Outcome, Row, Scan, digest
 
 FORMAT_VERSION = 1
-DECK_COPY, _JOURNAL = "deck.madx", "journal.jsonl"
+DECK_COPY, _JOURNAL, PREVIOUS = "deck.madx", "journal.jsonl", "previous"
 _SYNC_INTERVAL = 5.0  # seconds of work that a power cut may take
 _DIFFERENCES = {
     "version": "the version of madmatch has",
@@ -77,13 +77,26 @@ class Journal:
                 hint=f"to go on with it, add --resume; {afresh}",
             )
         else:
-            self.replaced = bool(runs)
+            if runs:
+                self._set_aside()
             for path in self._store.iterdir():
                 if path.name.isdecimal():
                     shutil.rmtree(path)
             self._file.truncate(0)
             self._add({"format": FORMAT_VERSION, **self._scan.identity()})
         (self._store / DECK_COPY).write_bytes(self._scan.deck)
+
+    def _set_aside(self) -> None:
+        """So that a mistyped command does not cost the scan before it."""
+        previous = self._store / PREVIOUS
+        shutil.rmtree(previous, ignore_errors=True)
+        previous.mkdir()
+        self._file.seek(0)  # to open the journal again would lift its lock
+        (previous / _JOURNAL).write_bytes(self._file.read())
+        for path in list(self._store.iterdir()):
+            if path.name.isdecimal() or path.name == DECK_COPY:
+                path.rename(previous / path.name)
+        self.replaced = True
 
     def _load(self, entries: list[tuple[dict[str, Any], int]]) -> str | None:
         """Or else, what has changed."""
@@ -115,6 +128,7 @@ class Journal:
     def finish(self) -> None:
         """Once the table is safe, after which another scan may take the folder."""
         self._add({"finished": True})
+        shutil.rmtree(self._store / PREVIOUS, ignore_errors=True)
 
     def _add(self, entry: Mapping[str, object]) -> None:
         with explained("write", os.path.join(self._shown, _JOURNAL)):

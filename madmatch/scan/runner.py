@@ -13,7 +13,7 @@ from madmatch.errors import DeckError, Message
 from madmatch.report.scan_display import ScanDisplay
 from madmatch.runtime.files import Files
 from madmatch.scan.dispatch import DIED, Workers, dispatched, in_this_process
-from madmatch.scan.journal import Journal, open_journal
+from madmatch.scan.journal import PREVIOUS, Journal, open_journal
 from madmatch.scan.loans import STORE_SUFFIX
 from madmatch.scan.model import ERROR, NO_MATCH, Job, Outcome, Row, Scan
 from madmatch.scan.pinning import warning_of_idle
@@ -58,7 +58,10 @@ class Runner:
     def _announce(self, journal: Journal, resume: bool) -> None:
         shown = os.path.relpath(self.store, self._scan.folder)
         if journal.replaced:
-            self._display.note(f"this replaces the finished scan in '{shown}'")
+            self._display.note(
+                f"this replaces a finished scan, which stays in '{os.path.join(shown, PREVIOUS)}' "
+                "until this one has finished"
+            )
         elif resume and not journal.rows:
             self._display.note(f"'{shown}' holds nothing to resume, so the scan starts afresh")
 
