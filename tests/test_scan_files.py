@@ -70,6 +70,7 @@ def test_a_runs_folder_holds_what_it_wrote_and_printed_and_no_more(folder):
         'system, "cd sub && echo \'j = 10;\' > k.madx"; call, file="sub/k.madx"; got = j + a;',
         'system, "cd link && echo \'j = 10;\' > k.madx"; call, file="link/k.madx"; got = j + a;',
         'system, "rm -r sub; mkdir sub; cp k.madx sub"; call, file="sub/k.madx"; got = k + a;',
+        'system, "echo \'j > 10;\' | sed \'s/>/=/;s/>//\' > j.madx"; call, file="j.madx"; got = j + a;',
         'system, "ln -fns ../library db"; call, file="db/k.madx"; got = k + a;',
         'system, "cat k.madx > ../made.madx"; call, file="../made.madx"; got = k + a;',
         WRITE.format("../t.tfs") + 'system, "cp ../t.tfs t.tfs";' + READ.format("t.tfs") + "got = got + 10;",

@@ -19,6 +19,7 @@ from madmatch.syntax.reader import Block
 PRINTED = "printed.txt"
 _OUTSIDE = "_outside"  # holds what the deck writes beyond the working folder, by its whole path
 _SHELL_WORD = re.compile(r"""(?P<redirection>>>?\s*["']?)?(?P<word>[^\s;&|<>()='"`]+)""")
+_UNQUOTED = re.compile(r"""(?:[^'"\\]|\\.|'[^']*'|"(?:[^"\\]|\\.)*")*""")  # leaves no quote open
 _ON_LINKS = re.compile(r"\b(?:ln|rm|unlink)\s")  # commands that act on a link, not on its target
 
 
@@ -118,7 +119,8 @@ class RunFiles(Files):
     def _for_shell(self, here: Path, found: re.Match[str]) -> str:
         """A word of a command, as it has to read in the run's folder. It may name a file."""
         redirection, word = found["redirection"] or "", found["word"]
-        overwritten = redirection.count(">") == 1
+        redirected = bool(redirection) and bool(_UNQUOTED.fullmatch(found.string, 0, found.start()))
+        overwritten = redirected and redirection.count(">") == 1
         shared = self.folder / word
         if not (os.path.isabs(word) or os.pardir in Path(word).parts):
             keep_links = _ON_LINKS.search(found.string) is not None and not word.endswith("/")
@@ -126,7 +128,7 @@ class RunFiles(Files):
                 if not overwritten:
                     self._note_input(lender, lender.read_bytes())
             return found[0]
-        if redirection and "$" not in word and not word.startswith(("/dev/", "/proc/")):
+        if redirected and "$" not in word and not word.startswith(("/dev/", "/proc/")):
             own = self.changeable(word, in_place=not overwritten)
         elif os.path.isfile(self._twin(shared)) and not self._loans.lender(self._twin(shared)):
             own = self._twin(shared)
