@@ -1,6 +1,5 @@
 """Writes commands.md and the end of compatibility.md from the declarations. `make docs` runs it."""
 
-import inspect
 import itertools
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -8,29 +7,10 @@ from pathlib import Path
 from madmatch.commands import SUPPORTED
 from madmatch.commands.unsupported import CHANGING, OUTPUT_ONLY
 from madmatch.lattice.catalogue import ELEMENT_TYPES
-from madmatch.runtime.declarations import Declaration
+from madmatch.report.help import name_families
+from madmatch.runtime.declarations import FAMILIES, Declaration
 
 _FOLDER = Path(__file__).parent
-_FAMILIES = {
-    "flow": "Flow",
-    "settings": "Settings",
-    "printing": "Printing",
-    "files": "Files and the shell",
-    "sequences": "Sequences and beams",
-    "editing": "Editing a sequence",
-    "slicing": "Slicing",
-    "imperfections": "Errors",
-    "tables": "Tables",
-    "twiss": "Optics",
-    "survey": "Survey",
-    "match": "Matching",
-    "constraints": "Constraints",
-    "methods": "Methods",
-    "tradeoff": "Trade-off curves",
-    "steering": "Steering a match",
-    "inspection": "Looking around",
-    "plotting": "Plots",
-}
 _INTRODUCTION = """# Commands
 
 `make docs` writes this page from the commands' declarations. Attributes mean what they do in MAD-X.
@@ -40,18 +20,12 @@ change a number, and are errors.
 
 
 def _names(names: Iterable[str]) -> str:
-    """Families such as re11 … re66 are shown by their ends."""
-    shown = []
-    for _, family in itertools.groupby(sorted(names), key=lambda name: name.rstrip("0123456789")):
-        members = [f"`{name}`" for name in family]
-        shown += members if len(members) < 4 else [f"{members[0]} … {members[-1]}"]
-    return ", ".join(shown)
+    return ", ".join(name_families(names, "`{}`"))
 
 
 def _attributes(declaration: Declaration) -> Iterator[str]:
-    signature = inspect.signature(declaration.function).parameters
     for name, parameter in declaration.parameters.items():
-        default = getattr(signature.get(parameter.keyword), "default", None)
+        default = parameter.default
         if parameter.required:
             yield f"**`{name}`**"
         else:
@@ -73,10 +47,10 @@ def _row(declaration: Declaration) -> str:
 
 def _reference() -> Iterator[str]:
     yield _INTRODUCTION
-    for module, family in itertools.groupby(SUPPORTED, key=lambda each: each.function.__module__):
-        yield f"## {_FAMILIES[module.rpartition('.')[2]]}\n"
+    for family, members in itertools.groupby(SUPPORTED, key=lambda each: each.family):
+        yield f"## {FAMILIES[family]}\n"
         yield "| Command | What it does | Attributes |\n|---|---|---|"
-        yield from map(_row, family)
+        yield from map(_row, members)
         yield ""
     yield "[Compatibility](compatibility.md#commands) lists the commands that madmatch lacks."
 

@@ -7,6 +7,7 @@ from madmatch.commands import (
     flow,
     imperfections,
     inspection,
+    keeping,
     match,
     methods,
     plotting,
@@ -26,7 +27,7 @@ from madmatch.runtime.declarations import Declaration
 
 _FAMILIES = (
     flow, settings, printing, files, sequences, editing, slicing, imperfections, tables, twiss,
-    survey, match, constraints, methods, tradeoff, steering, inspection, plotting,
+    survey, match, constraints, methods, tradeoff, steering, keeping, inspection, plotting,
 )  # fmt: skip
 SUPPORTED = [
     declaration

@@ -108,6 +108,23 @@ def _constrain(block: MatchBlock, goals: list[Goal], value: Callable[[], Number]
     "constraint",
     extra=_LOCAL,
     unsupported="iindex energy alfa mu1 mu2 mu3 beta33 alfa33 disp1 disp2 disp3 disp4",
+    example="match; vary, name=kqf; vary, name=kqd;\n"
+    "constraint, range=qf[1], betx=14.5, bety<6;\n"
+    "constraint, weight=100, expr = kqf + kqd = -0.02;\n"
+    "jacobian; endmatch;",
+    notes={
+        "range": "an element, or first/last",
+        "class": "only elements of this class",
+        "pattern": "only elements whose names match",
+        "beta0": "take the targets from this block",
+        "expr": "left = right, or with < or >",
+        "name": "for the summary",
+        "weight": "in place of the default",
+        "table": "expr holds for each of its rows",
+        "kind": "take the default weight of this quantity",
+        "tol": "the violation up to which it is met",
+        "disp": "show it in summaries",
+    },
 )
 def constraint(
     run: Interpreter,
@@ -234,7 +251,13 @@ def _constrain_expression(
     )
 
 
-@command("objective", in_madx=False)
+@command(
+    "objective",
+    in_madx=False,
+    example="match; vary, name=kqf; vary, name=kqd;\n"
+    "global, q1=2.3; objective, expr = kqf^2 + (kqd + 0.4)^2;\n"
+    "optimize, method=LD_SLSQP; endmatch;",
+)
 def objective(run: Interpreter, *, expr: Given) -> None:
     """Minimise `expr`, as far as the constraints allow. A later objective replaces this one."""
     block = open_block(run)
@@ -245,7 +268,12 @@ def objective(run: Interpreter, *, expr: Given) -> None:
     block.last_stage.objective = expr.unquoted().live().get
 
 
-@command("global", extra=_GLOBAL, unsupported=_GLOBAL_UNSUPPORTED)
+@command(
+    "global",
+    extra=_GLOBAL,
+    unsupported=_GLOBAL_UNSUPPORTED,
+    example="match; vary, name=kqf; vary, name=kqd;\nglobal, q1=2.3, q2=2.2;\njacobian; endmatch;",
+)
 def global_(
     run: Interpreter,
     *quantities: Given,
@@ -274,7 +302,12 @@ def global_(
                 stage.optics[kind, None] = goals
 
 
-@command("weight")
+@command(
+    "weight",
+    example="match; vary, name=kqf; vary, name=kqd;\n"
+    "weight, betx=10; constraint, range=#e, betx=14.5;\n"
+    "jacobian; endmatch;",
+)
 def weight(run: Interpreter, *weights: Given) -> None:
     """Set the weights of the constraints that follow in this match, by quantity or by `kind`."""
     block = open_block(run)
@@ -286,7 +319,14 @@ def weight(run: Interpreter, *weights: Given) -> None:
         block.weights[given.name] = given.number()
 
 
-@command("gweight", extra=_GLOBAL, ignored=_GLOBAL_UNSUPPORTED)
+@command(
+    "gweight",
+    extra=_GLOBAL,
+    ignored=_GLOBAL_UNSUPPORTED,
+    example="match; vary, name=kqf; vary, name=kqd;\n"
+    "gweight, q1=100; global, q1=2.3, q2=2.2;\n"
+    "jacobian; endmatch;",
+)
 def global_weight(run: Interpreter, *weights: Given) -> None:
     """Set the weights of the global constraints that follow in this match."""
     open_block(run).global_weights.update((given.name, given.number()) for given in weights)

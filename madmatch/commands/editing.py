@@ -70,7 +70,11 @@ def _selected(editor: Editor, selection: Selection) -> Iterator[Placement]:
             yield member
 
 
-@command("seqedit")
+@command(
+    "seqedit",
+    example="arc: sequence, l=10; q1: qf, at=2; q2: qd, at=7; endsequence;\n"
+    "seqedit, sequence=arc; move, element=q1, by=0.5; endedit;",
+)
 def start_editing(run: Interpreter, *, sequence: Name) -> None:
     """Start to edit a sequence. It has to be `use`d again afterwards."""
     state = run.state(_Editing)
@@ -87,26 +91,43 @@ def start_editing(run: Interpreter, *, sequence: Name) -> None:
     run.open_block("endedit", lambda _: setattr(state, "editor", None))
 
 
-@command("endedit")
+@command(
+    "endedit",
+    example="arc: sequence, l=10; q1: qf, at=2; q2: qd, at=7; endsequence;\n"
+    "seqedit, sequence=arc; move, element=q1, by=0.5; endedit;",
+)
 def end_editing(run: Interpreter) -> None:
     """End the editing of a sequence."""
     run.close_block("endedit")
     run.state(_Editing).editor = None
 
 
-@command("flatten")
+@command(
+    "flatten",
+    example="arc: sequence, l=10; q1: qf, at=2; q2: qd, at=7; endsequence;\n"
+    "seqedit, sequence=arc; flatten; endedit;",
+)
 def flatten(run: Interpreter) -> None:
     """Dissolve the sub-sequences, and turn every position into a number."""
     _editor(run).flatten()
 
 
-@command("reflect")
+@command(
+    "reflect",
+    example="arc: sequence, l=10; q1: qf, at=2; q2: qd, at=7; endsequence;\n"
+    "seqedit, sequence=arc; reflect; endedit;",
+)
 def reflect(run: Interpreter) -> None:
     """Mirror all positions. The elements themselves are not turned round."""
     _editor(run).reflect()
 
 
-@command("cycle", skip_on=NotAMember)
+@command(
+    "cycle",
+    skip_on=NotAMember,
+    example="arc: sequence, l=10; q1: qf, at=2; q2: qd, at=7; endsequence;\n"
+    "m: marker; seqedit, sequence=arc; install, element=m, at=5; cycle, start=m; endedit;",
+)
 def cycle(run: Interpreter, *, start: Place) -> None:
     """Make the sequence start at the member `start`."""
     editor = _editor(run)
@@ -121,7 +142,13 @@ def cycle(run: Interpreter, *, start: Place) -> None:
     editor.cycle(member)
 
 
-@command("install", ignored="last", skip_on=NotAMember)
+@command(
+    "install",
+    ignored="last",
+    skip_on=NotAMember,
+    example="arc: sequence, l=10; q1: qf, at=2; q2: qd, at=7; endsequence;\n"
+    "seqedit, sequence=arc; install, element=m, class=marker, at=1, from=q1; endedit;",
+)
 def install(
     run: Interpreter,
     *,
@@ -142,7 +169,13 @@ def install(
         editor.install(item, at.value(), origin)
 
 
-@command("move", ignored="last", skip_on=NotAMember)
+@command(
+    "move",
+    ignored="last",
+    skip_on=NotAMember,
+    example="arc: sequence, l=10; q1: qf, at=2; q2: qd, at=7; endsequence;\n"
+    "seqedit, sequence=arc; move, element=q1, to=3; endedit;",
+)
 def move(
     run: Interpreter,
     *,
@@ -162,7 +195,12 @@ def move(
             raise DeckError("'move' needs by=… or to=…")
 
 
-@command("remove", skip_on=NotAMember)
+@command(
+    "remove",
+    skip_on=NotAMember,
+    example="arc: sequence, l=10; q1: qf, at=2; q2: qd, at=7; endsequence;\n"
+    "seqedit, sequence=arc; remove, element=q2; endedit;",
+)
 def remove(run: Interpreter, *, element: Place) -> None:
     """Take out a member, or the `selected` ones."""
     editor = _editor(run)
@@ -170,7 +208,12 @@ def remove(run: Interpreter, *, element: Place) -> None:
         editor.remove(member)
 
 
-@command("replace", skip_on=NotAMember)
+@command(
+    "replace",
+    skip_on=NotAMember,
+    example="arc: sequence, l=10; q1: qf, at=2; q2: qd, at=7; endsequence;\n"
+    "seqedit, sequence=arc; replace, element=q2, by=qf; endedit;",
+)
 def replace(run: Interpreter, *, element: Place, by: Name) -> None:
     """Put another element in the place of a member, or of the `selected` ones."""
     editor = _editor(run)
@@ -178,7 +221,12 @@ def replace(run: Interpreter, *, element: Place, by: Name) -> None:
         editor.replace(member, _item(run, by))
 
 
-@command("extract", skip_on=NotAMember)
+@command(
+    "extract",
+    skip_on=NotAMember,
+    example="arc: sequence, l=10; a: marker, at=1; q1: qf, at=2; b: marker, at=5; endsequence;\n"
+    "extract, sequence=arc, from=a, to=b, newname=part;",
+)
 def extract(
     run: Interpreter,
     *,

@@ -24,7 +24,7 @@ class _ErrorOptions:
     add = False
 
 
-@command("eoption")
+@command("eoption", example="eoption, seed=42;")
 def error_option(run: Interpreter, *, seed: int | None = None, add: bool | None = None) -> None:
     """Seed the random numbers. With `add`, later errors add to those that an element has."""
     if seed is not None:
@@ -33,7 +33,11 @@ def error_option(run: Interpreter, *, seed: int | None = None, add: bool | None 
         run.state(_ErrorOptions).add = add
 
 
-@command("ealign", extra=_ERRORS)
+@command(
+    "ealign",
+    extra=_ERRORS,
+    example="select, flag=error, class=quadrupole;\nealign, dx:=1e-4*tgauss(2.5); twiss;",
+)
 def misalign(run: Interpreter, *errors: Given) -> None:
     """Displace and turn the elements that `select, flag=error` chose, until the next `use`.
 

@@ -27,7 +27,7 @@ from madmatch.runtime.declarations import FileName, Name, command
 from madmatch.runtime.files import NotWritten
 from madmatch.runtime.interpreter import Interpreter
 from madmatch.runtime.traps import warn_if_frozen
-from madmatch.values.cell import Cell, Value
+from madmatch.values.cell import Cell, Formula, Value
 from madmatch.values.dual import plain
 
 USER_QUANTITIES = ("mvar1", "mvar2", "mvar3", "mvar4")
@@ -45,12 +45,32 @@ def open_block(run: Interpreter) -> MatchBlock:
     return block
 
 
+def latest_block(run: Interpreter) -> MatchBlock:
+    """The open one, or else the last."""
+    state = run.state(Matches)
+    if state.block is None and not state.recent:
+        raise Skipped("there is no match yet" if not state.finished else "that match is too old")
+    return state.block or state.recent[-1]
+
+
 @command(
     "match",
     extra=(*INITIAL_VALUES, "deltap", "energy", *USER_QUANTITIES),
     ignored="slow orbit keeporbit",
     bare={"useorbit": "default"},
     unsupported="use_ptcknob tapering",
+    example="match, sequence=ring;\n"
+    "  vary, name=kqf; vary, name=kqd;\n"
+    "  global, q1=2.3, q2=2.2;\n"
+    "  jacobian;\n"
+    "endmatch;",
+    notes={
+        "sequence": "by default the one in use",
+        "beta0": "a block of initial values",
+        "use_macro": "run macros in place of a twiss",
+        "chrom": "compute the chromatic functions",
+        "vlength": "let lengths and positions vary",
+    },
 )
 def match(
     run: Interpreter,
@@ -92,10 +112,16 @@ def match(
             stretch, values, deltap, chrom=chrom, rmatrix=rmatrix, guess=kept_guess(run, orbit)
         )
         stages.append(OpticsStage(request, live, vlength))
-    state.block = MatchBlock(run, stages, use_macro)
-    if use_macro:
-        run.on_macro = lambda macro: stages.append(Stage((f"macro '{macro.name}'", macro.body)))
-    run.open_block("endmatch", partial(_abandon, run, state.block))
+    enter(run, MatchBlock(run, stages, use_macro))
+
+
+def enter(run: Interpreter, block: MatchBlock) -> None:
+    run.state(Matches).block = block
+    if block.use_macro:
+        run.on_macro = lambda macro: block.stages.append(
+            Stage((f"macro '{macro.name}'", macro.body))
+        )
+    run.open_block("endmatch", partial(_abandon, run, block))
 
 
 def _abandon(run: Interpreter, block: MatchBlock, error: BaseException) -> None:
@@ -112,7 +138,12 @@ def _values_for(initial: Iterable[Given], index: int) -> dict[str, Given]:
     return {name: values[index] for name, values in listed.items() if index < len(values)}
 
 
-@command("use_macro")
+@command(
+    "use_macro",
+    example="optics: macro = { twiss; };\n"
+    "match, use_macro; vary, name=kqf; use_macro, name=optics;\n"
+    "constraint, expr = table(summ, q1) = 2.3; jacobian; endmatch;",
+)
 def use_macro(run: Interpreter, *, name: Given) -> None:
     """Run this macro at each step, before the constraints that follow."""
     open_block(run).stages.append(
@@ -120,7 +151,31 @@ def use_macro(run: Interpreter, *, name: Given) -> None:
     )
 
 
-@command("vary", ignored="init")
+@command(
+    "vary",
+    ignored="init",
+    example="match;\n"
+    "  vary, name=kqf, lower=0.2, upper=0.5;\n"
+    "  vary, name=kqd, slope=-1;\n"
+    "  global, q1=2.3, q2=2.2; jacobian;\n"
+    "endmatch;",
+    notes={
+        "name": "a variable, or element->attribute",
+        "step": "the size of a small change, for finite differences and the simplex",
+        "lower": "a limit",
+        "upper": "a limit",
+        "slope": "1 lets it only rise, and -1 only fall",
+        "opt": "what jacobian's cool draws it towards",
+        "knob": "the name in endmatch's knobfile",
+        "min": "as lower",
+        "max": "as upper",
+        "sign": "it keeps its sign",
+        "rstp": "the step of finite differences, relative to the value",
+        "tol": "a method may stop after a step this short",
+        "rtol": "the same, relative to the value",
+        "rmov": "the longest step, relative to the value",
+    },
+)
 def vary(
     run: Interpreter,
     *,
@@ -169,7 +224,17 @@ def vary(
         variable = Variable.stating(varied, fields)._replace(optimum=opt).checked()
     except InvalidProblem as error:
         raise DeckError(error.text) from None
-    block.knobs[varied] = Knob(variable, target, initial, knob, name)
+    first = block.knobs.get(varied)
+    formula = first.formula if first else formula_of(run, varied)
+    undo = first.undo if first else target.undoer()
+    block.knobs[varied] = Knob(variable, target, initial, knob, name, formula, undo)
+
+
+def formula_of(run: Interpreter, name: str) -> Formula | None:
+    owner, arrow, attribute = name.partition("->")
+    element = run.machine.elements.get(owner)
+    value = (element and element.value(attribute)) if arrow else run.variables.get(name)
+    return value.formula if isinstance(value, Cell) else None
 
 
 def _limit(limit: float | None) -> float | None:
@@ -211,7 +276,13 @@ def _warn_of_replaced(run: Interpreter, value: Value, given: Given) -> None:
         run.warn(text, given.position, f"to keep it, vary {value.formula.names[0]}", routine=True)
 
 
-@command("endmatch", ignored="increment")
+@command(
+    "endmatch",
+    ignored="increment",
+    example="match; vary, name=kqf; vary, name=kqd;\n"
+    "global, q1=2.3, q2=2.2;\n"
+    'jacobian; endmatch, knobfile="tunes.knob";',
+)
 def end_match(run: Interpreter, *, knobfile: FileName | None = None) -> None:
     """Print the summary and set `tar`. `knobfile` gets each variable as initial + change*knob."""
     state = run.state(Matches)
@@ -241,7 +312,13 @@ def _conclude(run: Interpreter, block: MatchBlock) -> Result:
     state.block, run.on_macro = None, None
     result = block.finish()
     state.finished.append(result)
+    state.recent.append(block)
     run.variables.assign("tar", result.penalty)
+    block.changes.pause()
+    state.strengths.update(dict.fromkeys(block.knobs))
+    if block.use_macro:  # which may pass the variables on to the magnets
+        driven = (cell for cell in block.changes.variables if cell.dependents and not cell.formula)
+        state.strengths.update(dict.fromkeys(cell.name for cell in driven))
     for watcher in state.watchers:
         watcher.concluded(block, result)
     if block.settings.get("info", 1):

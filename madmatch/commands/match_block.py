@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple, Protocol
@@ -14,22 +15,26 @@ import numpy as np
 from madmatch.commands.optics import TwissState
 from madmatch.commands.stages import Goal, RowConditions, Sides, Stage
 from madmatch.commands.twiss import publish
+from madmatch.errors import DeckError
 from madmatch.lattice.layout import Overlap
+from madmatch.matching.diagnosis import diagnose, needs_jacobian
 from madmatch.matching.history import Step
 from madmatch.matching.problem import Mask, Point, Problem, Variable, Vector
 from madmatch.matching.result import Effort, Result
-from madmatch.matching.search import Search
+from madmatch.matching.search import Search, slopes_at
 from madmatch.matching.settings import Controls, Settings, under
-from madmatch.matching.status import Status
+from madmatch.matching.status import CONVERGED, Status
 from madmatch.optics.failure import OpticsFailure
+from madmatch.report.live import LiveLine
 from madmatch.report.progress import Progress
 from madmatch.runtime.arguments import Given
 from madmatch.runtime.assignments import Target
+from madmatch.runtime.changes import Changes
 from madmatch.runtime.interpreter import Interpreter
-from madmatch.runtime.output import StyledLine
+from madmatch.runtime.output import Screen, StyledLine
 from madmatch.runtime.twiss_tables import TwissTable
 from madmatch.syntax.source import Position
-from madmatch.values.cell import current
+from madmatch.values.cell import Formula, current
 from madmatch.values.dual import Dual, Trace, plain
 
 if TYPE_CHECKING:
@@ -37,6 +42,7 @@ if TYPE_CHECKING:
     from madmatch.matching.tradeoff.curve import Curve
 
 DEFAULT_TOLERANCE = 1e-6
+_BLOCKS_KEPT = 10
 
 
 class Knob(NamedTuple):
@@ -47,6 +53,8 @@ class Knob(NamedTuple):
     initial: float
     knob_name: str
     written: Given
+    formula: Formula | None  # that varying it replaces
+    undo: Callable[[], None]
 
 
 class Watcher(Protocol):
@@ -62,6 +70,8 @@ class Matches:
     def __init__(self) -> None:
         self.block: MatchBlock | None = None  # the open one
         self.finished: list[Result] = []
+        self.recent: deque[MatchBlock] = deque(maxlen=_BLOCKS_KEPT)  # of the last `finished`
+        self.strengths: dict[str, None] = {}  # the names that matches have set, in order
         self.watchers: list[Watcher] = []
 
 
@@ -81,8 +91,12 @@ class MatchBlock:
         self._effort = Effort(tolerance=DEFAULT_TOLERANCE)
         self._controls = Controls({})
         self._withheld: dict[str, float] = {}  # the best point of a method with `reset`
-        self._started = time.perf_counter()
+        self._seconds = 0.0  # at work, which leaves out the time at the prompt
+        self._search: Search | None = None  # the last, while the block is as that saw it
+        self.changes, self.record_before = Changes(run), dict(run.last_match)
         self.goals: list[Goal] = []
+        self.switched_off: set[Hashable] = set()  # the keys of goals
+        self._off_rows: list[int] = []
         self.history: list[Step] = []
         self.curves: list[Curve] = []  # of `tradeoff`
 
@@ -139,11 +153,11 @@ class MatchBlock:
         record["ncall"] = float(self._effort.calls + self._controls.ncall)
         sides = self._read()
         self._controls.stop = bool(record["stop"])
-        return (
-            None
-            if sides is None
-            else np.array(sides.values, float) - np.array(sides.targets, float)
-        )
+        if sides is None:
+            return None
+        errors: Vector = np.array(sides.values, float) - np.array(sides.targets, float)
+        errors[self._off_rows] = 0.0  # they need not even have a value
+        return errors
 
     def _jacobian(self, x: Vector) -> Vector | None:
         """From one more pass through the stages, in which the variables carry derivatives."""
@@ -165,6 +179,7 @@ class MatchBlock:
         for row, (value, target) in enumerate(zip(*sides, strict=True)):
             if isinstance(error := value - target, Dual):
                 jacobian[row] = error.gradient
+        jacobian[self._off_rows] = 0.0
         return jacobian
 
     def problem(self) -> Problem:
@@ -178,9 +193,14 @@ class MatchBlock:
             with self.run.muting():
                 self._read()  # which counts the rows
             self.goals = [goal for stage in self.stages for goal in stage.goals()]
+        constraints = [goal.constraint for goal in self.goals]
+        off = self.switched_off
+        self._off_rows = [row for row, goal in enumerate(self.goals) if off and goal.key in off]
+        for row in self._off_rows:
+            constraints[row] = constraints[row]._replace(weight=0.0, off=True)
         return Problem(
             [knob.variable.with_sign_of(knob.initial) for knob in self.knobs.values()],
-            [goal.constraint for goal in self.goals],
+            constraints,
             self._errors,
             None if self.run.options["finite_differences"] else self._jacobian,
             self.has_objective,
@@ -235,10 +255,22 @@ class MatchBlock:
         self.has_run, self._withheld, self._controls = True, {}, search.controls
         self.run.last_match["stop"], status = 0.0, Status.STOPPED
         search.on_best = partial(self._note, name, tuple(v.name for v in search.problem.variables))
+        output, started = self.run.output, time.perf_counter()
+        live = LiveLine(output, self.history, self._seconds) if isinstance(output, Screen) else None
+
+        def after_call() -> None:
+            if live is not None:
+                live.update(name, self._effort.calls + search.calls)
+            self.run.allow_interrupt()
+
+        search.on_call = after_call
         try:
             status = method(search)
         finally:
-            best = search.best
+            if live is not None:
+                live.close()
+            self._seconds += time.perf_counter() - started
+            self._search, best = search, search.best
             self._set(search.limits.start if best is None else best.x)
             self.acts = search.acts
             self._effort = search.effort(status, self._effort)
@@ -247,46 +279,109 @@ class MatchBlock:
     def _note(self, method: str, names: tuple[str, ...], point: Point) -> None:
         objective = point.f if self.has_objective else None
         call, unmet = self._effort.calls + point.call, int(point.unmet.sum())
-        self.history.append(Step(method, call, names, point.x, point.penalty, objective, unmet))
+        step = Step(method, call, names, point.x, point.penalty, objective, unmet)
+        if not (self.history and step.repeats(self.history[-1])):
+            self.history.append(step)
+
+    def go_back(self, step: Step) -> None:
+        """A variable that has joined the match since then goes back to its initial value."""
+        then = dict(zip(step.names, step.x.tolist(), strict=True))
+        for name, knob in self.knobs.items():
+            knob.target.set(then.get(name, knob.initial))
+        self.history.append(step._replace(method="rollback", call=self._effort.calls))
+        self._withheld = {}
+        self.outdate()
+
+    def outdate(self) -> None:
+        """The block has changed, so why the last method stopped no longer tells anything."""
+        self._search = self.acts = None
+        self._effort = self._effort._replace(
+            status=Status.STOPPED, last_step=0.0, passed_over=None, marks=None, reset=False
+        )
 
     def _record(self, status: Status, fmin: float, calls: int) -> None:
         self.run.last_match.update(status=float(status.code), fmin=fmin, ncall=float(calls))
 
     def finish(self) -> Result:
-        """From a fresh evaluation, which also leaves the tables as they are at the final point."""
+        result = self.assess()
+        self._record(result.status, result.fmin, result.calls)
+        return result
+
+    def assess(self) -> Result:
+        """From a fresh evaluation, which also leaves the tables as they are now."""
+        started = time.perf_counter()
         undoers = [self.knobs[name].target.undoer() for name in self._withheld]
-        for name, value in self._withheld.items():
-            self.knobs[name].target.set(value)
-        problem = under(self.settings, self.problem(), self._initial_values())
-        self._learn_what_acts(problem)
-        finals, sides = self.values().tolist(), self._evaluate_afresh()
-        for undo in undoers:
-            undo()
+        try:
+            for name, value in self._withheld.items():
+                self.knobs[name].target.set(value)
+            result = self._diagnosed(self._result())
+        finally:
+            for undo in undoers:
+                undo()
         if undoers:
             with self.run.muting():
-                self._evaluate_afresh()
+                self.evaluate_afresh()
+        return result._replace(seconds=self._seconds + time.perf_counter() - started)
 
+    def _result(self) -> Result:
+        problem = under(self.settings, self.problem(), self._initial_values())
+        finals, sides = self.values().tolist(), self.evaluate_afresh()
         if sides is None:
             targets = [current(goal.target) for goal in self.goals] + [0.0] * self.has_objective
             sides = Sides([math.nan] * len(targets), targets)
         pairs = [(plain(value), plain(target)) for value, target in zip(*sides, strict=True)]
         objective = pairs.pop()[0] if self.has_objective else None
         ends = list(zip(self._initial_values().tolist(), finals, strict=True))
-        seconds = time.perf_counter() - self._started
-        result = Result.of(problem, self._effort, ends, pairs, objective, seconds)
-        self._record(result.status, result.fmin, result.calls)
-        return result
+        if self._search is not None and not self._search.ended_at(finals, len(pairs)):
+            self._search = None  # the block went on after its last method
+        if self.acts is not None and self.acts.shape != (len(sides.values), len(finals)):
+            self.acts = None
+        return Result.of(problem, self._effort, ends, pairs, objective, 0.0)
 
-    def _learn_what_acts(self, problem: Problem) -> None:
-        shape = len(problem.constraints) + problem.has_objective, len(problem.variables)
-        if self.acts is not None and self.acts.shape != shape:
-            self.acts = None  # the block went on after its last method
-        missed = self.has_run and self._effort.status not in (Status.FMIN, Status.STOPPED)
-        if self.acts is None and missed and problem.jacobian and not self.use_macro:
-            jacobian = problem.jacobian(self.values())
-            self.acts = None if jacobian is None else jacobian != 0
+    def _diagnosed(self, result: Result) -> Result:
+        if result.penalty == math.inf:
+            return result._replace(diagnosis=(f"{self.failure[:1].upper()}{self.failure[1:]}.",))
+        jacobian = None if self._search is None else self._search.known_jacobian()
+        if jacobian is None and self.has_run and needs_jacobian(result):
+            jacobian = self._jacobian_for(result)
+        is_current = self._search is not None or result.status is Status.FMIN
+        seen = result if is_current else result._replace(status=Status.STOPPED)
+        return result._replace(diagnosis=diagnose(seen, jacobian) if result.shortfall else ())
 
-    def _evaluate_afresh(self) -> Sides | None:
+    def _jacobian_for(self, result: Result) -> Vector | None:
+        # After a method that was cut short it tells little, and may cost a macro for each variable.
+        if self.use_macro and result.status not in CONVERGED:
+            return None
+        try:
+            slopes = self.slopes()
+        except DeckError:  # at a point that the deck did not ask for
+            return None
+        if slopes is None:
+            return None
+        if self.acts is None:
+            self.acts = slopes != 0
+        weights = np.array([abs(row.constraint.weight) for row in result.constraints])
+        jacobian: Vector = slopes[: len(weights)] * weights[:, None]
+        return jacobian
+
+    def slopes(self) -> Vector | None:
+        """Of each constraint's value minus its target, and then of the objective, as things are."""
+        run, problem, x = self.run, self.problem(), self.values()
+        undoers = [knob.target.undoer() for knob in self.knobs.values()]
+        changes, tables, record = Changes(run), dict(run.tables), dict(run.last_match)
+        off_rows, self._off_rows = self._off_rows, []
+        try:
+            with run.muting():
+                return slopes_at(problem, x)
+        finally:
+            self._off_rows = off_rows
+            changes.undo()
+            for undo in undoers:
+                undo()
+            run.tables.update(tables)
+            run.last_match.update(record)
+
+    def evaluate_afresh(self) -> Sides | None:
         sides, tables = self._read(), self.run.tables
         if sides is None:
             tables.pop("twiss", None)

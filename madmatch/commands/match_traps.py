@@ -40,7 +40,9 @@ def warn_of_traps(run: Interpreter, block: MatchBlock, result: Result) -> None:
 def _is_idle(run: Interpreter, block: MatchBlock, index: int, name: str) -> bool:
     if block.acts is not None and not block.has_objective:  # which has no slope at its minimum
         variable = block.knobs[name].variable
-        return variable.lower < variable.upper and not block.acts[:, index].any()
+        return (
+            variable.lower < variable.upper and not variable.off and not block.acts[:, index].any()
+        )
     # Every formula that the match uses has just been read, so each variable knows its users.
     return not block.use_macro and name in run.variables and not run.variables[name].dependents
 

@@ -22,7 +22,23 @@ from madmatch.runtime.interpreter import Interpreter
 from madmatch.syntax.source import Position
 
 
-@command("jacobian")
+@command(
+    "jacobian",
+    example="match; vary, name=kqf; vary, name=kqd;\n"
+    "global, q1=2.3, q2=2.2;\n"
+    "jacobian, calls=10, tolerance=1e-20; endmatch;",
+    notes={
+        "calls": "iterations",
+        "tolerance": "of the penalty",
+        "strategy": "3 holds a variable at its limit, 1 only cuts the step, 2 only inspects",
+        "bisec": "how often a step that gains nothing is halved",
+        "cond": "the least singular value that counts, relative to the largest",
+        "repeat": "runs, each with cool and random",
+        "cool": "first move this share of the way to the balance point",
+        "balance": "that point: 0 is the upper limit, 1 the lower, and below 0 opt",
+        "random": "first scale each variable by up to 1 ± random/2",
+    },
+)
 def jacobian(
     run: Interpreter,
     *,
@@ -103,13 +119,25 @@ def _solve(
     block.solve(name, tolerance, method)
 
 
-@command("lmdif")
+@command(
+    "lmdif",
+    example="match; vary, name=kqf; vary, name=kqd;\n"
+    "global, q1=2.3, q2=2.2;\n"
+    "lmdif, calls=100, tolerance=1e-20; endmatch;",
+    notes={"calls": "evaluations", "tolerance": "of the penalty"},
+)
 def lmdif(run: Interpreter, *, calls: int = 1000, tolerance: float = DEFAULT_TOLERANCE) -> None:
     """Solve by the Levenberg-Marquardt method, in about `calls` evaluations at most."""
     _solve(run, "lmdif", partial(levenberg.lmdif, calls=calls - 1), tolerance, "LD_LMDIF", calls)
 
 
-@command("simplex")
+@command(
+    "simplex",
+    example="match; vary, name=kqf; vary, name=kqd;\n"
+    "global, q1=2.3, q2=2.2;\n"
+    "simplex, calls=500; endmatch;",
+    notes={"calls": "evaluations", "tolerance": "of the penalty"},
+)
 def simplex(run: Interpreter, *, calls: int = 1000, tolerance: float = DEFAULT_TOLERANCE) -> None:
     """Minimise the penalty by the Nelder-Mead method, in at most `calls` evaluations."""
     from madmatch.matching import nlopt_methods
@@ -124,7 +152,14 @@ def simplex(run: Interpreter, *, calls: int = 1000, tolerance: float = DEFAULT_T
     )
 
 
-@command("migrad", ignored="strategy")
+@command(
+    "migrad",
+    ignored="strategy",
+    example="match; vary, name=kqf; vary, name=kqd;\n"
+    "global, q1=2.3, q2=2.2;\n"
+    "migrad, calls=500; endmatch;",
+    notes={"calls": "evaluations", "tolerance": "of the penalty"},
+)
 def migrad(run: Interpreter, *, calls: int = 1000, tolerance: float = DEFAULT_TOLERANCE) -> None:
     """Minimise the penalty by a variable-metric method, in about `calls` evaluations at most."""
     from madmatch.matching import nlopt_methods
@@ -134,7 +169,13 @@ def migrad(run: Interpreter, *, calls: int = 1000, tolerance: float = DEFAULT_TO
     )
 
 
-@command("optimize", in_madx=False)
+@command(
+    "optimize",
+    in_madx=False,
+    example="match; vary, name=kqf; vary, name=kqd;\n"
+    "global, q1=2.3, q2=2.2;\n"
+    "optimize, method=LD_LMDIF, maxcall=100; endmatch;",
+)
 def optimize(
     run: Interpreter,
     *,

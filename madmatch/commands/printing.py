@@ -21,7 +21,7 @@ Printed = Annotated[
 ]
 
 
-@command("value")
+@command("value", example="value, kqf, table(summ, q1);")
 def value(run: Interpreter, *expressions: Given) -> None:
     """Print the value of each expression."""
     for given in expressions:
@@ -35,15 +35,15 @@ def value(run: Interpreter, *expressions: Given) -> None:
             run.print(f"{run.formats.text % given.text()} = {run.formats.real % number} ;")
 
 
-@command("show")
+@command("show", example="show, qf, beam;")
 def show(run: Interpreter, *names: Given) -> None:
     """Print the definitions of variables, elements, beams, beta0 blocks, macros and sequences."""
     for given in names:
-        lines = list(_definitions(run, given.word()))
+        lines = list(definitions(run, given.word()))
         run.print("\n".join(lines) if lines else f"{given.word()} not found")
 
 
-def _definitions(run: Interpreter, name: str) -> Iterator[str]:
+def definitions(run: Interpreter, name: str) -> Iterator[str]:
     machine, label, real = run.machine, run.formats.text % name, run.formats.real
     if cell := run.variables.get(name):
         yield (
@@ -74,19 +74,19 @@ def _definitions(run: Interpreter, name: str) -> Iterator[str]:
             yield f"{name}: line; ! {len(beamline.members)} members"
 
 
-@command("print")
+@command("print", example='print, text="matched";')
 def print_(run: Interpreter, *, text: Text = "") -> None:
     """Print a line."""
     run.print(text)
 
 
-@command("printf")
+@command("printf", example='printf, text="kqf = %.6f", value=kqf;')
 def printf(run: Interpreter, *, text: Text = "", value: list[Printed] | None = None) -> None:
     """Print a line with numbers in C's formats."""
     run.print(formats.printf(text, [number for numbers in value or () for number in numbers]))
 
 
-@command("assign")
+@command("assign", example='assign, echo="run.log"; value, kqf;\nassign, echo=terminal;')
 def assign(run: Interpreter, *, echo: FileName = "terminal", truncate: bool = False) -> None:
     """Send what is printed to the end of the file `echo`, or back to the `terminal`."""
     run.lose_derivatives()

@@ -19,7 +19,11 @@ class Usage:
         self.continued: set[str] = set()  # sequences whose survey MAD-X carries on past their end
 
 
-@command("sequence", ignored="at from")
+@command(
+    "sequence",
+    ignored="at from",
+    example="arc: sequence, l=10, refer=centre;\n  q1: qf, at=2;\n  q2: qd, at=7;\nendsequence;",
+)
 def sequence(
     run: Interpreter,
     *,
@@ -46,7 +50,7 @@ def sequence(
     run.open_block("endsequence", lambda _: setattr(run, "open_sequence", None))
 
 
-@command("endsequence")
+@command("endsequence", example="arc: sequence, l=10; q1: qf, at=2; q2: qd, at=7; endsequence;")
 def end_sequence(run: Interpreter) -> None:
     """End the definition of a sequence."""
     if run.close_block("endsequence") and run.open_sequence is not None:
@@ -58,6 +62,7 @@ def end_sequence(run: Interpreter) -> None:
     "beam",
     extra=(name for name in QUANTITIES if name not in ("radiate", "bunched")),
     ignored="pdamp",
+    example="beam, particle=electron, energy=2.5, ex=1e-9;",
 )
 def beam(
     run: Interpreter,
@@ -84,13 +89,13 @@ def beam(
     run.machine.beams[sequence] = updated
 
 
-@command("resbeam")
+@command("resbeam", example="resbeam;")
 def reset_beam(run: Interpreter, *, sequence: Name | None = None) -> None:
     """Reset the default beam, or that of one `sequence`."""
     run.machine.beams[sequence] = Beam()
 
 
-@command("use", ignored="survey survtest")
+@command("use", ignored="survey survtest", example="use, sequence=ring;")
 def use(
     run: Interpreter,
     *name: Given,
@@ -143,7 +148,11 @@ def _selection(
     )
 
 
-@command("select")
+@command(
+    "select",
+    example="select, flag=twiss, class=quadrupole, column=name, s, betx, bety;\n"
+    'twiss, file="quadrupoles.tfs";',
+)
 def select(
     run: Interpreter,
     *,
@@ -178,7 +187,11 @@ def select(
         selections.append(chosen)
 
 
-@command("deselect", ignored="column")
+@command(
+    "deselect",
+    ignored="column",
+    example='deselect, flag=twiss, class=drift;\ntwiss, file="magnets.tfs";',
+)
 def deselect(
     run: Interpreter,
     *,
@@ -197,7 +210,13 @@ def deselect(
         selections.append(_selection(range, class_, pattern, sequence)._replace(keep=False))
 
 
-@command("save", ignored="csave", unsupported="mad8", bare={"file": "save", "sequence": ""})
+@command(
+    "save",
+    ignored="csave",
+    unsupported="mad8",
+    bare={"file": "save", "sequence": ""},
+    example='save, sequence=ring, file="ring.seq";',
+)
 def save(
     run: Interpreter,
     *,
@@ -219,7 +238,7 @@ def save(
     run.files.write(file, saver.lines(bare))
 
 
-@command("delete")
+@command("delete", example="delete, table=twiss;")
 def delete(run: Interpreter, *, sequence: Name | None = None, table: Name | None = None) -> None:
     """Forget a sequence or a table."""
     if sequence is not None:

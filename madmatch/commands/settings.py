@@ -23,7 +23,7 @@ _WITHOUT_EFFECT = (
 ).split()
 
 
-@command("option")
+@command("option", example="option, -twiss_print;")
 def option(run: Interpreter, *flags: Given) -> None:
     """Turn options on (`name`) or off (`-name`). `warn`, `twiss_print`, `rbarc` and
     `finite_differences` have an effect."""
@@ -55,7 +55,7 @@ def option(run: Interpreter, *flags: Given) -> None:
             run.warn(f"there is no option '{name}'", given.name_position, hint)
 
 
-@command("set")
+@command("set", example='set, format="22.15e";')
 def set_(
     run: Interpreter, *, format: list[Text] | None = None, sequence: Name | None = None
 ) -> None:
@@ -67,7 +67,7 @@ def set_(
         run.machine.current = sequence
 
 
-@command("title")
+@command("title", example='title, "Working point A";')
 def title(run: Interpreter, *text: Given) -> None:
     """Set the title that goes into the headers of tables."""
     run.title = " ".join(given.text() for given in text)

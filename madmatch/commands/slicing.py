@@ -12,7 +12,13 @@ from madmatch.runtime.declarations import Name, command
 from madmatch.runtime.interpreter import Interpreter
 
 
-@command("makethin", ignored="minimizeparents")
+@command(
+    "makethin",
+    ignored="minimizeparents",
+    example="arc: sequence, l=10; q1: qf, at=2; q2: qd, at=7; endsequence;\n"
+    "use, sequence=arc; select, flag=makethin, class=quadrupole, slice=4;\n"
+    "makethin, sequence=arc, style=teapot;",
+)
 def make_thin(
     run: Interpreter,
     *,

@@ -7,7 +7,7 @@ constraints are read.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -38,6 +38,11 @@ class Goal(NamedTuple):
     constraint: Constraint
     target: Value
     statement: Statement
+
+    @property
+    def key(self) -> Hashable:
+        """Which stays the same when the goals are collected again."""
+        return self.statement, self.constraint[:3]
 
 
 class Condition(NamedTuple):

@@ -22,7 +22,9 @@ def _surveyed(run: Interpreter, named: str | None) -> Stretch:
     return stretch
 
 
-@command("survey", bare=dict.fromkeys(("file", "table"), "survey"))
+@command(
+    "survey", bare=dict.fromkeys(("file", "table"), "survey"), example='survey, file="survey.tfs";'
+)
 def survey(
     run: Interpreter,
     *,

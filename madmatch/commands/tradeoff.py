@@ -29,7 +29,13 @@ if TYPE_CHECKING:
     from madmatch.matching.tradeoff.curve import Curve, Request
 
 
-@command("tradeoff", in_madx=False)
+@command(
+    "tradeoff",
+    in_madx=False,
+    example="match; vary, name=kqf; vary, name=kqd;\n"
+    "global, q1=2.3, q2=2.2;\n"
+    "tradeoff, table=curve; endmatch;",
+)
 def tradeoff(
     run: Interpreter,
     *,
@@ -47,7 +53,8 @@ def tradeoff(
     from madmatch.report.tradeoff import curve_summary
 
     block = open_block(run)
-    initial = np.array([knob.initial for knob in block.knobs.values()])
+    knobs = zip(block.knobs.values(), block.values(), strict=True)
+    initial = np.array([now if knob.variable.off else knob.initial for knob, now in knobs])
     origin = None if cost else np.zeros(len(initial)) if absolute else initial
     if perfect is None and _minimises_mismatch(block):
         perfect = MATCHED

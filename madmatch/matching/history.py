@@ -17,3 +17,8 @@ class Step(NamedTuple):
     penalty: float
     objective: float | None
     unmet: int  # constraints
+
+    def repeats(self, other: Step) -> bool:
+        """As the start of a method does the end of the last."""
+        mine, theirs = ((s.names, s.x.tolist(), s.penalty, s.objective) for s in (self, other))
+        return mine == theirs

@@ -22,6 +22,8 @@ class Limits:
         ]
         self.lower = np.where(self._slopes > 0, np.clip(origins, lower, upper), lower)
         self.upper = np.where(self._slopes < 0, np.clip(origins, lower, upper), upper)
+        off = np.array([variable.off for variable in variables], bool)
+        self.lower, self.upper = np.where(off, start, self.lower), np.where(off, start, self.upper)
         self.start = self.clip(start)
         self.one_way = one_way and bool(self._slopes.any())
         self.moves_limited = bool(np.isfinite(self._moves).any())

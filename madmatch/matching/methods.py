@@ -111,7 +111,7 @@ def _unfit(problem: Problem, method: Method, submethod: Method | None) -> str | 
             if math.isfinite(variable.rmov):
                 return f"{each.name} is global, and cannot keep to rmov"
 
-    relations = [constraint.relation for constraint in problem.constraints]
+    relations = [constraint.relation for constraint in problem.constraints if not constraint.off]
     equalities = relations.count("=")
     if not (problem.has_objective or method.equalities or method.inequalities):
         return None  # all that it sees is the penalty

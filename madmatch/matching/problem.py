@@ -40,6 +40,7 @@ class Variable(NamedTuple):
     rmov: float = math.inf  # the longest step relative to the value
     origin: float | None = None  # where `slope` counts from, if not from the start of the method
     stated: frozenset[str] = frozenset()  # the fields that no default for all variables replaces
+    off: bool = False  # it is held where it is
 
     @classmethod
     def stating(cls, name: str, fields: Mapping[str, Any]) -> Variable:
@@ -74,6 +75,13 @@ class Constraint(NamedTuple):
     tol: float | None = None  # of the unweighted violation
     shown: bool | None = None  # in summaries
     row: int | None = None  # from 0, in a vector of constraints such as the residuals of a fit
+    off: bool = False  # it is only shown, and has no weight
+
+    @property
+    def label(self) -> str:
+        """For a sentence."""
+        is_local = self.kind not in ("expr", "", self.name)
+        return f"{self.kind} at {self.name}" if is_local else self.name
 
     @property
     def allowance(self) -> float:

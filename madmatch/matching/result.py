@@ -28,7 +28,7 @@ class ConstraintResult(NamedTuple):
     def violation(self) -> float:
         error, relation = self.value - self.target, self.constraint.relation
         holds = (relation == "<" and error <= 0) or (relation == ">" and error >= 0)
-        return 0.0 if holds else abs(error)
+        return 0.0 if holds or self.constraint.off else abs(error)
 
     @property
     def penalty(self) -> float:
@@ -57,6 +57,7 @@ class Result(NamedTuple):
     constraints: list[ConstraintResult]
     objective: float | None
     seconds: float
+    diagnosis: tuple[str, ...] = ()  # why it fell short
 
     @classmethod
     def of(

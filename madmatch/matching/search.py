@@ -18,6 +18,7 @@ from madmatch.matching.status import Finished, Status
 
 _LARGEST = 1e10 * RUNAWAY  # so that nothing overflows
 _MOST_FUTILE = 1000  # points in a row that needed no call: a method is going round in circles
+_NEAR = 1.01  # a ratio of penalties
 _POINTS_KEPT = 8  # methods often come back to a trial
 
 
@@ -57,7 +58,7 @@ class Search:
         self.weights = np.array(
             [abs(c.weight) * (-1 if c.relation == ">" else 1) for c in constraints], float
         )
-        self.one_sided = np.array([c.relation != "=" for c in constraints], bool)
+        self.one_sided = np.array([c.relation != "=" or c.off for c in constraints], bool)
         self.allowances = np.array([abs(c.weight or 1) * c.allowance for c in constraints], float)
         self._weight = float(np.linalg.norm(self.weights)) or 1.0
         self._factors = np.append(self.weights, [1.0] * problem.has_objective)
@@ -69,6 +70,7 @@ class Search:
         self.marks: Marks | None = None  # that every iteration had
         self.last_marks: Marks | None = None
         self.acts: Mask | None = None  # the derivatives that were not always zero
+        self.nearest: tuple[Point, Vector] | None = None  # the derivatives at the least penalty
         self.on_best: Callable[[Point], None] | None = None
         self.on_call: Callable[[], None] | None = None
         self._futile = 0
@@ -187,6 +189,8 @@ class Search:
         # Round-off can leave a trace of a slope where there is none.
         peak = np.abs(matrix).max(axis=0, initial=0.0)
         self.acts = (np.abs(matrix) > 1e-15 * peak) | (False if self.acts is None else self.acts)
+        if self.nearest is None or point.penalty <= self.nearest[0].penalty:
+            self.nearest = point, matrix
         if self._observer is not None:
             self._observer.differentiated(self, point, matrix)
         return matrix
@@ -194,6 +198,21 @@ class Search:
     def jacobian(self, point: Point) -> Vector:
         """Of the residuals."""
         return self.derivatives(point)[: len(self.weights)]
+
+    def ended_at(self, x: list[float], constraints: int) -> bool:
+        """Whether a problem that is now at `x` with so many constraints is still this one."""
+        end = self.limits.start if self.best is None else self.best.x
+        return constraints == len(self.weights) and end.tolist() == x
+
+    def known_jacobian(self) -> Vector | None:
+        """Of the weighted values, if it was taken near enough to the best point to explain it."""
+        if self.nearest is None or self.best is None:
+            return None
+        point, matrix = self.nearest
+        if point.penalty > _NEAR * self.best.penalty or self.problem.has_objective:
+            return None
+        jacobian: Vector = matrix * np.sign(self.weights)[:, None]
+        return jacobian
 
     def independent_derivatives(self, point: Point) -> Vector | None:
         """To check the problem's own, if those were used. These do not count as calls."""
@@ -218,3 +237,17 @@ class Search:
             if self.marks is None
             else Marks(*(a & b for a, b in zip(self.marks, marks, strict=True)))
         )
+
+
+def slopes_at(problem: Problem, x: Vector) -> Vector | None:
+    """The derivatives of the problem's errors, with no weights. None at an invalid point."""
+    variables = [
+        each._replace(lower=min(each.lower, at), upper=max(each.upper, at), slope=0, off=False)
+        for each, at in zip(problem.variables, x.tolist(), strict=True)
+    ]
+    constraints = [
+        each._replace(relation="=", weight=1.0, off=False) for each in problem.constraints
+    ]
+    search = Search(problem._replace(variables=variables, constraints=constraints), x, 0.0)
+    point = search.evaluate(x)
+    return None if point is None else search.derivatives(point)

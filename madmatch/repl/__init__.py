@@ -2,10 +2,30 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+
+from madmatch import __version__
+from madmatch.repl.conversation import Conversation
 from madmatch.report.terminal import Terminal
 from madmatch.runtime.interpreter import Interpreter
 
 
 def converse(run: Interpreter, terminal: Terminal, deck: tuple[str, str] | None) -> None:
     """Run the `deck`, a text with its name, and then whatever is typed."""
-    raise NotImplementedError
+    from madmatch.repl.prompt import Prompt
+
+    conversation = Conversation(run, terminal)
+    if deck is not None:
+        conversation.load(*deck)
+    terminal.print(
+        f"madmatch {__version__}. 'help' lists the commands, Tab completes, Ctrl-D leaves."
+    )
+    prompt = Prompt(run, terminal)
+    while not conversation.is_over:
+        with suppress(KeyboardInterrupt):
+            try:
+                text = prompt.read()
+            except EOFError:
+                break
+            conversation.enter(text)
+    terminal.warnings = 0  # each was seen when it came

@@ -25,6 +25,7 @@ def _match(result: Result) -> dict[str, object]:
         "reset": result.effort.reset,
         "ncall": result.calls,
         "seconds": result.seconds,
+        "diagnosis": list(result.diagnosis),
         "variables": [
             {
                 "name": row.variable.name,

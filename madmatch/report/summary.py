@@ -7,13 +7,17 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
+from madmatch.matching.history import Step
 from madmatch.matching.problem import Constraint, Point, Problem, Vector
 from madmatch.matching.result import Result, VariableResult
 from madmatch.matching.search import Search
+from madmatch.report.tables import table_lines
 from madmatch.runtime.output import StyledLine
+from madmatch.runtime.tables import Column
 
 _BLANK = StyledLine("")
 _NAME_WIDTH = 25
+_STEPS_SHOWN = 40
 _ROWS_SHOWN = 30  # of vectors of constraints, unless `disp` says otherwise
 
 
@@ -29,11 +33,33 @@ def _heading(text: str) -> Iterator[StyledLine]:
     yield StyledLine("-" * len(text))
 
 
+def _tables(result: Result, which: str) -> Iterator[StyledLine]:
+    yield _BLANK
+    yield from _constraints(result, which)
+    yield from _variable_table(result.variables, f"{which} Value  Init. Value")
+    yield _BLANK
+
+
+def _diagnosis(result: Result) -> Iterator[StyledLine]:
+    return (StyledLine(f"  {sentence}") for sentence in result.diagnosis)
+
+
+def status_summary(result: Result) -> Iterator[StyledLine]:
+    """Of a match that may go on."""
+    yield from _tables(result, "Curr.")
+    counted = sum(not row.constraint.off for row in result.constraints)
+    parts = [f"tar={result.penalty:.5e}", f"ncall={result.effort.calls}"]
+    if result.objective is not None:
+        parts.insert(0, f"objective={result.objective:.9g}")
+    if counted:
+        parts.append(f"{counted - len(result.unmet)} of {counted} constraints met")
+    is_good = not result.unmet and result.penalty < math.inf
+    yield StyledLine(", ".join(parts) + ".", "good" if is_good else "bad")
+    yield from _diagnosis(result)
+
+
 def match_summary(result: Result) -> Iterator[StyledLine]:
-    yield _BLANK
-    yield from _constraints(result)
-    yield from _variable_table(result.variables, "Final Value  Init. Value")
-    yield _BLANK
+    yield from _tables(result, "Final")
     effort, shortfall = result.effort, result.shortfall
     step = effort.last_step if math.isfinite(result.fmin) else 0.0
     yield StyledLine(
@@ -45,6 +71,7 @@ def match_summary(result: Result) -> Iterator[StyledLine]:
     if shortfall:
         lead = shortfall if shortfall.startswith("fmin") else shortfall.capitalize()
         yield StyledLine(f"{lead}: {result.reason}.")
+        yield from _diagnosis(result)
     if effort.reset:
         yield StyledLine("The variables were then reset.")
 
@@ -56,23 +83,28 @@ def penalty_summary(result: Result) -> Iterator[StyledLine]:
     yield StyledLine(f'VARIABLE "TAR" SET TO {result.penalty:16.8e}')
 
 
-def _constraint_table(
-    constraints: Sequence[Constraint], titles: str, row: Callable[[int], tuple[str, bool, bool]]
-) -> Iterator[StyledLine]:
-    """`row` gives a constraint's last cells, whether it is met, and whether it was rejected."""
+def shown_constraints(constraints: Sequence[Constraint]) -> list[int]:
+    """In the order in which summaries number them."""
     few_rows = sum(each.row is not None for each in constraints) <= _ROWS_SHOWN
-    shown = [
+    return [
         index
         for index, each in enumerate(constraints)
         if (each.row is None or few_rows if each.shown is None else each.shown)
     ]
+
+
+def _constraint_table(
+    constraints: Sequence[Constraint], titles: str, row: Callable[[int], tuple[str, bool, bool]]
+) -> Iterator[StyledLine]:
+    """`row` gives a constraint's last cells, whether it is met, and whether it was rejected."""
+    shown = shown_constraints(constraints)
     labels, title = _numbered((constraints[index].name for index in shown), "Constraints")
     if shown:
         yield from _heading(f"{title}  Type        Kind        Weight     Penalty Value{titles}")
     for label, index in zip(labels, shown, strict=True):
         each, (cells, met, rejected) = constraints[index], row(index)
         relation = "equality  " if each.relation == "=" else "inequality"
-        marks = " >" * (not met) + " *" * rejected
+        marks = " off" if each.off else " >" * (not met) + " *" * rejected
         text = f"{label}  {relation}  {each.kind:10}  {each.weight:<9g}  {cells}".rstrip() + marks
         yield StyledLine(text, "plain" if met else "bad")
     if hidden := len(constraints) - len(shown):
@@ -81,7 +113,7 @@ def _constraint_table(
         yield _BLANK
 
 
-def _constraints(result: Result) -> Iterator[StyledLine]:
+def _constraints(result: Result, which: str) -> Iterator[StyledLine]:
     missed = set(map(id, result.unmet))
 
     def cells(index: int) -> tuple[str, bool, bool]:
@@ -93,7 +125,7 @@ def _constraints(result: Result) -> Iterator[StyledLine]:
         return text, id(row) not in missed, row.rejected
 
     constraints = [row.constraint for row in result.constraints]
-    yield from _constraint_table(constraints, "     Target Value      Final Value", cells)
+    yield from _constraint_table(constraints, f"     Target Value      {which} Value", cells)
 
 
 def _variable_table(rows: Sequence[VariableResult], titles: str) -> Iterator[StyledLine]:
@@ -101,7 +133,7 @@ def _variable_table(rows: Sequence[VariableResult], titles: str) -> Iterator[Sty
     yield from _heading(f"{title}  {titles}  Lower Limit  Upper Limit")
     for label, row in zip(labels, rows, strict=True):
         values = (row.final, row.initial, row.variable.lower, row.variable.upper)
-        marks = " *" if row.rejected else " #" * row.adjusted
+        marks = " off" if row.variable.off else " *" if row.rejected else " #" * row.adjusted
         yield StyledLine(" ".join([label, *(f"{value:12.5e}" for value in values)]) + marks)
 
 
@@ -141,13 +173,32 @@ def evaluation_summary(
 
 def row_names(problem: Problem) -> list[str]:
     names = [
-        f"{each.name} {each.kind}".removesuffix(" expr").strip() for each in problem.constraints
+        each.name if each.label == each.name else f"{each.name} {each.kind}"
+        for each in problem.constraints
     ]
     return names + ["objective"] * problem.has_objective
 
 
-def jacobian_summary(problem: Problem, jacobian: Vector) -> Iterator[StyledLine]:
-    labels, title = _numbered(row_names(problem)[: len(jacobian)], "Jacobian (weighted)")
+def history_summary(
+    steps: Sequence[Step], variables: Mapping[str, list[float]]
+) -> Iterator[StyledLine]:
+    columns: dict[str, Column] = {
+        "Step": np.arange(float(len(steps))),
+        "Method": [step.method for step in steps],
+        "Call": np.array([step.call for step in steps], float),
+        "Penalty": np.array([step.penalty for step in steps]),
+        "Failing": np.array([step.unmet for step in steps], float),
+    }
+    if steps[-1].objective is not None:
+        columns["Objective"] = np.array([step.objective for step in steps], float)
+    columns.update((name, np.array(values)) for name, values in variables.items())
+    return table_lines(columns, range(len(steps)), _STEPS_SHOWN)
+
+
+def jacobian_summary(
+    problem: Problem, jacobian: Vector, name: str = "Jacobian (weighted)"
+) -> Iterator[StyledLine]:
+    labels, title = _numbered(row_names(problem)[: len(jacobian)], name)
     widths = [max(len(variable.name), 13) for variable in problem.variables]
 
     def cells(values: Sequence[object], form: str) -> str:

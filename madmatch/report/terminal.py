@@ -50,10 +50,22 @@ def message_lines(message: Message) -> Iterator[StyledLine]:
 class Terminal:
     def __init__(self, out: TextIO, err: TextIO, quiet: bool = False) -> None:
         self._out, self._err, self._quiet = out, err, quiet
+        self._live_width = 0
         self.warnings = 0
+
+    def show_live(self, text: str) -> None:
+        if self._live_width or (text and not self._quiet and self._err.isatty()):
+            # A line that wraps could not be overwritten.
+            text = text[: (os.get_terminal_size(self._err.fileno()).columns or 80) - 1]
+            self._err.write(f"\r{text:{self._live_width}}" + "\r" * (not text))
+            self._err.flush()
+            self._live_width = len(text)
 
     def print(self, text: str) -> None:
         self._write(self._out, [StyledLine(text)])
+
+    def show(self, lines: Iterable[StyledLine]) -> None:
+        self._write(self._out, lines)
 
     def report(self, lines: Iterable[StyledLine]) -> None:
         if not self._quiet:
@@ -75,6 +87,7 @@ class Terminal:
             )
 
     def flush(self) -> None:
+        self.show_live("")
         try:
             self._out.flush()
         except BrokenPipeError:
@@ -87,6 +100,7 @@ class Terminal:
     def _write(self, stream: TextIO, lines: Iterable[StyledLine]) -> None:
         try:
             if stream.isatty():
+                self.show_live("")
                 _write_in_colour(stream, lines)
             else:
                 stream.write(_harmless("".join(f"{line.text}\n" for line in lines)))

@@ -32,6 +32,28 @@ from madmatch.syntax.reader import Statement
 if TYPE_CHECKING:
     from madmatch.runtime.interpreter import Interpreter
 
+FAMILIES = {  # the title for each module of commands, in the order of the reference
+    "flow": "Flow",
+    "settings": "Settings",
+    "printing": "Printing",
+    "files": "Files and the shell",
+    "sequences": "Sequences and beams",
+    "editing": "Editing a sequence",
+    "slicing": "Slicing",
+    "imperfections": "Errors",
+    "tables": "Tables",
+    "twiss": "Optics",
+    "survey": "Survey",
+    "match": "Matching",
+    "constraints": "Constraints",
+    "methods": "Methods",
+    "tradeoff": "Trade-off curves",
+    "steering": "Steering a match",
+    "keeping": "Keeping a result",
+    "inspection": "Looking around",
+    "plotting": "Plots",
+}
+
 Name = Annotated[str, Given.word]
 Text = Annotated[str, Given.text]
 FileName = Annotated[str, Given.file_name]
@@ -45,6 +67,15 @@ _READERS: dict[object, Callable[[Given], object]] = {
     Place: Given.place,
     Given: lambda given: given,
 }
+_KINDS: dict[object, str] = {
+    Given.number: "number",
+    Given.integer: "integer",
+    Given.word: "name",
+    Given.text: "text",
+    Given.file_name: "file",
+    Given.range: "range",
+    Given.place: "place",
+}
 
 
 class Parameter(NamedTuple):
@@ -53,6 +84,11 @@ class Parameter(NamedTuple):
     is_list: bool  # it goes on through the bare arguments that follow
     is_flag: bool
     required: bool
+    default: object
+
+    @property
+    def kind(self) -> str:
+        return _KINDS.get(self.read, "…")
 
 
 class Declaration:
@@ -66,10 +102,14 @@ class Declaration:
         bare: Mapping[str, str],
         skip_on: tuple[type[DeckError], ...],
         in_madx: bool,
+        example: str,
+        notes: Mapping[str, str],
     ) -> None:
         self.names, self.function, self.extra = names, function, extra
         self.ignored, self.unsupported, self._bare = ignored, unsupported, bare
         self._skip_on, self.in_madx = skip_on, in_madx
+        self.example, self.notes = example, notes
+        self.family = function.__module__.rpartition(".")[2]
 
     @cached_property
     def _signature(self) -> list[inspect.Parameter]:
@@ -181,9 +221,9 @@ def _parameter(declared: inspect.Parameter) -> Parameter:
     if is_list:
         (annotation,) = get_args(annotation)
     read = get_args(annotation)[1] if get_origin(annotation) is Annotated else _READERS[annotation]
-    return Parameter(
-        declared.name, read, is_list, annotation is bool, declared.default is declared.empty
-    )
+    required = declared.default is declared.empty
+    default = None if required else declared.default
+    return Parameter(declared.name, read, is_list, annotation is bool, required, default)
 
 
 def command(
@@ -194,13 +234,16 @@ def command(
     bare: Mapping[str, str] | None = None,
     skip_on: type[DeckError] | None = None,
     in_madx: bool = True,
+    example: str = "",
+    notes: Mapping[str, str] | None = None,
 ) -> Callable[[Callable[..., None]], Declaration]:
     """Declare a command.
 
     `ignored` attributes change no number in madmatch; `unsupported` ones would, and are errors.
     `bare` gives the values of attributes that may be written without one. A `skip_on` error
     only skips the statement, with a warning. A command that is not `in_madx` leaves its name free
-    for variables and elements.
+    for variables and elements. `help` shows the `notes` on attributes, and the `example`, which
+    has to run after examples/ring.madx.
     """
 
     def declare(function: Callable[..., None]) -> Declaration:
@@ -213,6 +256,8 @@ def command(
             bare or {},
             (skip_on,) if skip_on else (),
             in_madx,
+            example,
+            notes or {},
         )
 
     return declare

@@ -25,7 +25,7 @@ from madmatch.runtime.files import Files, NotWritten, explained
 from madmatch.runtime.formats import Formats
 from madmatch.runtime.lookups import paste_table_text
 from madmatch.runtime.macros import Macro
-from madmatch.runtime.output import Output, StyledLine
+from madmatch.runtime.output import Output, Screen, StyledLine
 from madmatch.runtime.random_numbers import RandomNumbers
 from madmatch.runtime.scope import Deferred, Scope
 from madmatch.runtime.tables import Table
@@ -89,6 +89,9 @@ class Interpreter:
         self._open_blocks: dict[str, _Opening] = {}  # by the command that has to close each
         self.on_macro: Callable[[Macro], None] | None = None
         self.on_compile: Callable[[Statement, Compiled], None] | None = None
+        self.on_unwind: Callable[[BaseException, Block, Statement], None] | None = None
+        self.interrupted = False  # by a Ctrl-C that waits for `allow_interrupt`
+        self.skipped: Statement | None = None  # the last that was
         self.afterwards: list[Callable[[], None]] = []  # to do once, however the text ends
         self.sources: dict[str, Source] = {}  # the files that have run
         self.frozen: dict[str, tuple[Statement, ast.Slot]] = {}  # attributes that read unset names
@@ -109,11 +112,9 @@ class Interpreter:
     def run(self, text: str, name: str, whole: bool = True) -> None:
         """Raises `DeckError`. A text that is not a `whole` deck may leave a block open."""
         open_before = dict(self._open_blocks)
-        self._warned = {place for place in self._warned if place[0] != name}
-        with deep_recursion(), np.errstate(all="ignore"):
+        with self.running(Source.of(name, text)) as block:
             try:
-                self.sources[name] = Source.of(name, text)
-                self.run_block(Block(self.sources[name]))
+                self.run_block(block)
             except (Stop, Return):
                 return
             except BaseException as error:
@@ -122,11 +123,30 @@ class Interpreter:
                     if opening is not open_before.get(closing):
                         self._open_blocks.pop(closing).abandon(error)
                 raise
+            if whole:
+                self.warn_of_open_blocks()
+
+    @contextmanager
+    def running(self, source: Source) -> Iterator[Block]:
+        """For a text that no statement has called."""
+        self._warned = {place for place in self._warned if place[0] != source.name}
+        self.sources[source.name] = source
+        with deep_recursion(), np.errstate(all="ignore"):
+            try:
+                yield Block(source)
             finally:
                 while self.afterwards:
                     self.afterwards.pop(0)()
-            if whole:
-                self.warn_of_open_blocks()
+
+    def forget_warnings(self) -> None:
+        """So that their places warn again."""
+        self._warned.clear()
+
+    def allow_interrupt(self) -> None:
+        """At a moment when nothing is half done."""
+        if self.interrupted:
+            self.interrupted = False
+            raise KeyboardInterrupt
 
     def warn_of_open_blocks(self) -> None:
         for closing, opening in self._open_blocks.items():
@@ -147,29 +167,37 @@ class Interpreter:
             self.statement = before
 
     def run_block(self, block: Block) -> None:
-        decided: bool | None = None  # whether a branch of the open if-chain has run
-        for written in block:
-            self.statement = statement = written
+        decided: bool | None = None
+        for statement in block:
             try:
-                if not (written.ended and written.source.text.isascii()):
-                    warn_of_text(self, written)
-                if isinstance(written.node, ast.Template):
-                    self.statement = statement = self._complete(written)
-                if isinstance(statement.node, ast.Control):
-                    decided = self._control(statement, statement.node, decided)
-                else:
-                    decided = None
-                    self._execute(statement)
-            except DeckError as error:
-                self._locate(error, statement)
+                decided = self.run_statement(statement, decided)
+            except BaseException as error:
+                if self.on_unwind is not None:
+                    self.on_unwind(error, block, statement)
                 raise
-            except (OverflowError, ZeroDivisionError):
-                text = "a number here is too large, too small or not finite"
-                raise DeckError(text, statement.position()) from None
-            except RecursionError:
-                raise DeckError(
-                    "this is nested too deeply to evaluate", statement.position()
-                ) from None
+
+    def run_statement(self, written: Statement, decided: bool | None) -> bool | None:
+        """`decided` is whether a branch of the open if-chain has run, and so is the result."""
+        self.statement = statement = written
+        if self.interrupted:
+            self.allow_interrupt()
+        try:
+            if not (written.ended and written.source.text.isascii()):
+                warn_of_text(self, written)
+            if isinstance(written.node, ast.Template):
+                self.statement = statement = self._complete(written)
+            if isinstance(statement.node, ast.Control):
+                return self._control(statement, statement.node, decided)
+            self._execute(statement)
+        except DeckError as error:
+            self._locate(error, statement)
+            raise
+        except (OverflowError, ZeroDivisionError):
+            text = "a number here is too large, too small or not finite"
+            raise DeckError(text, statement.position()) from None
+        except RecursionError:
+            raise DeckError("this is nested too deeply to evaluate", statement.position()) from None
+        return None
 
     def run_nested(self, block: Block, description: str) -> None:
         """Run a macro or a called file for the present statement."""
@@ -215,18 +243,24 @@ class Interpreter:
 
     def _command(self, statement: Statement, node: ast.Command) -> None:
         name = statement.tokens[node.name]
-        element, declaration = self.machine.elements.get(name), self.commands.get(name)
+        element, declaration = self.machine.elements.get(name), self.declaration(name)
         inner = self.machine.beamlines.get(name) if self.open_sequence else None
         if isinstance(inner, Sequence):
             definitions.place_sequence(self, statement, node, inner)
-        elif element is not None and (
-            not (declaration and declaration.in_madx) or self.open_sequence
-        ):
+        elif element is not None and declaration is None:
             definitions.element_statement(self, statement, node, element)
         elif declaration is not None:
             self.invoke(declaration, statement, node)
         else:
             self._unknown(statement, node)
+
+    def declaration(self, name: str) -> Declaration | None:
+        """Of the command, unless an element has taken its name."""
+        found = self.commands.get(name)
+        is_taken = name in self.machine.elements and (
+            not (found and found.in_madx) or self.open_sequence
+        )
+        return None if is_taken else found
 
     def invoke(self, declaration: Declaration, statement: Statement, node: ast.Command) -> None:
         declaration.invoke(self, statement, node)
@@ -265,6 +299,7 @@ class Interpreter:
             return None
         if node.keyword == "while":
             while self._holds(statement, node):
+                self.allow_interrupt()
                 self.run_block(body)
             return None
         if node.keyword != "if" and decided is None:
@@ -304,6 +339,11 @@ class Interpreter:
         """The present statement starts a block that the command `closing` has to end."""
         assert self.statement is not None
         self._open_blocks[closing] = _Opening(self.statement, abandon)
+
+    @property
+    def open_blocks(self) -> list[str]:
+        """The commands that have to close them."""
+        return list(self._open_blocks)
 
     def is_open(self, closing: str) -> bool:
         return closing in self._open_blocks
@@ -387,6 +427,13 @@ class Interpreter:
         elif not self.muted:
             self.output.report(lines)
 
+    def show(self, lines: Iterable[StyledLine]) -> None:
+        """As `report`, for what the deck asked to see, and `--quiet` leaves in."""
+        if self.echo_file is None and not self.muted and isinstance(self.output, Screen):
+            self.output.show(lines)
+        else:
+            self.print("\n".join(line.text for line in lines))
+
     @contextmanager
     def muting(self) -> Iterator[None]:
         was, self.muted = self.muted, True
@@ -396,6 +443,7 @@ class Interpreter:
             self.muted = was
 
     def skip(self, error: DeckError, routine: bool = False) -> None:
+        self.skipped = self.statement
         self.warn(f"{error.text}; the statement is skipped", error.position, error.hint, routine)
 
     def warn(

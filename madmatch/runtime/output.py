@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Literal, NamedTuple, Protocol
+from typing import Literal, NamedTuple, Protocol, runtime_checkable
 
 from madmatch.errors import Message
 
@@ -25,3 +25,14 @@ class Output(Protocol):
     def warn(self, message: Message) -> None: ...
 
     def flush(self) -> None: ...
+
+
+@runtime_checkable
+class Screen(Protocol):
+    """An output that someone may be watching."""
+
+    def show(self, lines: Iterable[StyledLine]) -> None:
+        """Lines that the deck asked for."""
+
+    def show_live(self, text: str) -> None:
+        """In place of the last such text. An empty one takes it away."""

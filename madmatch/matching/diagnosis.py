@@ -1,0 +1,174 @@
+"""Why a match fell short, in a few plain sentences.
+
+Take the weighted residuals r of the constraints that count, and their Jacobian J with its columns
+scaled to one. What the singular vectors of J cannot span of r, no small change of the variables
+removes. That rest is a combination of constraints whose slopes cancel, so they are in conflict.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from madmatch.matching.limits import Limits
+from madmatch.matching.problem import Mask, Vector
+from madmatch.matching.result import Result
+from madmatch.matching.status import STALLED, Status
+
+_NAMED = 4  # in one list
+_ROUND_OFF = 1e-11  # a violation, relative to the target or to 1
+_SINGULAR = 1e-10  # a singular value, relative to the largest
+_NEARLY_SINGULAR = 1e-4  # the same, where a method has tried that direction and failed
+_TAKES_PART = 0.05  # in a conflict, relative to the constraint that does so most
+_AT_REST = (*STALLED, Status.FTOL, Status.SUCCESS)
+
+
+def needs_jacobian(result: Result) -> bool:
+    """Whether `diagnose` would make use of one."""
+    missed = result.shortfall and result.unmet and result.penalty < math.inf
+    return bool(missed and result.variables and not _is_round_off(result))
+
+
+def diagnose(result: Result, jacobian: Vector | None) -> tuple[str, ...]:
+    """`jacobian` is that of the constraints' weighted values, at or near the final point."""
+    if not result.shortfall or result.penalty == math.inf:
+        return ()
+    case = _Case(result, jacobian)
+    findings = list(case.findings())
+    return (*findings, f"Try {_listed(case.remedies, 'or')}.") if case.remedies else tuple(findings)
+
+
+def _is_round_off(result: Result) -> bool:
+    return result.penalty > 0 and all(
+        row.violation <= _ROUND_OFF * max(abs(row.target), 1) for row in result.constraints
+    )
+
+
+def _listed(names: Sequence[str], word: str = "and") -> str:
+    if len(names) > _NAMED + 1:
+        names = [*names[:_NAMED], f"{len(names) - _NAMED} more"]
+    return f" {word} ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
+def _counted(number: int, noun: str) -> str:
+    return f"{number} {noun}{'s' * (number != 1)}"
+
+
+class _Case:
+    def __init__(self, result: Result, jacobian: Vector | None) -> None:
+        self._result, self._jacobian = result, jacobian
+        rows = result.constraints
+        self._labels = np.array([row.constraint.label for row in rows], object)
+        self._residuals = np.array(
+            [
+                math.copysign(row.constraint.weight * row.violation, row.value - row.target)
+                for row in rows
+            ]
+        )
+        is_equality = [row.constraint.relation == "=" and row.constraint.weight for row in rows]
+        self._counting: Mask = np.array(is_equality, bool) | (self._residuals != 0)
+        self._is_on: Mask = np.array([not row.variable.off for row in result.variables], bool)
+        self._at_rest = result.status in _AT_REST
+        self.remedies: list[str] = []
+
+    def findings(self) -> Iterator[str]:
+        result = self._result
+        if _is_round_off(result):
+            yield "Every constraint holds to round-off, so the tolerance is out of reach."
+            self.remedies.append(f"tolerance=1e{math.ceil(math.log10(result.penalty)) + 1}")
+            return
+        causes: list[str] = []
+        if result.unmet or result.objective is None:
+            yield from self._carriers()
+            causes += self._limits()
+            if self._jacobian is not None:
+                causes += self._rank(self._jacobian)
+        yield from causes
+        if off := [row.variable.name for row in result.variables if row.variable.off]:
+            self.remedies.append(f"switching {_listed(off)} on again")
+        if result.status in (Status.MAXCALL, Status.MAXTIME):
+            what = "calls" if result.status is Status.MAXCALL else "time"
+            yield f"It ran out of {what}, after {_counted(result.calls, 'evaluation')}."
+            self.remedies.append(f"more {what}")
+        elif self._at_rest and result.unmet and result.variables and not causes:
+            yield "No small change of the variables was found to help: this is a local minimum."
+            self.remedies += ["another start", "another method"]
+
+    def _carriers(self) -> Iterator[str]:
+        if not self._result.penalty:
+            return
+        shares = self._residuals**2 / self._result.penalty
+        order = [row for row in np.argsort(-shares, kind="stable") if shares[row] >= 0.01][:_NAMED]
+        parts = [f"{self._labels[row]} ({shares[row]:.0%})" for row in order]
+        if (rest := 1 - shares[order].sum()) >= 0.01:
+            others = _counted(int(np.count_nonzero(shares)) - len(order), "other constraint")
+            parts.append(f"{others} ({rest:.0%})")
+        yield f"The penalty comes from {_listed(parts)}."
+
+    def _limits(self) -> Iterator[str]:
+        """Only those that are in the way, if the Jacobian can tell."""
+        rows = self._result.variables
+        x = np.array([row.final for row in rows])
+        limits = Limits([r.variable for r in rows], np.array([r.initial for r in rows]), False)
+        pull = np.zeros(len(x)) if self._jacobian is None else -self._residuals @ self._jacobian
+        low = np.isclose(x, limits.lower, rtol=1e-9, atol=1e-14) & (pull <= 0)
+        high = np.isclose(x, limits.upper, rtol=1e-9, atol=1e-14) & (pull >= 0)
+        held = np.flatnonzero((low | high) & self._is_on).tolist()
+        if not held:
+            return
+        places = []
+        for index in held:
+            variable, side = rows[index].variable, "lower" if low[index] else "upper"
+            limit = (
+                side if math.isclose(x[index], getattr(variable, side), abs_tol=1e-14) else "slope"
+            )
+            places.append(f"{variable.name} ({limit} limit, {x[index] + 0.0:.6g})")
+        yield f"{'A limit holds' if len(held) == 1 else 'Limits hold'} {_listed(places)}."
+        self.remedies.append("a wider limit" if len(held) == 1 else "wider limits")
+        if self._jacobian is not None:
+            change, rest, _ = self._best_step(self._jacobian, self._counting)
+            if rest @ rest < 0.01 * self._result.penalty:
+                wanted = [f"{rows[i].variable.name}={x[i] + change[i]:.4g}" for i in held]
+                yield f"To first order, the constraints ask for {_listed(wanted)}."
+
+    def _rank(self, jacobian: Vector) -> Iterator[str]:
+        slopes = np.abs(jacobian[:, self._is_on])
+        moved = (slopes > 1e-15 * slopes.max(axis=0, initial=0.0)).any(axis=1)
+        unmet = set(map(id, self._result.unmet))
+        is_unmet = np.array([id(row) in unmet for row in self._result.constraints], bool)
+        if stuck := self._labels[is_unmet & ~moved].tolist():
+            yield f"No variable moves {_listed(stuck)}."
+            self.remedies.append(f"a variable that acts on {'them' if stuck[1:] else 'it'}")
+        rows = self._counting & moved
+        if not (rows & is_unmet).any():
+            return
+        _, rest, rank = self._best_step(jacobian, rows)
+        residuals = self._residuals[rows]
+        parts = np.abs(rest) * np.linalg.norm(
+            _unit_columns(jacobian[rows][:, self._is_on])[0], axis=1
+        )
+        order = [row for row in np.argsort(-parts) if parts[row] > _TAKES_PART * parts.max()]
+        if rest @ rest < 0.5 * (residuals @ residuals) or len(order) < 2:
+            return
+        free, count = int(self._is_on.sum()), int(rows.sum())
+        reason = f"{_counted(free, 'variable')} cannot meet {count} conditions"
+        if rank < min(free, count):
+            reason = f"the {free} variables act here in only {_counted(rank, 'independent way')}"
+        names = _listed(self._labels[rows][order].tolist())
+        yield f"There is a conflict between {names}: {reason}."
+        self.remedies += ["another variable", "giving up one of those constraints"]
+
+    def _best_step(self, jacobian: Vector, rows: Mask) -> tuple[Vector, Vector, int]:
+        """To first order and with no limits; what it leaves of the residuals; and the rank."""
+        matrix, scales = _unit_columns(jacobian[rows] * self._is_on)
+        rcond = _NEARLY_SINGULAR if self._at_rest else _SINGULAR
+        step, _, rank, _ = np.linalg.lstsq(matrix, -self._residuals[rows], rcond)
+        return step / scales, self._residuals[rows] + matrix @ step, int(rank)
+
+
+def _unit_columns(matrix: Vector) -> tuple[Vector, Vector]:
+    norms = np.linalg.norm(matrix, axis=0)
+    scales = np.where(norms > 0, norms, 1.0)
+    return matrix / scales, scales

@@ -1,0 +1,179 @@
+"""Runs what is typed, so that no error ends the prompt or closes an open block."""
+
+from __future__ import annotations
+
+import signal
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from itertools import chain
+
+from madmatch.commands.inspection import is_defined
+from madmatch.commands.keeping import Typed
+from madmatch.errors import DeckError, Message, Suggestion
+from madmatch.repl.entries import as_expression, command_of
+from madmatch.repl.transcript import Transcript, written
+from madmatch.report.terminal import Terminal
+from madmatch.runtime.changes import Changes
+from madmatch.runtime.declarations import Declaration
+from madmatch.runtime.interpreter import Interpreter, Return, Stop
+from madmatch.runtime.scope import Scope, variable_slots
+from madmatch.syntax import ast
+from madmatch.syntax.reader import Statement, fragment
+from madmatch.syntax.source import Source, plain_lines
+from madmatch.values.dual import plain
+
+_NOT_REPEATED = ("help", "explain", "view", "savedeck", "return")
+_FOLLOWED_BY_STATUS = ("tradeoff", "rollback", "enable", "disable", "reopen")  # and the methods
+
+
+class Conversation:
+    def __init__(self, run: Interpreter, terminal: Terminal) -> None:
+        self._run, self._terminal, self._transcript = run, terminal, Transcript(run)
+        run.state(Typed).lines = self._transcript.lines
+        self._inputs = 0
+        self._decided: bool | None = None  # so that an `else` can follow in the next input
+        self._waiting = 0  # statements of the present input
+        self.is_over = False
+
+    def load(self, text: str, name: str) -> None:
+        """Run the deck of `madmatch -i`."""
+        run, changes = self._run, Changes(self._run)
+        with self._guarded(), run.running(Source.of(name, text)) as block:
+            try:
+                with suppress(Return):
+                    run.run_block(block)
+            except BaseException as error:
+                self._transcript.add_unfinished(None, error, changes)
+                raise
+            quote = "'" if '"' in name else '"'
+            self._transcript.add(f"call, file={quote}{name}{quote};")
+
+    def enter(self, text: str) -> None:
+        run, text = self._run, plain_lines(text)
+        self._inputs += 1
+        run.forget_warnings()
+        source = Source.of(f"<input {self._inputs}>", text)
+        with self._guarded(), run.running(source) as block:
+            statements = list(block)
+            cuts = [0, *(statement.offset for statement in statements[1:]), len(text)]
+            if text.strip() and not statements:
+                self._transcript.add(text)
+            for index, statement in enumerate(statements):
+                self._waiting = len(statements) - index - 1
+                self._perform(statement, text[cuts[index] : cuts[index + 1]])
+                if self.is_over:
+                    return
+            if statements and self._calls_for_status(statements[-1]):
+                self._transcript.end_line()
+                self._perform(fragment("status", statements[-1].position())[0], "status;")
+
+    def _calls_for_status(self, last: Statement) -> bool:
+        run, declaration = self._run, command_of(self._run, last)
+        if declaration is None or run.skipped is last or not run.is_open("endmatch"):
+            return False
+        return declaration.family == "methods" or declaration.names[0] in _FOLLOWED_BY_STATUS
+
+    def _perform(self, statement: Statement, text: str) -> None:
+        """`text` is the statement with the blanks and comments after it."""
+        run, declaration = self._run, command_of(self._run, statement)
+        if not statement.ended:
+            statement.ended, text = True, f"{written(statement)};\n"
+        if (phrase := as_expression(run, statement)) is not None:
+            self._evaluate(statement, phrase)
+            return
+        if declaration is not None and "stop" in declaration.names:
+            self.is_over = True
+            return
+        # To watch costs a pass over the variables, which a pasted lattice could not afford.
+        changes = Changes(run) if declaration or statement.body is not None else None
+        before, self._decided = self._decided, None
+        try:
+            with suppress(Return):
+                self._decided = run.run_statement(statement, before)
+        except BaseException as error:
+            self._transcript.add_unfinished(statement, error, changes)
+            raise
+        if run.skipped is statement or (declaration and declaration.names[0] in _NOT_REPEATED):
+            self._decided = before
+        else:
+            self._record(statement, text, declaration, changes)
+
+    def _record(
+        self, statement: Statement, text: str, command: Declaration | None, changes: Changes | None
+    ) -> None:
+        # A history is numbered otherwise without the methods that were interrupted.
+        if changes is not None and command is not None and command.names[0] == "rollback":
+            self._transcript.add_changes(" ".join(written(statement).split()), changes)
+            return
+        self._transcript.copy(text)
+        if changes is not None and "maxtime" in statement.tokens:
+            self._transcript.add_changes("Where its time ran out", changes)
+
+    def _evaluate(self, statement: Statement, phrase: ast.Phrase) -> None:
+        run, tokens = self._run, statement.tokens
+        if len(tokens) == 1 and tokens[0] not in run.variables:
+            shower = "explain" if is_defined(run, tokens[0]) else "view" * (tokens[0] in run.tables)
+            if shower:
+                run.run_statement(fragment(f"{shower}, {tokens[0]}", statement.position())[0], None)
+                return
+        with run.located_at(statement.position()):
+            scope = Scope(run, statement)
+            for slot in variable_slots(statement, scope.compile(phrase)):
+                if tokens[slot] not in run.variables:
+                    known = chain(run.variables, run.commands if len(tokens) == 1 else ())
+                    hint = Suggestion(tokens[slot], known)
+                    raise DeckError(f"'{tokens[slot]}' is not set", statement.position(slot), hint)
+            self._terminal.print(f"{plain(scope.evaluate(phrase)) + 0.0:.15g}")
+        if not scope.lasting or any(run.variables[t].formula for t in tokens if t in run.variables):
+            self._transcript.add(f"value, {written(statement)};")  # it may draw random numbers
+            self._decided = None
+
+    @contextmanager
+    def _guarded(self) -> Iterator[None]:
+        run, self._waiting = self._run, 0
+        try:
+            with _interrupts_deferred(run):
+                yield
+        except Stop:
+            pass
+        except DeckError as error:
+            self._fail(error.message)
+        except (Exception, KeyboardInterrupt) as error:
+            position = None if run.statement is None else run.statement.position()
+            self._fail(Message("error", _described(error), position))
+        self._transcript.end_line()
+        self._terminal.flush()
+
+    def _fail(self, message: Message) -> None:
+        self._terminal.tell(message)
+        if self._waiting:
+            rest = "statement" if self._waiting == 1 else f"{self._waiting} statements"
+            self._terminal.print(f"The {rest} after it did not run.")
+        if message.text == "interrupted" and self._run.is_open("endmatch"):
+            self._terminal.print("The match is still open, at the best point so far.")
+
+
+def _described(error: BaseException) -> str:
+    if isinstance(error, KeyboardInterrupt):
+        return "interrupted"
+    if isinstance(error, MemoryError):
+        return "out of memory"
+    if isinstance(error, OSError):
+        return error.strerror or str(error)
+    return f"a fault in madmatch stopped this: {error!r}"
+
+
+@contextmanager
+def _interrupts_deferred(run: Interpreter) -> Iterator[None]:
+    """Ctrl-C waits until no cached value is half updated. A second one does not wait."""
+
+    def interrupt(*_: object) -> None:
+        run.allow_interrupt()
+        run.interrupted = True
+
+    handler = signal.signal(signal.SIGINT, interrupt)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        run.interrupted = False

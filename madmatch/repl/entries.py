@@ -1,0 +1,58 @@
+"""What a text typed at the prompt is: complete or not, statements or a bare expression."""
+
+from __future__ import annotations
+
+from madmatch.runtime.declarations import Declaration
+from madmatch.runtime.expressions import compile_phrase
+from madmatch.runtime.interpreter import Interpreter
+from madmatch.syntax import ast
+from madmatch.syntax.grammar import Rejected, grammar
+from madmatch.syntax.reader import Block, Statement
+from madmatch.syntax.source import Source
+
+# Half of one of these does no harm, so they need no ';'.
+_ONLY_LOOKING = ("inspection", "steering", "keeping")
+
+
+def command_of(run: Interpreter, statement: Statement) -> Declaration | None:
+    node = statement.node
+    return run.declaration(statement.tokens[node.name]) if isinstance(node, ast.Command) else None
+
+
+def as_expression(run: Interpreter, statement: Statement) -> ast.Phrase | None:
+    """Unless it means something as a statement."""
+    if not isinstance(statement.node, ast.Command | ast.Invalid) or statement.body is not None:
+        return None
+    if command_of(run, statement) or statement.tokens[0] in ("if", "elseif", "else", "while"):
+        return None
+    shape = grammar().shape_of(statement.tokens)
+    phrase = ast.Phrase(0, len(shape), shape)
+    try:
+        compile_phrase(phrase)
+    except (Rejected, RecursionError):
+        return None
+    return phrase
+
+
+def is_complete(run: Interpreter, text: str) -> bool:
+    """Whether Enter should run it. An empty line ends a statement that has no ';'."""
+    statements = list(Block(Source.of("", text)))
+    if not statements:
+        return True
+    last = statements[-1]
+    if last.tokens == ["{"] or (last.tokens[-2:] == ["/", "*"] and not last.ended):
+        return last.source.text.rstrip().endswith("}") and _is_closed(last)
+    if last.ended or not text.rpartition("\n")[2].strip():
+        return True
+    if declaration := command_of(run, last):
+        is_harmless = declaration.family in _ONLY_LOOKING or declaration.names[0] in (
+            "show",
+            "value",
+        )
+        return len(last.tokens) == 1 or (is_harmless and last.tokens[-1] != ",")
+    return as_expression(run, last) is not None
+
+
+def _is_closed(brace: Statement) -> bool:
+    rest = brace.source.text[brace.offset :]
+    return rest.count("{") <= rest.count("}")

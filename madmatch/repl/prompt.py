@@ -1,0 +1,101 @@
+"""The line editor."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+
+from prompt_toolkit import PromptSession
+from prompt_toolkit.auto_suggest import AutoSuggestFromHistory
+from prompt_toolkit.filters import Condition, has_focus
+from prompt_toolkit.history import FileHistory, History, InMemoryHistory
+from prompt_toolkit.key_binding import KeyBindings, KeyPressEvent
+from prompt_toolkit.output import create_output
+from prompt_toolkit.styles import Style
+
+from madmatch.errors import Message
+from madmatch.repl.completion import Names
+from madmatch.repl.entries import is_complete
+from madmatch.repl.highlighting import STYLES, Highlighter
+from madmatch.report.terminal import Terminal
+from madmatch.runtime.interpreter import Interpreter
+
+_BLOCKS = {"endmatch": "match", "endedit": "seqedit", "endsequence": "sequence"}
+
+
+class _KeptHistory(FileHistory):
+    """A full disk must not cost the statement that is being entered."""
+
+    def load_history_strings(self) -> Iterable[str]:
+        try:
+            return super().load_history_strings()
+        except OSError:
+            return []
+
+    def store_string(self, string: str) -> None:
+        with suppress(OSError, UnicodeError):
+            super().store_string(string)
+
+
+def _history(terminal: Terminal) -> History:
+    try:
+        path = Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state") / "madmatch"
+        path.mkdir(parents=True, exist_ok=True)
+        (path / "history").touch(0o600)
+    except (OSError, RuntimeError) as error:
+        terminal.tell(Message("warning", f"the history cannot be kept: {error}"))
+        return InMemoryHistory()
+    return _KeptHistory(path / "history")
+
+
+class Prompt:
+    def __init__(self, run: Interpreter, terminal: Terminal) -> None:
+        self._run = run
+        self._session = PromptSession[str](
+            multiline=True,
+            prompt_continuation=lambda width, *_: "... ".rjust(width),
+            lexer=Highlighter(run),
+            style=Style.from_dict({**STYLES, "prompt": "bold"}),
+            completer=Names(run),
+            complete_while_typing=False,
+            history=_history(terminal),
+            auto_suggest=AutoSuggestFromHistory(),
+            key_bindings=self._keys(),
+            enable_suspend=True,
+            output=create_output(always_prefer_tty=True),
+        )
+
+    def read(self) -> str:
+        """Raises `EOFError` and `KeyboardInterrupt`."""
+        names = [_BLOCKS.get(closing, closing) for closing in self._run.open_blocks]
+        return self._session.prompt(f"{names[-1] if names else 'madmatch'}> ")
+
+    def _keys(self) -> KeyBindings:
+        keys, editing = KeyBindings(), has_focus("DEFAULT_BUFFER")
+
+        @keys.add("enter", filter=editing)
+        def enter(event: KeyPressEvent) -> None:
+            buffer = event.current_buffer
+            if buffer.complete_state and buffer.complete_state.current_completion:
+                buffer.complete_state = None
+            elif is_complete(self._run, buffer.text):
+                buffer.validate_and_handle()
+            else:
+                buffer.cursor_position += buffer.document.get_end_of_line_position()
+                buffer.newline(copy_margin=False)
+
+        @keys.add("escape", "enter", filter=editing)
+        def new_line(event: KeyPressEvent) -> None:
+            event.current_buffer.newline()
+
+        @Condition
+        def is_indenting() -> bool:
+            return not self._session.default_buffer.document.current_line_before_cursor.strip()
+
+        @keys.add("tab", filter=editing & is_indenting)
+        def indent(event: KeyPressEvent) -> None:
+            event.current_buffer.insert_text("  ")
+
+        return keys
