@@ -154,3 +154,30 @@ def test_the_input_is_highlighted(start):
 def test_the_prompt_needs_a_terminal():
     done = subprocess.run([sys.executable, "-m", "madmatch", "-i"], input=b"", capture_output=True)
     assert done.returncode == 2 and b"needs a terminal" in done.stderr
+
+
+def test_the_tutorial_goes_as_it_says(tmp_path):
+    shutil.copytree(EXAMPLES, tmp_path / "examples")
+    page = (EXAMPLES.parent / "docs" / "tutorial.md").read_text(encoding="utf-8")
+    shown = "".join(re.findall(r"```console\n(.*?)```", page, re.S))
+    _, *parts = re.split(r"^(\$ madmatch|madmatch>|match>) (.*)\n", shown, flags=re.M)
+    console = None
+    for prompt, typed, expected in zip(parts[::3], parts[1::3], parts[2::3], strict=True):
+        if typed.startswith("-i"):
+            (console := Console(tmp_path, *typed.split())).ready()
+            continue
+        if prompt.startswith("$"):
+            command = [sys.executable, "-m", "madmatch", *typed.split()]
+            done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
+            answer = done.stdout
+            assert done.stderr == ""
+        elif typed == "exit":
+            assert console.leave("exit\r") == 0
+            continue
+        else:
+            assert console.line == prompt
+            answer = console.say(typed)
+        pattern = re.escape(expected).replace("…\\\n", "(?:.*\n)*")
+        assert re.fullmatch(pattern, answer and f"{answer}\n"), (typed, answer)
+        assert "warning" not in answer and "error" not in answer
+    assert {"ring.png", "optics.png", "tunes.str"} <= {path.name for path in tmp_path.iterdir()}

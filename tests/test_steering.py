@@ -179,6 +179,13 @@ def test_knobs_add_up_and_madx_reads_them(pair):
     assert (pair.ours["got1"], pair.ours["got2"]) == pytest.approx((2.278, 2.193), abs=2e-5)
 
 
+def test_a_knob_starts_from_before_the_match_however_often_a_name_was_varied(run):
+    done = run(
+        OPEN + "jacobian, calls=1; vary, name=a; jacobian; endmatch; makeknob, name=k; k = 0;"
+    )
+    assert (done["a"], done["b"]) == (1, 1)
+
+
 def test_a_knob_drives_an_attribute(run):
     done = run("""q: quadrupole, l=1, k1=1; match, use_macro; vary, name=q->k1;
         constraint, expr = q->k1 = 3; jacobian; endmatch; makeknob, name=k; k = 0.5; got = q->k1;""")

@@ -71,12 +71,13 @@ def make_knob(
 
 def _base(block: MatchBlock, knob: Knob, graph: Dependencies, name: str) -> tuple[str, float]:
     """The text and the value at knob 0. The formula from before the match lets knobs add up."""
-    if knob.formula is not None:
-        read = set(names_in(knob.formula))
+    value, formula, _ = knob.before
+    if formula is not None:
+        read = set(names_in(formula))
         read.update(*(graph.all_sources(each) for each in read.copy()))
         if read.isdisjoint([*block.knobs, name]):
-            return knob.formula.text, plain(Cell("", formula=knob.formula).get())
-    return repr(float(knob.initial)), knob.initial
+            return formula.text, plain(Cell("", formula=formula).get())
+    return repr(float(value)), value
 
 
 @command("savestrengths", in_madx=False, example=_MATCH + 'savestrengths, file="matched.str";')

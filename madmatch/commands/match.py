@@ -9,7 +9,7 @@ from itertools import chain
 from typing import Any
 
 from madmatch.commands.flow import macro_call
-from madmatch.commands.match_block import Knob, MatchBlock, Matches
+from madmatch.commands.match_block import Before, Knob, MatchBlock, Matches
 from madmatch.commands.match_traps import warn_of_traps
 from madmatch.commands.optics import Request
 from madmatch.commands.sequences import stretch_in_use
@@ -225,12 +225,11 @@ def vary(
     except InvalidProblem as error:
         raise DeckError(error.text) from None
     first = block.knobs.get(varied)
-    formula = first.formula if first else formula_of(run, varied)
-    undo = first.undo if first else target.undoer()
-    block.knobs[varied] = Knob(variable, target, initial, knob, name, formula, undo)
+    before = first.before if first else Before(initial, _formula(run, varied), target.undoer())
+    block.knobs[varied] = Knob(variable, target, initial, knob, name, before)
 
 
-def formula_of(run: Interpreter, name: str) -> Formula | None:
+def _formula(run: Interpreter, name: str) -> Formula | None:
     owner, arrow, attribute = name.partition("->")
     element = run.machine.elements.get(owner)
     value = (element and element.value(attribute)) if arrow else run.variables.get(name)

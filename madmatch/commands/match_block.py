@@ -45,6 +45,14 @@ DEFAULT_TOLERANCE = 1e-6
 _BLOCKS_KEPT = 10
 
 
+class Before(NamedTuple):
+    """A variable as the block's first `vary` of it found it."""
+
+    value: float
+    formula: Formula | None
+    restore: Callable[[], None]
+
+
 class Knob(NamedTuple):
     """A variable of the match, with what it sets."""
 
@@ -53,8 +61,7 @@ class Knob(NamedTuple):
     initial: float
     knob_name: str
     written: Given
-    formula: Formula | None  # that varying it replaces
-    undo: Callable[[], None]
+    before: Before
 
 
 class Watcher(Protocol):

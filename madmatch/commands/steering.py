@@ -193,7 +193,7 @@ def undo(run: Interpreter) -> None:
         run.close_block("endmatch")
         state.block, run.on_macro = None, None
     for knob in block.knobs.values():
-        knob.undo()
+        knob.before.restore()
     block.changes.undo()
     run.last_match.clear()
     run.last_match.update(block.record_before)
