@@ -37,6 +37,15 @@ def converse(run, inputs, deck=RING):
     return done
 
 
+def replay(run):
+    done = run("")
+    done.interpreter.commands = {
+        **done.interpreter.commands,
+        "ctrl_c": command("ctrl_c")(lambda run, *items: None),
+    }
+    return done.more(Path("saved.madx").read_text())
+
+
 def state(done):
     done.more("k1 = qd->k1;")
     variables = done.interpreter.variables
@@ -72,20 +81,17 @@ def test_the_saved_deck_leads_to_the_same_state(run, inputs):
     run("")
     Path("stops.madx").write_text("before = 1; ! note\nstop; later = 1;")
     typed = converse(run, [*inputs, 'savedeck, file="saved.madx"'])
-    replayed = run("")
-    replayed.interpreter.commands = {
-        **replayed.interpreter.commands,
-        "ctrl_c": command("ctrl_c")(lambda run, *items: None),
-    }
-    replayed.more(Path("saved.madx").read_text())
+    replayed = replay(run)
     assert state(replayed) == state(typed)
     assert "skipped" not in replayed.warnings and "fault in madmatch" not in typed.warnings
 
 
-@pytest.mark.parametrize("end", ["stop; a = 1;", OPEN + "lmdif, cals=3; endmatch;"])
+@pytest.mark.parametrize(
+    "end", ["stop; a = 1;", OPEN + "lmdif, cals=3; endmatch;", "qd->k1 = -0.37; ctrl_c; a = 1;"]
+)
 def test_a_deck_that_ended_early_is_saved_as_far_as_it_ran(run, end):
     typed = converse(run, ["b = 2;", "lmdif;", 'savedeck, file="saved.madx"'], RING + end)
-    assert state(run(Path("saved.madx").read_text())) == state(typed)
+    assert state(replay(run)) == state(typed)
     assert typed["b"] == 2
 
 

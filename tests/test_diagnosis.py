@@ -93,12 +93,14 @@ def test_an_invalid_start_names_the_plane(run):
 
 
 def test_it_leaves_the_decks_variables_alone(run):
-    deck = """m: macro = { n = n + 1; last = a; }; option, finite_differences; match, use_macro;
+    deck = """create, table=t, column=a; m: macro = { n = n + 1; last = a; fill, table=t; };
+        option, finite_differences; match, use_macro;
         vary, name=a; use_macro, name=m; constraint, expr = a = 1; constraint, expr = a = 2;
         simplex; endmatch;"""
     done = run(deck)
     assert "conflict" in done.match.diagnosis[1]
     assert (done["last"], done["n"]) == (done["a"], done.match.calls + 1)
+    assert done.column("a", "t")[-1] == done["a"]
 
 
 def test_it_is_in_the_json_report(tmp_path, monkeypatch):

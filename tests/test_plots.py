@@ -457,3 +457,17 @@ def test_the_pictures_of_the_docs_can_be_drawn_again(tmp_path):
     runpy.run_path(ROOT / "docs" / "pictures.py")["draw"](tmp_path)
     kept = {path.name for path in (ROOT / "docs" / "pictures").iterdir()}
     assert {path.name for path in tmp_path.iterdir()} == kept
+
+
+def test_only_matches_that_stand_get_a_page(run, figures):
+    done = run(LINE)
+    plots = MatchPlots(done.interpreter)
+    done.more(MATCH + "status; undo;" + MATCH + "reopen; jacobian; endmatch;")
+    plots.write("all.pdf")
+    (page,) = figures
+    assert page.get_suptitle().startswith("Match 1 ")
+    assert any(line.get_linestyle() == "--" for line in panel(page, "beta_x").lines)
+
+
+def test_plots_can_be_turned_off(run, figures):
+    assert run(OPEN + "option, -plot; plot, haxis=s, vaxis=betx;").warnings == "" and not figures

@@ -125,6 +125,13 @@ def test_undo_restores_what_a_macro_set(run):
     assert [done[name] for name in ("a", "b", "c", "got")] == [0, 9, 0, 6]
 
 
+def test_undo_restores_a_redefined_element_and_keeps_a_new_one(run):
+    done = run("""q: multipole, knl={0, 1}, tilt=2; m: macro = { q: multipole, knl={0, a, a}; d: drift, l=3; };
+        match, use_macro; vary, name=a; use_macro, name=m; constraint, expr = a = 3; jacobian; endmatch;
+        undo; got = q->tilt + d->l;""")
+    assert (done["got"], done.interpreter.machine.elements["q"].array("knl")) == (5, (0, 1, 0))
+
+
 def test_undo_cancels_an_open_match(run):
     done = run(OPEN + "jacobian; undo; match, use_macro; vary, name=c;")
     done.more("constraint, expr = c = a; jacobian; endmatch;")

@@ -31,7 +31,7 @@ _READING = ("call", "readtable", "removefile", "renamefile", "copyfile")
 _WRITTEN = ("to", "echo", "knobfile", "jacfile", "sectorfile")
 _ON_SEQUENCES = ("twiss", "match", "constraint", "global", "seqedit", "makethin", "save")
 _MADE_BY_A_RUN = re.compile(r"^#|\$|\.\.|_p_$|^drift_|_de[nx]$|_mke[nx]$")
-_BLOCKS = {"match": "endmatch", "seqedit": "endedit"}
+_BLOCKS = {"match": "endmatch", "reopen": "endmatch", "seqedit": "endedit"}
 
 
 class Rehearsal:
@@ -59,6 +59,8 @@ class Rehearsal:
             "objective": lambda given: given["expr"].unquoted().live(),
             "tradeoff": lambda given: "cost" in given and given["cost"].unquoted().live(),
             "optimize": self._optimize,
+            "undo": lambda _: walker.is_open("endmatch") and walker.close_block("endmatch"),
+            "makeknob": lambda given: self._set([given["name"]]),
             "add2expr": self._add_to_expression,
             **{f"setvars{kind}": self._set_variables for kind in ("", "_lin", "_knob", "_const")},
         }

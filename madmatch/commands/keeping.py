@@ -8,7 +8,8 @@ from collections.abc import Iterator
 
 from madmatch import __version__
 from madmatch.commands.match import latest_block
-from madmatch.commands.match_block import Knob, MatchBlock, Matches
+from madmatch.commands.match_block import MatchBlock, Matches
+from madmatch.commands.match_model import Knob
 from madmatch.errors import DeckError, Skipped
 from madmatch.runtime.assignments import attribute_target
 from madmatch.runtime.changes import assignment

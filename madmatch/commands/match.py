@@ -9,7 +9,8 @@ from itertools import chain
 from typing import Any
 
 from madmatch.commands.flow import macro_call
-from madmatch.commands.match_block import Before, Knob, MatchBlock, Matches
+from madmatch.commands.match_block import MatchBlock, Matches
+from madmatch.commands.match_model import Before, Knob
 from madmatch.commands.match_traps import warn_of_traps
 from madmatch.commands.optics import Request
 from madmatch.commands.sequences import stretch_in_use
@@ -128,6 +129,7 @@ def _abandon(run: Interpreter, block: MatchBlock, error: BaseException) -> None:
     """After Ctrl-C, what the methods have reached so far is the match's result."""
     if isinstance(error, KeyboardInterrupt) and block.has_run:
         _conclude(run, block)
+    block.changes.pause()
     run.state(Matches).block, run.on_macro = None, None
 
 
@@ -308,12 +310,15 @@ def end_match(run: Interpreter, *, knobfile: FileName | None = None) -> None:
 
 def _conclude(run: Interpreter, block: MatchBlock) -> Result:
     state = run.state(Matches)
-    state.block, run.on_macro = None, None
-    result = block.finish()
+    state.block, state.concluding, run.on_macro = None, True, None
+    try:
+        result = block.finish()
+        run.variables.assign("tar", result.penalty)
+    finally:
+        block.changes.pause()
+        state.concluding = False
     state.finished.append(result)
     state.recent.append(block)
-    run.variables.assign("tar", result.penalty)
-    block.changes.pause()
     state.strengths.update(dict.fromkeys(block.knobs))
     if block.use_macro:  # which may pass the variables on to the magnets
         driven = (cell for cell in block.changes.variables if cell.dependents and not cell.formula)

@@ -1,41 +1,33 @@
-"""An open match block, and its lowering to a `matching` problem."""
+"""A match block at work: its methods, its history and its result."""
 
 from __future__ import annotations
 
 import math
 import time
 from collections import deque
-from collections.abc import Callable, Hashable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
-from madmatch.commands.optics import TwissState
-from madmatch.commands.stages import Goal, RowConditions, Sides, Stage
-from madmatch.commands.twiss import publish
+from madmatch.commands.match_model import MatchModel
+from madmatch.commands.stages import Sides, Stage
 from madmatch.errors import DeckError
-from madmatch.lattice.layout import Overlap
 from madmatch.matching.diagnosis import diagnose, needs_jacobian
 from madmatch.matching.history import Step
-from madmatch.matching.problem import Mask, Point, Problem, Variable, Vector
+from madmatch.matching.problem import Mask, Point, Vector
 from madmatch.matching.result import Effort, Result
-from madmatch.matching.search import Search, slopes_at
+from madmatch.matching.search import Search
 from madmatch.matching.settings import Controls, Settings, under
 from madmatch.matching.status import CONVERGED, Status
-from madmatch.optics.failure import OpticsFailure
 from madmatch.report.live import LiveLine
 from madmatch.report.progress import Progress
-from madmatch.runtime.arguments import Given
-from madmatch.runtime.assignments import Target
 from madmatch.runtime.changes import Changes
 from madmatch.runtime.interpreter import Interpreter
 from madmatch.runtime.output import Screen, StyledLine
-from madmatch.runtime.twiss_tables import TwissTable
-from madmatch.syntax.source import Position
-from madmatch.values.cell import Formula, current
-from madmatch.values.dual import Dual, Trace, plain
+from madmatch.values.cell import current
+from madmatch.values.dual import plain
 
 if TYPE_CHECKING:
     from madmatch.matching.optimize import Plan
@@ -43,25 +35,6 @@ if TYPE_CHECKING:
 
 DEFAULT_TOLERANCE = 1e-6
 _BLOCKS_KEPT = 10
-
-
-class Before(NamedTuple):
-    """A variable as the block's first `vary` of it found it."""
-
-    value: float
-    formula: Formula | None
-    restore: Callable[[], None]
-
-
-class Knob(NamedTuple):
-    """A variable of the match, with what it sets."""
-
-    variable: Variable
-    target: Target
-    initial: float
-    knob_name: str
-    written: Given
-    before: Before
 
 
 class Watcher(Protocol):
@@ -76,142 +49,34 @@ class Matches:
 
     def __init__(self) -> None:
         self.block: MatchBlock | None = None  # the open one
+        self.concluding = False  # while the final point of a match is evaluated
         self.finished: list[Result] = []
         self.recent: deque[MatchBlock] = deque(maxlen=_BLOCKS_KEPT)  # of the last `finished`
         self.strengths: dict[str, None] = {}  # the names that matches have set, in order
         self.watchers: list[Watcher] = []
 
 
-class MatchBlock:
+class MatchBlock(MatchModel):
     def __init__(self, run: Interpreter, stages: list[Stage], use_macro: bool) -> None:
-        self.run, self.stages, self.use_macro = run, stages, use_macro
-        self.knobs: dict[str, Knob] = {}
-        self.weights: dict[str, float] = {}
-        self.global_weights: dict[str, float] = {}
-        self.own_kinds: dict[str, Given] = {}  # that have a weight, and no constraint yet
-        self.dropped_by_madx: list[Position] = []
-        self.sides: list[Given] = []  # of constraints on expressions
+        super().__init__(run, stages, use_macro)
         self.acts: Mask | None = None  # which variable moves what, if the last method found out
         self.has_run = False
         self.settings: Settings = {}  # of the last method
-        self.failure = ""  # why the last invalid point was so
         self._effort = Effort(tolerance=DEFAULT_TOLERANCE)
         self._controls = Controls({})
         self._withheld: dict[str, float] = {}  # the best point of a method with `reset`
         self._seconds = 0.0  # at work, which leaves out the time at the prompt
         self._search: Search | None = None  # the last, while the block is as that saw it
         self.changes, self.record_before = Changes(run), dict(run.last_match)
-        self.goals: list[Goal] = []
-        self.switched_off: set[Hashable] = set()  # the keys of goals
-        self._off_rows: list[int] = []
         self.history: list[Step] = []
         self.curves: list[Curve] = []  # of `tradeoff`
 
-    @property
-    def last_stage(self) -> Stage:
-        if not self.stages:
-            self.stages.append(Stage())
-        return self.stages[-1]
-
-    @property
-    def has_objective(self) -> bool:
-        return any(stage.objective for stage in self.stages)
-
-    def values(self) -> Vector:
-        return np.array([plain(knob.target.get()) for knob in self.knobs.values()])
-
-    def _set(self, x: Vector) -> None:
-        for knob, value in zip(self.knobs.values(), x.tolist(), strict=True):
-            knob.target.set(value)
-
-    @contextmanager
-    def _trying(self) -> Iterator[None]:
-        run, state = self.run, self.run.state(TwissState)
-        on_macro, run.on_macro, state.trying = run.on_macro, None, True
-        try:
-            with np.errstate(all="ignore"):
-                yield
-        finally:
-            run.on_macro, state.trying = on_macro, False
-
-    def _read(self) -> Sides | None:
-        """As the variables are now. The objective comes last, with a target of zero."""
-        sides, objective = Sides([], []), None
-        try:
-            with self._trying():
-                for stage in self.stages:
-                    stage.read(self.run, sides)
-                    if stage.objective is not None:
-                        objective = stage.objective()
-        except (OpticsFailure, Overlap) as failure:
-            self.failure = failure.args[0]
-            return None
-        self.failure = (
-            f"a constraint{' or the objective' * self.has_objective} is not a finite number"
-        )
-        if objective is not None:
-            sides.values.append(objective)
-            sides.targets.append(0.0)
-        return sides
-
     def _errors(self, x: Vector) -> Vector | None:
-        self._set(x)
         record = self.run.last_match
         record["ncall"] = float(self._effort.calls + self._controls.ncall)
-        sides = self._read()
+        errors = super()._errors(x)
         self._controls.stop = bool(record["stop"])
-        if sides is None:
-            return None
-        errors: Vector = np.array(sides.values, float) - np.array(sides.targets, float)
-        errors[self._off_rows] = 0.0  # they need not even have a value
         return errors
-
-    def _jacobian(self, x: Vector) -> Vector | None:
-        """From one more pass through the stages, in which the variables carry derivatives."""
-        run = self.run
-        trace = run.trace = Trace(len(x))
-        try:
-            for knob, value, gradient in zip(
-                self.knobs.values(), x.tolist(), np.eye(len(x)), strict=True
-            ):
-                knob.target.set(Dual(value, gradient, trace))
-            with run.muting():
-                sides = None if trace.lost else self._read()
-        finally:
-            run.trace = None
-            trace.finish()
-        if sides is None or trace.lost:
-            return None
-        jacobian = np.zeros((len(sides.values), len(x)))
-        for row, (value, target) in enumerate(zip(*sides, strict=True)):
-            if isinstance(error := value - target, Dual):
-                jacobian[row] = error.gradient
-        jacobian[self._off_rows] = 0.0
-        return jacobian
-
-    def problem(self) -> Problem:
-        if self.use_macro and self.stages[1:] and not self.stages[0].macro:
-            # An objective that is written above all macros is meant for what they compute.
-            first, last = self.stages[0], self.stages[-1]
-            first.objective, last.objective = None, last.objective or first.objective
-        self.goals = [goal for stage in self.stages for goal in stage.goals()]
-        conditions = (each for stage in self.stages for each in stage.conditions)
-        if any(isinstance(each, RowConditions) and each.size is None for each in conditions):
-            with self.run.muting():
-                self._read()  # which counts the rows
-            self.goals = [goal for stage in self.stages for goal in stage.goals()]
-        constraints = [goal.constraint for goal in self.goals]
-        off = self.switched_off
-        self._off_rows = [row for row, goal in enumerate(self.goals) if off and goal.key in off]
-        for row in self._off_rows:
-            constraints[row] = constraints[row]._replace(weight=0.0, off=True)
-        return Problem(
-            [knob.variable.with_sign_of(knob.initial) for knob in self.knobs.values()],
-            constraints,
-            self._errors,
-            None if self.run.options["finite_differences"] else self._jacobian,
-            self.has_objective,
-        )
 
     def prepare(self) -> None:
         """Every method does this before it reads the variables."""
@@ -370,29 +235,3 @@ class MatchBlock:
         weights = np.array([abs(row.constraint.weight) for row in result.constraints])
         jacobian: Vector = slopes[: len(weights)] * weights[:, None]
         return jacobian
-
-    def slopes(self) -> Vector | None:
-        """Of each constraint's value minus its target, and then of the objective, as things are."""
-        run, problem, x = self.run, self.problem(), self.values()
-        undoers = [knob.target.undoer() for knob in self.knobs.values()]
-        changes, tables, record = Changes(run), dict(run.tables), dict(run.last_match)
-        off_rows, self._off_rows = self._off_rows, []
-        try:
-            with run.muting():
-                return slopes_at(problem, x)
-        finally:
-            self._off_rows = off_rows
-            changes.undo()
-            for undo in undoers:
-                undo()
-            run.tables.update(tables)
-            run.last_match.update(record)
-
-    def evaluate_afresh(self) -> Sides | None:
-        sides, tables = self._read(), self.run.tables
-        if sides is None:
-            tables.pop("twiss", None)
-            tables.pop("summ", None)
-        elif not self.use_macro and isinstance(twiss := tables.get("twiss"), TwissTable):
-            publish(self.run, [twiss], fill_blocks=False)
-        return sides

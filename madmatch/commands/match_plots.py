@@ -68,9 +68,9 @@ class MatchPlots:
         if run.muted or not run.state(TwissState).trying:
             return
         block = run.state(Matches).block
-        if block is None:  # a match is closed before it evaluates its final point
+        if run.state(Matches).concluding:
             self._after += [table] * (len(self._after) < _MOST_TABLES)
-        elif block is self._block and self._start is not None:
+        elif block is not None and block is self._block and self._start is not None:
             if np.array_equal(block.values(), self._start) and len(self._before) < _MOST_TABLES:
                 self._before.append(table)
             else:
@@ -78,14 +78,14 @@ class MatchPlots:
 
     def concluded(self, block: MatchBlock, result: Result) -> None:
         twisses = _paired(self._before if block is self._block else [], self._after)
-        self._block, self._before, self._after = None, [], []
+        self._after, self._start = [], None  # the start is kept for a `reopen`
         optics: list[MatchedOptics] = []
         with suppress(DeckError, OpticsFailure, np.linalg.LinAlgError):
             optics = _optics(block, result, twisses)
         statement = self._run.statement
         position = None if statement is None else statement.position()
         place = f"{position.source.name}:{position.line_and_column[0]}" if position else ""
-        number = len(self._records) + 1
+        number = len(self._run.state(Matches).finished)
         course = list(block.history), list(block.curves)
         self._records.append(MatchRecord(number, place, result, block.failure, *course, optics))
 
@@ -96,7 +96,9 @@ class MatchPlots:
         with drawing(file_name):
             from madmatch.report.plots.match import draw_matches
 
-            draw_matches(self._files, file_name, self._records)
+            standing = set(map(id, self._run.state(Matches).finished))  # some may be taken back
+            records = [each for each in self._records if id(each.result) in standing]
+            draw_matches(self._files, file_name, records)
 
 
 def _paired(before: list[TwissTable], after: list[TwissTable]) -> list[_Twiss]:

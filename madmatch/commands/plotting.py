@@ -40,9 +40,8 @@ class Drawing(Declaration):
         vars(self).update(vars(declared))
 
     def invoke(self, run: Interpreter, statement: Statement, node: ast.Command) -> None:
-        # A match is closed before it evaluates its final point.
-        is_trial = run.state(TwissState).trying and run.state(Matches).block is not None
-        if run.muted or is_trial:
+        is_trial = run.state(TwissState).trying and not run.state(Matches).concluding
+        if run.muted or is_trial or not run.options["plot"]:
             return
         try:
             super().invoke(run, statement, node)
@@ -61,7 +60,11 @@ class _Settings:
 
 
 @Drawing
-@command("plot", ignored="marker_plot range_plot spline multiple param trackfile")
+@command(
+    "plot",
+    ignored="marker_plot range_plot spline multiple param trackfile",
+    example='twiss; plot, haxis=s, vaxis1=betx, bety, vaxis2=dx, file="optics.png";',
+)
 def plot(
     run: Interpreter,
     *,
@@ -211,7 +214,7 @@ def _title(run: Interpreter, given: Given | None, table: Table) -> str:
 
 
 @Drawing
-@command("setplot", ignored="post font")
+@command("setplot", ignored="post font", example="setplot, lwidth=2;")
 def set_plot(
     run: Interpreter,
     *,
@@ -239,7 +242,7 @@ def set_plot(
 
 
 @Drawing
-@command("resplot")
+@command("resplot", example="resplot;")
 def reset_plot(run: Interpreter) -> None:
     """Take back every `setplot`."""
     settings = run.state(_Settings)

@@ -25,7 +25,7 @@ _WITHOUT_EFFECT = (
 
 @command("option", example="option, -twiss_print;")
 def option(run: Interpreter, *flags: Given) -> None:
-    """Turn options on (`name`) or off (`-name`). `warn`, `twiss_print`, `rbarc` and
+    """Turn options on (`name`) or off (`-name`). `warn`, `twiss_print`, `rbarc`, `plot` and
     `finite_differences` have an effect."""
     for given in flags:
         if given.name == "rand":

@@ -98,6 +98,7 @@ def _momenta(run: Interpreter, given: list[Given]) -> list[float]:
         "sectortable": "sectortable",
         "sectorfile": "sectormap",
     },
+    example='twiss, chrom, file="twiss.tfs";\ntwiss, betx=10, bety=5, range=#s/qd[2];',
 )
 def twiss(
     run: Interpreter,
@@ -209,7 +210,11 @@ def publish(
                 block.set(name, table.number(name, row) or 0.0)
 
 
-@command("beta0", extra=(*INITIAL_VALUES, "energy"))
+@command(
+    "beta0",
+    extra=(*INITIAL_VALUES, "energy"),
+    example="inlet: beta0, betx=10, bety=5;\ntwiss, beta0=inlet;",
+)
 def beta_block(run: Interpreter, *values: Given) -> None:
     """`name: beta0` keeps initial values for `twiss` and `match`."""
     block = Record()
@@ -221,7 +226,7 @@ def beta_block(run: Interpreter, *values: Given) -> None:
     run.beta_blocks[run.label()] = block
 
 
-@command("savebeta")
+@command("savebeta", example="savebeta, label=outlet, place=qd[2]; twiss;\nvalue, outlet->betx;")
 def save_beta(
     run: Interpreter,
     *,
@@ -241,7 +246,7 @@ def save_beta(
         run.beta_blocks.pop(label, None)
 
 
-@command("coguess", extra=ORBIT)
+@command("coguess", extra=ORBIT, example="coguess, x=1e-3;")
 def closed_orbit_guess(
     run: Interpreter, *values: Given, tolerance: float | None = None, clear: bool = False
 ) -> None:

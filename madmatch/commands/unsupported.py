@@ -24,7 +24,7 @@ OUTPUT_ONLY = {
     "ptc_trackline": "tracksumm trackone trackloss",
     "ptc_moments": "moments",
     **dict.fromkeys(
-        "help dumpsequ save_state sixtrack sxfwrite sddsout eprint start run "
+        "dumpsequ save_state sixtrack sxfwrite sddsout eprint start run "
         "observe ripple endtrack threader coption usekick usemonitor putorbit putkick putdisp "
         "select_ptc_normal rviewer ptc_create_universe ptc_create_layout ptc_move_to_layout "
         "ptc_export_xml ptc_read_errors ptc_refresh_k ptc_align ptc_select ptc_select_moment "
@@ -45,6 +45,7 @@ CHANGING = (
 def _skipped(name: str, tables: str) -> Declaration:
     @command(name)
     def skip(run: Interpreter, *arguments: Given) -> None:
+        """madmatch lacks this command. It only produces output, so it is skipped."""
         named = [given.word() for given in arguments if given.name in ("table", "summary_table")]
         for table in (*tables.split(), *(named if tables else ())):
             run.withheld_tables[table] = name
@@ -56,6 +57,7 @@ def _skipped(name: str, tables: str) -> Declaration:
 def _refused(name: str) -> Declaration:
     @command(name)
     def refuse(run: Interpreter, *arguments: Given) -> None:
+        """madmatch lacks this command. It would change numbers, so it is an error."""
         raise DeckError(f"madmatch has no '{name}', and the numbers would be wrong without it")
 
     return refuse

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
+from itertools import product
 from typing import cast
 
 import numpy as np
@@ -32,6 +33,7 @@ class Machine:
         self.rbarc = True
         self.in_use: dict[str, Stretch] = {}
         self.current: str | None = None
+        self.before_change: list[Callable[[Element, str], None]] = []  # of an attribute
         self._directions: dict[str, float] = {}
         self._offsets: dict[str, tuple[Layout, Array]] = {}  # by `ealign`
         self._layouts: dict[str, Layout] = {}
@@ -44,12 +46,16 @@ class Machine:
         elif name in ELEMENT_TYPES:
             raise DeckError(f"'{name}' is the name of an element type")
         else:
+            for tell, attribute in product(self.before_change, element.attributes):
+                tell(element, attribute)
             self._outdate(element, geometry=True)
         element.inherit(parent)
         return element
 
     def update(self, element: Element, attributes: Mapping[str, Attribute | Dual]) -> None:
         for name, value in attributes.items():
+            for tell in self.before_change:
+                tell(element, name)
             # A number given to an element that the optics has read is likely to change again.
             if type(value) is Dual or (element.design is not None and type(value) is float):
                 self.set_number(element, name, value)
@@ -65,6 +71,8 @@ class Machine:
 
     def set_number(self, element: Element, name: str, number: Number) -> None:
         """Give the attribute a cell of its own, so that it changes as cheaply as a variable."""
+        for tell in self.before_change:
+            tell(element, name)
         cell = element.attributes.get(name)
         if not isinstance(cell, Cell) or cell.formula is not None:
             cell = Cell(f"{element.name}->{name}")

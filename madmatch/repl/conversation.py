@@ -45,6 +45,8 @@ class Conversation:
             except BaseException as error:
                 self._transcript.add_unfinished(None, error, changes)
                 raise
+            finally:
+                changes.pause()
             quote = "'" if '"' in name else '"'
             self._transcript.add(f"call, file={quote}{name}{quote};")
 
@@ -93,6 +95,9 @@ class Conversation:
         except BaseException as error:
             self._transcript.add_unfinished(statement, error, changes)
             raise
+        finally:
+            if changes is not None:
+                changes.pause()
         if run.skipped is statement or (declaration and declaration.names[0] in _NOT_REPEATED):
             self._decided = before
         else:
@@ -102,12 +107,13 @@ class Conversation:
         self, statement: Statement, text: str, command: Declaration | None, changes: Changes | None
     ) -> None:
         # A history is numbered otherwise without the methods that were interrupted.
-        if changes is not None and command is not None and command.names[0] == "rollback":
+        is_repeatable = command is None or not (
+            command.names[0] == "rollback" or "maxtime" in statement.tokens
+        )
+        if is_repeatable or changes is None:
+            self._transcript.copy(text)
+        else:
             self._transcript.add_changes(" ".join(written(statement).split()), changes)
-            return
-        self._transcript.copy(text)
-        if changes is not None and "maxtime" in statement.tokens:
-            self._transcript.add_changes("Where its time ran out", changes)
 
     def _evaluate(self, statement: Statement, phrase: ast.Phrase) -> None:
         run, tokens = self._run, statement.tokens

@@ -59,7 +59,12 @@ class _Opening(NamedTuple):
 
 
 class Interpreter:
-    DEFAULT_OPTIONS: ClassVar = {"warn": True, "twiss_print": True, "finite_differences": False}
+    DEFAULT_OPTIONS: ClassVar = {
+        "warn": True,
+        "twiss_print": True,
+        "plot": True,
+        "finite_differences": False,
+    }
 
     def __init__(
         self,

@@ -1,0 +1,191 @@
+"""What a match block varies and constrains, and its lowering to a `matching` problem."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import numpy as np
+
+from madmatch.commands.optics import TwissState
+from madmatch.commands.stages import Goal, RowConditions, Sides, Stage
+from madmatch.commands.twiss import publish
+from madmatch.lattice.layout import Overlap
+from madmatch.matching.problem import Problem, Variable, Vector
+from madmatch.matching.search import slopes_at
+from madmatch.optics.failure import OpticsFailure
+from madmatch.runtime.arguments import Given
+from madmatch.runtime.assignments import Target
+from madmatch.runtime.changes import Changes
+from madmatch.runtime.interpreter import Interpreter
+from madmatch.runtime.twiss_tables import TwissTable
+from madmatch.syntax.source import Position
+from madmatch.values.cell import Formula
+from madmatch.values.dual import Dual, Trace, plain
+
+
+class Before(NamedTuple):
+    """A variable as the block's first `vary` of it found it."""
+
+    value: float
+    formula: Formula | None
+    restore: Callable[[], None]
+
+
+class Knob(NamedTuple):
+    """A variable of the match, with what it sets."""
+
+    variable: Variable
+    target: Target
+    initial: float
+    knob_name: str
+    written: Given
+    before: Before
+
+
+class MatchModel:
+    def __init__(self, run: Interpreter, stages: list[Stage], use_macro: bool) -> None:
+        self.run, self.stages, self.use_macro = run, stages, use_macro
+        self.knobs: dict[str, Knob] = {}
+        self.weights: dict[str, float] = {}
+        self.global_weights: dict[str, float] = {}
+        self.own_kinds: dict[str, Given] = {}  # that have a weight, and no constraint yet
+        self.dropped_by_madx: list[Position] = []
+        self.sides: list[Given] = []  # of constraints on expressions
+        self.failure = ""  # why the last invalid point was so
+        self.goals: list[Goal] = []
+        self.switched_off: set[Hashable] = set()  # the keys of goals
+        self._off_rows: list[int] = []
+
+    @property
+    def last_stage(self) -> Stage:
+        if not self.stages:
+            self.stages.append(Stage())
+        return self.stages[-1]
+
+    @property
+    def has_objective(self) -> bool:
+        return any(stage.objective for stage in self.stages)
+
+    def values(self) -> Vector:
+        return np.array([plain(knob.target.get()) for knob in self.knobs.values()])
+
+    def _set(self, x: Vector) -> None:
+        for knob, value in zip(self.knobs.values(), x.tolist(), strict=True):
+            knob.target.set(value)
+
+    @contextmanager
+    def _trying(self) -> Iterator[None]:
+        run, state = self.run, self.run.state(TwissState)
+        on_macro, run.on_macro, state.trying = run.on_macro, None, True
+        try:
+            with np.errstate(all="ignore"):
+                yield
+        finally:
+            run.on_macro, state.trying = on_macro, False
+
+    def _read(self) -> Sides | None:
+        """As the variables are now. The objective comes last, with a target of zero."""
+        sides, objective = Sides([], []), None
+        try:
+            with self._trying():
+                for stage in self.stages:
+                    stage.read(self.run, sides)
+                    if stage.objective is not None:
+                        objective = stage.objective()
+        except (OpticsFailure, Overlap) as failure:
+            self.failure = failure.args[0]
+            return None
+        self.failure = (
+            f"a constraint{' or the objective' * self.has_objective} is not a finite number"
+        )
+        if objective is not None:
+            sides.values.append(objective)
+            sides.targets.append(0.0)
+        return sides
+
+    def _errors(self, x: Vector) -> Vector | None:
+        self._set(x)
+        sides = self._read()
+        if sides is None:
+            return None
+        errors: Vector = np.array(sides.values, float) - np.array(sides.targets, float)
+        errors[self._off_rows] = 0.0  # they need not even have a value
+        return errors
+
+    def _jacobian(self, x: Vector) -> Vector | None:
+        """From one more pass through the stages, in which the variables carry derivatives."""
+        run = self.run
+        trace = run.trace = Trace(len(x))
+        try:
+            for knob, value, gradient in zip(
+                self.knobs.values(), x.tolist(), np.eye(len(x)), strict=True
+            ):
+                knob.target.set(Dual(value, gradient, trace))
+            with run.muting():
+                sides = None if trace.lost else self._read()
+        finally:
+            run.trace = None
+            trace.finish()
+        if sides is None or trace.lost:
+            return None
+        jacobian = np.zeros((len(sides.values), len(x)))
+        for row, (value, target) in enumerate(zip(*sides, strict=True)):
+            if isinstance(error := value - target, Dual):
+                jacobian[row] = error.gradient
+        jacobian[self._off_rows] = 0.0
+        return jacobian
+
+    def problem(self) -> Problem:
+        if self.use_macro and self.stages[1:] and not self.stages[0].macro:
+            # An objective that is written above all macros is meant for what they compute.
+            first, last = self.stages[0], self.stages[-1]
+            first.objective, last.objective = None, last.objective or first.objective
+        self.goals = [goal for stage in self.stages for goal in stage.goals()]
+        conditions = (each for stage in self.stages for each in stage.conditions)
+        if any(isinstance(each, RowConditions) and each.size is None for each in conditions):
+            with self.run.muting():
+                self._read()  # which counts the rows
+            self.goals = [goal for stage in self.stages for goal in stage.goals()]
+        constraints = [goal.constraint for goal in self.goals]
+        off = self.switched_off
+        self._off_rows = [row for row, goal in enumerate(self.goals) if off and goal.key in off]
+        for row in self._off_rows:
+            constraints[row] = constraints[row]._replace(weight=0.0, off=True)
+        return Problem(
+            [knob.variable.with_sign_of(knob.initial) for knob in self.knobs.values()],
+            constraints,
+            self._errors,
+            None if self.run.options["finite_differences"] else self._jacobian,
+            self.has_objective,
+        )
+
+    def slopes(self) -> Vector | None:
+        """Of each constraint's value minus its target, and then of the objective, as things are."""
+        run, problem, x = self.run, self.problem(), self.values()
+        undoers = [knob.target.undoer() for knob in self.knobs.values()]
+        changes, tables, record = Changes(run), dict(run.tables), dict(run.last_match)
+        off_rows, self._off_rows = self._off_rows, []
+        try:
+            with run.muting():
+                slopes = slopes_at(problem, x)
+                if self.use_macro:  # whose files and tables are to be those of this point
+                    self._errors(x)
+                return slopes
+        finally:
+            self._off_rows = off_rows
+            changes.undo()
+            for undo in undoers:
+                undo()
+            run.tables.update(tables)
+            run.last_match.update(record)
+
+    def evaluate_afresh(self) -> Sides | None:
+        sides, tables = self._read(), self.run.tables
+        if sides is None:
+            tables.pop("twiss", None)
+            tables.pop("summ", None)
+        elif not self.use_macro and isinstance(twiss := tables.get("twiss"), TwissTable):
+            publish(self.run, [twiss], fill_blocks=False)
+        return sides
