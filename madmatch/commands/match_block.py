@@ -1,52 +1,40 @@
-"""An open match block, and its lowering to a `matching` problem."""
+"""A match block at work: its methods, its history and its result."""
 
 from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections import deque
+from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
-from madmatch.commands.optics import TwissState
-from madmatch.commands.stages import Goal, RowConditions, Sides, Stage
-from madmatch.commands.twiss import publish
-from madmatch.lattice.layout import Overlap
+from madmatch.commands.match_model import MatchModel
+from madmatch.commands.stages import Sides, Stage
+from madmatch.errors import DeckError
+from madmatch.matching.diagnosis import diagnose, needs_jacobian
 from madmatch.matching.history import Step
-from madmatch.matching.problem import Mask, Point, Problem, Variable, Vector
+from madmatch.matching.problem import Mask, Point, Vector
 from madmatch.matching.result import Effort, Result
 from madmatch.matching.search import Search
 from madmatch.matching.settings import Controls, Settings, under
-from madmatch.matching.status import Status
-from madmatch.optics.failure import OpticsFailure
+from madmatch.matching.status import CONVERGED, Status
+from madmatch.report.live import LiveLine
 from madmatch.report.progress import Progress
-from madmatch.runtime.arguments import Given
-from madmatch.runtime.assignments import Target
+from madmatch.runtime.changes import Changes
 from madmatch.runtime.interpreter import Interpreter
-from madmatch.runtime.output import StyledLine
-from madmatch.runtime.twiss_tables import TwissTable
-from madmatch.syntax.source import Position
+from madmatch.runtime.output import Screen, StyledLine
 from madmatch.values.cell import current
-from madmatch.values.dual import Dual, Trace, plain
+from madmatch.values.dual import plain
 
 if TYPE_CHECKING:
     from madmatch.matching.optimize import Plan
     from madmatch.matching.tradeoff.curve import Curve
 
 DEFAULT_TOLERANCE = 1e-6
-
-
-class Knob(NamedTuple):
-    """A variable of the match, with what it sets."""
-
-    variable: Variable
-    target: Target
-    initial: float
-    knob_name: str
-    written: Given
+_BLOCKS_KEPT = 10
 
 
 class Watcher(Protocol):
@@ -61,130 +49,34 @@ class Matches:
 
     def __init__(self) -> None:
         self.block: MatchBlock | None = None  # the open one
+        self.concluding = False  # while the final point of a match is evaluated
         self.finished: list[Result] = []
+        self.recent: deque[MatchBlock] = deque(maxlen=_BLOCKS_KEPT)  # of the last `finished`
+        self.strengths: dict[str, None] = {}  # the names that matches have set, in order
         self.watchers: list[Watcher] = []
 
 
-class MatchBlock:
+class MatchBlock(MatchModel):
     def __init__(self, run: Interpreter, stages: list[Stage], use_macro: bool) -> None:
-        self.run, self.stages, self.use_macro = run, stages, use_macro
-        self.knobs: dict[str, Knob] = {}
-        self.weights: dict[str, float] = {}
-        self.global_weights: dict[str, float] = {}
-        self.own_kinds: dict[str, Given] = {}  # that have a weight, and no constraint yet
-        self.dropped_by_madx: list[Position] = []
-        self.sides: list[Given] = []  # of constraints on expressions
+        super().__init__(run, stages, use_macro)
         self.acts: Mask | None = None  # which variable moves what, if the last method found out
         self.has_run = False
         self.settings: Settings = {}  # of the last method
-        self.failure = ""  # why the last invalid point was so
         self._effort = Effort(tolerance=DEFAULT_TOLERANCE)
         self._controls = Controls({})
         self._withheld: dict[str, float] = {}  # the best point of a method with `reset`
-        self._started = time.perf_counter()
-        self.goals: list[Goal] = []
+        self._seconds = 0.0  # at work, which leaves out the time at the prompt
+        self._search: Search | None = None  # the last, while the block is as that saw it
+        self.changes, self.record_before = Changes(run), dict(run.last_match)
         self.history: list[Step] = []
         self.curves: list[Curve] = []  # of `tradeoff`
 
-    @property
-    def last_stage(self) -> Stage:
-        if not self.stages:
-            self.stages.append(Stage())
-        return self.stages[-1]
-
-    @property
-    def has_objective(self) -> bool:
-        return any(stage.objective for stage in self.stages)
-
-    def values(self) -> Vector:
-        return np.array([plain(knob.target.get()) for knob in self.knobs.values()])
-
-    def _set(self, x: Vector) -> None:
-        for knob, value in zip(self.knobs.values(), x.tolist(), strict=True):
-            knob.target.set(value)
-
-    @contextmanager
-    def _trying(self) -> Iterator[None]:
-        run, state = self.run, self.run.state(TwissState)
-        on_macro, run.on_macro, state.trying = run.on_macro, None, True
-        try:
-            with np.errstate(all="ignore"):
-                yield
-        finally:
-            run.on_macro, state.trying = on_macro, False
-
-    def _read(self) -> Sides | None:
-        """As the variables are now. The objective comes last, with a target of zero."""
-        sides, objective = Sides([], []), None
-        try:
-            with self._trying():
-                for stage in self.stages:
-                    stage.read(self.run, sides)
-                    if stage.objective is not None:
-                        objective = stage.objective()
-        except (OpticsFailure, Overlap) as failure:
-            self.failure = failure.args[0]
-            return None
-        self.failure = (
-            f"a constraint{' or the objective' * self.has_objective} is not a finite number"
-        )
-        if objective is not None:
-            sides.values.append(objective)
-            sides.targets.append(0.0)
-        return sides
-
     def _errors(self, x: Vector) -> Vector | None:
-        self._set(x)
         record = self.run.last_match
         record["ncall"] = float(self._effort.calls + self._controls.ncall)
-        sides = self._read()
+        errors = super()._errors(x)
         self._controls.stop = bool(record["stop"])
-        return (
-            None
-            if sides is None
-            else np.array(sides.values, float) - np.array(sides.targets, float)
-        )
-
-    def _jacobian(self, x: Vector) -> Vector | None:
-        """From one more pass through the stages, in which the variables carry derivatives."""
-        run = self.run
-        trace = run.trace = Trace(len(x))
-        try:
-            for knob, value, gradient in zip(
-                self.knobs.values(), x.tolist(), np.eye(len(x)), strict=True
-            ):
-                knob.target.set(Dual(value, gradient, trace))
-            with run.muting():
-                sides = None if trace.lost else self._read()
-        finally:
-            run.trace = None
-            trace.finish()
-        if sides is None or trace.lost:
-            return None
-        jacobian = np.zeros((len(sides.values), len(x)))
-        for row, (value, target) in enumerate(zip(*sides, strict=True)):
-            if isinstance(error := value - target, Dual):
-                jacobian[row] = error.gradient
-        return jacobian
-
-    def problem(self) -> Problem:
-        if self.use_macro and self.stages[1:] and not self.stages[0].macro:
-            # An objective that is written above all macros is meant for what they compute.
-            first, last = self.stages[0], self.stages[-1]
-            first.objective, last.objective = None, last.objective or first.objective
-        self.goals = [goal for stage in self.stages for goal in stage.goals()]
-        conditions = (each for stage in self.stages for each in stage.conditions)
-        if any(isinstance(each, RowConditions) and each.size is None for each in conditions):
-            with self.run.muting():
-                self._read()  # which counts the rows
-            self.goals = [goal for stage in self.stages for goal in stage.goals()]
-        return Problem(
-            [knob.variable.with_sign_of(knob.initial) for knob in self.knobs.values()],
-            [goal.constraint for goal in self.goals],
-            self._errors,
-            None if self.run.options["finite_differences"] else self._jacobian,
-            self.has_objective,
-        )
+        return errors
 
     def prepare(self) -> None:
         """Every method does this before it reads the variables."""
@@ -235,10 +127,22 @@ class MatchBlock:
         self.has_run, self._withheld, self._controls = True, {}, search.controls
         self.run.last_match["stop"], status = 0.0, Status.STOPPED
         search.on_best = partial(self._note, name, tuple(v.name for v in search.problem.variables))
+        output, started = self.run.output, time.perf_counter()
+        live = LiveLine(output, self.history, self._seconds) if isinstance(output, Screen) else None
+
+        def after_call() -> None:
+            if live is not None:
+                live.update(name, self._effort.calls + search.calls)
+            self.run.allow_interrupt()
+
+        search.on_call = after_call
         try:
             status = method(search)
         finally:
-            best = search.best
+            if live is not None:
+                live.close()
+            self._seconds += time.perf_counter() - started
+            self._search, best = search, search.best
             self._set(search.limits.start if best is None else best.x)
             self.acts = search.acts
             self._effort = search.effort(status, self._effort)
@@ -247,50 +151,87 @@ class MatchBlock:
     def _note(self, method: str, names: tuple[str, ...], point: Point) -> None:
         objective = point.f if self.has_objective else None
         call, unmet = self._effort.calls + point.call, int(point.unmet.sum())
-        self.history.append(Step(method, call, names, point.x, point.penalty, objective, unmet))
+        step = Step(method, call, names, point.x, point.penalty, objective, unmet)
+        if not (self.history and step.repeats(self.history[-1])):
+            self.history.append(step)
+
+    def go_back(self, step: Step) -> None:
+        """A variable that has joined the match since then goes back to its initial value."""
+        then = dict(zip(step.names, step.x.tolist(), strict=True))
+        for name, knob in self.knobs.items():
+            knob.target.set(then.get(name, knob.initial))
+        self.history.append(step._replace(method="rollback", call=self._effort.calls))
+        self._withheld = {}
+        self.outdate()
+
+    def outdate(self) -> None:
+        """The block has changed, so why the last method stopped no longer tells anything."""
+        self._search = self.acts = None
+        self._effort = self._effort._replace(
+            status=Status.STOPPED, last_step=0.0, passed_over=None, marks=None, reset=False
+        )
 
     def _record(self, status: Status, fmin: float, calls: int) -> None:
         self.run.last_match.update(status=float(status.code), fmin=fmin, ncall=float(calls))
 
     def finish(self) -> Result:
-        """From a fresh evaluation, which also leaves the tables as they are at the final point."""
+        result = self.assess()
+        self._record(result.status, result.fmin, result.calls)
+        return result
+
+    def assess(self) -> Result:
+        """From a fresh evaluation, which also leaves the tables as they are now."""
+        started = time.perf_counter()
         undoers = [self.knobs[name].target.undoer() for name in self._withheld]
-        for name, value in self._withheld.items():
-            self.knobs[name].target.set(value)
-        problem = under(self.settings, self.problem(), self._initial_values())
-        self._learn_what_acts(problem)
-        finals, sides = self.values().tolist(), self._evaluate_afresh()
-        for undo in undoers:
-            undo()
+        try:
+            for name, value in self._withheld.items():
+                self.knobs[name].target.set(value)
+            result = self._diagnosed(self._result())
+        finally:
+            for undo in undoers:
+                undo()
         if undoers:
             with self.run.muting():
-                self._evaluate_afresh()
+                self.evaluate_afresh()
+        return result._replace(seconds=self._seconds + time.perf_counter() - started)
 
+    def _result(self) -> Result:
+        problem = under(self.settings, self.problem(), self._initial_values())
+        finals, sides = self.values().tolist(), self.evaluate_afresh()
         if sides is None:
             targets = [current(goal.target) for goal in self.goals] + [0.0] * self.has_objective
             sides = Sides([math.nan] * len(targets), targets)
         pairs = [(plain(value), plain(target)) for value, target in zip(*sides, strict=True)]
         objective = pairs.pop()[0] if self.has_objective else None
         ends = list(zip(self._initial_values().tolist(), finals, strict=True))
-        seconds = time.perf_counter() - self._started
-        result = Result.of(problem, self._effort, ends, pairs, objective, seconds)
-        self._record(result.status, result.fmin, result.calls)
-        return result
+        if self._search is not None and not self._search.ended_at(finals, len(pairs)):
+            self._search = None  # the block went on after its last method
+        if self.acts is not None and self.acts.shape != (len(sides.values), len(finals)):
+            self.acts = None
+        return Result.of(problem, self._effort, ends, pairs, objective, 0.0)
 
-    def _learn_what_acts(self, problem: Problem) -> None:
-        shape = len(problem.constraints) + problem.has_objective, len(problem.variables)
-        if self.acts is not None and self.acts.shape != shape:
-            self.acts = None  # the block went on after its last method
-        missed = self.has_run and self._effort.status not in (Status.FMIN, Status.STOPPED)
-        if self.acts is None and missed and problem.jacobian and not self.use_macro:
-            jacobian = problem.jacobian(self.values())
-            self.acts = None if jacobian is None else jacobian != 0
+    def _diagnosed(self, result: Result) -> Result:
+        if result.penalty == math.inf:
+            return result._replace(diagnosis=(f"{self.failure[:1].upper()}{self.failure[1:]}.",))
+        jacobian = None if self._search is None else self._search.known_jacobian()
+        if jacobian is None and self.has_run and needs_jacobian(result):
+            jacobian = self._jacobian_for(result)
+        is_current = self._search is not None or result.status is Status.FMIN
+        seen = result if is_current else result._replace(status=Status.STOPPED)
+        return result._replace(diagnosis=diagnose(seen, jacobian) if result.shortfall else ())
 
-    def _evaluate_afresh(self) -> Sides | None:
-        sides, tables = self._read(), self.run.tables
-        if sides is None:
-            tables.pop("twiss", None)
-            tables.pop("summ", None)
-        elif not self.use_macro and isinstance(twiss := tables.get("twiss"), TwissTable):
-            publish(self.run, [twiss], fill_blocks=False)
-        return sides
+    def _jacobian_for(self, result: Result) -> Vector | None:
+        # After a method that was cut short it tells little, and may cost a macro for each variable.
+        if self.use_macro and result.status not in CONVERGED:
+            return None
+        try:
+            slopes = self.slopes()
+        except DeckError:  # at a point that the deck did not ask for
+            return None
+        if slopes is None:
+            return None
+        if self.acts is None:
+            self.acts = slopes != 0
+        weights = np.array([abs(row.constraint.weight) for row in result.constraints])
+        jacobian: Vector = slopes[: len(weights)] * weights[:, None]
+        return jacobian
