@@ -98,6 +98,7 @@ def test_the_report_is_written_even_after_an_error(madmatch, tmp_path):
         "reset",
         "ncall",
         "seconds",
+        "diagnosis",
         "variables",
         "constraints",
     }

@@ -1,9 +1,11 @@
 """-D: variables that keep one value, whatever the deck does."""
 
 import json
+import os
 
+import pexpect
 import pytest
-from scanning import ROOT_OF_A
+from scanning import COMMAND, ROOT_OF_A
 
 from madmatch.cli import main
 
@@ -73,6 +75,7 @@ def test_an_ignored_assignment_still_draws_its_random_number(madmatch):
         "if (exist(a) == 1) { z = 1; }",
         "m(n): macro = { z = n; }; exec, m($a);",
         "create, table=t, column=a; fill, table=t;",
+        'q: quadrupole, l=1, k1:=a; s: sequence, l=1; q, at=0.5; endsequence; save, sequence=s, file="s";',
         "q: quadrupole, l=1, k1:=a; l: line=(q); beam; use, sequence=l; twiss, betx=1, bety=1;",
     ],
 )
@@ -81,7 +84,13 @@ def test_what_counts_as_reading(madmatch, deck):
 
 
 @pytest.mark.parametrize(
-    "deck", ["z = beta;", "betta = 1; z = beta;", "betta = 2*betta; z = beta;"]
+    "deck",
+    [
+        "z = beta;",
+        "betta = 1; z = beta;",
+        "betta = 2*betta; z = beta;",
+        ROOT_OF_A.replace("= a;", "= beta - 1;"),
+    ],
 )
 def test_a_name_that_is_never_read_is_an_error(madmatch, deck):
     status, errors, _ = madmatch(deck, "-D", "betta=1")
@@ -131,3 +140,16 @@ def test_wrong_usage(madmatch, capsys, options, message):
     with pytest.raises(SystemExit, match="2"):
         madmatch("z = a;", *options)
     assert message in capsys.readouterr().err
+
+
+def test_a_pin_holds_at_the_prompt(tmp_path):
+    (tmp_path / "deck.madx").write_text("a = 1;")
+    environment = os.environ | {"HOME": str(tmp_path), "TERM": "dumb"}
+    prompt = pexpect.spawn(
+        COMMAND[0], [*COMMAND[1:], "-i", "-D", "a=7"], cwd=tmp_path, env=environment, timeout=120
+    )
+    prompt.expect(">")
+    prompt.sendline("a = 2; value, 6*a; stop;")
+    prompt.expect(r"= +(\d+) ;")
+    assert prompt.match[1] == b"42"
+    prompt.close()

@@ -22,7 +22,7 @@ MAY_IMPORT = {
     "matching": set(),
     "lattice": {"errors", "optics", "values"},
     "runtime": BASE,
-    "report": {"errors", "matching", "runtime"},
+    "report": {"errors", "lattice", "matching", "runtime"},
     "commands": BASE | {"runtime", "matching", "report"},
     "check": BASE | {"runtime", "matching", "report", "commands"},
     "repl": BASE | {"runtime", "matching", "report", "commands"},

@@ -168,6 +168,11 @@ def test_a_later_match_goes_on_from_what_an_earlier_one_found(folder):
     assert table["x"] == pytest.approx(table["before"], abs=1e-9)
 
 
+def test_a_disabled_variable_keeps_its_value_in_every_start(folder):
+    deck = "y = 1;" + WAVE.format("lower=0, upper=3; vary, name=y, lower=0, upper=3; disable, y")
+    assert set(folder.deck(deck).scan(starts=6)["y"]) == {1}
+
+
 def test_a_variable_with_no_range_is_warned_of(folder, capsys):
     table = folder.deck(WAVE.format("step=1e-6").replace("0.4", "0")).scan(starts=3)
     assert (list(table["found"]), capsys.readouterr().err.count("'x' has no range")) == ([3], 1)

@@ -12,20 +12,15 @@ from madmatch.values.dual import Number
 class Pin(Cell):
     """Every way to set a variable ends at its cell, so this is where a pin holds."""
 
-    __slots__ = ("_number", "was_read")
+    __slots__ = ("was_read",)
 
     def __init__(self, name: str, value: float) -> None:
         super().__init__(name, value)
         self.was_read = False
 
-    @property
-    def value(self) -> Number:
+    def get(self) -> Number:
         self.was_read = True
-        return self._number
-
-    @value.setter
-    def value(self, number: Number) -> None:
-        self._number = number
+        return self.value
 
     def set(self, value: Number) -> None:
         pass
@@ -35,7 +30,7 @@ class Pin(Cell):
 
     @contextmanager
     def raised_by(self, step: float) -> Iterator[None]:
-        number = self.value
+        number = self.get()
         super().set(number + step)
         try:
             yield

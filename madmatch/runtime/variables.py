@@ -32,4 +32,6 @@ class Variables(dict[str, Cell]):
 
     def of_deck(self, name: str) -> Cell | None:
         """The variable, unless it is predefined or does not exist."""
+        if name in self.pins:
+            self.pins[name].was_read = True  # it is about to be saved
         return None if name in CONSTANTS else self.get(name)

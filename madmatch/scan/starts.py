@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from madmatch.commands.match_block import Knob, MatchBlock
+from madmatch.commands.match_block import MatchBlock
+from madmatch.commands.match_model import Knob
 from madmatch.matching.result import Result
 from madmatch.scan.model import Row
 
@@ -27,6 +28,8 @@ class Scatter:
         for name, knob in block.knobs.items():
             if name in self.spans:
                 continue  # a later match refines what an earlier one found
+            if knob.variable.off:
+                continue
             low, high = _range(knob)
             self.spans[name] = high - low
             if self._start and low < high:

@@ -12,13 +12,11 @@ from contextlib import contextmanager, suppress
 from functools import lru_cache
 from pathlib import Path
 
-import numpy as np
-
 from madmatch import __version__
 from madmatch.commands import COMMANDS, finished_matches
 from madmatch.commands.match_block import Matches
 from madmatch.errors import DeckError, Hint, Message
-from madmatch.runtime.interpreter import Interpreter, Return, Stop, deep_recursion
+from madmatch.runtime.interpreter import Interpreter, Return, Stop
 from madmatch.scan.collecting import Collected
 from madmatch.scan.journal import DECK_COPY, run_folder
 from madmatch.scan.library import Library
@@ -107,15 +105,8 @@ class _Run(Interpreter):
 
     def _run_parsed(self, deck: Block) -> None:
         """As `run`, which would parse the deck again."""
-        self.sources[deck.source.name] = deck.source
-        with deep_recursion(), np.errstate(all="ignore"):
-            try:
-                self.run_block(deck)
-            except (Stop, Return):
-                return
-            finally:
-                while self.afterwards:
-                    self.afterwards.pop(0)()
+        with self.running(deck.source), suppress(Stop, Return):
+            self.run_block(deck)
             self.warn_of_open_blocks()
 
     def _message(self, error: Exception) -> Message:
