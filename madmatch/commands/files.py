@@ -21,7 +21,7 @@ def _attempt(run: Interpreter, action: str, name: str) -> Iterator[None]:
         run.warn(error.text)
 
 
-@command("system")
+@command("system", example='system, "echo matched > note.txt";')
 def system(run: Interpreter, *text: Given) -> None:
     """Run a shell command."""
     if run.files.confined_to is not None:
@@ -34,21 +34,24 @@ def system(run: Interpreter, *text: Given) -> None:
             run.warn(f"the shell command ended with status {status}", routine=True)
 
 
-@command("chdir")
+@command("chdir", example='chdir, dir="..";')
 def change_folder(run: Interpreter, *, dir: FileName) -> None:
     """Change the working folder."""
     with _attempt(run, "change to", dir):
         run.files.change_folder(dir)
 
 
-@command("removefile")
+@command("removefile", example='write, table=summ, file="summ.tfs";\nremovefile, file="summ.tfs";')
 def remove_file(run: Interpreter, *, file: FileName) -> None:
     """Delete a file."""
     with _attempt(run, "remove", file):
         run.files.changeable(file, removing=True).unlink()
 
 
-@command("renamefile")
+@command(
+    "renamefile",
+    example='write, table=summ, file="summ.tfs";\nrenamefile, file="summ.tfs", to="matched.tfs";',
+)
 def rename_file(run: Interpreter, *, file: FileName, to: FileName) -> None:
     """Rename a file."""
     with _attempt(run, "rename", file):
@@ -56,7 +59,10 @@ def rename_file(run: Interpreter, *, file: FileName, to: FileName) -> None:
         source.replace(target)
 
 
-@command("copyfile")
+@command(
+    "copyfile",
+    example='write, table=summ, file="summ.tfs";\ncopyfile, file="summ.tfs", to="matched.tfs";',
+)
 def copy_file(run: Interpreter, *, file: FileName, to: FileName, append: bool = False) -> None:
     """Copy a file, or with `append` add it to the end of another."""
     with _attempt(run, "copy", file):

@@ -14,7 +14,11 @@ from madmatch.syntax.reader import Block
 from madmatch.values.dual import plain
 
 
-@command("call")
+@command(
+    "call",
+    example='assign, echo="k.madx", truncate; value, kqf; assign, echo=terminal;\n'
+    'call, file="k.madx";',
+)
 def call(run: Interpreter, *, file: FileName) -> None:
     """Run the statements of `file`."""
     name, text = run.read_file(file)
@@ -24,13 +28,13 @@ def call(run: Interpreter, *, file: FileName) -> None:
         run.run_nested(block, f"file '{name}'")
 
 
-@command("return")
+@command("return", example="if (tar > 1e-6) { return; }")
 def return_(run: Interpreter) -> None:
     """Leave the present file."""
     raise Return
 
 
-@command("stop", "exit", "quit")
+@command("stop", "exit", "quit", example="if (tar > 1e-6) { stop; }")
 def stop(run: Interpreter) -> None:
     """End the run."""
     raise Stop
@@ -58,7 +62,7 @@ def macro_call(run: Interpreter, given: Given) -> tuple[str, Block]:
     return f"macro '{name}'", macro.expand(arguments)
 
 
-@command("exec")
+@command("exec", example="report(knob): macro = { value, knob; };\nexec, report(kqf);")
 def execute(run: Interpreter, *macro: Given) -> None:
     """Run a macro: `exec, name(arguments);`."""
     if len(macro) != 1:
@@ -71,7 +75,7 @@ def execute(run: Interpreter, *macro: Given) -> None:
         run.run_nested(body, description)
 
 
-@command("add2expr")
+@command("add2expr", example='add2expr, var=kqf, expr="0.01*trim";')
 def add_to_expression(run: Interpreter, *, var: Name, expr: Given) -> None:
     """Add a term to a variable's formula, or to its value, which makes it a formula."""
     if var in run.variables.constants:

@@ -42,7 +42,7 @@ def _numbers(table: Table, row: int) -> Iterator[tuple[str, Number]]:
             yield name, number
 
 
-@command("create", skip_on=_Skipped)
+@command("create", skip_on=_Skipped, example="create, table=optics, column=kqf, kqd;")
 def create(run: Interpreter, *, table: Name, column: list[Name]) -> None:
     """Make an empty table whose columns are named after variables; `_name` is a column of text."""
     if table in run.tables:
@@ -53,7 +53,9 @@ def create(run: Interpreter, *, table: Name, column: list[Name]) -> None:
     run.add_table(StoredTable(table, "user", numbers, texts, order))
 
 
-@command("fill", skip_on=_Skipped)
+@command(
+    "fill", skip_on=_Skipped, example="create, table=optics, column=kqf, kqd; fill, table=optics;"
+)
 def fill(run: Interpreter, *, table: Name, row: int = 0, scale: float = 1.0) -> None:
     """Put the values of the columns' variables, times `scale`, into a new row or into `row`."""
     target = _stored(run, table)
@@ -61,7 +63,12 @@ def fill(run: Interpreter, *, table: Name, row: int = 0, scale: float = 1.0) -> 
     target.put_row(_row(target, row, may_append=True), values)
 
 
-@command("fill_knob", skip_on=_Skipped)
+@command(
+    "fill_knob",
+    skip_on=_Skipped,
+    example="create, table=optics, column=kqf, kqd;\n"
+    'add2expr, var=kqf, expr="0.01*trim"; fill_knob, table=optics, knob=trim;',
+)
 def fill_knob(
     run: Interpreter, *, table: Name, knob: Name, row: int = 0, scale: float = 1.0
 ) -> None:
@@ -78,7 +85,12 @@ def _variables(run: Interpreter, table: StoredTable) -> dict[str, float]:
     return {name: float(run.variables[name].get()) for name in table.numbers}
 
 
-@command("shrink", skip_on=_Skipped)
+@command(
+    "shrink",
+    skip_on=_Skipped,
+    example="create, table=optics, column=kqf, kqd; fill, table=optics;\n"
+    "shrink, table=optics, row=0;",
+)
 def shrink(run: Interpreter, *, table: Name, row: int = -1) -> None:
     """Keep the rows up to `row`, or if it is negative drop that many from the end."""
     target = _stored(run, table)
@@ -88,7 +100,12 @@ def shrink(run: Interpreter, *, table: Name, row: int = -1) -> None:
     target.truncate(size)
 
 
-@command("setvars", skip_on=_Skipped)
+@command(
+    "setvars",
+    skip_on=_Skipped,
+    example="create, table=optics, column=kqf, kqd; fill, table=optics;\n"
+    "setvars, table=optics, row=1;",
+)
 def set_variables(run: Interpreter, *, table: Name, row: int = -1) -> None:
     """Set the columns' variables from a row, by default the last."""
     source = run.table(table, _Skipped)
@@ -96,7 +113,12 @@ def set_variables(run: Interpreter, *, table: Name, row: int = -1) -> None:
         run.variables.assign(name, number)
 
 
-@command("setvars_lin", skip_on=_Skipped)
+@command(
+    "setvars_lin",
+    skip_on=_Skipped,
+    example="create, table=optics, column=kqf, kqd; fill, table=optics; fill, table=optics, scale=1.01;\n"
+    "setvars_lin, table=optics, row1=1, row2=2, param=ramp;",
+)
 def interpolate_variables(
     run: Interpreter, *, table: Name, row1: int, row2: int, param: Text = "interp"
 ) -> None:
@@ -109,7 +131,12 @@ def interpolate_variables(
         )
 
 
-@command("setvars_knob", skip_on=_Skipped)
+@command(
+    "setvars_knob",
+    skip_on=_Skipped,
+    example="create, table=optics, column=kqf, kqd; fill, table=optics, scale=0.01;\n"
+    "setvars_knob, table=optics, knob=trim;",
+)
 def add_knob(
     run: Interpreter, *, table: Name, knob: Name, row: int = -1, noappend: bool = False
 ) -> None:
@@ -125,7 +152,11 @@ def _plus(number: Number) -> str:
     return f"{float(number):+}"
 
 
-@command("setvars_const", skip_on=_Skipped)
+@command(
+    "setvars_const",
+    skip_on=_Skipped,
+    example="create, table=sextupoles, column=ksf, ksd;\nsetvars_const, table=sextupoles, const=0;",
+)
 def set_variables_to(run: Interpreter, *, table: Name, const: float = 0.0) -> None:
     """Set all the columns' variables to one value."""
     source = run.table(table, _Skipped)
@@ -134,7 +165,11 @@ def set_variables_to(run: Interpreter, *, table: Name, const: float = 0.0) -> No
             run.variables.assign(name, const)
 
 
-@command("readtable", "readmytable")
+@command(
+    "readtable",
+    "readmytable",
+    example='write, table=summ, file="summ.tfs";\nreadtable, file="summ.tfs", table=matched;',
+)
 def read_table(run: Interpreter, *, file: FileName, table: Name | None = None) -> None:
     """Read a TFS file as `table`, or under the name in its header."""
     run.lose_derivatives()
@@ -142,7 +177,7 @@ def read_table(run: Interpreter, *, file: FileName, table: Name | None = None) -
     run.add_table(tfs.parse(text, name, table))
 
 
-@command("write", skip_on=_Skipped)
+@command("write", skip_on=_Skipped, example='write, table=summ, file="summ.tfs";')
 def write(run: Interpreter, *, table: Name, file: FileName | None = None) -> None:
     """Write the selected rows and columns of a table in TFS, to `file` or else the terminal."""
     write_table(run, run.table(table, _Skipped), file)
