@@ -116,7 +116,8 @@ def set_variables(run: Interpreter, *, table: Name, row: int = -1) -> None:
 @command(
     "setvars_lin",
     skip_on=_Skipped,
-    example="create, table=optics, column=kqf, kqd; fill, table=optics; fill, table=optics, scale=1.01;\n"
+    example="create, table=optics, column=kqf, kqd; fill, table=optics;\n"
+    "fill, table=optics, scale=1.01;\n"
     "setvars_lin, table=optics, row1=1, row2=2, param=ramp;",
 )
 def interpolate_variables(
