@@ -19,6 +19,13 @@ def check(tmp_path, monkeypatch, capsys):
     return checked
 
 
+def test_steering_and_knobs_are_understood(check):
+    status, report = check("""a = 1; match; vary, name=a; constraint, expr = a = 2; lmdif; undo;
+        match; vary, name=a; constraint, expr = a = 2; endmatch; reopen; lmdif; endmatch;
+        makeknob, name=k; savestrengths, file=a.str; call, file=a.str; b = k;""")
+    assert status == 0 and "warning:" not in report
+
+
 def test_a_sound_deck_is_neither_run_nor_blamed(check, tmp_path):
     status, report = check(
         RING

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+import madmatch
 from madmatch.cli import main
 
 RING = (Path(__file__).parent.parent / "examples" / "ring.madx").read_text()
@@ -101,6 +102,11 @@ def test_it_leaves_the_decks_variables_alone(run):
     assert "conflict" in done.match.diagnosis[1]
     assert (done["last"], done["n"]) == (done["a"], done.match.calls + 1)
     assert done.column("a", "t")[-1] == done["a"]
+
+
+def test_plain_functions_get_one_too():
+    result = madmatch.match([0.0], equalities=[lambda x: x[0] - 1, lambda x: x[0] - 2])
+    assert "1 variable cannot meet 2 conditions" in result.summary
 
 
 def test_it_is_in_the_json_report(tmp_path, monkeypatch):

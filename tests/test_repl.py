@@ -76,6 +76,12 @@ def test_it_goes_on_where_the_deck_failed(start, tmp_path):
     assert '"status": "FMIN"' in (tmp_path / "report.json").read_text()
 
 
+def test_a_saved_deck_keeps_the_pins(start, run):
+    console = start("-D", "a=3")
+    assert console.say('a = 1; b = 2*a; savedeck, file="saved.madx"; b') == "6"
+    assert run(Path("saved.madx").read_text())["b"] == 6
+
+
 def test_ctrl_c_stops_only_the_running_command(start):
     console = start()
     console.press("half a line", until="half a line")

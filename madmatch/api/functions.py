@@ -16,6 +16,7 @@ from madmatch.api.lowering import Functions, with_environment
 from madmatch.api.model import Constraint, Environment, Function, Variable
 from madmatch.api.results import History, Result, published
 from madmatch.matching import result
+from madmatch.matching.diagnosis import diagnose
 from madmatch.matching.limits import Limits
 from madmatch.matching.optimize import Plan
 from madmatch.matching.problem import InvalidProblem, Point, Vector
@@ -121,7 +122,7 @@ def _record(search: Search, status: Status, initial: Vector) -> result.Result:
     problem, best = search.problem, search.best
     final = search.limits.start if best is None else best.x
     errors = [math.nan] * (len(problem.constraints) + 1) if best is None else best.errors.tolist()
-    return result.Result.of(
+    record = result.Result.of(
         problem,
         search.effort(status, result.Effort()),
         list(zip(initial.tolist(), final.tolist(), strict=True)),
@@ -129,6 +130,7 @@ def _record(search: Search, status: Status, initial: Vector) -> result.Result:
         errors[-1] if problem.has_objective else None,
         search.controls.dtime,
     )
+    return record._replace(diagnosis=diagnose(record, search.known_jacobian()))
 
 
 class _Recorder(Progress):

@@ -72,10 +72,21 @@ class _Output:
 
     def __init__(self, quiet: bool) -> None:
         self._quiet = quiet
+        self._streams = sys.stdout, sys.stderr
+        self._last = Terminal(*self._streams, quiet)
         self.warnings: list[str] = []
 
     def _terminal(self) -> Terminal:
-        return Terminal(sys.stdout, sys.stderr, self._quiet)
+        if self._streams != (sys.stdout, sys.stderr):
+            self._streams = sys.stdout, sys.stderr
+            self._last = Terminal(*self._streams, self._quiet)
+        return self._last
+
+    def show(self, lines: Iterable[StyledLine]) -> None:
+        self._terminal().show(lines)
+
+    def show_live(self, text: str) -> None:
+        self._terminal().show_live(text)
 
     def print(self, text: str) -> None:
         self._terminal().print(text)

@@ -49,7 +49,7 @@ def definitions(run: Interpreter, name: str) -> Iterator[str]:
         yield (
             f"{label} := {cell.formula.text} ;"
             if cell.formula
-            else f"{label}  = {real % plain(cell.value)} ;"
+            else f"{label}  = {real % plain(cell.get())} ;"
         )
     if element := machine.elements.get(name):
         saver = Saver(machine, lambda _: None, formulas=True)

@@ -8,7 +8,7 @@ by the assignments that it amounted to.
 from __future__ import annotations
 
 from madmatch.errors import DeckError
-from madmatch.runtime.changes import Changes
+from madmatch.runtime.changes import Changes, assignment
 from madmatch.runtime.interpreter import Interpreter, Stop
 from madmatch.syntax import ast
 from madmatch.syntax.reader import Block, Statement
@@ -26,6 +26,8 @@ class Transcript:
         self._error: BaseException | None = None
         self._path: list[tuple[Block, Statement]] = []  # that the error took, innermost first
         self._is_line_open = False
+        for name, pin in run.variables.pins.items():
+            self.add(f"const {assignment(run, name, float(pin.value))} ! pinned by -D")
         run.on_unwind = self._unwinding
 
     def _unwinding(self, error: BaseException, block: Block, statement: Statement) -> None:

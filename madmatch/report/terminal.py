@@ -56,7 +56,7 @@ class Terminal:
     def show_live(self, text: str) -> None:
         if self._live_width or (text and not self._quiet and self._err.isatty()):
             # A line that wraps could not be overwritten.
-            text = text[: (os.get_terminal_size(self._err.fileno()).columns or 80) - 1]
+            text = text[: _width(self._err) - 1]
             self._err.write(f"\r{text:{self._live_width}}" + "\r" * (not text))
             self._err.flush()
             self._live_width = len(text)
@@ -106,6 +106,13 @@ class Terminal:
                 stream.write(_harmless("".join(f"{line.text}\n" for line in lines)))
         except BrokenPipeError:
             _discard(stream)
+
+
+def _width(stream: TextIO) -> int:
+    try:
+        return os.get_terminal_size(stream.fileno()).columns or 80
+    except (OSError, ValueError):  # an editor's console only claims to be a terminal
+        return 80
 
 
 def _discard(stream: TextIO) -> None:
