@@ -143,3 +143,16 @@ def test_file_commands(pair):
     )
     assert ours == theirs == {"sub/c.txt": "one\none\n", "sub/d.txt": "two\n"}
     assert "cannot remove 'absent'" in pair.ours.warnings
+
+
+def test_a_colon_names_the_first_occurrence_as_in_madx(pair):
+    pair.assert_same_variables("""d: drift, l=2; l: line=(3*d); beam; use, sequence=l; twiss, betx=1, bety=1;
+        got1 = table(twiss, d:1, betx); got2 := 1 + table(twiss, d:3, s);""")
+    assert pair.ours["got2"] == 3 and "the second is name[2]" in pair.ours.warnings
+
+
+def test_renamefile_takes_name_for_to(run):
+    done = run(
+        "k = 2; assign, echo=a; value, k; assign; renamefile, file=a, name=b; k = 0; call, file=b;"
+    )
+    assert done["k"] == 2 and "MAD-X would leave the file" in done.warnings

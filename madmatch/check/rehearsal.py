@@ -87,6 +87,8 @@ class Rehearsal:
         declaration.require(keywords, statement, node)
         written = _WRITTEN + ("file",) * (name not in _READING)
         self._made.update(keywords[key] for key in written if key in keywords)
+        if name == "renamefile" and "name" in keywords:
+            self._made.add(keywords["name"])
         for given in self._items if declaration.extra or name == "weight" else ():
             for entry in given.entries():
                 entry.live()

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from madmatch.errors import DeckError
+from madmatch.errors import DeckError, Skipped
 from madmatch.runtime.arguments import Given
 from madmatch.runtime.declarations import FileName, command
 from madmatch.runtime.files import FileError, explained
@@ -52,10 +52,16 @@ def remove_file(run: Interpreter, *, file: FileName) -> None:
     "renamefile",
     example='write, table=summ, file="summ.tfs";\nrenamefile, file="summ.tfs", to="matched.tfs";',
 )
-def rename_file(run: Interpreter, *, file: FileName, to: FileName) -> None:
-    """Rename a file."""
+def rename_file(
+    run: Interpreter, *, file: FileName, to: FileName | None = None, name: FileName | None = None
+) -> None:
+    """Rename a file `to` another, or to `name`."""
+    if name is not None:
+        run.warn("MAD-X would leave the file as it is", hint="write to= in place of name=")
+    if (to := to or name) is None:
+        raise Skipped("'renamefile' needs to=…")
     with _attempt(run, "rename", file):
-        source, target = (run.files.changeable(name, removing=True) for name in (file, to))
+        source, target = (run.files.changeable(each, removing=True) for each in (file, to))
         source.replace(target)
 
 

@@ -60,6 +60,7 @@ _ARITHMETIC_TERMINALS = {"SIGN", "TIMES", "DIVIDE", "POWER", "DOUBLE_STAR"}
 _SPELLINGS = {
     "DOUBLE_STAR": "MAD-X has no '**' and needs '^'",
     "BANG_EQUALS": "MAD-X takes '!' as the start of a comment and needs '<>'",
+    "COLON": "as in MAD-X, name:2 is the first element of that name; the second is name[2]",
     "EQUALS": "'=' is taken as '=='; MAD-X would run no branch at all",
 }
 

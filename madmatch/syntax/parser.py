@@ -184,6 +184,9 @@ class _Builder(Transformer_NonRecursive[Token, Any]):
         occurrence = _slots(children, "NUMBER")
         return ast.Place(_slot(children[0]), occurrence[0] if occurrence else None)
 
+    def first_place(self, children: list[Token]) -> ast.Name:
+        return ast.Name(_slot(children[0]))
+
     def numbered_place(self, children: list[Token]) -> ast.Place:
         return ast.Place(_slot(children[1]), numbered=True)
 
