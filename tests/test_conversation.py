@@ -183,3 +183,26 @@ def test_any_input_is_completed_coloured_and_answered(run, words, blank):
     line = Highlighter(done.interpreter).lex_document(Document(text))
     coloured = ["".join(part for _, part in line(row)) for row in range(text.count("\n") + 1)]
     assert "\n".join(coloured) == text
+
+
+def test_a_file_that_has_changed_since_its_call_is_saved_as_it_was(run):
+    run("")
+    Path("k.str").write_text("kqf = 0.34; return; kqf = 0;")
+    Path("outer").write_text('call, file="inner";')
+    Path("inner").write_text("a = 1;")
+    match = "twiss; q = table(summ, q1); match; vary, name=kqf; global, q1=q+0.02; lmdif; endmatch;"
+    inputs = [
+        'call, file="k.str";',
+        match,
+        'savestrengths, file="k.str"; savedeck, file=saved.madx',
+    ]
+    typed = converse(run, inputs)
+    assert state(replay(run)) == state(typed) and typed.warnings == ""
+    typed = converse(
+        run, ["call, file=outer; savestrengths, file=inner; savedeck, file=saved.madx"]
+    )
+    assert "'inner' has changed" in typed.warnings
+
+
+def test_a_failed_look_up_warns_whatever_the_deck_chose(run):
+    assert "reads as 0" in converse(run, ["table(none, q1)"], "option, -warn;").warnings

@@ -115,3 +115,58 @@ def test_it_is_in_the_json_report(tmp_path, monkeypatch):
     assert main(["d", "--json", "r.json", "--quiet"]) == 0
     (match,) = json.loads(Path("r.json").read_text())["matches"]
     assert "A limit holds a (upper limit, 1)." in match["diagnosis"]
+
+
+@pytest.mark.parametrize("goal", [6.1, 6.3, 7, 8])
+def test_a_tune_beyond_an_integer_ends_at_the_edge_of_stability(run, goal):
+    lattice = RING.partition("match, sequence")[0]
+    block = f"match; vary, name=kqf; vary, name=kqd; global, q1={goal}, q2=2.2; jacobian; endmatch;"
+    result = run(lattice + block).match
+    assert result.shortfall and "local minimum" not in " ".join(result.diagnosis)
+
+
+def test_round_off_is_not_taken_for_a_slope(run):
+    done = run(
+        RING.partition("match, sequence")[0]
+        + """match; vary, name=kqf; vary, name=kqd; vary, name=ksf; vary, name=ksd;
+        constraint, range=qf[1], betx=14; constraint, range=qf[2], betx=15; lmdif; endmatch;"""
+    )
+    assert (done["ksf"], done["ksd"]) == (0, 0) and "'ksd' moves none" in done.warnings
+
+
+def test_a_loose_step_tolerance_is_no_local_minimum(run):
+    text = diagnosis(run, "vary, name=a; constraint, expr = a^9 = 1e-9;", "optimize, xrtol=0.3")
+    assert "tolerance on the step" in text and "local minimum" not in text
+
+
+def test_a_change_after_the_last_method_outdates_its_status(run):
+    done = run(RING + "match; vary, name=kqf; global, q1=2.4; jacobian; endmatch;")
+    result = done.more("kqd = -0.37; reopen; endmatch;").match
+    assert (result.status, result.diagnosis) == ("STOPPED", ("The penalty comes from q1 (100%).",))
+
+
+def test_an_objective_with_an_unmet_constraint_has_no_idle_variable(run):
+    done = run("""a = 1; match; vary, name=a, upper=1.5; constraint, expr = a = 2;
+        objective, expr = a^2; optimize; endmatch;""")
+    assert "A limit holds a (upper limit, 1.5)." in done.match.diagnosis and done.warnings == ""
+
+
+def test_a_start_that_a_limit_has_moved(run):
+    done = run(RING + "match; vary, name=kqd, lower=0; global, q1=2.3; lmdif; endmatch;")
+    assert done.match.diagnosis[1] == "A limit has moved kqd from -0.364308 to 0."
+
+
+def test_two_sequences_are_told_apart(run):
+    done = run(
+        RING
+        + """half: line=(6*cell); use, sequence=half; match, sequence=ring, half; vary, name=kqf;
+        global, q1=1.8; lmdif; response, table=j; status; disable, half; lmdif; endmatch;"""
+    )
+    assert re.search("between q1 of (half and q1 of ring|ring and q1 of half)", done.printed)
+    assert done.column("name", "j") == ["ring.q1", "half.q1"] and not done.match.shortfall
+
+
+def test_opposite_bounds_in_two_statements_are_a_trap(run):
+    block = "match; constraint, range=qf[1], betx<12; constraint, range=qf[1], betx{}16; undo;"
+    assert "replaces the opposite bound" in run(RING + block.format(">")).warnings
+    assert run(RING + block.format("<")).warnings == ""

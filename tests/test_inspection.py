@@ -73,6 +73,7 @@ def test_view_shows_the_chosen_rows_and_columns(run):
     assert float(lines[1].split()[2]) == pytest.approx(done.column("betx")[1], rel=1e-6)
     assert len(set(map(len, lines))) == 1
     assert answer(done, "view, table=twiss, column=betx, class=qf, rows=0;").splitlines() == lines
+    assert answer(done, "view twiss betx, class=qf, rows=0;").splitlines() == lines
 
 
 def test_view_keeps_to_a_screen(run, monkeypatch):
@@ -92,3 +93,8 @@ def test_view_names_a_wrong_column(run):
 def test_new_commands_take_no_name_from_a_deck(run):
     done = run("status = 1; view: marker; view, l=0; undo := status + 1; history: line=(view);")
     assert (done["undo"], done.warnings, done.printed) == (2, "", "")
+
+
+def test_a_line_is_shown_as_it_can_be_typed(run):
+    text = "l(x): line = (a, -2*(x, b), -m(a, b));"
+    assert run(f"{text} show, l;").printed == f"{text}\n"

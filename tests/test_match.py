@@ -293,7 +293,7 @@ def test_the_layout_of_the_summary(run):
         "The tolerance of 1e-06 is not met: the limit on calls was reached.",
         "The penalty comes from reach (100%).",
         "A limit holds a (upper limit, 2).",
-        "It ran out of calls, after 3 evaluations.",
+        "It ran out of calls, after 3 evaluations in all.",
         "Try a wider limit or more calls.",
         "Final Penalty Function = 3.60000000e+01",
         'VARIABLE "TAR" SET TO 3.60000000e+01',

@@ -471,3 +471,7 @@ def test_only_matches_that_stand_get_a_page(run, figures):
 
 def test_plots_can_be_turned_off(run, figures):
     assert run(OPEN + "option, -plot; plot, haxis=s, vaxis=betx;").warnings == "" and not figures
+
+
+def test_a_format_that_is_not_written_is_named(run, figures):
+    assert "goes into 'a.pdf'" in run(OPEN + 'plot, vaxis=betx, file="a.jpg";').warnings

@@ -51,6 +51,39 @@ def test_lines_that_arrive_at_once_all_run(start):
     console.wait_for(lambda: "\n228\n" in console.text())
 
 
+def test_a_paste_that_is_not_marked_splits_no_statement(start):
+    console = start()
+    lines = [
+        "q: quadrupole, l=1,",
+        " k1=0.5;",
+        "y = 1",
+        "",
+        " + 2;",
+        "beam",
+        " , pc=7;",
+        "y*q->k1*beam->pc",
+    ]
+    console.child.send("\r\n".join(lines) + "\r")
+    console.wait_for(lambda: re.search(r"^[\d.]+$", console.text(), re.M))
+    assert "\n10.5" in console.text() and "warning" not in console.text()
+
+
+def test_a_dumb_terminal_gets_a_plain_prompt(start):
+    console = start(TERM="dumb")
+    console.child.send("a = 1\r + 2;\r")
+    console.ready(console.screen.cursor.y)
+    console.child.send("14*a\r")
+    console.wait_for(lambda: "\n42" in console.text())
+    assert not re.search(r"\x1b\[(\?2004h|[\d;]*[mA-D])", console.raw)  # pasting, colour, moves
+
+
+def test_the_output_stays_visible_when_its_pipe_closes(tmp_path):
+    console = Console(tmp_path, command=("sh", "-c", f"'{sys.executable}' -m madmatch | true"))
+    console.ready()
+    console.say("1")
+    assert console.say("6*7") == "42" and console.leave() == 0
+
+
 def test_no_error_ends_it_or_closes_the_match(start):
     console = start("-i", "ring.madx", "--quiet")
     assert "did you mean 'kqf'?" in console.say("2*kqff")

@@ -109,11 +109,11 @@ def test_the_history_holds_each_best_point_and_leads_back_to_any(run):
 
 
 def test_undo_restores_formulas_attributes_and_tables(run):
-    done = run(RING + "k0 = kqf; kqf := k0; tar = 7;")
+    done = run(RING + "k0 = kqf; kqf := k0; tar = 7; twiss, deltap=0.01; q = table(summ, q1);")
     done.more("match; vary, name=kqf; vary, name=qd->k1; global, q1=2.3, q2=2.2; lmdif; endmatch;")
     done.more("later = 1; undo; got = table(summ, q1); k0 = 0.3; kqd = -0.2; k = qd->k1;")
     assert [done[name] for name in ("kqf", "k", "tar", "later")] == [0.3, -0.2, 7, 1]
-    assert done["got"] == pytest.approx(2.28)
+    assert done["got"] == done["q"] > 2.285
     assert len(finished_matches(done.interpreter)) == 1
     assert done.more("undo;")["kqf"] == 0.4
 

@@ -185,7 +185,23 @@ def constraint(
                 run.warn(f"MAD-X would read {min(kinds)} as 0 here", hint=f"write match, {flag}")
         for row in _chosen_rows(run, selection, stretch):
             for column, bounds in targets.items():
-                stage.optics[column, row] = style.goals(block, stretch.label(row), column, bounds)
+                goals = style.goals(block, stretch.label(row), column, bounds)
+                _replace(block, stage, (column, row), goals)
+
+
+def _replace(
+    block: MatchBlock, stage: OpticsStage, key: tuple[str, int | None], goals: list[Goal]
+) -> None:
+    """A later constraint on a quantity takes the place of an earlier one."""
+    earlier = stage.optics.get(key, ())
+    relations = [[goal.constraint.relation for goal in each] for each in (earlier, goals)]
+    if sorted(relations) == [["<"], [">"]]:
+        text = f"as in MAD-X, this replaces the opposite bound on {goals[0].constraint.label}"
+        block.run.warn(text, hint="to keep both, write them in one statement", routine=True)
+    if len(block.stages) > 1:
+        owner = stage.request.stretch.layout.name
+        goals = [goal._replace(constraint=goal.constraint._replace(owner=owner)) for goal in goals]
+    stage.optics[key] = goals
 
 
 def _chosen_rows(run: Interpreter, selection: Selection, stretch: Stretch) -> list[int]:
@@ -299,7 +315,7 @@ def global_(
             _constrain(block, goals, partial(_from_last_twiss, run, kind, None))
         else:
             for stage in _optics_stages(run, sequence):
-                stage.optics[kind, None] = goals
+                _replace(block, stage, (kind, None), goals)
 
 
 @command(

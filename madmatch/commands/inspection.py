@@ -19,7 +19,7 @@ from madmatch.runtime.declarations import Name, Text, command
 from madmatch.runtime.dependencies import Dependencies
 from madmatch.runtime.interpreter import Interpreter
 from madmatch.runtime.output import StyledLine
-from madmatch.runtime.scope import Deferred
+from madmatch.runtime.scope import ALL_FUNCTIONS, Deferred
 from madmatch.runtime.tables import Column, Table
 
 _SOURCES_SHOWN = 20
@@ -40,6 +40,8 @@ def help_(run: Interpreter, *topics: Given) -> None:
             run.show(command_help(run.commands[topic]))
         elif topic in ELEMENT_TYPES:
             run.show(element_help(ELEMENT_TYPES[topic]))
+        elif topic in ALL_FUNCTIONS or topic == "functions":
+            run.show(wrapped_list("Functions:", ALL_FUNCTIONS))
         elif is_defined(run, topic):
             run.show(_explanation(run, topic))
         else:
@@ -106,7 +108,8 @@ def _equation(run: Interpreter, graph: Dependencies, name: str) -> str:
         return head
     try:
         with run.muting():
-            return f"{head} = {run.evaluate_text(name, run.statement.position()):.12g}"
+            value = f"{run.evaluate_text(name, run.statement.position()):.12g}"
+        return head if head.endswith(f":= {value}") else f"{head} = {value}"
     except DeckError as error:
         return f"{head}, which has no value: {error.text}"
 
@@ -131,7 +134,8 @@ def view(
     for given in (each for each in names if each.name):
         hint = Suggestion(given.name, view.parameters)
         raise DeckError(f"'view' has no attribute '{given.name}'", given.name_position, hint)
-    words = [*filter(None, [table]), *(given.word() for given in names), *(column or ())]
+    bare = (word.strip("\"'") for given in names for word in given.written.lower().split())
+    words = [*filter(None, [table]), *bare, *(column or ())]
     if not words:
         sizes = (
             f"{name} ({each.size} row{'s' * (each.size != 1)})" for name, each in run.tables.items()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from madmatch import __version__
 from madmatch.commands.match import latest_block
@@ -30,7 +30,7 @@ class Typed:
     """The statements that lead to the present state, if there is a prompt."""
 
     def __init__(self) -> None:
-        self.lines: list[str] | None = None
+        self.deck: Callable[[], tuple[list[str], list[str]]] | None = None  # lines and doubts
 
 
 @command(
@@ -102,10 +102,13 @@ def save_strengths(run: Interpreter, *, file: FileName) -> None:
 @command("savedeck", in_madx=False, example='savedeck, file="today.madx";')
 def save_deck(run: Interpreter, *, file: FileName) -> None:
     """Write what was typed at the prompt as a deck that leads to the same state."""
-    lines = run.state(Typed).lines
-    if lines is None:
+    deck = run.state(Typed).deck
+    if deck is None:
         raise Skipped("'savedeck' saves what is typed at the prompt, and there is none")
     path = os.path.realpath(run.files.path(file))
     if any(os.path.realpath(run.files.path(source)) == path for source in run.sources):
         raise Skipped(f"'{file}' has been run here, and would be lost", hint="choose a new name")
+    lines, doubts = deck()
     run.files.write(file, lines)
+    if doubts:
+        run.warn(f"the deck may not lead to the same state: {'; '.join(doubts)}")

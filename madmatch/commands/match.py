@@ -33,6 +33,7 @@ from madmatch.values.dual import plain
 
 USER_QUANTITIES = ("mvar1", "mvar2", "mvar3", "mvar4")
 _NO_LIMIT = 1e20  # MAD-X's stand-in for infinity
+_MOST_ROWS_KEPT = 2000
 
 
 def finished_matches(run: Interpreter) -> list[Result]:
@@ -113,6 +114,9 @@ def match(
             stretch, values, deltap, chrom=chrom, rmatrix=rmatrix, guess=kept_guess(run, orbit)
         )
         stages.append(OpticsStage(request, live, vlength))
+    for earlier in state.recent:  # whose tables `undo` would bring back
+        if any(table.size > _MOST_ROWS_KEPT for table in (earlier.tables_before or {}).values()):
+            earlier.tables_before = None
     enter(run, MatchBlock(run, stages, use_macro))
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from madmatch.commands.match_model import MatchModel
 from madmatch.commands.stages import Sides, Stage
 from madmatch.errors import DeckError
-from madmatch.matching.diagnosis import diagnose, needs_jacobian
+from madmatch.matching.diagnosis import diagnose, diagnose_invalid, needs_jacobian
 from madmatch.matching.history import Step
 from madmatch.matching.problem import Mask, Point, Vector
 from madmatch.matching.result import Effort, Result
@@ -26,6 +26,7 @@ from madmatch.report.progress import Progress
 from madmatch.runtime.changes import Changes
 from madmatch.runtime.interpreter import Interpreter
 from madmatch.runtime.output import Screen, StyledLine
+from madmatch.runtime.tables import Table
 from madmatch.values.cell import current
 from madmatch.values.dual import plain
 
@@ -68,6 +69,9 @@ class MatchBlock(MatchModel):
         self._seconds = 0.0  # at work, which leaves out the time at the prompt
         self._search: Search | None = None  # the last, while the block is as that saw it
         self.changes, self.record_before = Changes(run), dict(run.last_match)
+        self.tables_before: dict[str, Table] | None = {
+            name: run.tables[name] for name in ("twiss", "summ") if name in run.tables
+        }
         self.history: list[Step] = []
         self.curves: list[Curve] = []  # of `tradeoff`
 
@@ -161,7 +165,7 @@ class MatchBlock(MatchModel):
         for name, knob in self.knobs.items():
             knob.target.set(then.get(name, knob.initial))
         self.history.append(step._replace(method="rollback", call=self._effort.calls))
-        self._withheld = {}
+        self._withheld, self._effort = {}, self._effort._replace(best_call=step.call)
         self.outdate()
 
     def outdate(self) -> None:
@@ -204,21 +208,23 @@ class MatchBlock(MatchModel):
         pairs = [(plain(value), plain(target)) for value, target in zip(*sides, strict=True)]
         objective = pairs.pop()[0] if self.has_objective else None
         ends = list(zip(self._initial_values().tolist(), finals, strict=True))
-        if self._search is not None and not self._search.ended_at(finals, len(pairs)):
-            self._search = None  # the block went on after its last method
         if self.acts is not None and self.acts.shape != (len(sides.values), len(finals)):
             self.acts = None
-        return Result.of(problem, self._effort, ends, pairs, objective, 0.0)
+        result = Result.of(problem, self._effort, ends, pairs, objective, 0.0)
+        if self._search is not None and not self._search.has_ended_at(result):
+            self._search = None
+        if self._search is None and self.has_run and result.shortfall and result.status.code > 0:
+            # The deck went on after the last method, whose reason for stopping is out of date.
+            return result._replace(status=Status.STOPPED)
+        return result
 
     def _diagnosed(self, result: Result) -> Result:
         if result.penalty == math.inf:
-            return result._replace(diagnosis=(f"{self.failure[:1].upper()}{self.failure[1:]}.",))
+            return result._replace(diagnosis=diagnose_invalid(result, self.failure))
         jacobian = None if self._search is None else self._search.known_jacobian()
         if jacobian is None and self.has_run and needs_jacobian(result):
             jacobian = self._jacobian_for(result)
-        is_current = self._search is not None or result.status is Status.FMIN
-        seen = result if is_current else result._replace(status=Status.STOPPED)
-        return result._replace(diagnosis=diagnose(seen, jacobian) if result.shortfall else ())
+        return result._replace(diagnosis=diagnose(result, jacobian))
 
     def _jacobian_for(self, result: Result) -> Vector | None:
         # After a method that was cut short it tells little, and may cost a macro for each variable.

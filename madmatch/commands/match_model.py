@@ -97,6 +97,9 @@ class MatchModel:
         except (OpticsFailure, Overlap) as failure:
             self.failure = failure.args[0]
             return None
+        except np.linalg.LinAlgError:
+            self.failure = "the optics are singular, as on a resonance"
+            return None
         self.failure = (
             f"a constraint{' or the objective' * self.has_objective} is not a finite number"
         )
@@ -170,8 +173,7 @@ class MatchModel:
         try:
             with run.muting():
                 slopes = slopes_at(problem, x)
-                if self.use_macro:  # whose files and tables are to be those of this point
-                    self._errors(x)
+                self._errors(x)  # so that formulas, and a macro's files, are those of this point
                 return slopes
         finally:
             self._off_rows = off_rows

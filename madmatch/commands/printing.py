@@ -7,7 +7,7 @@ from typing import Annotated
 
 from madmatch.errors import ParseError
 from madmatch.lattice.saving import Saver
-from madmatch.lattice.sequence import Sequence
+from madmatch.lattice.sequence import Member, Sequence
 from madmatch.runtime import formats
 from madmatch.runtime.arguments import Given
 from madmatch.runtime.declarations import FileName, Text, command
@@ -53,7 +53,10 @@ def definitions(run: Interpreter, name: str) -> Iterator[str]:
         )
     if element := machine.elements.get(name):
         saver = Saver(machine, lambda _: None, formulas=True)
-        settings = (saver.attribute_text(*pair) for pair in element.attributes.items())
+        given = element.attributes.items()
+        settings = (
+            saver.attribute_text(k, v) for k, v in given if element.type.defaults.get(k) != v
+        )
         yield ", ".join([f"{name}: {(element.parent or element.type).name}", *settings]) + ";"
     if name == "beam" or name.startswith("beam%"):
         beam = machine.beam(name[5:] or None)
@@ -71,7 +74,17 @@ def definitions(run: Interpreter, name: str) -> Iterator[str]:
             length = plain(current(beamline.length))
             yield f"{name}: sequence, l = {length:g}; ! {len(beamline.placements)} members"
         else:
-            yield f"{name}: line; ! {len(beamline.members)} members"
+            formals = f"({', '.join(beamline.formals)})" * bool(beamline.formals)
+            members = beamline.members
+            if len(members) == 1 and members[0][::2] == (None, 1):  # the line's own brackets
+                members = members[0].members
+            yield f"{name}{formals}: line = {_member_text(Member(None, members))};"
+
+
+def _member_text(member: Member) -> str:
+    name, members, times = member
+    inner = f"({', '.join(map(_member_text, members))})" * bool(members)
+    return "-" * (times < 0) + f"{abs(times)}*" * (abs(times) != 1) + (name or "") + inner
 
 
 @command("print", example='print, text="matched";')

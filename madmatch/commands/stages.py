@@ -42,7 +42,7 @@ class Goal(NamedTuple):
     @property
     def key(self) -> Hashable:
         """Which stays the same when the goals are collected again."""
-        return self.statement, self.constraint[:3]
+        return self.statement, self.constraint[:3], self.constraint.owner
 
 
 class Condition(NamedTuple):

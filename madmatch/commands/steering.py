@@ -4,18 +4,14 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterator
 from fnmatch import fnmatchcase
 
 from madmatch.commands.match import enter, latest_block, open_block
 from madmatch.commands.match_block import MatchBlock, Matches
 from madmatch.errors import DeckError, Skipped, Suggestion
-from madmatch.report.summary import (
-    history_summary,
-    jacobian_summary,
-    shown_constraints,
-    status_summary,
-)
+from madmatch.matching.problem import Constraint
+from madmatch.report.steering import history_summary, status_summary
+from madmatch.report.summary import jacobian_summary, shown_constraints
 from madmatch.runtime.arguments import Given
 from madmatch.runtime.declarations import Name, command
 from madmatch.runtime.interpreter import Interpreter
@@ -79,7 +75,10 @@ def _chosen(block: MatchBlock, item: Given) -> tuple[list[str], list[int]]:
         return [], [shown[int(text) - 1]]
     pattern = text.replace("[", "[[]")  # brackets belong to names such as qf[2]
     spellings = [
-        [word.lower() for word in (each.name, each.name.partition("[")[0], each.kind, each.label)]
+        [
+            word.lower()
+            for word in (each.name, each.name.partition("[")[0], each.kind, each.label, each.owner)
+        ]
         for each in constraints
     ]
     names = [name for name in block.knobs if fnmatchcase(name, pattern)]
@@ -156,17 +155,19 @@ def response(run: Interpreter, *, table: Name | None = None) -> None:
     if table is None:
         run.show(jacobian_summary(problem, slopes, "Jacobian"))
         return
-    rows = [
-        (".".join(reversed(each.label.split(" at ", 1))), each.kind, each.weight)
-        for each in problem.constraints
-    ] + [("objective", "expr", 1.0)] * problem.has_objective
-    texts = {"name": [_as_name(row[0]) for row in rows], "kind": [row[1] for row in rows]}
+    rows = [(_row_name(each), each.kind, each.weight) for each in problem.constraints] + [
+        ("objective", "expr", 1.0)
+    ] * problem.has_objective
+    texts = {"name": [row[0] for row in rows], "kind": [row[1] for row in rows]}
     columns = dict(zip(block.knobs, slopes.T.tolist(), strict=True))
     _add_table(run, table, texts, {"weight": [row[2] for row in rows]}, columns)
 
 
-def _as_name(label: str) -> str:
-    return re.sub(r"\[(\d+)\]", r".\1", label).replace("#", "")
+def _row_name(constraint: Constraint) -> str:
+    """One that `table()` can read, such as qf.2.betx."""
+    place = re.sub(r"\[(\d+)\]", r".\1", constraint.name)
+    kind = "" if constraint.kind in ("expr", constraint.name) else constraint.kind
+    return ".".join(filter(None, (constraint.owner, place, kind)))
 
 
 @command("reopen", in_madx=False, example=_BLOCK + "lmdif; endmatch;\nreopen; jacobian; endmatch;")
@@ -197,18 +198,8 @@ def undo(run: Interpreter) -> None:
     block.changes.undo()
     run.last_match.clear()
     run.last_match.update(block.record_before)
-    if block.use_macro:  # to run the macros would change the variables again
-        run.tables.pop("twiss", None)
-        run.tables.pop("summ", None)
-    elif block.stages:
-        with run.muting():
-            block.problem()
-            block.evaluate_afresh()
-    run.report(_restored(block))
-
-
-def _restored(block: MatchBlock) -> Iterator[StyledLine]:
-    count = len(block.knobs)
-    yield StyledLine(
-        f"The match is taken back; {count} variable{' is' if count == 1 else 's are'} restored."
-    )
+    for name in ("twiss", "summ"):
+        run.tables.pop(name, None)
+    run.tables.update(block.tables_before or {})
+    note = "; run twiss for the tables" * (block.tables_before is None)
+    run.report([StyledLine(f"The match is taken back{note}.")])

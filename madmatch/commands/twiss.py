@@ -99,6 +99,21 @@ def _momenta(run: Interpreter, given: list[Given]) -> list[float]:
         "sectorfile": "sectormap",
     },
     example='twiss, chrom, file="twiss.tfs";\ntwiss, betx=10, bety=5, range=#s/qd[2];',
+    notes={
+        "sequence": "by default the one in use",
+        "beta0": "a block of initial values",
+        "deltap": "relative momentum offsets, or first:last:step",
+        "file": "write the table there, in TFS",
+        "keeporbit": "keep the closed orbit under this name",
+        "useorbit": "start from an orbit that was kept",
+        "centre": "give the optics at the centres of the elements, and not at their exits",
+        "chrom": "compute the chromatic functions and the radiation integrals",
+        "rmatrix": "compute the transfer matrix, re11 … re66",
+        "ripken": "compute the coupled functions, such as beta11",
+        "tolerance": "of the closed orbit",
+        "notable": "keep no table",
+        "sectormap": "write the maps between the selected elements",
+    },
 )
 def twiss(
     run: Interpreter,

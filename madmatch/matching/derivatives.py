@@ -20,6 +20,7 @@ _SHORTEST_STEP = 1e-13  # relative
 _DROWNED = 1e-11  # a relative difference that is mostly round-off
 _FLAT = 1e-12  # a slope that is round-off
 _SECANT = 1e-5
+_FAINT = 1e-9  # a change of a value that may be only the round-off of the optics
 _COLLINEAR = 0.8  # the cosine from which Broyden's update stands in for a difference
 
 
@@ -103,7 +104,12 @@ class Derivatives:
         """
         flat = np.abs(matrix[counting]).max(axis=0, initial=0.0) < _FLAT
         for index in np.flatnonzero(flat & (point.x == 0) & ~self._idle & counting.any()).tolist():
-            column = self._difference(point, index, evaluate, _SECANT)
+            step = max(_SECANT, self._size(index, 0.0))
+            column = self._difference(point, index, evaluate, step)
+            faint = (column != 0) & (np.abs(column) * step < _FAINT * np.abs(self._factors))
+            if faint[counting].any():  # a true secant grows with its step, and round-off shrinks
+                longer = self._difference(point, index, evaluate, 10 * step)
+                column[faint & (longer * column < 3 * column**2)] = 0.0
             matrix[counting, index] = column[counting]
             self._idle[index] = not column[counting].any()
 

@@ -22,7 +22,7 @@ _ROUND_OFF = 1e-11  # a violation, relative to the target or to 1
 _SINGULAR = 1e-10  # a singular value, relative to the largest
 _NEARLY_SINGULAR = 1e-4  # the same, where a method has tried that direction and failed
 _TAKES_PART = 0.05  # in a conflict, relative to the constraint that does so most
-_AT_REST = (*STALLED, Status.FTOL, Status.SUCCESS)
+_AT_REST = (*STALLED, Status.SUCCESS)
 
 
 def needs_jacobian(result: Result) -> bool:
@@ -38,6 +38,17 @@ def diagnose(result: Result, jacobian: Vector | None) -> tuple[str, ...]:
     case = _Case(result, jacobian)
     findings = list(case.findings())
     return (*findings, f"Try {_listed(case.remedies, 'or')}.") if case.remedies else tuple(findings)
+
+
+def diagnose_invalid(result: Result, failure: str) -> tuple[str, ...]:
+    """Of a match that ended where it has no value, for this reason."""
+    moved = [
+        f"{row.variable.name} from {row.initial:.6g} to {row.final + 0.0:.6g}"
+        for row in result.variables
+        if row.final != row.initial and not row.variable.lower <= row.initial <= row.variable.upper
+    ]
+    reason = f"{failure[:1].upper()}{failure[1:]}."
+    return (reason, f"A limit has moved {_listed(moved)}.") if moved else (reason,)
 
 
 def _is_round_off(result: Result) -> bool:
@@ -58,8 +69,8 @@ def _counted(number: int, noun: str) -> str:
 
 class _Case:
     def __init__(self, result: Result, jacobian: Vector | None) -> None:
-        self._result, self._jacobian = result, jacobian
         rows = result.constraints
+        self._result, self._jacobian = result, None if jacobian is None else jacobian[: len(rows)]
         self._labels = np.array([row.constraint.label for row in rows], object)
         self._residuals = np.array(
             [
@@ -70,7 +81,10 @@ class _Case:
         is_equality = [row.constraint.relation == "=" and row.constraint.weight for row in rows]
         self._counting: Mask = np.array(is_equality, bool) | (self._residuals != 0)
         self._is_on: Mask = np.array([not row.variable.off for row in result.variables], bool)
-        self._at_rest = result.status in _AT_REST
+        self._gave_up = result.status is Status.FTOL or (
+            result.status is Status.XTOL and result.has_step_tolerance
+        )
+        self._at_rest = result.status in _AT_REST and not self._gave_up
         self.remedies: list[str] = []
 
     def findings(self) -> Iterator[str]:
@@ -86,13 +100,30 @@ class _Case:
             if self._jacobian is not None:
                 causes += self._rank(self._jacobian)
         yield from causes
-        if off := [row.variable.name for row in result.variables if row.variable.off]:
+        off = [row.variable.name for row in result.variables if row.variable.off]
+        if off and result.unmet:
             self.remedies.append(f"switching {_listed(off)} on again")
+        if result.effort.calls:
+            yield from self._ending(is_explained=bool(causes))
+
+    def _ending(self, is_explained: bool) -> Iterator[str]:
+        result = self._result
         if result.status in (Status.MAXCALL, Status.MAXTIME):
             what = "calls" if result.status is Status.MAXCALL else "time"
-            yield f"It ran out of {what}, after {_counted(result.calls, 'evaluation')}."
+            yield f"It ran out of {what}, after {_counted(result.calls, 'evaluation')} in all."
             self.remedies.append(f"more {what}")
-        elif self._at_rest and result.unmet and result.variables and not causes:
+        elif self._gave_up and not is_explained:
+            of_objective = result.status is Status.FTOL
+            yield f"It stopped at its tolerance on the {'gain' if of_objective else 'step'}."
+            self.remedies.append(
+                f"a smaller {'ftol or frtol' if of_objective else 'xtol or xrtol'}"
+            )
+        elif not (self._at_rest and result.unmet and result.variables):
+            return
+        elif result.effort.met_invalid and not is_explained:
+            yield "Its last steps led to points with no value, such as unstable optics."
+            self.remedies += ["a nearer target", "a start beyond those points"]
+        elif not is_explained:
             yield "No small change of the variables was found to help: this is a local minimum."
             self.remedies += ["another start", "another method"]
 
@@ -121,10 +152,10 @@ class _Case:
         places = []
         for index in held:
             variable, side = rows[index].variable, "lower" if low[index] else "upper"
-            limit = (
-                side if math.isclose(x[index], getattr(variable, side), abs_tol=1e-14) else "slope"
-            )
-            places.append(f"{variable.name} ({limit} limit, {x[index] + 0.0:.6g})")
+            limit = float((limits.lower if low[index] else limits.upper)[index]) + 0.0
+            kind = "slope" if limit != getattr(variable, side) else side
+            kind = "sign" if variable.sign and not limit else kind
+            places.append(f"{variable.name} ({kind} limit, {limit:.6g})")
         yield f"{'A limit holds' if len(held) == 1 else 'Limits hold'} {_listed(places)}."
         self.remedies.append("a wider limit" if len(held) == 1 else "wider limits")
         if self._jacobian is not None:
@@ -139,8 +170,10 @@ class _Case:
         unmet = set(map(id, self._result.unmet))
         is_unmet = np.array([id(row) in unmet for row in self._result.constraints], bool)
         if stuck := self._labels[is_unmet & ~moved].tolist():
-            yield f"No variable moves {_listed(stuck)}."
+            yield f"No variable moves {_listed(stuck, 'or')}."
             self.remedies.append(f"a variable that acts on {'them' if stuck[1:] else 'it'}")
+            if any(row.final == 0 for row in self._result.variables):
+                self.remedies.append("a start away from zero")
         rows = self._counting & moved
         if not (rows & is_unmet).any():
             return
@@ -154,11 +187,13 @@ class _Case:
             return
         free, count = int(self._is_on.sum()), int(rows.sum())
         reason = f"{_counted(free, 'variable')} cannot meet {count} conditions"
+        remedy = "another variable"
         if rank < min(free, count):
+            remedy = "a variable that tells them apart"
             reason = f"the {free} variables act here in only {_counted(rank, 'independent way')}"
         names = _listed(self._labels[rows][order].tolist())
         yield f"There is a conflict between {names}: {reason}."
-        self.remedies += ["another variable", "giving up one of those constraints"]
+        self.remedies += [remedy, "giving up one of those constraints"]
 
     def _best_step(self, jacobian: Vector, rows: Mask) -> tuple[Vector, Vector, int]:
         """To first order and with no limits; what it leaves of the residuals; and the rank."""

@@ -76,12 +76,14 @@ class Constraint(NamedTuple):
     shown: bool | None = None  # in summaries
     row: int | None = None  # from 0, in a vector of constraints such as the residuals of a fit
     off: bool = False  # it is only shown, and has no weight
+    owner: str = ""  # what it belongs to, if there are several of those
 
     @property
     def label(self) -> str:
         """For a sentence."""
         is_local = self.kind not in ("expr", "", self.name)
-        return f"{self.kind} at {self.name}" if is_local else self.name
+        label = f"{self.kind} at {self.name}" if is_local else self.name
+        return f"{label} of {self.owner}" if self.owner else label
 
     @property
     def allowance(self) -> float:

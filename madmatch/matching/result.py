@@ -48,6 +48,7 @@ class Effort(NamedTuple):
     passed_over: float | None = None  # a lower `fmin`, at a point that met fewer constraints
     marks: Marks | None = None
     reset: bool = False  # the variables were put back afterwards
+    met_invalid: bool = False  # points, near its end
 
 
 class Result(NamedTuple):
@@ -151,14 +152,19 @@ class Result(NamedTuple):
         return None if self.status in CONVERGED else "the method did not converge"
 
     @property
+    def has_step_tolerance(self) -> bool:
+        return any(row.variable.tol or row.variable.rtol > EPSILON for row in self.variables)
+
+    @property
     def reason(self) -> str:
         """Why it ended there."""
-        variables = [row.variable for row in self.variables]
         if runaway := [row.variable.name for row in self.variables if abs(row.final) > RUNAWAY]:
             return f"'{runaway[0]}' grows without bound, so there is no minimum"
         if self.effort.passed_over is not None:
             lower = f"f={self.effort.passed_over:.5e}"
             return f"a point with {lower} met fewer constraints, and bstra=0 would keep it"
-        if self.status is Status.XTOL and any(v.tol or v.rtol > EPSILON for v in variables):
+        if self.status is Status.MAXCALL and not self.effort.calls:
+            return "no method has run"
+        if self.status is Status.XTOL and self.has_step_tolerance:
             return "the last step was within the variables' tolerances"
         return self.status.meaning

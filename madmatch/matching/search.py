@@ -11,7 +11,7 @@ import numpy as np
 from madmatch.matching.derivatives import Derivatives
 from madmatch.matching.limits import Limits
 from madmatch.matching.problem import RUNAWAY, Marks, Mask, Point, Problem, Vector
-from madmatch.matching.result import Effort
+from madmatch.matching.result import Effort, Result
 from madmatch.matching.rules import GeneralRules, Rules
 from madmatch.matching.settings import Controls, Settings
 from madmatch.matching.status import Finished, Status
@@ -19,6 +19,8 @@ from madmatch.matching.status import Finished, Status
 _LARGEST = 1e10 * RUNAWAY  # so that nothing overflows
 _MOST_FUTILE = 1000  # points in a row that needed no call: a method is going round in circles
 _NEAR = 1.01  # a ratio of penalties
+_NOISE = 1e-12  # of a penalty
+_LAST_CALLS = 20  # that show what has stopped a method
 _POINTS_KEPT = 8  # methods often come back to a trial
 
 
@@ -73,6 +75,7 @@ class Search:
         self.nearest: tuple[Point, Vector] | None = None  # the derivatives at the least penalty
         self.on_best: Callable[[Point], None] | None = None
         self.on_call: Callable[[], None] | None = None
+        self._last_invalid = -math.inf
         self._futile = 0
         self._recent: dict[bytes, Point] = {}
 
@@ -110,6 +113,7 @@ class Search:
             passed_over,
             self.marks,
             self.settings.get("reset", False),
+            best is not None and self._last_invalid > best.call - _LAST_CALLS,
         )
 
     def counting(self, residuals: Vector) -> Mask:
@@ -154,6 +158,8 @@ class Search:
         self.controls.ncall += 1
         self._futile = 0
         point = self._point(x)
+        if point is None:
+            self._last_invalid = self.calls
         if self.on_call is not None:
             self.on_call()
         if self._observer is not None:
@@ -199,10 +205,13 @@ class Search:
         """Of the residuals."""
         return self.derivatives(point)[: len(self.weights)]
 
-    def ended_at(self, x: list[float], constraints: int) -> bool:
-        """Whether a problem that is now at `x` with so many constraints is still this one."""
-        end = self.limits.start if self.best is None else self.best.x
-        return constraints == len(self.weights) and end.tolist() == x
+    def has_ended_at(self, result: Result) -> bool:
+        """Whether the result is that of this problem at its best point, and nothing has changed."""
+        best, finals = self.best, [row.final for row in result.variables]
+        counted = sum(bool(row.constraint.weight) for row in result.constraints)
+        if best is None or counted != np.count_nonzero(self.weights) or best.x.tolist() != finals:
+            return False
+        return math.isclose(result.penalty, best.penalty, rel_tol=_NEAR - 1, abs_tol=_NOISE)
 
     def known_jacobian(self) -> Vector | None:
         """Of the weighted values, if it was taken near enough to the best point to explain it."""

@@ -90,7 +90,10 @@ def periodic_functions(turn: Array) -> dict[str, Array]:
         values[f"bet{plane}"], values[f"alf{plane}"] = m[..., 0, 1] / sine, skew / sine
     if unstable:
         raise OpticsFailure("; ".join(unstable))
-    dispersion = periodic_dispersion(turn)
+    try:
+        dispersion = periodic_dispersion(turn)
+    except np.linalg.LinAlgError:
+        raise OpticsFailure("a tune is an integer, so the dispersion has no value") from None
     values.update((name, dispersion[..., i]) for i, name in enumerate(DISPERSION))
     return values
 

@@ -14,6 +14,7 @@ def converse(run: Interpreter, terminal: Terminal, deck: tuple[str, str] | None)
     """Run the `deck`, a text with its name, and then whatever is typed."""
     from madmatch.repl.prompt import Prompt
 
+    terminal.is_watched = True
     conversation = Conversation(run, terminal)
     if deck is not None:
         conversation.load(*deck)

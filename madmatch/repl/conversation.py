@@ -29,10 +29,11 @@ _FOLLOWED_BY_STATUS = ("tradeoff", "rollback", "enable", "disable", "reopen")  #
 class Conversation:
     def __init__(self, run: Interpreter, terminal: Terminal) -> None:
         self._run, self._terminal, self._transcript = run, terminal, Transcript(run)
-        run.state(Typed).lines = self._transcript.lines
+        run.state(Typed).deck = self._transcript.deck
         self._inputs = 0
         self._decided: bool | None = None  # so that an `else` can follow in the next input
         self._waiting = 0  # statements of the present input
+        self._open_before: list[str] = []
         self.is_over = False
 
     def load(self, text: str, name: str) -> None:
@@ -48,7 +49,7 @@ class Conversation:
             finally:
                 changes.pause()
             quote = "'" if '"' in name else '"'
-            self._transcript.add(f"call, file={quote}{name}{quote};")
+            self._transcript.add_call(f"call, file={quote}{name}{quote};", name)
 
     def enter(self, text: str) -> None:
         run, text = self._run, plain_lines(text)
@@ -98,6 +99,8 @@ class Conversation:
         finally:
             if changes is not None:
                 changes.pause()
+        if run.interrupted and statement.tokens[0] == "system":
+            run.allow_interrupt()  # the shell got it too
         if run.skipped is statement or (declaration and declaration.names[0] in _NOT_REPEATED):
             self._decided = before
         else:
@@ -110,7 +113,11 @@ class Conversation:
         is_repeatable = command is None or not (
             command.names[0] == "rollback" or "maxtime" in statement.tokens
         )
-        if is_repeatable or changes is None:
+        if command is not None and command.names[0] == "call":
+            assert isinstance(statement.node, ast.Command)
+            _, given = command.arguments(self._run, statement, statement.node)
+            self._transcript.add_call(text.strip(), given["file"])
+        elif is_repeatable or changes is None:
             self._transcript.copy(text)
         else:
             self._transcript.add_changes(" ".join(written(statement).split()), changes)
@@ -122,7 +129,7 @@ class Conversation:
             if shower:
                 run.run_statement(fragment(f"{shower}, {tokens[0]}", statement.position())[0], None)
                 return
-        with run.located_at(statement.position()):
+        with run.located_at(statement.position()), _all_warnings(run):
             scope = Scope(run, statement)
             for slot in variable_slots(statement, scope.compile(phrase)):
                 if tokens[slot] not in run.variables:
@@ -137,6 +144,7 @@ class Conversation:
     @contextmanager
     def _guarded(self) -> Iterator[None]:
         run, self._waiting = self._run, 0
+        self._open_before = run.open_blocks
         try:
             with _interrupts_deferred(run):
                 yield
@@ -157,6 +165,18 @@ class Conversation:
             self._terminal.print(f"The {rest} after it did not run.")
         if message.text == "interrupted" and self._run.is_open("endmatch"):
             self._terminal.print("The match is still open, at the best point so far.")
+        elif opened := [each for each in self._run.open_blocks if each not in self._open_before]:
+            self._terminal.print(f"A block is still open; '{opened[-1]};' closes it.")
+
+
+@contextmanager
+def _all_warnings(run: Interpreter) -> Iterator[None]:
+    """A deck's `option, -warn` must not let a failed look-up pass for a 0."""
+    was, run.options["warn"] = run.options["warn"], True
+    try:
+        yield
+    finally:
+        run.options["warn"] = was
 
 
 def _described(error: BaseException) -> str:

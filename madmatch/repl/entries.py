@@ -34,23 +34,27 @@ def as_expression(run: Interpreter, statement: Statement) -> ast.Phrase | None:
     return phrase
 
 
-def is_complete(run: Interpreter, text: str) -> bool:
-    """Whether Enter should run it. An empty line ends a statement that has no ';'."""
+def is_complete(run: Interpreter, text: str, waiting: str = "") -> bool:
+    """Whether Enter should run it. An empty line ends a statement that has no ';'.
+
+    `waiting` has arrived already, as in a paste that the terminal does not mark as one.
+    """
     statements = list(Block(Source.of("", text)))
     if not statements:
         return True
     last = statements[-1]
     if last.tokens == ["{"] or (last.tokens[-2:] == ["/", "*"] and not last.ended):
         return last.source.text.rstrip().endswith("}") and _is_closed(last)
-    if last.ended or not text.rpartition("\n")[2].strip():
+    if last.ended:
         return True
+    if last.tokens[-1] == "," or waiting.lstrip()[:1] in tuple(",;"):
+        return False
+    if not text.rpartition("\n")[2].strip():
+        return not waiting.strip()
     if declaration := command_of(run, last):
-        is_harmless = declaration.family in _ONLY_LOOKING or declaration.names[0] in (
-            "show",
-            "value",
-        )
-        return len(last.tokens) == 1 or (is_harmless and last.tokens[-1] != ",")
-    return as_expression(run, last) is not None
+        is_harmless = declaration.family in _ONLY_LOOKING or last.tokens[0] in ("show", "value")
+        return is_harmless or last.tokens[1:] in ([], ["(", ")"])
+    return len(last.tokens) == 1 or as_expression(run, last) is not None
 
 
 def _is_closed(brace: Statement) -> bool:

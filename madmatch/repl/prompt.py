@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import sys
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
@@ -12,6 +13,7 @@ from prompt_toolkit.auto_suggest import AutoSuggestFromHistory
 from prompt_toolkit.filters import Condition, has_focus
 from prompt_toolkit.history import FileHistory, History, InMemoryHistory
 from prompt_toolkit.key_binding import KeyBindings, KeyPressEvent
+from prompt_toolkit.layout.processors import TabsProcessor
 from prompt_toolkit.output import create_output
 from prompt_toolkit.styles import Style
 
@@ -64,7 +66,8 @@ class Prompt:
             auto_suggest=AutoSuggestFromHistory(),
             key_bindings=self._keys(),
             enable_suspend=True,
-            output=create_output(always_prefer_tty=True),
+            input_processors=[TabsProcessor(char1=" ", char2=" ")],
+            output=None if sys.stdout.isatty() else create_output(always_prefer_tty=True),
         )
 
     def read(self) -> str:
@@ -78,9 +81,10 @@ class Prompt:
         @keys.add("enter", filter=editing)
         def enter(event: KeyPressEvent) -> None:
             buffer = event.current_buffer
+            waiting = "".join(key.data for key in event.key_processor.input_queue)
             if buffer.complete_state and buffer.complete_state.current_completion:
                 buffer.complete_state = None
-            elif is_complete(self._run, buffer.text):
+            elif is_complete(self._run, buffer.text, waiting):
                 buffer.validate_and_handle()
             else:
                 buffer.cursor_position += buffer.document.get_end_of_line_position()

@@ -7,11 +7,15 @@ by the assignments that it amounted to.
 
 from __future__ import annotations
 
+from pathlib import Path
+from typing import NamedTuple
+
 from madmatch.errors import DeckError
 from madmatch.runtime.changes import Changes, assignment
 from madmatch.runtime.interpreter import Interpreter, Stop
 from madmatch.syntax import ast
 from madmatch.syntax.reader import Block, Statement
+from madmatch.syntax.source import Source, decode
 
 
 def written(statement: Statement) -> str:
@@ -20,9 +24,29 @@ def written(statement: Statement) -> str:
     return source.shown[offset : offset + length]
 
 
+class _Call(NamedTuple):
+    statement: str
+    path: Path
+    source: Source  # as the file was then
+
+
+def _has_changed(path: Path, source: Source) -> bool:
+    try:
+        return decode(path.read_bytes()) != source.shown
+    except OSError:
+        return True
+
+
+def _until_return(source: Source) -> str:
+    ends = (each.offset for each in Block(source) if each.tokens == ["return"])
+    return source.shown[: next(ends, None)].strip()
+
+
 class Transcript:
     def __init__(self, run: Interpreter) -> None:
-        self.lines: list[str] = []
+        self._run = run
+        self._lines: list[str | _Call] = []
+        self._doubts: list[str] = []
         self._error: BaseException | None = None
         self._path: list[tuple[Block, Statement]] = []  # that the error took, innermost first
         self._is_line_open = False
@@ -38,16 +62,46 @@ class Transcript:
     def copy(self, text: str) -> None:
         """A stretch of an input, which the next may continue."""
         if self._is_line_open:
-            text = self.lines.pop() + text
-        self.lines += text.removesuffix("\n").split("\n")
+            text = f"{self._lines.pop()}{text}"
+        self._lines += text.removesuffix("\n").split("\n")
         self._is_line_open = not text.endswith("\n")
 
     def end_line(self) -> None:
         self._is_line_open = False
 
     def add(self, *lines: str) -> None:
-        self.lines += lines
+        self._lines += lines
         self.end_line()
+
+    def add_call(self, statement: str, file: str) -> None:
+        """One that has just ended."""
+        name, path = self._run.files.find(file, "")
+        if path.is_file() and name in self._run.sources:
+            self._lines.append(_Call(statement, path, self._run.sources[name]))
+            self.end_line()
+        else:
+            self.add(statement)
+
+    def deck(self) -> tuple[list[str], list[str]]:
+        """Its lines, and why it may not lead to the same state."""
+        lines, direct = [], set()
+        for line in self._lines:
+            if isinstance(line, str):
+                lines.append(line)
+                continue
+            direct.add(line.source.name)
+            if _has_changed(line.path, line.source):
+                lines += [f"! {line.source.name!r} as it was then:", _until_return(line.source)]
+            else:
+                lines.append(line.statement)
+        changed = [
+            f"'{name}' has changed since another file or a macro called it"
+            for name, source in self._run.sources.items()
+            if name not in direct
+            and (path := self._run.files.path(name)).is_file()
+            and _has_changed(path, source)
+        ]
+        return lines, [*dict.fromkeys(self._doubts), *changed]
 
     def add_changes(self, reason: str, changes: Changes) -> None:
         if statements := list(changes.statements()):
@@ -65,6 +119,8 @@ class Transcript:
         is_clean = isinstance(error, DeckError | Stop) and not path and not _is_loop(statement)
         if changes is not None and statement is not None and not is_clean:
             self.add_changes(f"Where '{statement.tokens[0]}' was cut short", changes)
+            if _is_loop(statement):
+                self._doubts.append("of a loop that was cut short it holds only the numbers")
 
 
 def _is_loop(statement: Statement | None) -> bool:

@@ -30,7 +30,9 @@ def overview(declarations: Iterable[Declaration]) -> Iterator[StyledLine]:
         names = ", ".join(name for each in members for name in each.names)
         yield from wrapped(names, f"{FAMILIES[family]:21}", " " * 21)
     yield _BLANK
-    yield from wrapped("'help vary' describes a command, and 'help quadrupole' an element.")
+    yield from wrapped(
+        "'help vary' describes a command, 'help quadrupole' an element, and 'help functions' those."
+    )
 
 
 def command_help(declaration: Declaration) -> Iterator[StyledLine]:

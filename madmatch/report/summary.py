@@ -7,17 +7,14 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from madmatch.matching.history import Step
 from madmatch.matching.problem import Constraint, Point, Problem, Vector
 from madmatch.matching.result import Result, VariableResult
 from madmatch.matching.search import Search
-from madmatch.report.tables import table_lines
+from madmatch.matching.status import Status
 from madmatch.runtime.output import StyledLine
-from madmatch.runtime.tables import Column
 
 _BLANK = StyledLine("")
 _NAME_WIDTH = 25
-_STEPS_SHOWN = 40
 _ROWS_SHOWN = 30  # of vectors of constraints, unless `disp` says otherwise
 
 
@@ -33,33 +30,15 @@ def _heading(text: str) -> Iterator[StyledLine]:
     yield StyledLine("-" * len(text))
 
 
-def _tables(result: Result, which: str) -> Iterator[StyledLine]:
-    yield _BLANK
-    yield from _constraints(result, which)
-    yield from _variable_table(result.variables, f"{which} Value  Init. Value")
-    yield _BLANK
-
-
-def _diagnosis(result: Result) -> Iterator[StyledLine]:
+def diagnosis_lines(result: Result) -> Iterator[StyledLine]:
     return (StyledLine(f"  {sentence}") for sentence in result.diagnosis)
 
 
-def status_summary(result: Result) -> Iterator[StyledLine]:
-    """Of a match that may go on."""
-    yield from _tables(result, "Curr.")
-    counted = sum(not row.constraint.off for row in result.constraints)
-    parts = [f"tar={result.penalty:.5e}", f"ncall={result.effort.calls}"]
-    if result.objective is not None:
-        parts.insert(0, f"objective={result.objective:.9g}")
-    if counted:
-        parts.append(f"{counted - len(result.unmet)} of {counted} constraints met")
-    is_good = not result.unmet and result.penalty < math.inf
-    yield StyledLine(", ".join(parts) + ".", "good" if is_good else "bad")
-    yield from _diagnosis(result)
-
-
 def match_summary(result: Result) -> Iterator[StyledLine]:
-    yield from _tables(result, "Final")
+    yield _BLANK
+    yield from _constraints(result)
+    yield from _variable_table(result.variables, "Final Value  Init. Value")
+    yield _BLANK
     effort, shortfall = result.effort, result.shortfall
     step = effort.last_step if math.isfinite(result.fmin) else 0.0
     yield StyledLine(
@@ -70,8 +49,11 @@ def match_summary(result: Result) -> Iterator[StyledLine]:
     )
     if shortfall:
         lead = shortfall if shortfall.startswith("fmin") else shortfall.capitalize()
-        yield StyledLine(f"{lead}: {result.reason}.")
-        yield from _diagnosis(result)
+        is_vague = result.reason in (Status.XTOL.meaning, Status.ROUNDOFF.meaning)
+        yield StyledLine(
+            f"{lead}." if is_vague and result.diagnosis[1:] else f"{lead}: {result.reason}."
+        )
+        yield from diagnosis_lines(result)
     if effort.reset:
         yield StyledLine("The variables were then reset.")
 
@@ -93,12 +75,16 @@ def shown_constraints(constraints: Sequence[Constraint]) -> list[int]:
     ]
 
 
+def _owned_name(constraint: Constraint) -> str:
+    return f"{constraint.name} ({constraint.owner})" if constraint.owner else constraint.name
+
+
 def _constraint_table(
     constraints: Sequence[Constraint], titles: str, row: Callable[[int], tuple[str, bool, bool]]
 ) -> Iterator[StyledLine]:
     """`row` gives a constraint's last cells, whether it is met, and whether it was rejected."""
     shown = shown_constraints(constraints)
-    labels, title = _numbered((constraints[index].name for index in shown), "Constraints")
+    labels, title = _numbered(map(_owned_name, (constraints[i] for i in shown)), "Constraints")
     if shown:
         yield from _heading(f"{title}  Type        Kind        Weight     Penalty Value{titles}")
     for label, index in zip(labels, shown, strict=True):
@@ -113,7 +99,7 @@ def _constraint_table(
         yield _BLANK
 
 
-def _constraints(result: Result, which: str) -> Iterator[StyledLine]:
+def _constraints(result: Result) -> Iterator[StyledLine]:
     missed = set(map(id, result.unmet))
 
     def cells(index: int) -> tuple[str, bool, bool]:
@@ -125,7 +111,7 @@ def _constraints(result: Result, which: str) -> Iterator[StyledLine]:
         return text, id(row) not in missed, row.rejected
 
     constraints = [row.constraint for row in result.constraints]
-    yield from _constraint_table(constraints, f"     Target Value      {which} Value", cells)
+    yield from _constraint_table(constraints, "     Target Value      Final Value", cells)
 
 
 def _variable_table(rows: Sequence[VariableResult], titles: str) -> Iterator[StyledLine]:
@@ -172,27 +158,7 @@ def evaluation_summary(
 
 
 def row_names(problem: Problem) -> list[str]:
-    names = [
-        each.name if each.label == each.name else f"{each.name} {each.kind}"
-        for each in problem.constraints
-    ]
-    return names + ["objective"] * problem.has_objective
-
-
-def history_summary(
-    steps: Sequence[Step], variables: Mapping[str, list[float]]
-) -> Iterator[StyledLine]:
-    columns: dict[str, Column] = {
-        "Step": np.arange(float(len(steps))),
-        "Method": [step.method for step in steps],
-        "Call": np.array([step.call for step in steps], float),
-        "Penalty": np.array([step.penalty for step in steps]),
-        "Failing": np.array([step.unmet for step in steps], float),
-    }
-    if steps[-1].objective is not None:
-        columns["Objective"] = np.array([step.objective for step in steps], float)
-    columns.update((name, np.array(values)) for name, values in variables.items())
-    return table_lines(columns, range(len(steps)), _STEPS_SHOWN)
+    return [each.label for each in problem.constraints] + ["objective"] * problem.has_objective
 
 
 def jacobian_summary(

@@ -52,6 +52,7 @@ class Terminal:
         self._out, self._err, self._quiet = out, err, quiet
         self._live_width = 0
         self.warnings = 0
+        self.is_watched = False  # by someone at a prompt, who must go on seeing the output
 
     def show_live(self, text: str) -> None:
         if self._live_width or (text and not self._quiet and self._err.isatty()):
@@ -91,7 +92,15 @@ class Terminal:
         try:
             self._out.flush()
         except BrokenPipeError:
-            _discard(self._out)
+            self._lose(self._out)
+
+    def _lose(self, stream: TextIO) -> None:
+        if not (self.is_watched and stream is self._out and self._err.isatty()):
+            _discard(stream)
+            return
+        os.dup2(self._err.fileno(), stream.fileno())
+        self._write(stream, [StyledLine("(The pipe has closed, so the output now comes here.)")])
+        stream.flush()
 
     def abandon_output(self) -> None:
         """Drop what standard output could not take."""
@@ -105,7 +114,7 @@ class Terminal:
             else:
                 stream.write(_harmless("".join(f"{line.text}\n" for line in lines)))
         except BrokenPipeError:
-            _discard(stream)
+            self._lose(stream)
 
 
 def _width(stream: TextIO) -> int:

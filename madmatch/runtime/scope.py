@@ -27,7 +27,7 @@ _LOOKUPS = {
     "mismatch": mismatch,
 }
 _RANDOM_ARGUMENTS = {"ranf": 0, "gauss": 0, "tgauss": 1}
-_ALL_FUNCTIONS = (*FUNCTIONS, *EXTRA_FUNCTIONS, *_LOOKUPS, *_RANDOM_ARGUMENTS)
+ALL_FUNCTIONS = (*FUNCTIONS, *EXTRA_FUNCTIONS, *_LOOKUPS, *_RANDOM_ARGUMENTS)
 
 
 def variable_slots(statement: Statement, compiled: Compiled) -> list[ast.Slot]:
@@ -129,7 +129,7 @@ class Scope:
         elif name not in FUNCTIONS:
             position = self.statement.position(node.function)
             raise ParseError(
-                f"there is no function '{name}'", position, Suggestion(name, _ALL_FUNCTIONS)
+                f"there is no function '{name}'", position, Suggestion(name, ALL_FUNCTIONS)
             )
         if not least <= count <= most:
             text = f"'{name}' takes {least} argument{'s' * (least != 1)}, not {count}"

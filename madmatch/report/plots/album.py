@@ -19,6 +19,7 @@ from madmatch.runtime.interpreter import Interpreter
 from madmatch.runtime.output import StyledLine
 
 _OTHER_FORMAT = re.compile(r"\.(e?ps|jpe?g|gif|tiff?)$", re.IGNORECASE)
+_RASTER = re.compile(r"\.(jpe?g|gif|tiff?)$", re.IGNORECASE)
 
 
 class _Book(NamedTuple):
@@ -47,6 +48,8 @@ class Album:
             # As in MAD-X, the first of these plots names the file for all.
             stem = _OTHER_FORMAT.sub("", name) or "madx"
             path = self._legacy = self._legacy or self._open(run.files, f"{stem}.pdf")
+            if _RASTER.search(name):
+                warn(f"madmatch writes PNG, SVG and PDF, so this plot goes into '{path.name}'")
         self._books[path].pages.append(chart)
         if not self._grown:
             run.afterwards.append(partial(self._write_grown, run))
