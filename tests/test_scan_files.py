@@ -240,3 +240,16 @@ def test_a_worker_without_the_file_system_is_told_apart_from_a_failing_point(fol
     vanish = Counting(0, (folder / "out.tfs.runs/deck.madx").unlink)
     with pytest.raises(DeckError, match="does not share this file system"):
         folder.deck("y = a;").scan(**SCAN, executor=vanish)
+
+
+@pytest.mark.parametrize(
+    "command", ["sh ends.sh", "sh goes_on.sh", "cat $PWD/../k.madx", "cd ..; cat k.madx | cat"]
+)
+def test_a_shell_command_that_misses_the_parent_folder_is_never_silent(folder, capsys, command):
+    (folder / "../k.madx").write_text("k = 1;")
+    (folder / "ends.sh").write_text("cat ../k.madx > mine.madx 2> /dev/null")
+    (folder / "goes_on.sh").write_text("cat ../k.madx > mine.madx; echo done")
+    folder.deck(f'option, -warn; y = a; system, "{command}";\nsystem, "true";')
+    folder.scan(grid={"a": [1, 2]})
+    errors = capsys.readouterr().err
+    assert (errors.count("warning:"), "ran in the run's own folder" in errors) == (1, True)

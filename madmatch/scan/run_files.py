@@ -21,6 +21,7 @@ _OUTSIDE = "_outside"  # holds what the deck writes beyond the working folder, b
 _SHELL_WORD = re.compile(r"""(?P<redirection>>>?\s*["']?)?(?P<word>[^\s;&|<>()='"`]+)""")
 _UNQUOTED = re.compile(r"""(?:[^'"\\]|\\.|'[^']*'|"(?:[^"\\]|\\.)*")*""")  # leaves no quote open
 _ON_LINKS = re.compile(r"\b(?:ln|rm|unlink)\s")  # commands that act on a link, not on its target
+_NOT_FOUND = re.compile(rb"No such file|can't cd to")  # as programs and shells complain
 
 
 class RunFiles(Files):
@@ -110,11 +111,22 @@ class RunFiles(Files):
         return twin
 
     def run_shell(self, line: str) -> int:
+        """A failure may be the scan's doing, so it raises what `option, -warn` does not hide."""
         here = self._twin(self.folder)
         self._loans.furnish(here, self.folder)
         line = _SHELL_WORD.sub(partial(self._for_shell, here), line)
-        with (self._own / PRINTED).open("ab") as output:
-            return shell_status(line, here, output)
+        with (self._own / PRINTED).open("a+b") as output:
+            start = output.tell()
+            status = shell_status(line, here, output)
+            output.seek(start)
+            # A script goes on after a step has failed, and has the status of its last.
+            if not (status or any(map(_NOT_FOUND.search, output))):
+                return 0
+        fault = f"ended with status {status}" if status else "did not find a file"
+        raise FileError(
+            f"the shell command {fault}; it ran in the run's own folder, where '..' leads "
+            f"elsewhere than in a single run, and its output is in {PRINTED} there"
+        )
 
     def _for_shell(self, here: Path, found: re.Match[str]) -> str:
         """A word of a command, as it has to read in the run's folder. It may name a file."""
