@@ -190,11 +190,47 @@ def test_resume_refuses_another_scan(cut_short, change):
         cut_short.scan(**SCAN | change, resume=True)
 
 
-def test_resume_refuses_if_a_missing_file_has_appeared(folder):
-    folder.deck('y = a; call, file="k.madx";').scan(**SCAN)
-    (folder / "k.madx").write_text("")
+@pytest.mark.parametrize("before", [None, "correct;"])
+def test_resume_tries_failed_runs_again_once_their_file_is_mended(folder, before):
+    if before:
+        (folder / "k.madx").write_text(before)
+    table = folder.deck('y = a; if (a > 2) { call, file="k.madx"; }').scan(**SCAN)
+    assert list(table["status"]).count("ERROR") == 2
+    (folder / "k.madx").write_text("y = 10*a;")
+    executor = Counting()
+    for _ in range(2):
+        assert list(folder.scan(**SCAN, executor=executor, resume=True)["y"]) == [0, 1, 2, 30, 40]
+    assert executor.count == 2
+
+
+def test_a_file_that_a_failed_run_read_first_still_counts_for_the_others(folder):
+    (folder / "k.madx").write_text("y = a;")
+    folder.deck('call, file="k.madx"; if (a == 0) { correct; }').scan(**SCAN)
+    (folder / "k.madx").write_text("y = 2*a;")
     with pytest.raises(DeckError, match=r"'k\.madx' has changed"):
         folder.scan(**SCAN, resume=True)
+
+
+def test_without_an_output_a_folder_stays_only_if_it_holds_something(folder, capsys):
+    runs = folder.deck("y = a;") / "deck.madx.runs"
+    assert (folder.madmatch("--scan", "a=1,2").returncode, runs.exists()) == (0, False)
+    folder.scan(grid={"a": [1, 2]})
+    assert not runs.exists()
+    with pytest.raises(DeckError, match="never reads"):
+        folder.scan(grid={"typo": [1, 2]})
+    assert not runs.exists()
+    with pytest.raises(KeyboardInterrupt):
+        folder.scan(grid={"a": [1, 2]}, executor=Counting(1, interrupt))
+    assert runs.exists()
+    folder.scan(grid={"a": [1, 2]}, resume=True)
+    for _ in range(2):
+        folder.deck("value, a;").scan(grid={"a": [1]}, quiet=True)
+    assert ((runs / "0001/printed.txt").exists(), capsys.readouterr().err) == (True, "")
+
+
+def test_a_scan_keeps_to_the_deck_as_it_was_at_its_start(folder):
+    edit = Counting(1, lambda: folder.deck("y = -a;"))
+    assert list(folder.deck("y = a;").scan(**SCAN, executor=edit)["y"]) == [0, 1, 2, 3, 4]
 
 
 def test_unfinished_work_is_kept_and_a_finished_scan_is_replaced_with_a_note(cut_short, capsys):

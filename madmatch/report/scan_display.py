@@ -30,7 +30,8 @@ class ScanDisplay:
         self._write(message_lines(message))
 
     def note(self, text: str) -> None:
-        self.tell(Message("note", text))
+        if not self._quiet:
+            self.tell(Message("note", text))
 
     def warn(self, lines: Iterable[StyledLine]) -> None:
         self._terminal.warnings += 1
@@ -51,12 +52,12 @@ class ScanDisplay:
             self._bar.start()
 
     @contextmanager
-    def progress(self, done: int, total: int, failed: int) -> Iterator[None]:
+    def progress(self, done: int, total: int) -> Iterator[None]:
         if self._quiet or not self._stream.isatty():
             yield
             return
         bar = _bar(self._stream)
-        bar.add_task(_failures(failed), total=total, completed=done)
+        bar.add_task("", total=total, completed=done)
         self._bar = bar
         try:
             with bar:

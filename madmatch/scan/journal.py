@@ -15,7 +15,7 @@ from typing import IO, Any
 
 from madmatch.errors import DeckError
 from madmatch.runtime.files import explained
-from madmatch.scan.model import Outcome, Row, Scan, digest
+from madmatch.scan.model import ERROR, Outcome, Row, Scan, digest
 
 FORMAT_VERSION = 1
 DECK_COPY, _JOURNAL, PREVIOUS = "deck.madx", "journal.jsonl", "previous"
@@ -62,7 +62,7 @@ class Journal:
 
     def begin(self, resume: bool) -> None:
         entries = list(self._entries())
-        runs = sum("row" in entry for entry, _ in entries)
+        runs = len({entry["row"]["number"] for entry, _ in entries if "row" in entry})
         afresh = f"to start afresh, delete the folder '{self._shown}'"
         if entries and entries[0][0].get("format") != FORMAT_VERSION:
             text = f"'{self._shown}' is in a format that this madmatch does not know"
@@ -103,7 +103,8 @@ class Journal:
         for key, value in self._scan.identity().items():
             if entries[0][0].get(key) != value:
                 return _DIFFERENCES[key]
-        saved = [entry for entry, _ in entries if "row" in entry]
+        # The runs that failed are tried again, since their cause may have been mended.
+        saved = [each for each, _ in entries if "row" in each and each["row"]["status"] != ERROR]
         for entry in saved:
             self._inputs |= entry["inputs"]
         for name, known in self._inputs.items():
@@ -121,6 +122,8 @@ class Journal:
                     hint="restore it and add --resume; does a shell command write it?",
                 )
         new = {name: found for name, found in outcome.inputs.items() if name not in self._inputs}
+        if outcome.row.status == ERROR:
+            new = {}  # no result depends on them
         self._add({"row": outcome.row._asdict(), "inputs": new})
         self._inputs |= new
         self.rows[outcome.row.number] = outcome.row
@@ -164,6 +167,13 @@ def open_journal(scan: Scan, store: Path, resume: bool) -> Iterator[Journal]:
     finally:
         with suppress(OSError):  # a write that failed has been reported, and would fail again
             file.close()
+
+
+def remove_if_bare(store: Path) -> None:
+    """Unless it holds more than the scan's own bookkeeping."""
+    with suppress(OSError):
+        if set(os.listdir(store)) <= {DECK_COPY, _JOURNAL}:
+            shutil.rmtree(store)
 
 
 def _lock(file: IO[bytes], shown: str) -> None:

@@ -13,7 +13,7 @@ from madmatch.errors import DeckError, Message
 from madmatch.report.scan_display import ScanDisplay
 from madmatch.runtime.files import Files
 from madmatch.scan.dispatch import DIED, Workers, dispatched, in_this_process
-from madmatch.scan.journal import PREVIOUS, Journal, open_journal
+from madmatch.scan.journal import PREVIOUS, Journal, open_journal, remove_if_bare
 from madmatch.scan.loans import STORE_SUFFIX
 from madmatch.scan.model import ERROR, NO_MATCH, Job, Outcome, Row, Scan
 from madmatch.scan.pinning import warning_of_idle
@@ -43,16 +43,29 @@ class Runner:
         deliver: Callable[[Results], None] = lambda _: None,
     ) -> Results:
         """Raises `DeckError`. The scan counts as finished once `deliver` has had its results."""
-        with open_journal(self._scan, self.store, resume) as journal:
-            self._announce(journal, resume)
-            self._run_the_rest(journal, workers)
-            rows = journal.rows | self._lost
-            results = Results(self._scan, [rows[number] for number in sorted(rows)])
-            if self._output is not None:
-                Files(self._scan.folder).write(self._output, results.table.lines(self._output))
-            deliver(results)
-            journal.finish()
+        is_spent = False
+        try:
+            with open_journal(self._scan, self.store, resume) as journal:
+                self._announce(journal, resume)
+                try:
+                    self._run_the_rest(journal, workers)
+                finally:
+                    is_spent = not journal.rows and workers is None  # who might still write there
+                results = self._conclude(journal, deliver)
+                is_spent = True
+        finally:
+            if is_spent and self._output is None:
+                remove_if_bare(self.store)
         self._judge_pins(results.runs)
+        return results
+
+    def _conclude(self, journal: Journal, deliver: Callable[[Results], None]) -> Results:
+        rows = journal.rows | self._lost
+        results = Results(self._scan, [rows[number] for number in sorted(rows)])
+        if self._output is not None:
+            Files(self._scan.folder).write(self._output, results.table.lines(self._output))
+        deliver(results)
+        journal.finish()
         return results
 
     def _announce(self, journal: Journal, resume: bool) -> None:
@@ -75,8 +88,8 @@ class Runner:
         )  # fmt: skip
         tasks = (scan.task(index) for index in range(scan.size) if index + 1 not in journal.rows)
         outcomes = dispatched(workers, job, tasks) if workers else in_this_process(job, tasks)
-        failed = sum(row.status == ERROR for row in journal.rows.values())
-        with self._display.progress(self.saved, scan.size, failed), closing(outcomes):
+        failed = 0
+        with self._display.progress(self.saved, scan.size), closing(outcomes):
             for outcome in outcomes:
                 if outcome is not None:
                     self._take(outcome, journal)
