@@ -234,7 +234,7 @@ def test_a_scan_keeps_to_the_deck_as_it_was_at_its_start(folder):
 
 
 def test_unfinished_work_is_kept_and_a_finished_scan_is_replaced_with_a_note(cut_short, capsys):
-    with pytest.raises(DeckError, match=r"holds 3 runs of an unfinished scan.*--resume"):
+    with pytest.raises(DeckError, match=r"holds 3 runs of an unfinished scan.*add resume=True"):
         cut_short.scan(**SCAN)
     cut_short.scan(**SCAN, resume=True)
     journal, previous = (

@@ -6,6 +6,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
 
 import numpy as np
+import pandas as pd
 import pytest
 from scanning import EXAMPLES, ROOT_OF_A, Folder
 
@@ -113,7 +114,7 @@ def test_a_callers_pool_that_breaks_is_an_error_with_the_work_saved(folder):
     folder.deck(f'y = a; if (a == 2) {{ system, "! mkdir {mark} || kill -9 $PPID"; }}')
     with (
         ProcessPoolExecutor(1, get_context("spawn")) as pool,
-        pytest.raises(DeckError, match="resume"),
+        pytest.raises(DeckError, match="and resume=True goes on"),
     ):
         folder.scan(grid={"a": [1, 2]}, collect="y", executor=pool)
     assert list(folder.scan(grid={"a": [1, 2]}, collect="y", resume=True)["y"]) == [1, 2]
@@ -237,3 +238,37 @@ def test_wrong_usage(folder, monkeypatch, capsys, options, message):
         main(["deck.madx", *options.split()])
     assert message in capsys.readouterr().err
     assert [path.name for path in folder.path.iterdir()] == ["deck.madx"]
+
+
+@pytest.mark.parametrize(
+    ("given", "values"),
+    [
+        ({"points": [{"a": 1, "b": 2}, {"b": 4, "a": 3}]}, [12, 34]),
+        ({"points": pd.DataFrame({"a": [1, 3], "b": [2, 4]})}, [12, 34]),
+        ({"grid": {"a": 2, "b": np.array(1.0)}}, [21]),
+        ({"grid": {"a": "1:2:0.5,7"}, "pins": {"b": 1}}, [11, 16, 21, 71]),
+    ],
+)
+def test_points_as_a_program_holds_them(folder, given, values):
+    assert list(folder.deck("y = 10*a + b;").scan(**given, collect="y")["y"]) == values
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        ({"points": [{"a": 1}, {"b": 2}]}, "point 2 has other names"),
+        ({"points": [(1, 2)]}, "a list with a mapping for each point"),
+        ({"points": np.ones((2, 2))}, "a list with a mapping for each point"),
+        ({"points": []}, "no points"),
+        ({"points": "p.csv", "output": "p.csv"}, "would overwrite the points"),
+        ({"grid": ["a=1,2"]}, "grid maps each name"),
+        ({"grid": {0: [1]}}, "grid maps each name"),
+        ({"grid": {"a": [1, None]}}, "finite numbers, not None"),
+        ({"grid": {"a": []}}, "'a' has no values"),
+        ({"grid": {"a": "1:2"}}, "first:last:step"),
+        ({"pins": {"a": [1, 2]}}, "needs one number"),
+    ],
+)
+def test_wrong_points_are_explained(folder, given, message):
+    with pytest.raises(DeckError, match=message):
+        folder.deck("y = a;").scan(**given)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from decimal import Decimal
 from typing import TypeAlias
 
@@ -84,15 +85,19 @@ def checked_axis(columns: Mapping[str, Iterable[float]]) -> Axis:
         name = variable_name(written)
         if name in axis:
             raise DeckError(f"'{name}' is pinned twice")
-        try:
-            axis[name] = [] if isinstance(values, str) else list(map(float, values))
-        except (TypeError, ValueError):
-            axis[name] = []
-        if not axis[name] or not all(map(math.isfinite, axis[name])):
-            raise DeckError(f"'{name}' needs finite numbers, and at least one")
+        axis[name] = [_finite(name, value) for value in values]
+        if not axis[name]:
+            raise DeckError(f"'{name}' has no values")
     if len(set(map(len, axis.values()))) != 1:
         raise DeckError("the points need columns of one length")
     return axis
+
+
+def _finite(name: str, value: float) -> float:
+    with suppress(TypeError, ValueError, OverflowError):
+        if math.isfinite(number := float(value)):
+            return number
+    raise DeckError(f"'{name}' needs finite numbers, not {value!r:.40}")
 
 
 class Grid:
