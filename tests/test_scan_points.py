@@ -1,6 +1,7 @@
 """The points of a scan: ranges, lists and tables."""
 
 import pytest
+from scanning import ROOT_OF_A, Folder
 
 from madmatch import DeckError
 from madmatch.scan.grid import Grid, parse_axis
@@ -67,6 +68,11 @@ def points(tmp_path):
         ('"beta","mu"\n"0,5","3"\n"\N{MINUS SIGN}1,25","4"\n', "utf-8"),
         ("Points of 2024, µ and beta\n\nbeta,mu\n0.5,3\n# 1,2\n-1.25,4\n", "cp1252"),
         ("beta,mu\n[m],-\n0.5,3\n-1.25,4\n", "utf-8"),
+        ("beta,mu\nm,rad\n0.5,3\n-1.25,4\n", "utf-8"),
+        ("Squeeze\nbeta;mu\nµm;\n0,5;3\n-1,25;4\n", "utf-8"),
+        ("Horizontal,Vertical\nbeta,mu\n0.5,3\n-1.25,4\n", "utf-8"),
+        ("beta [m],mu (rad)\n0.5,3\n-1.25,4\n", "utf-8"),
+        ("beta mu\n0,5 3\n-1,25 4\n", "utf-8"),
         (",beta,mu\n0,0.5,3\n1,-1.25,4\n", "utf-8"),
         ("# beta mu\n 5.0e-01   3\n-1.25e+00  4\n", "utf-8"),
         ('@ TITLE %s "t"\r\n* BETA MU\r\n$ %le %d\r\n 0.5 3\r\n -1.25 4\r\n', "utf-16"),
@@ -90,7 +96,7 @@ def test_a_column_of_text_is_left_out_with_a_warning(points, text):
         ("a,b\n1,2\n3,\n", "p:3: in column 'b', a number is missing"),
         ("a,b\n1,2\n#DIV/0!,4\n", "p:3: in column 'a', '#DIV/0!' is not a number"),
         ("a,b\nx,2\n3,4\n", "p:2: in column 'a', 'x' is not a number"),
-        ("a\n0,5\n", "p:2: this row has more values"),
+        ("a,b\n0,5,1\n", "p:2: this row has more values"),
         ("a;b\n1,000;2\n", "p:2: the comma in '1,000' may mark decimals or thousands"),
         ("1,2\n3,4\n", "needs the names"),
         ("a,b\n", "no row of numbers"),
@@ -101,3 +107,23 @@ def test_a_column_of_text_is_left_out_with_a_warning(points, text):
 def test_a_bad_table_is_explained(points, text, message):
     with pytest.raises(DeckError, match=message):
         points(text)
+
+
+@pytest.mark.parametrize("head", ["a", "# a", "Tunes, 2024\na", "a\nm", "Tunes\na"])
+def test_one_column_may_have_decimal_commas(points, head):
+    assert points(f"{head}\n1,5\n2\n-2,5e-1\n") == {"a": [1.5, 2, -0.25]}
+
+
+@pytest.mark.parametrize("starts", [None, 6])
+@pytest.mark.parametrize("name", ["out.tfs", "out.csv"])
+def test_a_scans_own_table_gives_its_points(tmp_path, name, starts):
+    deck = ROOT_OF_A.replace("lower=0", "lower=-9") + 'if (a > run) { call, file="no; file"; }'
+    Folder(tmp_path).deck(deck).scan(grid={"run": 5, "a": [4, 9]}, starts=starts, output=name)
+    assert read_points(name, tmp_path, pytest.fail) == {"run": [5, 5], "a": [4, 9]}
+
+
+@pytest.mark.parametrize("name", ["out.tfs", "out.csv"])
+def test_a_table_of_starts_alone_has_no_points(tmp_path, name):
+    Folder(tmp_path).deck(ROOT_OF_A).scan(starts=2, output=name)
+    with pytest.raises(DeckError, match="has no scanned name"):
+        read_points(name, tmp_path, pytest.fail)

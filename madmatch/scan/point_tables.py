@@ -6,6 +6,7 @@ import csv
 import io
 import re
 from collections.abc import Callable
+from itertools import takewhile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,12 +14,21 @@ from madmatch.errors import DeckError, Message
 from madmatch.runtime import tfs
 from madmatch.runtime.files import explained
 from madmatch.scan.grid import Axis, checked_axis, decimal, is_number
+from madmatch.scan.results import OWN_COLUMNS
+from madmatch.syntax.grammar import is_name
 from madmatch.syntax.source import decode
 
 _TFS = re.compile(r"^\s*\$\s*%", re.MULTILINE)  # its line of types
 _COMMENTS = ("#", "!")
 _DELIMITERS = ";\t,|"  # the comma comes late, since with the others it is a decimal mark
 _UNIT = re.compile(r"\[.*\]|\(.*\)|-|\w+/\w+.*")
+_BARE_UNIT = re.compile(
+    r"(?:[numkMGT]?(?:m|rad|s|eV|V|T|Tm|A|Hz)|cm|[Dd]eg(?:rees?)?|(?:[Mm]et(?:er|re)|[Rr]adian)s?"
+    r"|[kmgt]ev|turns?|sigma|pi|none|a\.u\.)\d?|"
+)
+_UNIT_AFTER_NAME = re.compile(r"(?<=\w)\s*(?:\[.*\]|\(.*\))$")
+# In a scan's own table, these follow the scanned names.
+_RESULTS = re.compile(r"\bstatus([,;\t ]) *tar\1 *ncall\b", re.IGNORECASE)
 _PERHAPS_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
 
@@ -34,21 +44,43 @@ def read_points(name: str, folder: Path, warn: Callable[[Message], None]) -> Axi
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise DeckError(f"'{name}' is a workbook or an archive", hint="save the points as CSV")
     text = decode(data).replace("\N{MINUS SIGN}", "-")
+    is_of_scan = _RESULTS.search(text) is not None
     if _TFS.search(text):
         table = tfs.parse(text, name, None)
         numbers, labels = table.numbers, list(table.texts)
+        if is_of_scan:
+            scanned = _before_results(table.columns)
+            numbers, labels = {key: numbers[key] for key in scanned if key in numbers}, []
     else:
         numbers, labels = _csv_columns(text, name)
     if not any(numbers.values()):
-        raise DeckError(f"'{name}' has no column of numbers")
+        raise DeckError(f"'{name}' has no {'scanned name' if is_of_scan else 'column of numbers'}")
+    if is_of_scan:
+        numbers = _as_scanned(numbers, has_starts=bool(re.search(r"(?i)\bfound\W+run\b", text)))
     for label in labels:
         warn(Message("warning", f"the column '{label}' of '{name}' is text, and is left out"))
     return checked_axis(numbers)
 
 
+def _before_results(names: list[str]) -> list[str]:
+    return list(takewhile(lambda name: name.lower() != "status", names))
+
+
+def _as_scanned(columns: dict[str, list[float]], has_starts: bool) -> dict[str, list[float]]:
+    """A scan's table renames what it needs for itself, and repeats a point for each solution."""
+    renamed = {f"{name}_2": name for name in OWN_COLUMNS}
+    points = list(zip(*columns.values(), strict=True))
+    if has_starts:
+        points = list(dict.fromkeys(points))
+    return {renamed.get(key, key): [each[i] for each in points] for i, key in enumerate(columns)}
+
+
 def _csv_columns(text: str, file: str) -> tuple[dict[str, list[float]], list[str]]:
     """Those of numbers, and the names of the others."""
     header, *rows = _header_and_rows(text, file)
+    if _RESULTS.search(text):
+        width = len(_before_results(header.cells))
+        header, *rows = (_Row(line, cells[:width]) for line, cells in (header, *rows))
     for row in rows:
         if any(row.cells[len(header.cells) :]):
             raise DeckError(
@@ -78,7 +110,7 @@ def _csv_columns(text: str, file: str) -> tuple[dict[str, list[float]], list[str
 
 
 def _header_and_rows(text: str, file: str) -> list[_Row]:
-    """A title may stand above the names, and a line of units, such as `[m]`, below them."""
+    """A title may stand above the names, and a line of units, such as `[m]` or `m`, below them."""
     rows = _rows(text, file)
     first = next((i for i, row in enumerate(rows) if _holds_numbers(row, rows[-1])), None)
     if first is None:
@@ -86,24 +118,36 @@ def _header_and_rows(text: str, file: str) -> list[_Row]:
     above = [row for row in rows[:first] if not _is_comment(row)] or rows[:first][-1:]
     if not above:
         raise DeckError(f"'{file}' needs the names of the variables in a line above the numbers")
-    line, (leading, *others) = above[-1 - (len(above) > 1 and _holds_units(above[-1]))]
+    line, (leading, *others) = above[-1 - (len(above) > 1 and _holds_units(*above[-2:]))]
     # NumPy writes the names as a comment.
     names = [leading.lstrip("#! ")] * (leading not in _COMMENTS) + others
+    names = [_UNIT_AFTER_NAME.sub("", name) for name in names]
     return [_Row(line, names), *(row for row in rows[first:] if not _is_comment(row))]
 
 
 def _rows(text: str, file: str) -> list[_Row]:
-    """Those that are not blank. The last shows what separates the cells."""
+    """Those that are not blank."""
     lines = [line.strip(" ") for line in text.split("\n")]
-    filled = [line for line in lines if line.strip() and not line.startswith(_COMMENTS)]
-    last = re.sub(r'"[^"]*"', "", filled[-1]) if filled else ""
-    delimiter = next((mark for mark in _DELIMITERS if mark in last), " ")
+    results = _RESULTS.search(text)  # whose errors may hold any mark
+    delimiter = results[1] if results else _delimiter([line for line in lines if line.strip()])
     reader = csv.reader(io.StringIO("\n".join(lines)), delimiter=delimiter, skipinitialspace=True)
     try:
         rows = [_Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
     except csv.Error as error:
         raise DeckError(f"{file}:{reader.line_num}: this is not CSV: {error}") from None
     return [row for row in rows if any(row.cells)]
+
+
+def _delimiter(lines: list[str]) -> str:
+    """The last row shows it. A comma is a decimal mark if there is none between the names."""
+    filled = [line for line in lines if not line.startswith(_COMMENTS)]
+    last = re.sub(r'"[^"]*"', "", filled[-1]) if filled else ""
+    mark = next((mark for mark in _DELIMITERS if mark in last), " ")
+    if mark == "," and all(map(_is_number, last.split())):
+        for candidates in (filled, lines):
+            if worded := [line for line in candidates if not all(map(_is_number, line.split()))]:
+                return "," if "," in worded[-1] else " "
+    return mark
 
 
 def _is_comment(row: _Row) -> bool:
@@ -114,8 +158,15 @@ def _is_number(cell: str) -> bool:
     return is_number(cell.replace(",", "."))
 
 
-def _holds_units(row: _Row) -> bool:
-    return any(_UNIT.fullmatch(cell) for cell in row.cells)
+def _holds_units(above: _Row, row: _Row) -> bool:
+    """Rather than the names, below a title."""
+    if any(_UNIT.fullmatch(cell) for cell in row.cells):
+        return True
+    names = [cell.lower() for cell in above.cells if cell]
+    if len(names) < sum(map(bool, row.cells)) or not all(map(is_name, names)):
+        return False
+    cells = [_UNIT_AFTER_NAME.sub("", cell) for cell in row.cells]
+    return all(_BARE_UNIT.fullmatch(cell) or not is_name(cell.lower()) for cell in cells)
 
 
 def _holds_numbers(row: _Row, last: _Row) -> bool:
