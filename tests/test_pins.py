@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 
 import pexpect
 import pytest
@@ -120,7 +121,8 @@ def test_a_check_takes_pins_as_set_and_finds_a_misspelt_one(tmp_path, capsys):
     deck.write_text("z = beta;")
     assert main([str(deck), "--check", "--strict", "-D", "beta=1"]) == 0
     assert main([str(deck), "--check", "-D", "betta=1"]) == 1
-    assert "did you mean 'beta'?" in capsys.readouterr().out
+    shown = capsys.readouterr().out
+    assert ("did you mean 'beta'?" in shown, shown.endswith("A run will fail.\n")) == (True, True)
 
 
 @pytest.mark.parametrize(
@@ -153,3 +155,50 @@ def test_a_pin_holds_at_the_prompt(tmp_path):
     prompt.expect(r"= +(\d+) ;")
     assert prompt.match[1] == b"42"
     prompt.close()
+
+
+@pytest.mark.parametrize(
+    "loop",
+    [
+        "while (i < 3) { i = i + 1; }",
+        "while (i < 3) { i = 5; }",
+        "while (i < last + 3) { j = i + 1; i = j; n = n + 1; }",
+        "while (i < 3) { exec, step; }",
+        "while (twice < 6) { i = i + 1; }",
+        "while (copy < 3) { i = i + 1; copy = i; }",
+        "while (done == 0) { i = i + 1; if (i > 3) { done = 1; } }",
+        "while (i < 3) { i = i + 1; n = n + 1; if (n == 2) { y = 1; } }",
+        "while (i < 3) { j = 0; while (j < 2) { j = j + 1; } i = i + 1; }",
+        "while (x < 3) { i = i + 1; match, use_macro; vary, name=x; constraint, expr = x = i; lmdif; endmatch; }",
+        "while (q->k1 < 3) { i = i + 1; }",
+        "while (table(t, i, 1) < 3) { i = i + 1; fill, table=t, row=1; }",
+        "while (i < 3) { setvars_const, table=t, const=4; }",
+        "while (i < 3) { i = i + 1; match, use_macro; vary, name=x; constraint, expr = x^2 = i; lmdif; endmatch; }",
+    ],
+)
+def test_a_loop_that_a_pin_keeps_from_ending_is_an_error(madmatch, loop):
+    deck = "i = 0; twice := 2*i; q: quadrupole, k1:=i; step: macro = { i = i + 1; };"
+    deck += f"create, table=t, column=i; fill, table=t;\n{loop}"
+    status, errors, _ = madmatch(deck, "-D", "i=1")
+    assert status == 1
+    assert re.search("deck.madx:2:1: error: this loop .*: 'i' is pinned", errors)
+
+
+@pytest.mark.parametrize(
+    "loop",
+    [
+        "while (n < 300) { k = k*2; n = n + 1; }",
+        "while (k < 9 && n < 300) { k = k*2; n = n + 1; }",
+        "while (done == 0) { k = k*2; n = n + 1; if (n == 300) { done = 1; } if (k > 9) { done = 1; } }",
+        "while (m < k) { k = k*2; n = n + 1; m = floor(n/300); }",
+        "while (k < 9) { k = k*2; n = n + 1; if (n == 50) { stop; } }",
+        "m(c): macro = { if (c > 300*k) { done = 1; } }; while (done == 0) { k = k*2; n = n + 1; exec, m($n); }",
+        "while (ranf() > k/300) { k = k*2; }",
+        "q: quadrupole; while (q->k1 < 300*k) { k = k*2; q->k1 = q->k1 + 1; }",
+        "create, table=t, column=n; fill, table=t; while (table(t, tablelength) < 300*k) { k = k*2; fill, table=t; }",
+        "while (n < 300) { k = k*2; while (k > 9) { k = k/2; } n = n + 1; }",
+        "while (n < 300) { j = 0; while (j < k) { k = k*2; j = 1; } n = n + 1; }",
+    ],
+)
+def test_a_loop_that_ends_by_other_means_runs(madmatch, loop):
+    assert madmatch(f"y = k; {loop}", "-D", "k=1", "--strict")[:2] == (0, "")

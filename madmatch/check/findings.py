@@ -56,6 +56,8 @@ class Findings:
     def _verdict(self, deck: str) -> StyledLine:
         errors, warnings = self.count("error"), self.count("warning")
         found = f"{deck}: {_counted(errors, 'error')} and {_counted(warnings, 'warning')}."
+        if any(m.severity == "error" and not m.position for m in self._messages.values()):
+            return StyledLine(f"{found} A run will fail.", "bad")  # whichever way it goes
         if errors:
             return StyledLine(f"{found} Those statements will fail if they are reached.", "bad")
         return StyledLine(f"{found} Nothing was found that stops it.", "good")

@@ -57,7 +57,9 @@ def assign(run: Interpreter, statement: Statement, node: ast.Assignment) -> None
         if not node.deferred or "const" in qualifiers:
             # Evaluated all the same, so that later random numbers are those of an unpinned run.
             with unnoticed_by(variables.pins.values()):
-                Scope(run, statement).evaluate(node.value)
+                variables[name].set(Scope(run, statement).evaluate(node.value))
+        else:
+            variables.pins[name].ignored += 1
         return
     if name in variables.constants:
         if Scope(run, statement).evaluate(node.value) != variables[name].get():

@@ -6,27 +6,28 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 from madmatch.values.cell import Cell, Formula
-from madmatch.values.dual import Number
+from madmatch.values.dual import Number, plain
 
 
 class Pin(Cell):
     """Every way to set a variable ends at its cell, so this is where a pin holds."""
 
-    __slots__ = ("was_read",)
+    __slots__ = ("ignored", "was_read")
 
     def __init__(self, name: str, value: float) -> None:
         super().__init__(name, value)
         self.was_read = False
+        self.ignored = 0  # how many attempts there were to change it
 
     def get(self) -> Number:
         self.was_read = True
         return self.value
 
     def set(self, value: Number) -> None:
-        pass
+        self.ignored += plain(value) != self.value
 
     def define(self, formula: Formula) -> None:
-        pass
+        self.ignored += 1
 
     @contextmanager
     def raised_by(self, step: float) -> Iterator[None]:

@@ -8,6 +8,7 @@ from madmatch.commands.match_block import MatchBlock, Matches
 from madmatch.errors import DeckError, Message
 from madmatch.matching.result import Result
 from madmatch.runtime.interpreter import Interpreter
+from madmatch.scan.endless import LoopWatch
 
 
 class VariedPin(DeckError):
@@ -33,6 +34,8 @@ def pin(run: Interpreter, pins: Mapping[str, float]) -> None:
     for name, value in pins.items():
         run.variables.pin(name, value)
     run.state(Matches).watchers.append(_Guard())
+    if pins and run.on_compile is None:  # a check has its own use for it, and runs no loop for ever
+        run.on_compile = LoopWatch(run)
 
 
 def pins_read(run: Interpreter) -> list[str]:
