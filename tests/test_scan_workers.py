@@ -1,6 +1,7 @@
 """Scans from the command line, in local processes and on a real Dask cluster on loopback."""
 
 import os
+import re
 import signal
 import socket
 import subprocess
@@ -165,6 +166,17 @@ def test_a_terminal_gets_a_progress_bar(folder):
     ).decode()
     assert "0/12 runs, -:--:-- left" in shown
     assert "12/12 runs, 0:00:00 left" in shown
+
+
+@pytest.mark.parametrize("columns", [40, 70])
+def test_the_progress_bar_leaves_room_for_the_echo_of_ctrl_c(folder, columns):
+    environment = os.environ | {"TERM": "xterm", "COLUMNS": str(columns)}
+    folder.deck(ROOT_OF_A + "if (a == 1) { correct; }")
+    shown = pexpect.run(
+        " ".join([*COMMAND, *ROOTS]), cwd=str(folder.path), env=environment, timeout=120
+    ).decode()
+    lines = re.sub(r"\x1b\[[\d;?]*\w", "", shown).splitlines()
+    assert max(len(f"{line}^C") for line in lines if "/12 runs" in line) < columns
 
 
 def test_a_scheduler_that_is_not_there(folder):

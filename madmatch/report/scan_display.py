@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from rich.progress import Progress
 
 _REDRAW_INTERVAL = 0.2  # seconds
+_MARGIN = 5  # columns: if the echo of Ctrl-C wrapped the line, the bar would not be erased
 _RATE_PERIOD = 6 * 3600  # seconds over which the rate is taken, since one run may take minutes
 
 
@@ -82,6 +83,8 @@ def _bar(stream: TextIO) -> Progress:
     from rich import progress
     from rich.console import Console
 
+    console = Console(file=stream)
+    console.width = max(console.width - _MARGIN, 1)
     return progress.Progress(
         progress.BarColumn(),
         progress.MofNCompleteColumn(),
@@ -89,7 +92,7 @@ def _bar(stream: TextIO) -> Progress:
         progress.TimeRemainingColumn(),
         "left",
         progress.TextColumn("{task.description}", style="red"),
-        console=Console(file=stream),
+        console=console,
         auto_refresh=False,  # which needs a thread, and a process with threads must not fork
         speed_estimate_period=_RATE_PERIOD,
         transient=True,
