@@ -26,7 +26,7 @@ def test_a_row_for_each_point_in_grid_order(folder):
     table = folder.deck("b = 0;" + ROOT_OF_A.replace("= a;", "= a + b + c;")).scan(
         grid={"A": [4, 9], "b": [0, 7]}, pins={"c": 0}, collect="twice=2*x, max(x, 3), match->ncall"
     )
-    assert list(table) == "a b status tar ncall x twice max_x match->ncall error".split()
+    assert list(table) == "a b status tar ncall shortfalls x twice max_x match->ncall error".split()
     assert (list(table["a"]), list(table["b"])) == ([4, 4, 9, 9], [0, 7, 0, 7])
     assert table["x"] == pytest.approx(np.sqrt([4, 11, 9, 16]))
     assert list(table["twice"]) == list(2 * table["x"])
@@ -179,13 +179,13 @@ def test_a_variable_with_no_range_is_warned_of(folder, capsys):
     assert (list(table["found"]), capsys.readouterr().err.count("'x' has no range")) == ([3], 1)
 
 
-def test_the_lowest_objective_is_best_and_failures_come_last(folder):
+def test_the_lowest_objective_is_best(folder):
     folder.deck("""x = 1; match, use_macro; vary, name=x, lower=-2, upper=3.5;
         objective, expr = (x^2 - 1)^2 + 0.3*x + 0*sqrt(2 - x); optimize, method=ld_slsqp; endmatch;""")
     table = folder.scan(starts=20)
     assert table["x"][:2] == pytest.approx([-1.0356, 0.9601], abs=1e-3)
     assert table["objective"][0] < table["objective"][1]
-    assert (list(table["status"][2:]), table["found"].sum()) == (["FAILURE"], 20)
+    assert (len(table["status"]), table["found"].sum()) == (2, 20)
 
 
 def test_each_point_of_a_grid_has_its_own_solutions(folder):
@@ -272,3 +272,61 @@ def test_points_as_a_program_holds_them(folder, given, values):
 def test_wrong_points_are_explained(folder, given, message):
     with pytest.raises(DeckError, match=message):
         folder.deck("y = a;").scan(**given)
+
+
+@pytest.mark.parametrize(("limit", "root"), [(1e4, 2), (1e9, 2), (1, 1e-4)])
+def test_wide_limits_do_not_merge_solutions(folder, limit, root):
+    table = folder.deck(f"""x = 1; match, use_macro; vary, name=x, lower={-limit}, upper={limit};
+        constraint, expr = (x/{root})^2 = 1; lmdif, tolerance=1e-20; endmatch;""").scan(starts=12)
+    assert sorted(table["x"]) == pytest.approx([-root, root])
+
+
+def test_a_loose_tolerance_does_not_split_a_solution_at_zero(folder):
+    deck = WAVE.format("lower=-0.4, upper=3.4").replace(", tolerance=1e-20", "")
+    assert sorted(folder.deck(deck).scan(starts=60)["x"].round(2)) == [0, 1, 2, 3]
+
+
+def test_failed_starts_come_last_and_are_neither_one_nor_solutions(folder):
+    folder.deck("""x = 1; match, use_macro; vary, name=x, lower=0, upper=1e6;
+        constraint, expr = sqrt(2 - x) = 1; lmdif; endmatch;""")
+    done = folder.madmatch("--starts", "4", "--output", "out.tfs")
+    table = folder.table()
+    assert (list(table["STATUS"]), set(table["FOUND"])) == (["FMIN"] + ["FAILURE"] * 3, {1})
+    assert "1 distinct solution\n" in done.stdout
+
+
+def test_a_start_on_a_ring_is_drawn_again_until_it_is_stable(folder, capsys):
+    deck = (
+        (EXAMPLES / "tunes.madx").read_text().replace("kqf;  vary", "kqf, lower=0, upper=2; vary")
+    )
+    table = folder.deck(deck).scan(starts=8)
+    assert "FAILURE" not in table["status"]
+    assert "unstable" not in capsys.readouterr().err
+
+
+def test_the_rejected_draws_leave_no_trace(folder, run):
+    deck = """x = 1; m: macro = { y = sqrt(2 - x); noise = ranf(); count = count + 1; };
+        match, use_macro; vary, name=x, lower=0, upper=20; use_macro, name=m;
+        constraint, expr = 0*y = 0; lmdif; endmatch;"""
+    table, alone = folder.deck(deck).scan(starts=6, collect="noise,count"), run(deck)
+    assert list(table["status"]) == ["FMIN"] * 6
+    assert (set(table["noise"]), set(table["count"])) == ({alone["noise"]}, {alone["count"]})
+
+
+def test_a_place_warns_once_whichever_plane_is_unstable(folder, capsys):
+    ring = (EXAMPLES / "tunes.madx").read_text().partition("match, sequence")[0]
+    folder.deck(ring + "twiss;").scan(grid={"kqf": [0, 0.4, 3], "kqd": [0, -0.4, -3]})
+    assert capsys.readouterr().err.count("twiss failed") == 1
+
+
+def test_an_earlier_match_that_fell_short_is_counted(folder):
+    folder.deck(ROOT_OF_A + ROOT_OF_A.replace("= a;", "= 4;"))
+    done = folder.madmatch("--scan", "a=4,100,121", "--output", "out.tfs")
+    table = folder.table()
+    assert (set(table["STATUS"]), list(table["SHORTFALLS"])) == ({"FMIN"}, [0, 1, 1])
+    assert "In 2 runs a match fell short, in 2 of them only before the last" in done.stdout
+
+
+def test_a_loop_that_a_scanned_name_makes_endless_is_a_row(folder):
+    table = folder.deck("while (b > 1) { b = b*0.9; }").scan(grid={"b": [2, 1]})
+    assert ["1:1: this loop never ends" in error for error in table["error"]] == [True, False]

@@ -106,6 +106,11 @@ def _summary(options: Options, results: Results) -> Iterator[StyledLine]:
     statuses = Counter(row.status for row in results.runs).most_common()
     counts = ", ".join(f"{count:,} {status}" for status, count in statuses)
     yield StyledLine(f"{_runs(len(results.runs))}: {counts}", "heading")
+    if short := sum(row.shortfalls > 0 for row in results.runs):
+        text = f"In {_runs(short)} a match fell short"
+        if hidden := sum(row.shortfalls > 0 and not row.fell_short for row in results.runs):
+            text += f", in {hidden:,} of them only before the last"
+        yield StyledLine(f"{text}; see the column 'shortfalls'.", "bad")
     if options.starts:
         count = results.solution_count
         yield StyledLine(f"{count:,} distinct solution{'s' * (count != 1)}")

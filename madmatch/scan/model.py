@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,6 +12,7 @@ from typing import NamedTuple
 
 from madmatch import __version__
 from madmatch.errors import DeckError
+from madmatch.matching.status import Status
 from madmatch.scan.collecting import Collected
 from madmatch.scan.grid import MOST_RUNS, Grid
 from madmatch.scan.transcript import Notice
@@ -103,11 +105,17 @@ class Row(NamedTuple):
     ncall: int = 0
     objective: float | None = None
     fell_short: bool = False  # of the last match
+    shortfalls: int = 0  # how many matches fell short
     infeasible: int = 0  # how many matches left a constraint unmet
     varied: Mapping[str, float] = {}
     spans: Mapping[str, float] = {}  # of the ranges from which the starts are drawn
     collected: Sequence[float] = ()
     read: Sequence[str] = ()  # the pinned names that had an effect
+
+    @property
+    def is_solution(self) -> bool:
+        """Its last match came to a result, however poor."""
+        return math.isfinite(self.tar) and self.status != Status.FAILURE
 
 
 class Outcome(NamedTuple):

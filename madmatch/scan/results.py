@@ -11,10 +11,11 @@ from madmatch import __version__
 from madmatch.report.scan_table import Cells, ScanTable
 from madmatch.runtime.files import Files
 from madmatch.scan.model import ERROR, Row, Scan
-from madmatch.scan.starts import Solution, distinct
+from madmatch.scan.solutions import Solution, distinct
 
 FORMAT_VERSION = 1
-_OWN_COLUMNS = ("status", "tar", "ncall", "objective", "found", "run", "error")
+OWN_COLUMNS = ("status", "tar", "ncall", "shortfalls", "objective", "found", "run", "error")
+_NEARLY_MET = 1e-6  # MAD-X's default tolerance: below this `tar`, the values are worth drawing
 
 
 class Results:
@@ -40,7 +41,7 @@ class Results:
             **({"starts": scan.starts, "seed": scan.seed} if scan.starts else {}),
             **{f"pin.{name}": value for name, value in scan.pins.items()},
         }
-        self._taken = set(_OWN_COLUMNS)
+        self._taken = set(OWN_COLUMNS)
         points = [scan.grid.point((row.number - 1) // starts) for row in self._rows]
         self._scanned = {self._free(name): [p[name] for p in points] for name in scan.grid.names}
         self._values = self._varied_and_collected()
@@ -71,7 +72,7 @@ class Results:
 
     @property
     def solution_count(self) -> int:
-        return sum(math.isfinite(row.tar) for row in self._rows)
+        return sum(row.is_solution for row in self._rows)
 
     @property
     def table(self) -> ScanTable:
@@ -81,6 +82,7 @@ class Results:
             "status": [row.status for row in rows],
             "tar": [row.tar for row in rows],
             "ncall": [row.ncall for row in rows],
+            "shortfalls": [row.shortfalls for row in rows],
             **self._values,
         }
         if self._scan.starts:
@@ -98,7 +100,18 @@ class Results:
         rows = [self._rows[index] for index in chosen]
         scanned = {key: np.array(values)[chosen] for key, values in self._scanned.items()}
         results = {key: np.array(values)[chosen] for key, values in self._values.items()}
-        if any(row.ncall for row in rows):
-            results["tar"] = np.array([row.tar for row in rows])
-        failed = np.array([row.status == ERROR or row.fell_short for row in rows])
-        draw_scan(files, name, scanned or {"solution": np.array(chosen) + 1.0}, results, failed)
+        penalties = np.array([row.tar for row in rows])
+        if any(row.ncall for row in rows) and (
+            not results or (penalties[np.isfinite(penalties)] > 0).any()
+        ):
+            results["tar"] = penalties
+        failed = np.array(list(map(_has_failed, rows)))
+        short = np.array([row.shortfalls > 0 for row in rows]) & ~failed
+        scanned = scanned or {"solution": np.array(chosen) + 1.0}
+        # The best of many starts may be on another branch at each point.
+        draw_scan(files, name, scanned, results, failed, short, joined=not self._scan.starts)
+
+
+def _has_failed(row: Row) -> bool:
+    is_far = not row.is_solution or row.tar > _NEARLY_MET
+    return row.status == ERROR or (row.fell_short and is_far)

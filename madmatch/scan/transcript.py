@@ -12,7 +12,7 @@ from madmatch.report.terminal import message_lines
 from madmatch.runtime.files import explained
 from madmatch.runtime.output import StyledLine
 
-_PARTICULARS = re.compile(r"'[^']*'|[-+.\d]+(?:e[-+]?\d+)?")
+_PARTICULARS = re.compile(r"'[^']*'|[-+.\d]+(?:e[-+]?\d+)?|\b(?:nan|inf)\b")
 _LINES_HELD = 1000
 
 
@@ -25,9 +25,12 @@ class Notice(NamedTuple):
 
     @classmethod
     def of(cls, message: Message) -> Notice:
-        gist = _PARTICULARS.sub("", message.text) if message.position else message.text
-        lines = tuple(message_lines(message))
-        return cls(f"{message.position} {gist}", lines, message.severity == "warning")
+        gist, is_warning = message.text, message.severity == "warning"
+        if message.position:
+            gist = _PARTICULARS.sub("", gist)
+            if is_warning:
+                gist = gist.partition(":")[0]  # the reason follows, such as the unstable planes
+        return cls(f"{message.position} {gist}", tuple(message_lines(message)), is_warning)
 
 
 class Transcript:

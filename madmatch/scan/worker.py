@@ -133,6 +133,7 @@ class _Run(Interpreter):
             ncall=int(last.calls),
             objective=None if last.objective is None else float(last.objective),
             fell_short=last.shortfall is not None,
+            shortfalls=sum(match.shortfall is not None for match in matches),
             infeasible=sum(bool(match.unmet) for match in matches),
             varied={v.variable.name: float(v.final) for match in matches for v in match.variables},
             spans=self._scatter.spans,
