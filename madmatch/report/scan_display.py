@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from rich.progress import Progress
 
 _REDRAW_INTERVAL = 0.2  # seconds
+_MARGIN = 5  # columns: if the echo of Ctrl-C wrapped the line, the bar would not be erased
 _RATE_PERIOD = 6 * 3600  # seconds over which the rate is taken, since one run may take minutes
 
 
@@ -30,7 +31,8 @@ class ScanDisplay:
         self._write(message_lines(message))
 
     def note(self, text: str) -> None:
-        self.tell(Message("note", text))
+        if not self._quiet:
+            self.tell(Message("note", text))
 
     def warn(self, lines: Iterable[StyledLine]) -> None:
         self._terminal.warnings += 1
@@ -51,12 +53,12 @@ class ScanDisplay:
             self._bar.start()
 
     @contextmanager
-    def progress(self, done: int, total: int, failed: int) -> Iterator[None]:
+    def progress(self, done: int, total: int) -> Iterator[None]:
         if self._quiet or not self._stream.isatty():
             yield
             return
         bar = _bar(self._stream)
-        bar.add_task(_failures(failed), total=total, completed=done)
+        bar.add_task("", total=total, completed=done)
         self._bar = bar
         try:
             with bar:
@@ -81,6 +83,8 @@ def _bar(stream: TextIO) -> Progress:
     from rich import progress
     from rich.console import Console
 
+    console = Console(file=stream)
+    console.width = max(console.width - _MARGIN, 1)
     return progress.Progress(
         progress.BarColumn(),
         progress.MofNCompleteColumn(),
@@ -88,7 +92,7 @@ def _bar(stream: TextIO) -> Progress:
         progress.TimeRemainingColumn(),
         "left",
         progress.TextColumn("{task.description}", style="red"),
-        console=Console(file=stream),
+        console=console,
         auto_refresh=False,  # which needs a thread, and a process with threads must not fork
         speed_estimate_period=_RATE_PERIOD,
         transient=True,
