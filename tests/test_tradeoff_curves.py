@@ -195,7 +195,8 @@ def test_a_closed_curve_ends_where_it_began():
 
     curve = tradeoff([-0.6, 0.1], objective=along(1), cost=along(0), stationary=50)
     assert points(curve)[-1] == pytest.approx(points(curve)[0], abs=1e-6)
-    assert "come back to its start" in curve.summary
+    assert "no further stationary point: it has come back to its start" in curve.summary
+    assert curve.table["pareto"][[0, -1]].tolist() == [1, 0]
 
 
 def test_it_turns_onto_a_crossing_branch_rather_than_follow_a_ridge():
@@ -287,7 +288,9 @@ def test_a_start_that_is_the_end_and_a_variable_without_effect():
     [
         ({"objective": sum, "gradient": np.ones_like}, "FAILURE", "runs off to infinity"),
         ({"objective": lambda x: None}, "FAILURE", "invalid at its start"),
-        ({"objective": lambda x: bowl(x) if x[0] < 2 else None}, "FAILURE", "invalid, or not smooth"),
+        ({"objective": lambda x: bowl(x) if x[0] < 2 else None}, "FAILURE", "invalid just ahead"),
+        ({"objective": lambda x: abs(x[0] - 1) + bowl(x) / 9}, "FAILURE", "have a kink"),
+        ({"objective": lambda x: 1e14 + bowl(x)}, "FAILURE", "take the large constant out"),
         ({"objective": bowl, "cost": lambda x: 1 + x @ x, "budget": 0.5}, "FAILURE", "over the budget"),
         ({"objective": bowl, "maxcall": 300}, "MAXCALL", "limit on calls"),
     ],
@@ -296,6 +299,122 @@ def test_a_curve_that_falls_short_says_why(keywords, status, words):
     curve = tradeoff([0, 0], **keywords)
     assert curve.result.status == status and words in curve.summary
     assert curve.result.ncall <= keywords.get("maxcall", math.inf)
+
+
+@pytest.mark.parametrize("start", [[0, 0], [1, 2]])
+@pytest.mark.parametrize("powers", [(4, 4), (2, 4), (6, 6)])
+@pytest.mark.parametrize("exact", [True, False])
+def test_a_cost_with_no_curvature_at_its_minimum(start, powers, exact):
+    powers = np.array(powers)
+
+    def cost(x):
+        return (x**powers).sum()
+
+    def slope(x):
+        return powers * x ** (powers - 1)
+
+    gradients = {"gradient": lambda x: 2 * (x - TARGET), "cost_gradient": slope} if exact else {}
+    curve = tradeoff(start, objective=bowl, cost=cost, budget=1, **gradients)
+    rows = points(curve)
+    assert (curve.result.status, cost(curve.result.x)) == ("BUDGET", pytest.approx(1))
+    assert rows[[0, -1]] == pytest.approx(np.array([[0, 0], TARGET]), abs=1e-3)
+    mu = curve.table["mu"][:-1, None]
+    # The corrector may stop 1e-6 of a unit short, which a sixth power's slope magnifies.
+    blur = 1e-6 if powers.max() == 6 and not exact else 1e-7
+    assert slope(rows[:-1]) == pytest.approx(mu * 2 * (rows[:-1] - TARGET), rel=1e-5, abs=blur)
+    assert curve.table["pareto"].all()
+
+
+def test_a_flat_cost_on_limits_and_with_nothing_to_spend():
+    keywords = {"objective": bowl, "cost": lambda x: (x**4).sum()}
+    limited = tradeoff([Variable("x", 0, max=1), Variable("y", 0, min=0)], **keywords).result
+    assert (limited.status, limited.x.tolist()) == ("XTOL", [1, 0])
+    thrifty = tradeoff([0, 0], budget=0, **keywords).result
+    assert (thrifty.status, thrifty.x.tolist()) == ("BUDGET", [0, 0])
+
+
+def test_a_cost_that_is_flat_within_a_tolerance_is_not_taken_for_a_constant():
+    curve = tradeoff(
+        [0, 0], objective=bowl, cost=lambda x: (np.maximum(abs(x) - 0.5, 0) ** 4).sum()
+    )
+    assert (curve.result.status, curve.result.x) == ("XTOL", pytest.approx(TARGET))
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda d: (d**4).sum(),
+        lambda d: (d**6).sum(),
+        lambda d: (d[0] + d[1]) ** 2 + (d[0] - d[1]) ** 4,
+    ],
+)
+def test_an_objective_with_no_curvature_at_its_minimum(function):
+    curve = tradeoff([0, 0], objective=lambda x: function(x - [1, 2]))
+    assert (curve.result.status, list(curve.stationary.values())) == ("XTOL", ["minimum"])
+    assert curve.result.x == pytest.approx([1, 2], abs=1e-3) and curve.table["pareto"].all()
+
+
+@pytest.mark.parametrize("constant", [1e6, 1e7, 1e8, -1e9])
+@pytest.mark.parametrize(
+    ("function", "end"),
+    [
+        (bowl, TARGET),
+        (lambda x: -np.cos(x - [0.5, 1]).sum(), [0.5, 1]),
+        (lambda x: 10 * (x[0] - 1) ** 2 - math.cos(x[1] - 1), [1, 1]),
+        (lambda x: (1 - x[0]) ** 2 + 10 * (x[1] - x[0] ** 2) ** 2, [1, 1]),
+    ],
+)
+def test_a_large_constant_in_the_objective(constant, function, end):
+    result = tradeoff([0, 0], objective=lambda x: constant + function(x)).result
+    assert (result.status, result.x) == ("XTOL", pytest.approx(end, abs=1e-4))
+
+
+def test_a_large_constant_in_the_cost():
+    curve = tradeoff([1, 1], objective=bowl, cost=lambda x: 1e8 + x @ x)
+    assert points(curve)[[0, -1]] == pytest.approx(np.array([[0, 0], TARGET]), abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {},
+        {"gradient": lambda x: 2 * (x - TARGET)},
+        {"objective": lambda x: bowl(x) + 3 * (x[1] + 1) ** 2},
+        {"cost": lambda x: (x**4).sum()},
+    ],
+)
+def test_a_curve_with_no_further_stationary_point_ends_at_its_last(keywords):
+    curve = tradeoff([0, 0], **{"objective": bowl, "stationary": 3, **keywords})
+    assert curve.result.status == "XTOL" and points(curve)[-1] == pytest.approx(TARGET)
+    assert "no further stationary point" in curve.summary and "early" not in curve.summary
+
+
+@pytest.mark.parametrize(
+    ("function", "status", "words"),
+    [
+        (lambda x: np.cos(x).sum(), "FAILURE", "starts on a maximum"),
+        (lambda x: math.cos(x[0]) + x[1] ** 2, "FAILURE", "starts on a saddle"),
+        (lambda x: x @ x, "XTOL", "left at row 2"),
+    ],
+)
+def test_a_stationary_start_is_on_the_front_once(function, status, words):
+    curve = tradeoff([0, 0], objective=function)
+    assert (curve.result.status, curve.table["pareto"].sum()) == (status, 1)
+    assert words in curve.summary and "Another point" not in curve.summary
+
+
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"objective": lambda x: None if 0.5 < x[0] < 1.5 else bowl(x), "absolute": True},
+        {"objective": bowl, "cost": lambda x: 1 + x @ x, "budget": 0.5},
+        {"objective": bowl, "absolute": True, "maxcall": 100},
+    ],
+)
+def test_variables_stay_where_they_were_without_a_usable_curve(keywords):
+    curve = tradeoff([2, -1], **keywords)
+    assert (curve.result.x.tolist(), curve.result.fmin) == ([2, -1], 1)
+    assert "left where they were" in curve.summary
 
 
 def test_setters_get_the_chosen_point_and_a_function_can_stop_the_curve():
@@ -318,6 +437,7 @@ def test_setters_get_the_chosen_point_and_a_function_can_stop_the_curve():
         ({"equalities": bowl}, "either an objective or constraints"),
         ({"cost_gradient": bowl}, "gradient without its function"),
         ({"cost": bowl, "absolute": True}, "not both"),
+        ({"cost": lambda x: 1.0}, "depends on none of the variables"),
         ({"cost": "size"}, "not a function"),
         ({"cost": lambda x: x}, "gave 2 values"),
         ({"budget": 1, "goal": 1}, "not both"),

@@ -12,15 +12,19 @@ _BLANK = StyledLine("")
 
 def curve_summary(curve: Curve) -> Iterator[StyledLine]:
     yield _BLANK
-    if curve.chosen is not None:
+    if curve.rows:
         yield from _landmarks(curve)
         yield _BLANK
         count, on_front = len(curve.rows), sum(row.pareto for row in curve.rows)
+        place = "where they were" if curve.chosen is None else f"at row {curve.chosen + 1}"
         yield StyledLine(
-            f"Of {count} points, the Pareto front has {on_front}. "
-            f"The variables are left at row {curve.chosen + 1}."
+            f"Of {count} point{'s' * (count != 1)}, the Pareto front has {on_front}. "
+            f"The variables are left {place}."
         )
+    if curve.chosen is not None:
         yield from _verdict(curve, curve.rows[curve.chosen])
+    if curve.exhaustion:
+        yield StyledLine(f"The curve has no further stationary point: {curve.exhaustion}.")
     if curve.shortfall:
         yield StyledLine(f"{curve.shortfall[0].upper()}{curve.shortfall[1:]}.", "bad")
 

@@ -19,7 +19,6 @@ import numpy as np
 
 from madmatch.matching.problem import Vector
 from madmatch.matching.tradeoff.course import (
-    NOISE_MARGIN,
     Course,
     Local,
     Node,
@@ -137,7 +136,7 @@ def landed(course: Course, near: Node, guess: Vector, radius: float) -> Node | N
         noise, least = course.noise(local, hessians)[function], slope
         # A slope that remains in a flat direction shows that the curve is only resting here.
         is_noise = np.linalg.norm(step) < _BLUR and remainder < 0.99 * slope
-        is_end = is_noise or slope <= NOISE_MARGIN * noise
+        is_end = is_noise or slope <= course.negligible(local, hessians)[function]
         found = Node(place, regime, local, hessians, near.tangent, 0.0) if is_end else None
         if slope <= noise:
             break

@@ -28,8 +28,8 @@ from madmatch.matching.problem import EPSILON, Mask, Vector
 from madmatch.matching.tradeoff.probe import Function, Probe, Sample
 
 OBJECTIVE, COST = 0, 1
-NOISE_MARGIN = 1e3  # a gradient within so many times its estimated round-off is zero
 
+_NOISE_MARGIN, _LEAST_MARGIN = 1e3, 3.0  # a gradient within so many times its round-off is zero
 _HESSIAN_STEP = {False: 1e-7, True: 1e-4}  # by whether the gradients are differences themselves
 _STIFF = 1e-4  # the ratio of the least curvature to the largest
 _FLAT = {False: 1e-6, True: 1e-4}  # of the largest curvature, by the same
@@ -126,7 +126,8 @@ class Course:
 
         These are forward differences if that is accurate enough for M, and otherwise central.
         """
-        steps = _HESSIAN_STEP[self.probe.differenced] * self.probe.sizes(local.sample.point.x)
+        step = _HESSIAN_STEP[self.probe.differenced] * self.probe.coarseness ** (1 / 3)
+        steps = step * self.probe.sizes(local.sample.point.x)
         found = self._one_sided(local, regime, steps)
         if found is None or not (self.probe.differenced or is_stiff(found, regime, multiplier)):
             return found
@@ -168,6 +169,12 @@ class Course:
         from_values = self.probe.gradient_noise * levels * np.linalg.norm(1 / sizes)
         noise: Vector = from_variables + from_values
         return noise
+
+    def negligible(self, local: Local, hessians: Vector) -> Vector:
+        """The gradients that count as zero. Where digits are scarce, fewer go into a margin."""
+        margin = max(_NOISE_MARGIN / self.probe.coarseness ** (1 / 3), _LEAST_MARGIN)
+        negligible: Vector = margin * self.noise(local, hessians)
+        return negligible
 
     def flatness(self, curvatures: ArrayLike) -> float:
         """The curvature that cannot be told from none."""

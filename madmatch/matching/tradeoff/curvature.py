@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from madmatch.matching.tradeoff.course import NOISE_MARGIN, Course, Node
+from madmatch.matching.tradeoff.course import Course, Node
 from madmatch.matching.tradeoff.curve import Kind
 
 
@@ -14,7 +14,7 @@ def kind_of(course: Course, node: Node, function: int) -> Kind:
     flat = course.flatness(curvatures)
     movable = (course.lower < course.upper)[:-1]
     inwards = -(node.regime.held * node.local.gradients[function])[movable]
-    noise = NOISE_MARGIN * course.noise(node.local, node.hessians)[function]
+    noise = course.negligible(node.local, node.hessians)[function]
     if curvatures[0] >= -flat and (inwards >= -noise).all():
         return "minimum"
     return "maximum" if curvatures[-1] <= flat and (inwards <= noise).all() else "saddle"

@@ -78,9 +78,10 @@ class Curve(NamedTuple):
     names: list[str]
     request: Request
     rows: list[Row]
-    chosen: int | None  # the row at which the variables are left, if there is any
+    chosen: int | None  # the row at which the variables are left, unless they stay as they were
     status: Status
     interruption: str | None  # why it ends before the stationary points that were asked for
+    exhaustion: str | None = None  # why it has no more of them, which is no fault
 
     @property
     def is_perfect(self) -> bool | None:
@@ -92,15 +93,16 @@ class Curve(NamedTuple):
     def shortfall(self) -> str | None:
         """In what it did not do what was asked of it."""
         budget, goal = self.request.budget, self.request.goal
-        if self.chosen is None:
+        if not self.rows:
             return f"there is no curve: {self.interruption}"
-        chosen = self.rows[self.chosen]
-        if budget is not None and chosen.cost > budget:
+        if budget is not None and all(row.cost > budget for row in self.rows):
             return f"the whole curve is over the budget of {budget:g}"
         if self.interruption:
             return f"the curve ends early: {self.interruption}"
-        if self.status is Status.FAILURE:
-            return "the curve meets no minimum; a larger 'stationary' follows it further"
+        if self.status is Status.FAILURE or self.chosen is None:
+            further = "" if self.exhaustion else "; a larger 'stationary' follows it further"
+            return f"the curve meets no minimum{further}"
+        chosen = self.rows[self.chosen]
         if goal is not None and self.status is not Status.FMIN and chosen.objective > goal:
             return f"the curve does not reach the goal of {goal:g}"
         return None

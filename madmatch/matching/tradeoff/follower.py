@@ -22,9 +22,11 @@ from madmatch.matching.tradeoff.between import arc_length, interpolated, zero_be
 from madmatch.matching.tradeoff.branches import turning
 from madmatch.matching.tradeoff.corrector import corrected, landed
 from madmatch.matching.tradeoff.course import Course, Node
+from madmatch.matching.tradeoff.front import round_off
 
 MOST_POINTS = 2000
-BLOCKED = "the functions are invalid, or not smooth, just ahead"
+INVALID = "the functions are invalid just ahead"
+ROUGH = "the functions have a kink just ahead, or round-off hides their slopes"
 AMBIGUOUS = "the curve has no single direction here"
 
 # Lengths are shares of the reach: how far the curve has come from its start, and at least 1.
@@ -34,6 +36,8 @@ _CROSSING = 1e-3  # within which another branch is taken to cross this one
 _BRANCH = 2e-2  # the first step on that one
 _TOUCHING = 1e-12  # a wall
 _FARTHEST = 1e9  # the reach of a curve that has no end
+_FAR = 100.0  # times the reach of the last landing: what stops a curve out there is round-off
+_VANISHED = 1e-8  # a multiplier
 
 _TURN, _SHARPEST_TURN = 0.2, 0.45  # of the tangent in one step, in radians
 _DRIFT = 0.25  # the longest correction, as a share of the step
@@ -49,11 +53,17 @@ class Interrupted(Finished):
         self.reason = reason
 
 
+class Endless(Interrupted):
+    def __init__(self) -> None:
+        super().__init__("it runs off to infinity")
+
+
 class Follower:
     def __init__(self, course: Course, nodes: list[Node]) -> None:
         """It goes on from the last of the `nodes`, and adds to them."""
         self._course, self.nodes = course, nodes
         self._length, self._reach = _FIRST, 1.0
+        self._far = _FAR**3  # until the first landing
         self._before: Node | None = None  # the start of the last step, if that was in this regime
 
     def landings(self) -> Iterator[Node]:
@@ -63,13 +73,14 @@ class Follower:
             here = self.nodes[-1]
             self._reach = max(self._reach, course.distance(here.place, self.nodes[0].place))
             if self._reach > _FARTHEST:
-                raise Interrupted("the curve runs off to infinity")
+                raise Endless
             end = self._landing(here, _LANDING)
             if end is None or not regimes.lasts(course, here, end):
                 end = self._advance(here)
             if end is not None:
                 self.nodes.append(end)
                 self._before, self._length = None, max(self._length, 10 * _LANDING * self._reach)
+                self._far = _FAR * self._reach
                 yield end
         raise Interrupted(f"it has no end within {MOST_POINTS} points", Status.MAXCALL)
 
@@ -79,7 +90,20 @@ class Follower:
             return None
         guess, ahead = self._predicted(here, distance)[0], here.tangent * self._course.units
         guess = guess - ahead * guess[-1] / ahead[-1]
-        return landed(self._course, here, guess, _DRIFT * distance + _LOCATED * self._reach)
+        end = landed(self._course, here, guess, _DRIFT * distance + _LOCATED * self._reach)
+        function = 1 - here.regime.multiplied
+        if end and here.slopes[function] < 0:
+            rise = end.values[function] - here.values[function]
+            if rise > round_off(here.values[function]):  # misled by differences at a flat minimum
+                return self._flat_landing(here) or end
+        return end
+
+    def _flat_landing(self, here: Node) -> Node | None:
+        """Where the curvature vanishes with the slope, m is gone before the steps can close in."""
+        is_near = _distance_to_zero(here) < 10 * _LANDING * self._reach
+        if not (is_near and abs(here.multiplier) < _VANISHED * self._course.probe.coarseness):
+            return None
+        return replace(here, place=np.append(here.x, 0.0), orientation=0.0, fold=0.0)
 
     def _predicted(self, here: Node, length: float) -> tuple[Vector, Vector]:
         """The place and the Hessians."""
@@ -96,13 +120,15 @@ class Follower:
             self._enter(regimes.past_wall(self._course, here, wall))
             return None
         length = min(self._length, _LONGEST * self._reach, _APPROACH * _distance_to_zero(here))
-        length = min(length, to_wall)
+        length, calls = min(length, to_wall), self._course.probe.calls
         while (node := self._trial(here, length, wall if length == to_wall else None)) is None:
             self._length = length = length / 2
             if length < _SHORTEST * self._reach:
-                if (end := self._landing(here, _LONGEST)) is not None:
+                if end := self._landing(here, _LONGEST) or self._flat_landing(here):
                     return end
-                raise Interrupted(BLOCKED)
+                if self._course.probe.last_invalid > calls:
+                    raise Interrupted(INVALID)
+                raise Endless if self._reach > self._far else Interrupted(ROUGH)
         if node.orientation * here.orientation < 0 and self._turn(here, node):
             return None
         growth = _TURN / max(_angle(here, node), _TURN / 2)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
@@ -19,6 +19,9 @@ Level = TypeVar("Level", float, Vector)
 
 _STEP = EPSILON ** (1 / 3)  # of a central difference, relative to the variable's size
 _BENT = 1e-7  # a second difference, relative to the value, that is safely above round-off
+_GLANCE = 0.1  # of a variable's size: a step that shows how much a function changes
+_INFLATED = 30.0  # a size of so many times the value, or 1, needs a check
+_OFFSET = 100.0  # a value of so many times its change costs no digits that matter
 
 
 class Sample(NamedTuple):
@@ -85,6 +88,8 @@ class Probe(Search):
         self.rules, self.maxcall = _CurveRules(problem, self.controls, maxcall), maxcall
         self.target: float | None = None  # the value of F that the result is to be held against
         self.differenced = False  # a gradient has needed finite differences
+        self.coarseness = 1.0  # how much a large constant in F or H adds to their round-off
+        self.last_invalid = 0  # the number of the last call that gave no valid point
         self._sizes = np.ones(len(start))
         self._exact, self._exact_worked = problem.jacobian, False
 
@@ -94,6 +99,15 @@ class Probe(Search):
             return effort._replace(goal=self.target)
         return effort._replace(tolerance=self.target)
 
+    def _call(self, x: Vector) -> Point | None:
+        if (point := super()._call(x)) is None:
+            self.last_invalid = self.calls
+        return point
+
+    def fall_back(self, x: Vector, point: Point | None) -> None:
+        """Leave the variables at `x`, whose `point` is None if it is invalid."""
+        self.best, self.limits.start = point, x
+
     def sizes(self, x: Vector) -> Vector:
         """For each variable, a change that is large."""
         return np.maximum(self._sizes, np.abs(x))
@@ -101,16 +115,30 @@ class Probe(Search):
     def measure_sizes(self, point: Point) -> None:
         """A value tells nothing of a variable's scale if it is near zero. The curvature does."""
         self._sizes = np.array([self._size(point, index) for index in range(len(point.x))])
+        plain = np.maximum(np.abs(point.x), 1.0)
+        large = (self._sizes > _INFLATED * plain).tolist()
+        if any(large) and not all(self._fits(point, *each) for each in enumerate(large)):
+            self._sizes = np.minimum(self._sizes, plain)  # a constant in F has blown them up
+
+    def _fits(self, point: Point, index: int, is_large: bool) -> bool:
+        """A large size must hold far out. Beside one, no other may be too small to move F."""
+        size, level = float(self._sizes[index]), abs(self.level(point))
+        if (ends := self._stencil(point, index, _GLANCE * size)) is None:
+            return not is_large
+        slope, bend = _parabola(point, index, ends, self.level)
+        if is_large:
+            return 0.5 * level < abs(bend) * size**2 < 2 * level
+        return not 0 < abs(slope) * size + abs(bend) * size**2 < level / _OFFSET**2
 
     def _size(self, point: Point, index: int) -> float:
         """The change over which the curvature alone would double F."""
         value = abs(float(point.x[index]))
-        step, level = max(1e-4 * value, 1e-12), abs(self._level(point))
+        step, level = max(1e-4 * value, 1e-12), abs(self.level(point))
         while level and step < max(value, 1.0):
             ends = self._stencil(point, index, step)
             if ends is None:
                 break
-            _, bend = _parabola(point, index, ends, self._level)
+            _, bend = _parabola(point, index, ends, self.level)
             if abs(bend) * step**2 > _BENT * level:
                 size = math.sqrt(level / abs(bend))
                 if size < step:  # F is all but zero here, and is no measure
@@ -119,7 +147,25 @@ class Probe(Search):
             step *= 30
         return value or 1.0
 
-    def _level(self, point: Point) -> float:
+    def around(self, point: Point, share: float) -> Iterator[Point]:
+        """Valid points that share of the sizes away: along each variable, and along all at once."""
+        count = len(point.x)
+        for direction in (*np.eye(count), np.linspace(0.6, 1, count)):
+            for sign in (1, -1):
+                near = self.evaluate(point.x + sign * share * direction * self.sizes(point.x))
+                if near is not None and (near.x != point.x).any():
+                    yield near
+
+    def measure_coarseness(self, point: Point, rows: list[int]) -> None:
+        """Of these errors. Differences need longer steps where a value dwarfs its changes."""
+        values = point.errors[rows]
+        changes = [np.abs(near.errors[rows] - values) for near in self.around(point, _GLANCE)]
+        for value, change in zip(values, np.max(changes, axis=0), strict=True) if changes else ():
+            if change:
+                self.coarseness = max(self.coarseness, abs(value) * _GLANCE / change / _OFFSET)
+
+    def level(self, point: Point) -> float:
+        """F."""
         return point.f if self.problem.has_objective else point.penalty
 
     def sample(self, x: Vector) -> Sample | None:
@@ -144,13 +190,17 @@ class Probe(Search):
     @property
     def gradient_noise(self) -> float:
         """What finite differences make of round-off, relative to the value over the size."""
-        return float(EPSILON / _STEP) if self.differenced else 0.0
+        return float(EPSILON / self._step) if self.differenced else 0.0
+
+    @property
+    def _step(self) -> float:
+        return float(_STEP * self.coarseness ** (1 / 3))
 
     def _difference(self, point: Point, index: int) -> Vector | None:
         room = self.limits.upper[index] - self.limits.lower[index]
         if not room:
             return np.zeros(len(point.errors))
-        ends = self._stencil(point, index, min(_STEP * self.sizes(point.x)[index], room / 4))
+        ends = self._stencil(point, index, min(self._step * self.sizes(point.x)[index], room / 4))
         return None if ends is None else _parabola(point, index, ends, lambda p: p.errors)[0]
 
     def _stencil(self, point: Point, index: int, step: float) -> tuple[Point, Point] | None:

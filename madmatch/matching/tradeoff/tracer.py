@@ -3,33 +3,43 @@
 from __future__ import annotations
 
 import math
-from itertools import groupby
+from itertools import compress, groupby
 
 import numpy as np
 
-from madmatch.matching.status import Finished, Status
+from madmatch.matching.problem import InvalidProblem, Point, Vector
+from madmatch.matching.status import CONVERGED, Finished, Status
 from madmatch.matching.tradeoff import front, start
 from madmatch.matching.tradeoff.course import COST, OBJECTIVE, Course, Node
 from madmatch.matching.tradeoff.curvature import kind_of
 from madmatch.matching.tradeoff.curve import Curve, Request, Return, Row
-from madmatch.matching.tradeoff.follower import Follower, Interrupted
-from madmatch.matching.tradeoff.probe import Probe, penalty, row, squared_distance
+from madmatch.matching.tradeoff.follower import Endless, Follower, Interrupted
+from madmatch.matching.tradeoff.probe import Probe, Sample, penalty, row, squared_distance
 
 _SAME_POINT = 1e-6  # in scaled units
+_COARSEST = 1e9  # beyond which finite differences have too few digits for a curve
+
+
+class ConstantCost(InvalidProblem):
+    def __init__(self) -> None:
+        super().__init__("the cost depends on none of the variables", setting="cost")
 
 
 class Tracer:
-    def __init__(self, probe: Probe, request: Request) -> None:
+    def __init__(self, probe: Probe, request: Request, present: Vector | None = None) -> None:
+        """The variables are `present`, if they have moved from the probe's start."""
         if request.perfect is None and not probe.problem.has_objective:
             request = request._replace(perfect=0.0)
         self._probe, self._request = probe, request
         self._course: Course | None = None
         self._nodes: list[Node] = []
         self._stop: Finished | None = None
-        self._closed = False
+        self._exhaustion: str | None = None
+        self._present = probe.limits.start if present is None else probe.limits.clip(present)
+        self._before: Point | None = None  # at the present variables, if that is valid
 
     def run(self) -> Curve:
-        """Leaves the chosen point as the probe's best."""
+        """Leaves the chosen point as the probe's best. Raises `ConstantCost`."""
         probe, request = self._probe, self._request
         probe.target = request.threshold if request.asks_for_perfection else request.goal
         with np.errstate(all="ignore"):
@@ -44,18 +54,35 @@ class Tracer:
         course, self._nodes = self._open()
         self._course = course
         if self._nodes[-1].is_stationary(OBJECTIVE):
+            if (kind := kind_of(course, self._nodes[-1], OBJECTIVE)) != "minimum":
+                raise Interrupted(f"it starts on a {kind} of the objective, and has no direction")
             return
-        found, first = 0, self._nodes[0]
-        for node in Follower(course, self._nodes).landings():
-            found += node.is_stationary(OBJECTIVE)
-            self._closed = course.distance(node.place, first.place) < _SAME_POINT and found > 1
-            if found == self._request.stationary or self._closed:
-                return
+        found, first = [], self._nodes[0]
+        try:
+            for node in Follower(course, self._nodes).landings():
+                found += [node] * node.is_stationary(OBJECTIVE)
+                if len(found) == self._request.stationary:
+                    return
+                if len(found) > 1 and course.distance(node.place, first.place) < _SAME_POINT:
+                    self._exhaustion = "it has come back to its start"
+                    return
+        except Endless as endless:
+            if not found:
+                raise
+            self._exhaustion = endless.reason
+            self._drop_tail(found[-1])
+
+    def _drop_tail(self, last: Node) -> None:
+        """The way from there to infinity, unless it leads to a better objective."""
+        stop = self._nodes.index(last) + 1
+        if all(node.values[OBJECTIVE] >= last.values[OBJECTIVE] for node in self._nodes[stop:]):
+            del self._nodes[stop:]
 
     def _open(self) -> tuple[Course, list[Node]]:
         probe, origin = self._probe, self._request.origin
         objective = row(-1) if probe.problem.has_objective else penalty(probe.weights)
         cost = row(len(probe.weights) - 1) if origin is None else squared_distance(origin)
+        self._before = probe.evaluate(self._present)
         point = probe.evaluate(probe.limits.start)
         if point is not None and origin is not None:
             point = probe.evaluate(origin)
@@ -63,12 +90,27 @@ class Tracer:
             probe.measure_sizes(point)
         if point is None or (sample := probe.sample(point.x)) is None:
             raise Interrupted("the functions are invalid at its start")
+        if origin is None and _is_constant(probe, point, len(probe.weights) - 1):
+            raise ConstantCost
+        if probe.differenced:
+            sample = self._with_longer_steps(sample)
         if origin is None:
             try:
                 sample = start.least(probe, cost, sample)
             except Interrupted as stop:
                 raise Interrupted(f"no minimum of the cost was found; {stop.reason}") from None
         return start.opening(probe, (objective, cost), sample)
+
+    def _with_longer_steps(self, sample: Sample) -> Sample:
+        """Of the finite differences, if a large constant in F or H calls for them."""
+        probe = self._probe
+        rows = [-1] * probe.problem.has_objective
+        rows += [len(probe.weights) - 1] * (self._request.origin is None)
+        if rows:
+            probe.measure_coarseness(sample.point, rows)
+        if probe.coarseness > _COARSEST:
+            raise Interrupted("round-off hides the slopes; take the large constant out of F or H")
+        return sample if probe.coarseness == 1 else probe.sample(sample.point.x) or sample
 
     def _refine(self) -> None:
         course, request = self._course, self._request
@@ -87,17 +129,29 @@ class Tracer:
         reason = stop.reason if isinstance(stop, Interrupted) else reason
         if course is None:
             assert stop is not None
+            self._probe.fall_back(self._present, self._before)
             return Curve(names, self._request, [], None, stop.status, reason)
         flags = front.on_front(course, self._nodes)
         nodes = _distinct(self._nodes)
-        pareto = {node.x.tobytes() for node, flag in zip(self._nodes, flags, strict=True) if flag}
-        rows = [_row(course, node, node.x.tobytes() in pareto) for node in nodes]
+        pareto = _once_each(course, nodes, list(compress(self._nodes, flags)))
+        rows = [_row(course, node, node in pareto) for node in nodes]
         chosen, status = self._choice(rows)
+        if not self._is_usable(rows, chosen, status):
+            self._probe.fall_back(self._present, self._before)
+            return Curve(names, self._request, rows, None, status, reason, self._exhaustion)
         self._probe.keep(point := nodes[chosen].local.sample.point)
         if status is Status.FMIN and self._probe.problem.has_objective and not point.feasible:
             status = Status.XTOL if rows[chosen].stationary else Status.STOPPED
-        reason = "it has come back to its start" if self._closed else reason
-        return Curve(names, self._request, rows, chosen, status, reason)
+        return Curve(names, self._request, rows, chosen, status, reason, self._exhaustion)
+
+    def _is_usable(self, rows: list[Row], chosen: int, status: Status) -> bool:
+        """A curve that fails or is cut short may move the variables only to a better objective."""
+        if status in CONVERGED:
+            return True
+        best, before, budget = rows[chosen], self._before, self._request.budget
+        if len(rows) == 1 or (budget is not None and best.cost > budget):
+            return False
+        return before is None or best.objective < self._probe.level(before)
 
     def _choice(self, rows: list[Row]) -> tuple[int, Status]:
         request, target, indices = self._request, self._probe.target, range(len(rows))
@@ -131,6 +185,27 @@ class Tracer:
         if self._probe.problem.has_objective:
             self._probe.target = None  # to stay short of a perfect match was asked for
         return chosen, Status.BUDGET
+
+
+def _is_constant(probe: Probe, point: Point, index: int) -> bool:
+    """That error, far and near: a cost may well be flat within a tolerance."""
+    nearby = (near for share in (0.01, 1, 100) for near in probe.around(point, share))
+    is_tried = False
+    for near in nearby:
+        if near.errors[index] != point.errors[index]:
+            return False
+        is_tried = True
+    return is_tried
+
+
+def _once_each(course: Course, nodes: list[Node], best: list[Node]) -> list[Node]:
+    """Those of the `nodes` that stand for the `best`: one for each point, the last that is best."""
+    points = {node.x.tobytes() for node in best}
+    ranked = sorted(nodes, key=lambda node: node in best)
+    kept = [node for key, node in {n.x.tobytes(): n for n in ranked}.items() if key in points]
+    first, last = nodes[0], nodes[-1]
+    is_closed = (first.x != last.x).any() and course.distance(first.place, last.place) < _SAME_POINT
+    return [node for node in kept if not (is_closed and node is last and first in kept)]
 
 
 def _lowest(rows: list[Row], indices: list[int]) -> int:
