@@ -98,6 +98,8 @@ def test_mismatch_carries_derivatives(run, coupling):
             "match, use_macro; vary, name=a; objective, expr=a^2; tradeoff, cost=a;",
             "no minimum of the cost",
         ),
+        (f"{BOWL} tradeoff, cost = a^2 + b^2 + c;", "'c' is not set, so it is 0 in this cost"),
+        (f"{BOWL} h := a^2 + c; tradeoff, cost = h + b^2;", "'c' is not set, so it is 0"),
         (f"{BOWL} vary, name=mu; tradeoff;", "column 'mu'"),
         (f"{BOWL} constraint, expr = a = 1; tradeoff;", "disregards the constraints"),
         ("match; objective, expr=a; tradeoff;", "nothing to vary"),
@@ -109,6 +111,35 @@ def test_faults_are_located(run, text, words):
     with pytest.raises(DeckError, match=words) as caught:
         run(LINE + text, strict=True)
     assert caught.value.line == LINE.count("\n") + 1
+
+
+@pytest.mark.parametrize("cost", ["kk1^2", "h", '"kk1^2"'])
+def test_a_typo_in_a_cost_is_an_error_at_once(run, cost):
+    with pytest.raises(DeckError, match="no varied name: 'kk1' is not set") as caught:
+        run(
+            f"h := kk1^2; match; vary, name=k1; objective, expr = (k1 - 1)^2;\ntradeoff, cost={cost};"
+        )
+    assert caught.value.line == 2 and "did you mean 'k1'?" in str(caught.value)
+
+
+@pytest.mark.parametrize("attributes", ["cost = a + b", "cost = 1 + a^2 + b^2, budget=0.5"])
+def test_a_failure_keeps_what_an_earlier_method_found(run, attributes):
+    done = run(f"{BOWL} optimize; found = a; tradeoff, {attributes}; endmatch;")
+    assert (done.match.status, done["a"]) == (Status.FAILURE, done["found"])
+    assert done["a"] == pytest.approx(3)
+
+
+@pytest.mark.parametrize("cost", ["h", "lens->l"])
+def test_a_cost_of_names_that_do_not_move_is_an_error(run, cost):
+    with pytest.raises(DeckError, match="depends on no varied name") as caught:
+        run(f"lens: quadrupole, l=1; a = 1; h = a^2; {BOWL} tradeoff, cost={cost};")
+    assert "in terms of a, b" in str(caught.value)
+
+
+def test_the_channel_is_matched_at_a_quartic_cost():
+    deck = mismatched(2)
+    outcome = follow(deck, "cost = " + " + ".join(f"{name}^4" for name in NAMES))
+    assert outcome.perfect and outcome.ends_at_zero and deck.table("curve")["cost"][0] < 1e-20
 
 
 def test_no_name_is_taken_from_a_deck(run):

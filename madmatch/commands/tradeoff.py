@@ -11,7 +11,7 @@ import numpy as np
 from madmatch.commands.match import open_block
 from madmatch.commands.match_block import MatchBlock
 from madmatch.commands.stages import Condition, Goal
-from madmatch.errors import DeckError
+from madmatch.errors import DeckError, Suggestion, hint_text
 from madmatch.matching.problem import Constraint, InvalidProblem, Vector
 from madmatch.matching.search import Search
 from madmatch.matching.status import Status
@@ -19,7 +19,7 @@ from madmatch.runtime.arguments import Given
 from madmatch.runtime.declarations import Name, command
 from madmatch.runtime.interpreter import Interpreter
 from madmatch.runtime.mismatch import MATCHED
-from madmatch.runtime.scope import Deferred
+from madmatch.runtime.scope import Deferred, Scope, variable_slots
 from madmatch.runtime.tables import StoredTable
 from madmatch.syntax import ast, parser
 from madmatch.syntax.source import Position
@@ -50,6 +50,7 @@ def tradeoff(
 ) -> None:
     """Follow the [curve](tradeoff.md) from the least cost to the best objective or penalty."""
     from madmatch.matching.tradeoff.curve import Request
+    from madmatch.matching.tradeoff.tracer import ConstantCost
     from madmatch.report.tradeoff import curve_summary
 
     block = open_block(run)
@@ -64,9 +65,15 @@ def tradeoff(
         block.prepare()
         with _reading(block, cost):
             curve = _trace(block, initial, request.checked(list(block.knobs)))
+    except ConstantCost:
+        assert cost is not None
+        raise _constant(block, cost) from None
     except InvalidProblem as error:
         raise DeckError(error.text, _position(run, error.setting), error.hint) from None
 
+    # Only now, since a macro may be what sets a name.
+    for name, position, hint in _unset_names(block, cost) if cost else ():
+        run.warn(f"'{name}' is not set, so it is 0 in this cost", position, hint)
     block.curves.append(curve)
     numbers = {name: column.tolist() for name, column in curve.columns().items()}
     run.add_table(StoredTable(table, "user", numbers, {}, list(numbers)))
@@ -97,6 +104,35 @@ def _check(block: MatchBlock, table: str, has_two_costs: bool) -> None:
             "the curve is that of the objective alone, and disregards the constraints",
             hint="add them to the objective, or leave it out to trade off their penalty",
         )
+
+
+def _constant(block: MatchBlock, cost: Given) -> DeckError:
+    text = "the cost depends on no varied name"
+    for name, position, hint in _unset_names(block, cost):
+        return DeckError(f"{text}: '{name}' is not set", position, hint)
+    hint = f"write it in terms of {', '.join(block.knobs)}, or of names that follow them by :="
+    return DeckError(text, cost.position, hint)
+
+
+def _unset_names(block: MatchBlock, cost: Given) -> Iterator[tuple[str, Position, str | None]]:
+    """That the cost reads, perhaps through formulas: each with its place in it, and a hint."""
+    run, cost, seen = block.run, cost.unquoted(), set()
+    known = [cell.name for cell in run.variables.values() if not cell.unset]
+    for slot in variable_slots(cost.statement, Scope(run, cost.statement).compile(cost.phrase)):
+        waiting = [cost.statement.tokens[slot]]
+        while waiting:
+            cell = run.variables.get(name := waiting.pop())
+            if name in seen:
+                continue
+            seen.add(name)
+            if cell is None or cell.unset:
+                hint = hint_text(Suggestion(name, block.knobs)) or hint_text(
+                    Suggestion(name, known)
+                )
+                yield name, cost.statement.position(slot), hint
+            elif isinstance(formula := cell.formula, Deferred):
+                slots = variable_slots(formula.statement, formula.compile(formula.phrase))
+                waiting += [formula.statement.tokens[each] for each in slots]
 
 
 def _minimises_mismatch(block: MatchBlock) -> bool:
@@ -137,9 +173,10 @@ def _trace(block: MatchBlock, initial: Vector, request: Request) -> Curve:
     from madmatch.matching.tradeoff.tracer import Tracer
 
     probe, curves = Probe(block.problem(), initial, request.maxcall), []
+    tracer = Tracer(probe, request, block.values())
 
     def method(_: Search) -> Status:
-        curves.append(Tracer(probe, request).run())
+        curves.append(tracer.run())
         return curves[0].status
 
     block.settings = {}
