@@ -417,6 +417,13 @@ def test_variables_stay_where_they_were_without_a_usable_curve(keywords):
     assert "left where they were" in curve.summary
 
 
+def test_an_error_off_the_curve_is_passed_over_but_not_one_on_it():
+    result = tradeoff([1], objective=lambda x: x[0] - 0.3 * math.log(x[0])).result
+    assert (result.status, result.x) == ("XTOL", pytest.approx([0.3]))
+    with pytest.raises(ValueError, match=r"math domain|nonnegative"):
+        tradeoff([0, 0], objective=lambda x: bowl(x) + 0 * math.sqrt(2 - x[0]))
+
+
 def test_setters_get_the_chosen_point_and_a_function_can_stop_the_curve():
     machine = {}
 

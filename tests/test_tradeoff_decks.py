@@ -136,6 +136,11 @@ def test_a_cost_of_names_that_do_not_move_is_an_error(run, cost):
     assert "in terms of a, b" in str(caught.value)
 
 
+def test_a_typo_in_the_cost_of_the_channel_is_not_hidden_by_its_optics():
+    with pytest.raises(DeckError, match="no varied name: 'kk1' is not set"):
+        follow(mismatched(2), "cost=kk1^2")
+
+
 def test_the_channel_is_matched_at_a_quartic_cost():
     deck = mismatched(2)
     outcome = follow(deck, "cost = " + " + ".join(f"{name}^4" for name in NAMES))

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
+from madmatch.errors import DeckError
 from madmatch.matching.problem import EPSILON, Mask, Point, Problem, Vector
 from madmatch.matching.result import Effort
 from madmatch.matching.rules import Rules
@@ -90,7 +92,7 @@ class Probe(Search):
         self.differenced = False  # a gradient has needed finite differences
         self.coarseness = 1.0  # how much a large constant in F or H adds to their round-off
         self.last_invalid = 0  # the number of the last call that gave no valid point
-        self._sizes = np.ones(len(start))
+        self._sizes, self._is_scouting = np.ones(len(start)), False
         self._exact, self._exact_worked = problem.jacobian, False
 
     def effort(self, status: Status, earlier: Effort) -> Effort:
@@ -103,6 +105,23 @@ class Probe(Search):
         if (point := super()._call(x)) is None:
             self.last_invalid = self.calls
         return point
+
+    def _point(self, x: Vector) -> Point | None:
+        try:
+            return super()._point(x)
+        except (ArithmeticError, ValueError, DeckError):
+            if self._is_scouting:
+                return None
+            raise
+
+    @contextmanager
+    def scouting(self) -> Iterator[None]:
+        """Off the curve, where nobody asked for a value, an error only makes a point invalid."""
+        self._is_scouting = True
+        try:
+            yield
+        finally:
+            self._is_scouting = False
 
     def fall_back(self, x: Vector, point: Point | None) -> None:
         """Leave the variables at `x`, whose `point` is None if it is invalid."""
@@ -123,7 +142,9 @@ class Probe(Search):
     def _fits(self, point: Point, index: int, is_large: bool) -> bool:
         """A large size must hold far out. Beside one, no other may be too small to move F."""
         size, level = float(self._sizes[index]), abs(self.level(point))
-        if (ends := self._stencil(point, index, _GLANCE * size)) is None:
+        with self.scouting():
+            ends = self._stencil(point, index, _GLANCE * size)
+        if ends is None:
             return not is_large
         slope, bend = _parabola(point, index, ends, self.level)
         if is_large:
@@ -152,7 +173,8 @@ class Probe(Search):
         count = len(point.x)
         for direction in (*np.eye(count), np.linspace(0.6, 1, count)):
             for sign in (1, -1):
-                near = self.evaluate(point.x + sign * share * direction * self.sizes(point.x))
+                with self.scouting():
+                    near = self.evaluate(point.x + sign * share * direction * self.sizes(point.x))
                 if near is not None and (near.x != point.x).any():
                     yield near
 

@@ -149,7 +149,9 @@ def _ratio_ahead(
     """The weight of F that balances the cost's true slope, so far against that direction."""
     step = length * direction / np.linalg.norm(direction) * course.units[:-1]
     for share in (1, 0.3, 0.1, 0.03):
-        if there := course.local(local.sample.point.x - share * step, regime):
+        with course.probe.scouting():
+            there = course.local(local.sample.point.x - share * step, regime)
+        if there:
             slope = np.linalg.norm(local.gradients[OBJECTIVE])
             return float(np.linalg.norm(there.gradients[COST]) / slope)
     return 0.0
