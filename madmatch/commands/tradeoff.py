@@ -19,8 +19,9 @@ from madmatch.runtime.arguments import Given
 from madmatch.runtime.declarations import Name, command
 from madmatch.runtime.interpreter import Interpreter
 from madmatch.runtime.mismatch import MATCHED
-from madmatch.runtime.scope import Deferred, Scope, variable_slots
+from madmatch.runtime.scope import Deferred
 from madmatch.runtime.tables import StoredTable
+from madmatch.runtime.traps import set_names, unset_names
 from madmatch.syntax import ast, parser
 from madmatch.syntax.source import Position
 from madmatch.values.cell import Cell
@@ -116,23 +117,10 @@ def _constant(block: MatchBlock, cost: Given) -> DeckError:
 
 def _unset_names(block: MatchBlock, cost: Given) -> Iterator[tuple[str, Position, str | None]]:
     """That the cost reads, perhaps through formulas: each with its place in it, and a hint."""
-    run, cost, seen = block.run, cost.unquoted(), set()
-    known = [cell.name for cell in run.variables.values() if not cell.unset]
-    for slot in variable_slots(cost.statement, Scope(run, cost.statement).compile(cost.phrase)):
-        waiting = [cost.statement.tokens[slot]]
-        while waiting:
-            cell = run.variables.get(name := waiting.pop())
-            if name in seen:
-                continue
-            seen.add(name)
-            if cell is None or cell.unset:
-                hint = hint_text(Suggestion(name, block.knobs)) or hint_text(
-                    Suggestion(name, known)
-                )
-                yield name, cost.statement.position(slot), hint
-            elif isinstance(formula := cell.formula, Deferred):
-                slots = variable_slots(formula.statement, formula.compile(formula.phrase))
-                waiting += [formula.statement.tokens[each] for each in slots]
+    run, cost = block.run, cost.unquoted()
+    for name, position in unset_names(run, cost.statement, cost.phrase, through_formulas=True):
+        hints = (hint_text(Suggestion(name, known)) for known in (block.knobs, set_names(run)))
+        yield name, position, next(filter(None, hints), None)
 
 
 def _minimises_mismatch(block: MatchBlock) -> bool:
@@ -173,6 +161,7 @@ def _trace(block: MatchBlock, initial: Vector, request: Request) -> Curve:
     from madmatch.matching.tradeoff.tracer import Tracer
 
     probe, curves = Probe(block.problem(), initial, request.maxcall), []
+    probe.faults += (DeckError,)
     tracer = Tracer(probe, request, block.values())
 
     def method(_: Search) -> Status:

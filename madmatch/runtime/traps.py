@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from itertools import islice
 from typing import TYPE_CHECKING
 
@@ -9,6 +10,7 @@ from madmatch.errors import Suggestion
 from madmatch.runtime.scope import Deferred, Scope, variable_slots
 from madmatch.syntax import ast
 from madmatch.syntax.reader import Statement
+from madmatch.syntax.source import Position
 
 if TYPE_CHECKING:
     from madmatch.runtime.interpreter import Interpreter
@@ -63,6 +65,19 @@ def warn_if_frozen(run: Interpreter, name: str) -> None:
 def warn_of_unset_target(
     run: Interpreter, statement: Statement, phrase: ast.Phrase, through_formulas: bool = False
 ) -> None:
+    for name, position in unset_names(run, statement, phrase, through_formulas):
+        text = f"'{name}' is not set, so it is 0 in this constraint"
+        run.warn(text, position, Suggestion(name, set_names(run)))
+
+
+def set_names(run: Interpreter) -> Iterator[str]:
+    return (cell.name for cell in run.variables.values() if not cell.unset)
+
+
+def unset_names(
+    run: Interpreter, statement: Statement, phrase: ast.Phrase, through_formulas: bool
+) -> Iterator[tuple[str, Position]]:
+    """Each with the place in the phrase that leads to it."""
     seen: set[str] = set()
     for slot in variable_slots(statement, Scope(run, statement).compile(phrase)):
         waiting = [statement.tokens[slot]]
@@ -72,9 +87,7 @@ def warn_of_unset_target(
                 continue
             seen.add(name)
             if cell is None or cell.unset:
-                known = (each.name for each in run.variables.values() if not each.unset)
-                text = f"'{name}' is not set, so it is 0 in this constraint"
-                run.warn(text, statement.position(slot), Suggestion(name, known))
+                yield name, statement.position(slot)
             elif through_formulas and isinstance(formula := cell.formula, Deferred):
                 slots = variable_slots(formula.statement, formula.compile(formula.phrase))
                 waiting += [formula.statement.tokens[each] for each in slots]

@@ -9,7 +9,6 @@ from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
-from madmatch.errors import DeckError
 from madmatch.matching.problem import EPSILON, Mask, Point, Problem, Vector
 from madmatch.matching.result import Effort
 from madmatch.matching.rules import Rules
@@ -83,6 +82,8 @@ class _CurveRules(Rules):
 class Probe(Search):
     """A search that is after a curve, and needs more accurate derivatives than one for a point."""
 
+    faults: tuple[type[Exception], ...] = (ArithmeticError, ValueError)  # of the problem's own
+
     def __init__(
         self, problem: Problem, start: Vector, maxcall: int, controls: Controls | None = None
     ) -> None:
@@ -109,7 +110,7 @@ class Probe(Search):
     def _point(self, x: Vector) -> Point | None:
         try:
             return super()._point(x)
-        except (ArithmeticError, ValueError, DeckError):
+        except self.faults:
             if self._is_scouting:
                 return None
             raise
