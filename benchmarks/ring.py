@@ -92,6 +92,7 @@ constraint, expr = table(summ, dq2) = 2; {_SOLVE}""",
 def repeated_matches(count: int) -> str:
     return f"""option, -twiss_print;
 savebeta, label=left, place=bpm.0; savebeta, label=right, place=bpm.10; twiss;
+n = 0;
 while (n < {count}) {{
   match, beta0=left, range=bpm.0/bpm.10; {_vary(["trim2", "trim3"])}
   constraint, range=bpm.10, mux=right->mux + 0.002*sin(n), muy=right->muy;

@@ -1,11 +1,14 @@
 """Looking into a match, steering it, taking it back, and keeping what it found."""
 
+import gc
+import weakref
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 from madmatch.commands import finished_matches
+from madmatch.commands.match import latest_block
 from madmatch.errors import DeckError
 from madmatch.matching.status import Status
 
@@ -209,3 +212,16 @@ def test_madx_reads_saved_strengths_to_the_last_bit(pair):
     assert pair.ours["kqf"] != 0.4
     for name in ("scale", "kqf", "got"):
         assert pair.madx.globals[name] == pair.ours[name]
+
+
+@pytest.mark.parametrize("method", ["jacobian", "lmdif", "optimize"])
+def test_a_match_that_can_no_longer_be_undone_is_freed_without_the_collector(run, method):
+    deck = f"match; vary, name=kqf; global, q1=2.3; {method}; endmatch;"
+    gc.disable()
+    try:
+        done = run(RING + deck)
+        block = weakref.ref(latest_block(done.interpreter))
+        done.more(deck * 10)
+        assert block() is None
+    finally:
+        gc.enable()

@@ -18,7 +18,7 @@ from madmatch.matching.diagnosis import diagnose, diagnose_invalid, needs_jacobi
 from madmatch.matching.history import Step
 from madmatch.matching.problem import Mask, Point, Vector
 from madmatch.matching.result import Effort, Result
-from madmatch.matching.search import Search
+from madmatch.matching.search import Ending, Search
 from madmatch.matching.settings import Controls, Settings, under
 from madmatch.matching.status import CONVERGED, Status
 from madmatch.report.live import LiveLine
@@ -67,7 +67,7 @@ class MatchBlock(MatchModel):
         self._controls = Controls({})
         self._withheld: dict[str, float] = {}  # the best point of a method with `reset`
         self._seconds = 0.0  # at work, which leaves out the time at the prompt
-        self._search: Search | None = None  # the last, while the block is as that saw it
+        self._ending: Ending | None = None  # of the last method, until something changes
         self.changes, self.record_before = Changes(run), dict(run.last_match)
         self.tables_before: dict[str, Table] | None = {
             name: run.tables[name] for name in ("twiss", "summ") if name in run.tables
@@ -146,7 +146,9 @@ class MatchBlock(MatchModel):
             if live is not None:
                 live.close()
             self._seconds += time.perf_counter() - started
-            self._search, best = search, search.best
+            # A cycle would keep this block and its tables alive until a full collection.
+            search.on_best = search.on_call = None
+            self._ending, best = search.ending(), search.best
             self._set(search.limits.start if best is None else best.x)
             self.acts = search.acts
             self._effort = search.effort(status, self._effort)
@@ -170,7 +172,7 @@ class MatchBlock(MatchModel):
 
     def outdate(self) -> None:
         """The block has changed, so why the last method stopped no longer tells anything."""
-        self._search = self.acts = None
+        self._ending = self.acts = None
         self._effort = self._effort._replace(
             status=Status.STOPPED, last_step=0.0, passed_over=None, marks=None, reset=False
         )
@@ -211,9 +213,9 @@ class MatchBlock(MatchModel):
         if self.acts is not None and self.acts.shape != (len(sides.values), len(finals)):
             self.acts = None
         result = Result.of(problem, self._effort, ends, pairs, objective, 0.0)
-        if self._search is not None and not self._search.has_ended_at(result):
-            self._search = None
-        if self._search is None and self.has_run and result.shortfall and result.status.code > 0:
+        if self._ending is not None and not self._ending.describes(result):
+            self._ending = None
+        if self._ending is None and self.has_run and result.shortfall and result.status.code > 0:
             # The deck went on after the last method, whose reason for stopping is out of date.
             return result._replace(status=Status.STOPPED)
         return result
@@ -221,7 +223,7 @@ class MatchBlock(MatchModel):
     def _diagnosed(self, result: Result) -> Result:
         if result.penalty == math.inf:
             return result._replace(diagnosis=diagnose_invalid(result, self.failure))
-        jacobian = None if self._search is None else self._search.known_jacobian()
+        jacobian = None if self._ending is None else self._ending.jacobian
         if jacobian is None and self.has_run and needs_jacobian(result):
             jacobian = self._jacobian_for(result)
         return result._replace(diagnosis=diagnose(result, jacobian))

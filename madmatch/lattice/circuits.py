@@ -170,7 +170,7 @@ class Circuits:
             elif len(varied):
                 which = np.full(slots.shape, -1)
                 which[parameter, varied] = np.arange(len(varied))
-                by_row = which[np.unique(parameter)][:, design]
+                by_row = which[sorted(set(parameter.tolist()))][:, design]
                 touched = np.nonzero(by_row >= 0)
                 gradient = gradients[dual[parameter, varied]]
                 perturbations.append(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -29,6 +29,24 @@ class Observer(Protocol):
         """After every call. An invalid one has no `point`."""
 
     def differentiated(self, search: Search, point: Point, matrix: Vector) -> None: ...
+
+
+class Ending(NamedTuple):
+    """Where a search has left its problem."""
+
+    x: list[float]
+    constraints: int  # that have a weight
+    penalty: float
+    jacobian: Vector | None
+
+    def describes(self, result: Result) -> bool:
+        """Whether nothing has changed since."""
+        counted = sum(bool(row.constraint.weight) for row in result.constraints)
+        return (
+            self.x == [row.final for row in result.variables]
+            and self.constraints == counted
+            and math.isclose(result.penalty, self.penalty, rel_tol=_NEAR - 1, abs_tol=_NOISE)
+        )
 
 
 class Search:
@@ -205,13 +223,9 @@ class Search:
         """Of the residuals."""
         return self.derivatives(point)[: len(self.weights)]
 
-    def has_ended_at(self, result: Result) -> bool:
-        """Whether the result is that of this problem at its best point, and nothing has changed."""
-        best, finals = self.best, [row.final for row in result.variables]
-        counted = sum(bool(row.constraint.weight) for row in result.constraints)
-        if best is None or counted != np.count_nonzero(self.weights) or best.x.tolist() != finals:
-            return False
-        return math.isclose(result.penalty, best.penalty, rel_tol=_NEAR - 1, abs_tol=_NOISE)
+    def ending(self) -> Ending | None:
+        best, counted = self.best, int(np.count_nonzero(self.weights))
+        return best and Ending(best.x.tolist(), counted, best.penalty, self.known_jacobian())
 
     def known_jacobian(self) -> Vector | None:
         """Of the weighted values, if it was taken near enough to the best point to explain it."""
