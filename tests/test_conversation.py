@@ -74,6 +74,7 @@ def state(done):
             "rollback, step=1",
             "endmatch",
         ],
+        [OPEN, "vary, name=a, lower=1;", "tradeoff, cost=none^2;"],
         [OPEN + "optimize, method=LN_NELDERMEAD, maxtime=0.02;", "endmatch"],
     ],
 )

@@ -145,6 +145,11 @@ def test_a_change_after_the_last_method_outdates_its_status(run):
     assert (result.status, result.diagnosis) == ("STOPPED", ("The penalty comes from q1 (100%).",))
 
 
+def test_a_constraint_without_weight_may_follow_the_method(run):
+    block = "vary, name=a, upper=2; constraint, expr = a = 3; lmdif;"
+    assert "A limit holds a" in diagnosis(run, block, "constraint, weight=0, expr = b = 1")
+
+
 def test_an_objective_with_an_unmet_constraint_has_no_idle_variable(run):
     done = run("""a = 1; match; vary, name=a, upper=1.5; constraint, expr = a = 2;
         objective, expr = a^2; optimize; endmatch;""")

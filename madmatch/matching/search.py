@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from madmatch.matching.derivatives import Derivatives
 from madmatch.matching.limits import Limits
-from madmatch.matching.problem import RUNAWAY, Marks, Mask, Point, Problem, Vector
+from madmatch.matching.problem import RUNAWAY, Constraint, Marks, Mask, Point, Problem, Vector
 from madmatch.matching.result import Effort, Result
 from madmatch.matching.rules import GeneralRules, Rules
 from madmatch.matching.settings import Controls, Settings
@@ -35,16 +35,16 @@ class Ending(NamedTuple):
     """Where a search has left its problem."""
 
     x: list[float]
-    constraints: int  # that have a weight
+    constraints: Sequence[Constraint]
     penalty: float
     jacobian: Vector | None
 
     def describes(self, result: Result) -> bool:
         """Whether nothing has changed since."""
-        counted = sum(bool(row.constraint.weight) for row in result.constraints)
+        now = [row.constraint for row in result.constraints]
         return (
             self.x == [row.final for row in result.variables]
-            and self.constraints == counted
+            and list(self.constraints[: len(now)]) == now  # a trade-off's cost follows them
             and math.isclose(result.penalty, self.penalty, rel_tol=_NEAR - 1, abs_tol=_NOISE)
         )
 
@@ -224,8 +224,8 @@ class Search:
         return self.derivatives(point)[: len(self.weights)]
 
     def ending(self) -> Ending | None:
-        best, counted = self.best, int(np.count_nonzero(self.weights))
-        return best and Ending(best.x.tolist(), counted, best.penalty, self.known_jacobian())
+        best, constraints = self.best, self.problem.constraints
+        return best and Ending(best.x.tolist(), constraints, best.penalty, self.known_jacobian())
 
     def known_jacobian(self) -> Vector | None:
         """Of the weighted values, if it was taken near enough to the best point to explain it."""

@@ -112,11 +112,15 @@ class Transcript:
     ) -> None:
         """Of a typed `statement`, or else of the deck."""
         path, self._path = self._path if error is self._error else [], []
+        is_nested = bool(path)
         while path and (statement is None or _only_passes_on(statement)):
             block, statement = path.pop()
             if done := block.source.shown[block.start : statement.offset].strip():
                 self.add(f"! What ran of {block.source.name!r}:", done)
-        is_clean = isinstance(error, DeckError | Stop) and not path and not _is_loop(statement)
+        # The changes of a whole file would be many, and what ran of it has made them already.
+        is_clean = (
+            is_nested and isinstance(error, DeckError | Stop) and not (path or _is_loop(statement))
+        )
         if changes is not None and statement is not None and not is_clean:
             self.add_changes(f"Where '{statement.tokens[0]}' was cut short", changes)
             if _is_loop(statement):
