@@ -208,5 +208,5 @@ def test_a_scan_waits_for_workers_until_the_scheduler_goes_away(folder):
 def test_without_dask_only_a_scheduler_is_refused(folder):
     (folder / "dask.py").write_text("raise ImportError")  # python -m looks here first
     done = folder.deck(ROOT_OF_A).madmatch(*ROOTS, "--scheduler", "tcp://127.0.0.1:0")
-    assert (done.returncode, "pip install 'madmatch[cluster]'" in done.stderr) == (1, True)
+    assert (done.returncode, "pip install '.[cluster]'" in done.stderr) == (1, True)
     assert folder.madmatch(*ROOTS, "--jobs", "2").returncode == 0

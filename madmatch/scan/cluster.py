@@ -63,7 +63,7 @@ def _connect(address: str) -> Any:
         import dask.config
         import distributed
     except ImportError:
-        hint = "install it with: pip install 'madmatch[cluster]'"
+        hint = "in madmatch's repository, run pip install '.[cluster]'"
         raise DeckError("--scheduler needs Dask", hint=hint) from None
 
     logging.disable()  # Dask logs tracebacks for what the scan survives, or tells in its own words
