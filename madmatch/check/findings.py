@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 
 from madmatch.errors import Message
 from madmatch.report.terminal import message_lines
+from madmatch.runtime.formats import counted
 from madmatch.runtime.output import StyledLine
 
 _QUOTED = re.compile(r"'[^']*'")
@@ -55,16 +56,12 @@ class Findings:
 
     def _verdict(self, deck: str) -> StyledLine:
         errors, warnings = self.count("error"), self.count("warning")
-        found = f"{deck}: {_counted(errors, 'error')} and {_counted(warnings, 'warning')}."
+        found = f"{deck}: {counted(errors, 'error')} and {counted(warnings, 'warning')}."
         if any(m.severity == "error" and not m.position for m in self._messages.values()):
             return StyledLine(f"{found} A run will fail.", "bad")  # whichever way it goes
         if errors:
             return StyledLine(f"{found} Those statements will fail if they are reached.", "bad")
         return StyledLine(f"{found} Nothing was found that stops it.", "good")
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def _listed(messages: list[Message]) -> str:

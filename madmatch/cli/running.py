@@ -112,8 +112,7 @@ def _run_to_its_end(
         terminal.abandon_output()
         return FAILED, Message("error", f"cannot write the output: {error.strerror}")
     except (KeyboardInterrupt, MemoryError) as error:
-        position = None if deck.statement is None else deck.statement.position()
         if isinstance(error, KeyboardInterrupt):
-            return INTERRUPTED, Message("error", "interrupted", position)
-        return FAILED, Message("error", "out of memory", position)
+            return INTERRUPTED, Message("error", "interrupted", deck.position)
+        return FAILED, Message("error", "out of memory", deck.position)
     return RAN, None

@@ -15,6 +15,7 @@ from madmatch.errors import DeckError, Message
 from madmatch.report.scan_display import ScanDisplay
 from madmatch.report.terminal import Terminal
 from madmatch.runtime.files import Files
+from madmatch.runtime.formats import counted
 from madmatch.runtime.output import StyledLine
 from madmatch.scan.cluster import cluster_workers
 from madmatch.scan.collecting import Collected, parse_collected
@@ -38,20 +39,16 @@ def scan(options: Options) -> int:
         status = FAILED if failed == len(runs) or (failed and options.strict) else RAN
         if failed:
             severity = "error" if status else "warning"
-            display.tell(Message(severity, f"{failed:,} of {_runs(len(runs))} failed"))
+            display.tell(Message(severity, f"{failed:,} of {counted(len(runs), 'run')} failed"))
     except DeckError as error:
         status = FAILED
         display.tell(error.message)
     except KeyboardInterrupt:
         status = INTERRUPTED
-        text = f"interrupted, with {runner.saved:,} of {_runs(definition.size)} saved"
+        text = f"interrupted, with {runner.saved:,} of {counted(definition.size, 'run')} saved"
         display.tell(Message("error", text, hint="to go on, add --resume to the same command"))
     display.finish()
     return status
-
-
-def _runs(count: int) -> str:
-    return f"{count:,} run{'s' * (count != 1)}"
 
 
 def _definition(options: Options, display: ScanDisplay) -> Scan:
@@ -105,13 +102,12 @@ def _deliver(options: Options, results: Results) -> None:
 def _summary(options: Options, results: Results) -> Iterator[StyledLine]:
     statuses = Counter(row.status for row in results.runs).most_common()
     counts = ", ".join(f"{count:,} {status}" for status, count in statuses)
-    yield StyledLine(f"{_runs(len(results.runs))}: {counts}", "heading")
+    yield StyledLine(f"{counted(len(results.runs), 'run')}: {counts}", "heading")
     if short := sum(row.shortfalls > 0 for row in results.runs):
-        text = f"In {_runs(short)} a match fell short"
+        text = f"In {counted(short, 'run')} a match fell short"
         if hidden := sum(row.shortfalls > 0 and not row.fell_short for row in results.runs):
             text += f", in {hidden:,} of them only before the last"
         yield StyledLine(f"{text}; see the column 'shortfalls'.", "bad")
     if options.starts:
-        count = results.solution_count
-        yield StyledLine(f"{count:,} distinct solution{'s' * (count != 1)}")
+        yield StyledLine(counted(results.solution_count, "distinct solution"))
     yield StyledLine(f"The table is in '{options.output}'.")

@@ -16,6 +16,8 @@ from madmatch.runtime.interpreter import Interpreter
 
 _SELECTED = Place("selected")
 
+_ARC = "arc: sequence, l=10; q1: qf, at=2; q2: qd, at=7; endsequence;\n"  # for the examples
+
 
 class _Editing:
     editor: Editor | None = None
@@ -72,8 +74,7 @@ def _selected(editor: Editor, selection: Selection) -> Iterator[Placement]:
 
 @command(
     "seqedit",
-    example="arc: sequence, l=10; q1: qf, at=2; q2: qd, at=7; endsequence;\n"
-    "seqedit, sequence=arc; move, element=q1, by=0.5; endedit;",
+    example=_ARC + "seqedit, sequence=arc; move, element=q1, by=0.5; endedit;",
 )
 def start_editing(run: Interpreter, *, sequence: Name) -> None:
     """Start to edit a sequence. It has to be `use`d again afterwards."""
@@ -93,8 +94,7 @@ def start_editing(run: Interpreter, *, sequence: Name) -> None:
 
 @command(
     "endedit",
-    example="arc: sequence, l=10; q1: qf, at=2; q2: qd, at=7; endsequence;\n"
-    "seqedit, sequence=arc; move, element=q1, by=0.5; endedit;",
+    example=_ARC + "seqedit, sequence=arc; move, element=q1, by=0.5; endedit;",
 )
 def end_editing(run: Interpreter) -> None:
     """End the editing of a sequence."""
@@ -104,8 +104,7 @@ def end_editing(run: Interpreter) -> None:
 
 @command(
     "flatten",
-    example="arc: sequence, l=10; q1: qf, at=2; q2: qd, at=7; endsequence;\n"
-    "seqedit, sequence=arc; flatten; endedit;",
+    example=_ARC + "seqedit, sequence=arc; flatten; endedit;",
 )
 def flatten(run: Interpreter) -> None:
     """Dissolve the sub-sequences, and turn every position into a number."""
@@ -114,8 +113,7 @@ def flatten(run: Interpreter) -> None:
 
 @command(
     "reflect",
-    example="arc: sequence, l=10; q1: qf, at=2; q2: qd, at=7; endsequence;\n"
-    "seqedit, sequence=arc; reflect; endedit;",
+    example=_ARC + "seqedit, sequence=arc; reflect; endedit;",
 )
 def reflect(run: Interpreter) -> None:
     """Mirror all positions. The elements themselves are not turned round."""
@@ -125,8 +123,8 @@ def reflect(run: Interpreter) -> None:
 @command(
     "cycle",
     skip_on=NotAMember,
-    example="arc: sequence, l=10; q1: qf, at=2; q2: qd, at=7; endsequence;\n"
-    "m: marker; seqedit, sequence=arc; install, element=m, at=5; cycle, start=m; endedit;",
+    example=_ARC
+    + "m: marker; seqedit, sequence=arc; install, element=m, at=5; cycle, start=m; endedit;",
 )
 def cycle(run: Interpreter, *, start: Place) -> None:
     """Make the sequence start at the member `start`."""
@@ -146,8 +144,8 @@ def cycle(run: Interpreter, *, start: Place) -> None:
     "install",
     ignored="last",
     skip_on=NotAMember,
-    example="arc: sequence, l=10; q1: qf, at=2; q2: qd, at=7; endsequence;\n"
-    "seqedit, sequence=arc; install, element=m, class=marker, at=1, from=q1; endedit;",
+    example=_ARC
+    + "seqedit, sequence=arc; install, element=m, class=marker, at=1, from=q1; endedit;",
 )
 def install(
     run: Interpreter,
@@ -173,8 +171,7 @@ def install(
     "move",
     ignored="last",
     skip_on=NotAMember,
-    example="arc: sequence, l=10; q1: qf, at=2; q2: qd, at=7; endsequence;\n"
-    "seqedit, sequence=arc; move, element=q1, to=3; endedit;",
+    example=_ARC + "seqedit, sequence=arc; move, element=q1, to=3; endedit;",
 )
 def move(
     run: Interpreter,
@@ -198,8 +195,7 @@ def move(
 @command(
     "remove",
     skip_on=NotAMember,
-    example="arc: sequence, l=10; q1: qf, at=2; q2: qd, at=7; endsequence;\n"
-    "seqedit, sequence=arc; remove, element=q2; endedit;",
+    example=_ARC + "seqedit, sequence=arc; remove, element=q2; endedit;",
 )
 def remove(run: Interpreter, *, element: Place) -> None:
     """Take out a member, or the `selected` ones."""
@@ -211,8 +207,7 @@ def remove(run: Interpreter, *, element: Place) -> None:
 @command(
     "replace",
     skip_on=NotAMember,
-    example="arc: sequence, l=10; q1: qf, at=2; q2: qd, at=7; endsequence;\n"
-    "seqedit, sequence=arc; replace, element=q2, by=qf; endedit;",
+    example=_ARC + "seqedit, sequence=arc; replace, element=q2, by=qf; endedit;",
 )
 def replace(run: Interpreter, *, element: Place, by: Name) -> None:
     """Put another element in the place of a member, or of the `selected` ones."""

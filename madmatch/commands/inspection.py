@@ -5,8 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator
 from itertools import chain
 
-import numpy as np
-
 from madmatch.commands.printing import definitions
 from madmatch.errors import DeckError, Skipped, Suggestion
 from madmatch.lattice.catalogue import ELEMENT_TYPES
@@ -145,7 +143,7 @@ def view(
     source = run.table(words[0], Skipped)
     chosen = source.selected(Selection(range, class_, name_pattern(pattern) if pattern else None))
     columns = _columns(run, source, words[1:])
-    run.show(table_lines(columns, np.asarray(chosen).tolist(), rows, whole=bool(words[1:])))
+    run.show(table_lines(columns, chosen.tolist(), rows, whole=bool(words[1:])))
 
 
 def _columns(run: Interpreter, table: Table, named: list[str]) -> dict[str, Column]:

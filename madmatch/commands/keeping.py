@@ -45,7 +45,6 @@ def make_knob(
 
     `name` is left at `value`. The `file` gets the same statements.
     """
-    assert run.statement is not None
     if run.state(Matches).block is not None:
         raise Skipped("a knob is made from a finished match", hint="it needs its endmatch first")
     block, graph = latest_block(run), Dependencies(run)

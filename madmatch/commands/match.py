@@ -28,7 +28,7 @@ from madmatch.runtime.declarations import FileName, Name, command
 from madmatch.runtime.files import NotWritten
 from madmatch.runtime.interpreter import Interpreter
 from madmatch.runtime.traps import warn_if_frozen
-from madmatch.values.cell import Cell, Formula, Value
+from madmatch.values.cell import Cell, Formula
 from madmatch.values.dual import plain
 
 USER_QUANTITIES = ("mvar1", "mvar2", "mvar3", "mvar4")
@@ -254,7 +254,7 @@ def _target(run: Interpreter, given: Given, block: MatchBlock) -> Target:
         if owner in run.variables.constants:
             raise DeckError(f"'{owner}' is a constant and cannot be varied", given.position)
         cell = run.variables[owner]
-        _warn_of_replaced(run, cell, given)
+        _warn_of_replaced(run, given)
         if owner in run.frozen:
             warn_if_frozen(run, owner)
         return Target(cell.get, cell.set, cell.undoer)
@@ -262,8 +262,7 @@ def _target(run: Interpreter, given: Given, block: MatchBlock) -> Target:
         target = attribute_target(run, owner, attribute)
     except ParseError as error:
         raise DeckError(error.text, given.position, error.hint) from None
-    if owner in run.machine.elements:
-        _warn_of_replaced(run, run.machine.elements[owner].value(attribute), given)
+    _warn_of_replaced(run, given)
     if attribute in ("l", "at") and any(
         isinstance(s, OpticsStage) and not s.vlength for s in block.stages
     ):
@@ -275,10 +274,10 @@ def _target(run: Interpreter, given: Given, block: MatchBlock) -> Target:
     return target
 
 
-def _warn_of_replaced(run: Interpreter, value: Value, given: Given) -> None:
-    if isinstance(value, Cell) and value.formula is not None and value.formula.names:
-        text = f"varying '{given.word()}' replaces its formula, {value.formula.text[:60]}, for good"
-        run.warn(text, given.position, f"to keep it, vary {value.formula.names[0]}", routine=True)
+def _warn_of_replaced(run: Interpreter, given: Given) -> None:
+    if (formula := _formula(run, given.word())) is not None and formula.names:
+        text = f"varying '{given.word()}' replaces its formula, {formula.text[:60]}, for good"
+        run.warn(text, given.position, f"to keep it, vary {formula.names[0]}", routine=True)
 
 
 @command(

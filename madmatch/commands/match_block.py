@@ -163,7 +163,7 @@ class MatchBlock(MatchModel):
 
     def go_back(self, step: Step) -> None:
         """A variable that has joined the match since then goes back to its initial value."""
-        then = dict(zip(step.names, step.x.tolist(), strict=True))
+        then = step.values
         for name, knob in self.knobs.items():
             knob.target.set(then.get(name, knob.initial))
         self.history.append(step._replace(method="rollback", call=self._effort.calls))

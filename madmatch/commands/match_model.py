@@ -164,24 +164,33 @@ class MatchModel:
             self.has_objective,
         )
 
-    def slopes(self) -> Vector | None:
-        """Of each constraint's value minus its target, and then of the objective, as things are."""
-        run, problem, x = self.run, self.problem(), self.values()
-        undoers = [knob.target.undoer() for knob in self.knobs.values()]
-        changes, tables, record = Changes(run), dict(run.tables), dict(run.last_match)
-        off_rows, self._off_rows = self._off_rows, []
+    @contextmanager
+    def aside(self) -> Iterator[None]:
+        """For what the deck did not ask for: it is silent, and its numbers and tables come back."""
+        run = self.run
+        changes, tables = Changes(run), dict(run.tables)
         try:
             with run.muting():
+                yield
+        finally:
+            changes.undo()
+            run.tables.update(tables)
+
+    def slopes(self) -> Vector | None:
+        """Of each constraint's value minus its target, and then of the objective, as things are."""
+        problem, x, record = self.problem(), self.values(), dict(self.run.last_match)
+        undoers = [knob.target.undoer() for knob in self.knobs.values()]
+        off_rows, self._off_rows = self._off_rows, []
+        try:
+            with self.aside():
                 slopes = slopes_at(problem, x)
                 self._errors(x)  # so that formulas, and a macro's files, are those of this point
                 return slopes
         finally:
             self._off_rows = off_rows
-            changes.undo()
             for undo in undoers:
                 undo()
-            run.tables.update(tables)
-            run.last_match.update(record)
+            self.run.last_match.update(record)
 
     def evaluate_afresh(self) -> Sides | None:
         sides, tables = self._read(), self.run.tables

@@ -82,8 +82,7 @@ class MatchPlots:
         optics: list[MatchedOptics] = []
         with suppress(DeckError, OpticsFailure, np.linalg.LinAlgError):
             optics = _optics(block, result, twisses)
-        statement = self._run.statement
-        position = None if statement is None else statement.position()
+        position = self._run.position
         place = f"{position.source.name}:{position.line_and_column[0]}" if position else ""
         number = len(self._run.state(Matches).finished)
         course = list(block.history), list(block.curves)

@@ -21,12 +21,12 @@ from madmatch.runtime.declarations import FileName, command
 from madmatch.runtime.interpreter import Interpreter
 from madmatch.syntax.source import Position
 
+_TUNES = "match; vary, name=kqf; vary, name=kqd;\nglobal, q1=2.3, q2=2.2;\n"  # for the examples
+
 
 @command(
     "jacobian",
-    example="match; vary, name=kqf; vary, name=kqd;\n"
-    "global, q1=2.3, q2=2.2;\n"
-    "jacobian, calls=10, tolerance=1e-20; endmatch;",
+    example=_TUNES + "jacobian, calls=10, tolerance=1e-20; endmatch;",
     notes={
         "calls": "iterations",
         "tolerance": "of the penalty",
@@ -121,9 +121,7 @@ def _solve(
 
 @command(
     "lmdif",
-    example="match; vary, name=kqf; vary, name=kqd;\n"
-    "global, q1=2.3, q2=2.2;\n"
-    "lmdif, calls=100, tolerance=1e-20; endmatch;",
+    example=_TUNES + "lmdif, calls=100, tolerance=1e-20; endmatch;",
     notes={"calls": "evaluations", "tolerance": "of the penalty"},
 )
 def lmdif(run: Interpreter, *, calls: int = 1000, tolerance: float = DEFAULT_TOLERANCE) -> None:
@@ -133,9 +131,7 @@ def lmdif(run: Interpreter, *, calls: int = 1000, tolerance: float = DEFAULT_TOL
 
 @command(
     "simplex",
-    example="match; vary, name=kqf; vary, name=kqd;\n"
-    "global, q1=2.3, q2=2.2;\n"
-    "simplex, calls=500; endmatch;",
+    example=_TUNES + "simplex, calls=500; endmatch;",
     notes={"calls": "evaluations", "tolerance": "of the penalty"},
 )
 def simplex(run: Interpreter, *, calls: int = 1000, tolerance: float = DEFAULT_TOLERANCE) -> None:
@@ -155,9 +151,7 @@ def simplex(run: Interpreter, *, calls: int = 1000, tolerance: float = DEFAULT_T
 @command(
     "migrad",
     ignored="strategy",
-    example="match; vary, name=kqf; vary, name=kqd;\n"
-    "global, q1=2.3, q2=2.2;\n"
-    "migrad, calls=500; endmatch;",
+    example=_TUNES + "migrad, calls=500; endmatch;",
     notes={"calls": "evaluations", "tolerance": "of the penalty"},
 )
 def migrad(run: Interpreter, *, calls: int = 1000, tolerance: float = DEFAULT_TOLERANCE) -> None:
@@ -172,9 +166,7 @@ def migrad(run: Interpreter, *, calls: int = 1000, tolerance: float = DEFAULT_TO
 @command(
     "optimize",
     in_madx=False,
-    example="match; vary, name=kqf; vary, name=kqd;\n"
-    "global, q1=2.3, q2=2.2;\n"
-    "optimize, method=LD_LMDIF, maxcall=100; endmatch;",
+    example=_TUNES + "optimize, method=LD_LMDIF, maxcall=100; endmatch;",
 )
 def optimize(
     run: Interpreter,

@@ -96,7 +96,7 @@ def history(run: Interpreter, *, table: Name | None = None) -> None:
     steps = block.history
     if not steps:
         raise Skipped("no method of this match has reached a point yet")
-    points = [dict(zip(step.names, step.x.tolist(), strict=True)) for step in steps]
+    points = [step.values for step in steps]
     values = {
         name: [point.get(name, knob.initial) for point in points]
         for name, knob in block.knobs.items()

@@ -18,6 +18,10 @@ class Step(NamedTuple):
     objective: float | None
     unmet: int  # constraints
 
+    @property
+    def values(self) -> dict[str, float]:
+        return dict(zip(self.names, self.x.tolist(), strict=True))
+
     def repeats(self, other: Step) -> bool:
         """As the start of a method does the end of the last."""
         mine, theirs = ((s.names, s.x.tolist(), s.penalty, s.objective) for s in (self, other))

@@ -93,7 +93,7 @@ class Search:
         self.nearest: tuple[Point, Vector] | None = None  # the derivatives at the least penalty
         self.on_best: Callable[[Point], None] | None = None
         self.on_call: Callable[[], None] | None = None
-        self._last_invalid = -math.inf
+        self.last_invalid = -math.inf  # the number of the last call that gave no valid point
         self._futile = 0
         self._recent: dict[bytes, Point] = {}
 
@@ -131,7 +131,7 @@ class Search:
             passed_over,
             self.marks,
             self.settings.get("reset", False),
-            best is not None and self._last_invalid > best.call - _LAST_CALLS,
+            best is not None and self.last_invalid > best.call - _LAST_CALLS,
         )
 
     def counting(self, residuals: Vector) -> Mask:
@@ -177,7 +177,7 @@ class Search:
         self._futile = 0
         point = self._point(x)
         if point is None:
-            self._last_invalid = self.calls
+            self.last_invalid = self.calls
         if self.on_call is not None:
             self.on_call()
         if self._observer is not None:

@@ -153,8 +153,7 @@ class Conversation:
         except DeckError as error:
             self._fail(error.message)
         except (Exception, KeyboardInterrupt) as error:
-            position = None if run.statement is None else run.statement.position()
-            self._fail(Message("error", _described(error), position))
+            self._fail(Message("error", _described(error), run.position))
         self._transcript.end_line()
         self._terminal.flush()
 

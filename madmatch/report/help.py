@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 import re
 from collections.abc import Iterable, Iterator
 from itertools import groupby
@@ -19,7 +18,7 @@ _LINK = re.compile(r"\[([^\]]*)\]\(([^)#]*)[^)]*\)")
 
 def purpose(declaration: Declaration) -> str:
     """Without the marks that the reference page needs."""
-    text = inspect.cleandoc(declaration.function.__doc__ or "")
+    text = declaration.function.__doc__ or ""
     return " ".join(_LINK.sub(r"\1 (docs/\2)", text).replace("`", "").split())
 
 

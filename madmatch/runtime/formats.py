@@ -39,6 +39,10 @@ class Formats(NamedTuple):
         return f"%{'-' * ('-' in found[1])}{found[2]}s"
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def printf(template: str, numbers: list[float]) -> str:
     """C's printf for numbers. Missing ones are 0, and a `%` that starts no conversion is kept."""
     remaining = iter(numbers)

@@ -108,6 +108,11 @@ class Interpreter:
         self._formulas: dict[str, Cell] = {}
         self._states: dict[type, object] = {}
 
+    @property
+    def position(self) -> Position | None:
+        """Of the present statement."""
+        return None if self.statement is None else self.statement.position()
+
     def state(self, kind: type[T]) -> T:
         """This run's one instance of what a family of commands keeps between statements."""
         if kind not in self._states:

@@ -28,6 +28,8 @@ class _NotFound(DeckError):
 def exist(run: Interpreter, statement: Statement, call: ast.Call) -> Number:
     match _arguments(statement, call):
         case [Place(name)]:
+            if name in run.variables.pins:
+                run.variables.pins[name].was_read = True
             return float(name in run.variables)
     raise _usage(statement, call, "exist(name)")
 

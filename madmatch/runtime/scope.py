@@ -99,10 +99,6 @@ class Scope:
         name = statement.tokens[node.function]
         if name in _LOOKUPS:
             self.lasting = False
-            if name == "exist" and (
-                pin := self.run.variables.pins.get(statement.tokens[node.function + 2])
-            ):
-                pin.was_read = True
             return _LOOKUPS[name](self.run, statement, node)
         self.check_call(node)
         arguments = [code(statement.tokens, self) for code in compile_arguments(node)]

@@ -9,7 +9,8 @@ from typing import NamedTuple
 from madmatch.commands import COMMANDS
 from madmatch.errors import DeckError, Suggestion
 from madmatch.runtime.interpreter import Interpreter
-from madmatch.runtime.scope import Deferred, Scope, variable_slots
+from madmatch.runtime.scope import Deferred, Scope
+from madmatch.runtime.traps import set_names, unset_names
 from madmatch.scan.transcript import Transcript
 from madmatch.syntax.reader import fragment
 from madmatch.syntax.source import Position, Source, clean
@@ -55,12 +56,9 @@ class Collected(NamedTuple):
         with run.located_at(self.position):
             formula = self._formula(run)
             statement = formula.statement
-            for slot in variable_slots(statement, formula.compile(formula.phrase)):
-                cell = run.variables.get(name := statement.tokens[slot])
-                if cell is None or cell.unset:
-                    known = (each.name for each in run.variables.values() if not each.unset)
-                    text = f"the deck has not set '{name}'"
-                    raise DeckError(text, statement.position(slot), Suggestion(name, known))
+            for name, place in unset_names(run, statement, formula.phrase, through_formulas=False):
+                hint = Suggestion(name, set_names(run))
+                raise DeckError(f"the deck has not set '{name}'", place, hint)
             return plain(Scope(run, statement).evaluate(formula.phrase))
 
 

@@ -15,6 +15,7 @@ from typing import IO, Any
 
 from madmatch.errors import DeckError
 from madmatch.runtime.files import explained
+from madmatch.runtime.formats import counted
 from madmatch.scan.model import ERROR, Outcome, Row, Scan, digest
 
 FORMAT_VERSION = 1
@@ -73,7 +74,7 @@ class Journal:
                 raise DeckError(text, hint=afresh)
         elif runs and "finished" not in entries[-1][0]:
             raise DeckError(
-                f"'{self._shown}' holds {runs:,} run{'s' * (runs > 1)} of an unfinished scan",
+                f"'{self._shown}' holds {counted(runs, 'run')} of an unfinished scan",
                 hint=f"to go on with it, add --resume; {afresh}",
             )
         else:

@@ -9,7 +9,6 @@ import random
 from madmatch.commands.match_block import MatchBlock
 from madmatch.commands.match_model import Knob
 from madmatch.matching.result import Result
-from madmatch.runtime.changes import Changes
 from madmatch.values.dual import plain
 
 _MOST_DRAWS = 100  # for one start
@@ -51,14 +50,12 @@ class Scatter:
 def _is_valid(block: MatchBlock) -> bool:
     """Whether a method could start here. The deck's numbers are left as if nobody had asked."""
     run = block.run
-    changes, tables, numbers = Changes(run), dict(run.tables), copy.deepcopy(run.random)
+    numbers = copy.deepcopy(run.random)
     try:
-        with run.muting():
+        with block.aside():
             problem = block.problem()
             sides = block.evaluate_afresh()
     finally:
-        changes.undo()
-        run.tables.update(tables)
         run.random = numbers
     off = {row for row, constraint in enumerate(problem.constraints) if constraint.off}
     return sides is not None and all(

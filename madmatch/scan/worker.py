@@ -112,10 +112,9 @@ class _Run(Interpreter):
     def _message(self, error: Exception) -> Message:
         if isinstance(error, DeckError):
             return error.message
-        position = None if self.statement is None else self.statement.position()
         if isinstance(error, MemoryError):
-            return Message("error", "out of memory", position)
-        return Message("error", f"madmatch itself failed here, with {error!r}", position)
+            return Message("error", "out of memory", self.position)
+        return Message("error", f"madmatch itself failed here, with {error!r}", self.position)
 
     def _row(self) -> Row:
         read = pins_read(self)

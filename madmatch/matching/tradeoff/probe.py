@@ -92,7 +92,6 @@ class Probe(Search):
         self.target: float | None = None  # the value of F that the result is to be held against
         self.differenced = False  # a gradient has needed finite differences
         self.coarseness = 1.0  # how much a large constant in F or H adds to their round-off
-        self.last_invalid = 0  # the number of the last call that gave no valid point
         self._sizes, self._is_scouting = np.ones(len(start)), False
         self._exact, self._exact_worked = problem.jacobian, False
 
@@ -101,11 +100,6 @@ class Probe(Search):
         if self.problem.has_objective:
             return effort._replace(goal=self.target)
         return effort._replace(tolerance=self.target)
-
-    def _call(self, x: Vector) -> Point | None:
-        if (point := super()._call(x)) is None:
-            self.last_invalid = self.calls
-        return point
 
     def _point(self, x: Vector) -> Point | None:
         try:
