@@ -157,6 +157,7 @@ def offered(interpreter, text):
         ("disable, ", ["kqf", "q1"]),
         ("call, file=My", ['"My Decks/']),
         ('call, file="My Decks/', ['My Decks/Ring.madx"']),
+        ("plot, vaxis=betx, file=My", ['"My Decks/']),
         ("a = 1; ! endm", []),
         ('print, text="kq', []),
     ],

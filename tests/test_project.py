@@ -3,7 +3,10 @@
 import ast
 import re
 import runpy
+import shlex
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -108,3 +111,22 @@ def test_code_in_the_docs_runs(run, tmp_path, capsys, language, code):
     else:
         exec(code, {})
         assert capsys.readouterr().out
+
+
+COMMANDS_IN_DOCS = [
+    pytest.param(shlex.split(line), id=f"{page.stem}-{number}")
+    for page in sorted((ROOT / "docs").glob("*.md"))
+    for number, line in enumerate(
+        re.findall(r"^madmatch (examples/.*)", page.read_text("utf-8").replace("\\\n", ""), re.M)
+    )
+]
+
+
+@pytest.mark.parametrize("words", COMMANDS_IN_DOCS)
+def test_command_lines_in_the_docs_run(tmp_path, words):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    command = [sys.executable, "-m", "madmatch", *words]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
+    assert "FMIN" in done.stdout and done.stderr == ""
+    written = [words[i + 1] for i, word in enumerate(words) if word in ("--output", "--plot")]
+    assert all((tmp_path / name).stat().st_size for name in written)

@@ -62,7 +62,8 @@ class Names(Completer):
     def _takes_file(self, text: str, attribute: str) -> bool:
         declaration = self._declaration(grammar().token.findall(text))
         parameter = None if declaration is None else declaration.parameters.get(attribute)
-        return parameter is not None and parameter.kind == "file"
+        # A command that locates its own faults, as `plot` does, takes its file unread.
+        return parameter is not None and "file" in (parameter.kind, attribute)
 
     def _files(self, typed: str, is_quoted: bool) -> Iterator[Completion]:
         """Always in quotes, which keep capitals and blanks."""
