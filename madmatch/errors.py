@@ -82,3 +82,11 @@ class ParseError(DeckError):
 
 class Skipped(DeckError):
     """A command that MAD-X gives up with a warning, after which the deck goes on."""
+
+
+class Withheld(DeckError):
+    """A look-up of something that a skipped command would have set."""
+
+    def __init__(self, what: str, command: str) -> None:
+        super().__init__(f"{what} would come from '{command}', which madmatch skipped")
+        self.command = command

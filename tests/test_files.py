@@ -2,6 +2,8 @@
 
 import json
 import os
+import re
+import resource
 import subprocess
 import sys
 from pathlib import Path
@@ -9,6 +11,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+from lattices import RING
 
 from madmatch import DeckError, Interpreter
 from madmatch.check.walker import Walker
@@ -247,3 +250,40 @@ def test_any_text_is_a_whole_table_or_an_error(text):
         assert "file" in str(error)
     else:
         assert {len(table.column(name)) for name in table.columns} == {table.size}
+
+
+def test_a_backslash_separates_folders(run, tmp_path):
+    (tmp_path / "optics").mkdir()
+    (tmp_path / "optics" / "k.str").write_text("k = 0.37;")
+    assert run(r'call, file=".\optics\k.str";')["k"] == 0.37
+
+
+def test_a_write_that_fails_part_way_is_an_error_and_the_old_file_stays(tmp_path):
+    (tmp_path / "t.tfs").write_text("old")
+    (tmp_path / "deck.madx").write_text(f'{RING} twiss, file="t.tfs";')
+    done = subprocess.run(
+        [sys.executable, "-m", "madmatch", "deck.madx"],
+        cwd=tmp_path,
+        capture_output=True,
+        text=True,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000)),
+    )
+    assert done.returncode == 1
+    assert "cannot write 't.tfs': file too large" in done.stderr
+    assert {path.name for path in tmp_path.iterdir()} == {"t.tfs", "deck.madx"}
+    assert (tmp_path / "t.tfs").read_text() == "old"
+
+
+@pytest.mark.parametrize(
+    "selection", ['pattern="^k"', "class=variable", "class=sextupole", 'pattern="^way"', "full"]
+)
+def test_save_writes_only_what_is_selected(pair, selection):
+    pair.run(
+        f"""{RING} f1: foc; s1: sxf; way: sequence, l=5; f1, at=1; s1, at=3; endsequence;
+        select, flag=save, {selection}; save, sequence=way, file="saved";"""
+    )
+    ours, theirs = (
+        set(re.findall(r"^(\w+) *(?::|=)", (folder / "saved").read_text(), re.M))
+        for folder in (pair.our_folder, pair.their_folder)
+    )
+    assert ours == theirs

@@ -305,7 +305,7 @@ def test_the_layout_of_the_summary(run):
     [
         ("vary, name=pi;", "constant"),
         ("vary, name=ghost->k1;", "no element or beta0 block 'ghost'"),
-        ("constraint, range=probe, btex=1;", "no attribute 'btex'"),
+        ("constraint, betx=1, btex=1;", "no attribute 'btex'"),
         ("constraint, expr = kf;", "missing"),
     ],
 )

@@ -156,3 +156,49 @@ def test_renamefile_takes_name_for_to(run):
         "k = 2; assign, echo=a; value, k; assign; renamefile, file=a, name=b; k = 0; call, file=b;"
     )
     assert done["k"] == 2 and "MAD-X would leave the file" in done.warnings
+
+
+def test_fill_takes_texts_from_the_row_that_setvars_read(pair):
+    pair.assert_same_variables(
+        f"""{RING} twiss; create, table=sizes, column=_name, _keyword, s, width;
+        i = 1;
+        while (i < 9) {{ setvars, table=twiss, row=i; width = sqrt(betx); fill, table=sizes; i = i + 1; }}
+        got = table(sizes, dip, width);""",
+        rel=1e-9,
+    )
+    assert pair.ours.column("keyword", "sizes")[2] == "QUADRUPOLE"
+
+
+def test_hexadecimal_floats_are_written_as_madx_writes_them_and_lose_nothing(pair):
+    pair.run(
+        """create, table=t, column=a, b; a = 0.6; b = -3; fill, table=t; a = 1/3; b = 0; fill, table=t;
+        set, format="A"; write, table=t, file="full.tfs"; readtable, file="full.tfs", table=back;
+        set, format="22.5A"; write, table=t, file="short.tfs";"""
+    )
+    for name in ("full.tfs", "short.tfs"):
+        ours, theirs = (
+            (folder / name).read_text().split()[-4:]
+            for folder in (pair.our_folder, pair.their_folder)
+        )
+        assert ours == theirs
+    assert pair.ours.column("a", "back").tolist() == [0.6, 1 / 3]
+
+
+def test_a_column_of_booleans_is_read_as_numbers(run, tmp_path):
+    (tmp_path / "t.tfs").write_text('* NAME GOOD\n$ %s %b\n"A" true\n"B" False\n')
+    assert run('readtable, file="t.tfs", table=t;').column("good", "t").tolist() == [1, 0]
+
+
+def test_the_table_of_a_skipped_command_is_not_written_and_an_old_file_is_pointed_out(
+    run, tmp_path
+):
+    (tmp_path / "t.tfs").write_text("* A\n$ %le\n1\n")
+    done = run(f'{RING} ibs; write, table=ibs, file="t.tfs"; readtable, file="t.tfs";')
+    assert "would come from 'ibs', which madmatch skipped; the statement is" in done.warnings
+    assert "this run has not written 't.tfs'" in done.warnings
+
+
+@pytest.mark.parametrize("deck", ["emit; a = beam->ex;", "ibs; a = ibs.tx;"])
+def test_what_a_skipped_command_would_set_cannot_be_read(run, deck):
+    with pytest.raises(DeckError, match="which madmatch skipped"):
+        run(RING + deck)

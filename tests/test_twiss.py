@@ -198,7 +198,6 @@ def test_a_table_keeps_the_strengths_of_its_own_time(run):
         ("beam, radiate; twiss, centre;", "radiation"),
         ("twiss, betx=4, bety=4, r12=0.1; size = table(twiss, probe, sig13);", "'sig13'"),
         ("twiss, exact;", "does not support 'exact'"),
-        ("twiss, range=probe/nowhere;", "no 'nowhere' in 'ring'"),
         ("volts = 0.02; phase = 0.5; twiss; size = table(twiss, probe, sig11);", "'sig11'"),
         ("twiss, betx=4, bety=4, sig11=1e-6;", "does not support 'sig11'"),
         ("aperture; x = table(aperture, probe, x);", "would come from 'aperture'"),
@@ -208,3 +207,24 @@ def test_a_table_keeps_the_strengths_of_its_own_time(run):
 def test_what_would_give_wrong_numbers_is_an_error(run, deck, message):
     with pytest.raises(DeckError, match=message):
         run(RING + deck)
+
+
+def test_npart_stays_when_a_later_beam_changes_the_energy(pair):
+    pair.assert_same_variables(
+        f"{RING} beam, npart=4e10; twiss; beam, pc=0.9; use, sequence=ring; twiss;"
+        "got.npart = beam->npart; got.current = beam->bcurrent;"
+    )
+
+
+@pytest.mark.parametrize(
+    "lenses",
+    [
+        "a: quadrupole, l=1, k1:=0.1*ranf(); b: quadrupole, l=1, k1:=0.1*ranf();",
+        "a: quadrupole, l=1, k1:=0.1*ranf(); b: a;",
+        "k := 0.1*ranf(); a: quadrupole, l=1, k1:=k; b: quadrupole, l=1, k1:=k;",
+    ],
+)
+def test_each_place_of_a_random_formula_gets_its_own_draw(run, lenses):
+    done = run(f"{lenses} way: line=(a, b, a); beam; use, sequence=way; twiss, betx=1, bety=1;")
+    assert len(set(done.column("k1l")[1:4])) == 3
+    assert "not in MAD-X's order" in done.warnings

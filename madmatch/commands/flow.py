@@ -35,8 +35,8 @@ def return_(run: Interpreter) -> None:
 
 
 @command("stop", "exit", "quit", example="if (tar > 1e-6) { stop; }")
-def stop(run: Interpreter) -> None:
-    """End the run."""
+def stop(run: Interpreter, *remarks: Given) -> None:
+    """End the run. Whatever follows the name is ignored, as in `stop();`."""
     raise Stop
 
 

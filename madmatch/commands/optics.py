@@ -24,6 +24,7 @@ from madmatch.optics.twiss import Twiss
 from madmatch.runtime.interpreter import Interpreter
 from madmatch.runtime.readings import Readings
 from madmatch.runtime.twiss_tables import TwissTable
+from madmatch.values.cell import is_random
 from madmatch.values.dual import Dual, Number, plain
 
 # The pass that carries a match's derivatives repeats the twiss of the last evaluation.
@@ -119,6 +120,9 @@ def compute(run: Interpreter, request: Request, name: str = "twiss") -> TwissTab
         raise OpticsFailure("the initial betx and bety must be positive")
     circuits = machine.circuits(request.stretch)
     line, numbers = circuits.poll()
+    if any(map(is_random, circuits.random)):
+        text = "a strength is a random formula, drawn anew at each twiss and not in MAD-X's order"
+        run.warn(text, hint="write = in place of := to draw it once")
     tolerance = request.tolerance or plain(run.variables["twiss_tol"].get())
     closure = Closure(request.guess or state.guess, tolerance)
     reference, offsets = machine.reference(sequence, request.deltap), _offsets(run, request.stretch)

@@ -32,7 +32,7 @@ def value(run: Interpreter, *expressions: Given) -> None:
         except ParseError as error:
             run.warn(f"{error.text}; this value is skipped", error.position, error.hint)
         else:
-            run.print(f"{run.formats.text % given.text()} = {run.formats.real % number} ;")
+            run.print(f"{run.formats.text % given.text()} = {run.formats.number(number)} ;")
 
 
 @command("show", example="show, qf, beam;")
@@ -44,12 +44,12 @@ def show(run: Interpreter, *names: Given) -> None:
 
 
 def definitions(run: Interpreter, name: str) -> Iterator[str]:
-    machine, label, real = run.machine, run.formats.text % name, run.formats.real
+    machine, label, real = run.machine, run.formats.text % name, run.formats.number
     if cell := run.variables.get(name):
         yield (
             f"{label} := {cell.formula.text} ;"
             if cell.formula
-            else f"{label}  = {real % plain(cell.get())} ;"
+            else f"{label}  = {real(plain(cell.get()))} ;"
         )
     if element := machine.elements.get(name):
         saver = Saver(machine, lambda _: None, formulas=True)
@@ -61,11 +61,11 @@ def definitions(run: Interpreter, name: str) -> Iterator[str]:
     if name == "beam" or name.startswith("beam%"):
         beam = machine.beam(name[5:] or None)
         yield f"{name}: particle = {beam.particle}"
-        yield from (f"  {key:10} = {real % number}" for key, number in beam.values.items())
+        yield from (f"  {key:10} = {real(number)}" for key, number in beam.values.items())
     if name in run.beta_blocks:
         yield f"{name}: beta0"
         yield from (
-            f"  {key:10} = {real % plain(current(v))}" for key, v in run.beta_blocks[name].items()
+            f"  {key:10} = {real(plain(current(v)))}" for key, v in run.beta_blocks[name].items()
         )
     if macro := run.macros.get(name):
         yield f"{name}({', '.join(macro.formals)}): macro = {{{macro.body.text}}};"

@@ -41,9 +41,9 @@ def sequence(
         hint = f"'{run.open_sequence.name}' needs its endsequence first"
         raise DeckError("one sequence cannot be defined inside another", hint=hint)
     if refer not in REFER:
-        raise DeckError(
-            f"refer must be entry, centre or exit, not '{refer}'", hint=Suggestion(refer, REFER)
-        )
+        text = f"refer must be entry, centre or exit, so '{refer}' is taken as centre"
+        run.warn(text, hint=Suggestion(refer, REFER))
+        refer = "centre"
     continued = run.state(Usage).continued
     (continued.add if add_pass or next_sequ else continued.discard)(run.label())
     run.open_sequence = Sequence(run.label(), l_.value(), refer.replace("center", "centre"), refpos)
@@ -51,8 +51,10 @@ def sequence(
 
 
 @command("endsequence", example="arc: sequence, l=10; q1: qf, at=2; q2: qd, at=7; endsequence;")
-def end_sequence(run: Interpreter) -> None:
+def end_sequence(run: Interpreter, *remarks: Given) -> None:
     """End the definition of a sequence."""
+    if remarks:
+        run.warn("'endsequence' takes no attributes, so this is ignored", remarks[0].name_position)
     if run.close_block("endsequence") and run.open_sequence is not None:
         run.machine.define_beamline(run.open_sequence)
         run.open_sequence, run.state(Usage).defined_since_use = None, True
@@ -106,12 +108,13 @@ def use(
     """Expand a sequence or a line, or a `range` of it. This fixes lengths and positions."""
     chosen = sequence or period or (name[0].word() if len(name) == 1 and not name[0].name else None)
     if chosen is None or len(name) > (sequence is None and period is None):
-        raise DeckError(
+        raise (DeckError if chosen is None else Skipped)(
             "'use' needs sequence=…, and takes only range=… besides",
             name[-1].name_position if name else None,
         )
     run.machine.beamline(chosen, missing=Skipped)
-    run.machine.use(chosen, range)
+    whole = run.machine.layout(chosen).stretch(WHOLE)
+    run.machine.use(_narrowed(run, whole, range))
     run.state(Usage).defined_since_use = False
     if chosen not in run.machine.beams and None not in run.machine.beams:
         run.warn(
@@ -134,7 +137,15 @@ def stretch_in_use(run: Interpreter, name: str | None, span: Range | None = None
             hint=f"add use, sequence={name};",
         )
     machine.current, stretch = name, machine.in_use[name]
-    return stretch if span is None else stretch.narrowed(span)
+    return stretch if span is None else _narrowed(run, stretch, span)
+
+
+def _narrowed(run: Interpreter, stretch: Stretch, span: Range) -> Stretch:
+    try:
+        return stretch.narrowed(span)
+    except DeckError as error:
+        run.warn(f"{error.text}, so the range is ignored, as in MAD-X", hint=error.hint)
+        return stretch
 
 
 def _selection(
@@ -175,7 +186,7 @@ def select(
         run.selections.pop(flag, None)
         return
     chosen = Selection() if full else _selection(range, class_, pattern, sequence)
-    names = (entry.word() for given in column or () for entry in given.entries())
+    names = (name for given in column or () for name in given.words())
     shares = (entry.number() for given in at or () for entry in given.entries())
     chosen = chosen._replace(
         columns=tuple(names), slices=slice, thick=thick, step=step, at=tuple(shares)
@@ -227,10 +238,14 @@ def save(
     bare: bool = False,
     noexpr: bool = False,
 ) -> None:
-    """Write sequences, by default all, with the variables and elements that they use."""
+    """Write sequences, by default all, with the variables and elements that they use.
+
+    After `select, flag=save`, it writes only those whose names are selected.
+    """
     machine = run.machine
     names = [name for name in sequence or () if name]
-    saver = Saver(machine, run.variables.of_deck, formulas=not noexpr)
+    selections = [selection for selection in run.selections.get("save", ()) if selection.keep]
+    saver = Saver(machine, run.variables.of_deck, not noexpr, selections)
     for name in names or [
         name for name, found in machine.beamlines.items() if isinstance(found, Sequence)
     ]:

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from madmatch import __version__
-from madmatch.errors import DeckError
+from madmatch.errors import DeckError, Withheld
 from madmatch.optics.maps import Indices
 from madmatch.runtime import tfs
 from madmatch.runtime.declarations import FileName, Name, Text, command
@@ -19,6 +19,18 @@ from madmatch.values.dual import Number
 
 class _Skipped(DeckError):
     """A fault with a table after which MAD-X goes on."""
+
+
+class _LastRow:
+    """The texts that `setvars` has read, by column, which `fill` puts into columns of text."""
+
+    def __init__(self) -> None:
+        self.texts = {"name": "NONE", "keyword": "NONE", "parent": "NONE", "comments": "none"}
+
+    def note(self, table: Table, row: int) -> None:
+        for name in table.text_columns:
+            if isinstance(texts := table.column(name), list):
+                self.texts[name] = texts[row] if name == "comments" else texts[row].upper()
 
 
 def _stored(run: Interpreter, name: str) -> StoredTable:
@@ -60,7 +72,7 @@ def fill(run: Interpreter, *, table: Name, row: int = 0, scale: float = 1.0) -> 
     """Put the values of the columns' variables, times `scale`, into a new row or into `row`."""
     target = _stored(run, table)
     values = {name: scale * value for name, value in _variables(run, target).items()}
-    target.put_row(_row(target, row, may_append=True), values)
+    target.put_row(_row(target, row, may_append=True), values, run.state(_LastRow).texts)
 
 
 @command(
@@ -78,7 +90,8 @@ def fill_knob(
     off = _variables(run, target)
     with cell.raised_by(1):
         on = _variables(run, target)
-    target.put_row(index, {name: scale * (on[name] - off[name]) for name in on})
+    changes = {name: scale * (on[name] - off[name]) for name in on}
+    target.put_row(index, changes, run.state(_LastRow).texts)
 
 
 def _variables(run: Interpreter, table: StoredTable) -> dict[str, float]:
@@ -109,6 +122,7 @@ def shrink(run: Interpreter, *, table: Name, row: int = -1) -> None:
 def set_variables(run: Interpreter, *, table: Name, row: int = -1) -> None:
     """Set the columns' variables from a row, by default the last."""
     source = run.table(table, _Skipped)
+    run.state(_LastRow).note(source, _row(source, row))
     for name, number in list(_numbers(source, _row(source, row))):
         run.variables.assign(name, number)
 
@@ -125,6 +139,7 @@ def interpolate_variables(
 ) -> None:
     """Tie the columns' variables to a line from `row1` to `row2`, as `param` goes from 0 to 1."""
     source = run.table(table, _Skipped)
+    run.state(_LastRow).note(source, _row(source, row1))
     ends = dict(_numbers(source, _row(source, row2)))
     for name, start in _numbers(source, _row(source, row1)):
         run.define_text(
@@ -181,7 +196,12 @@ def read_table(run: Interpreter, *, file: FileName, table: Name | None = None) -
 @command("write", skip_on=_Skipped, example='write, table=summ, file="summ.tfs";')
 def write(run: Interpreter, *, table: Name, file: FileName | None = None) -> None:
     """Write the selected rows and columns of a table in TFS, to `file` or else the terminal."""
-    write_table(run, run.table(table, _Skipped), file)
+    try:
+        write_table(run, run.table(table, _Skipped), file)
+    except Withheld as error:
+        if file is not None:
+            run.files.unwritten[run.files.path(file)] = error.command
+        run.skip(error)
 
 
 def write_table(run: Interpreter, table: Table, file: str | None) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
+from itertools import accumulate
 
 import numpy as np
 
@@ -75,15 +76,28 @@ def _momenta(run: Interpreter, given: list[Given]) -> list[float]:
             given[1].position,
             "write deltap=first:last:step",
         )
-    if ":" not in given[0].tokens:
-        return [entry.number() for each in given for entry in each.entries()]
-    first, last, step = (given[0].part(part).number() for part in given[0].parsed(parser.scan))
-    count = (last - first) / step + 1e-9 if step else 0.0
-    if not 0 <= count < _MOST_MOMENTA:
+    scan = given[0].unquoted()
+    if ":" not in scan.tokens:
+        return [entry.number() for each in given for entry in each.unquoted().entries()]
+    first, last, *rest = (scan.part(part).number() for part in scan.parsed(parser.scan))
+    step = rest[0] if rest else last - first
+    count = (last - first) / step if step else 0.0
+    if not count < _MOST_MOMENTA:
         raise DeckError(
             f"a scan must go from first to last in at most {_MOST_MOMENTA} steps", given[0].position
         )
-    return [first + index * step for index in range(math.floor(count) + 1)]
+    if count < 0:
+        run.warn(
+            "this step leads away from the last value, so only the first counts", scan.position
+        )
+        return [first]
+    # MAD-X adds up the steps, so its round-off decides whether the last value is reached.
+    sums = accumulate([step] * math.floor(count + 1e-9), initial=first)
+    momenta = [value for value in sums if (last - value) * step >= 0]
+    if len(momenta) <= count + 1e-9:
+        text = f"round-off drops the last value, {last:g}, as in MAD-X"
+        run.warn(text, given[0].position, "add half a step to it")
+    return momenta
 
 
 @command(

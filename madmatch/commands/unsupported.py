@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
-from madmatch.errors import DeckError
+from typing import NamedTuple, NoReturn
+
+from madmatch.errors import DeckError, Withheld
 from madmatch.runtime.arguments import Given
 from madmatch.runtime.declarations import Declaration, command
 from madmatch.runtime.interpreter import Interpreter
+from madmatch.values.cell import Cell
 
 # These only produce output. Each is listed with the tables that it would make.
 OUTPUT_ONLY = {
@@ -35,11 +38,29 @@ OUTPUT_ONLY = {
         "",
     ),
 }
+# What else they would set.
+_BEAM_VALUES = {"emit": "ex ey exn eyn et sigt sige u0 qs", "aperture": "n1min"}
+_VARIABLES = {"ibs": "ibs.tx ibs.ty ibs.tl"}
 # These would change the machine, the variables or a match.
 CHANGING = (
     "efcomp seterr correct setcorr readcorr getorbit getkick getdisp taper sxfread "
     "sddsin distribution ptc_varyknob siman level couple fix rmatrix tmatrix"
 ).split()
+
+
+class _Unknown(NamedTuple):
+    """Stands as the formula of a variable that a skipped command would have set."""
+
+    text: str
+    command: str
+    is_random: bool = False
+
+    @property
+    def names(self) -> list[str]:
+        return []
+
+    def value_for(self, cell: Cell) -> NoReturn:
+        raise Withheld(f"'{self.text}'", self.command)
 
 
 def _skipped(name: str, tables: str) -> Declaration:
@@ -49,6 +70,12 @@ def _skipped(name: str, tables: str) -> Declaration:
         named = [given.word() for given in arguments if given.name in ("table", "summary_table")]
         for table in (*tables.split(), *(named if tables else ())):
             run.withheld_tables[table] = name
+        for file in (given for given in arguments if given.name == "file"):
+            run.files.unwritten[run.files.path(file.file_name())] = name
+        beam = run.machine.beam(run.machine.current)
+        beam.withheld.update(dict.fromkeys(_BEAM_VALUES.get(name, "").split(), name))
+        for variable in _VARIABLES.get(name, "").split():
+            run.variables[variable].define(_Unknown(variable, name))
         run.warn(f"madmatch has no '{name}'; it only produces output, so it is skipped")
 
     return skip

@@ -34,11 +34,13 @@ class Beam:
     def __init__(self) -> None:
         self.particle = "positron"
         self.values = dict.fromkeys(QUANTITIES, 0.0) | _DEFAULTS
+        self.withheld: dict[str, str] = {}  # and the skipped command that would have set each
         self.update(None, {})
 
     def copy(self) -> Beam:
         twin = Beam()
         twin.particle, twin.values = self.particle, dict(self.values)
+        twin.withheld = dict(self.withheld)
         return twin
 
     def update(self, particle: str | None, given: Mapping[str, float]) -> None:
@@ -49,8 +51,8 @@ class Beam:
         elif particle is not None:
             values["mass"] = given.get("mass", CONSTANTS["nmass" if particle == "ion" else "emass"])
             values["charge"] = given.get("charge", 1.0)
-        if "npart" in given and "bcurrent" not in given:
-            values["bcurrent"] = 0.0
+        if "npart" in given or "bcurrent" not in given:
+            values["bcurrent"] = 0.0  # the next twiss derives it from npart
         mass, charge = values["mass"], values["charge"]
         if not (0 < mass < math.inf and charge):
             raise DeckError("the particle needs a positive mass and a charge")
@@ -71,7 +73,11 @@ class Beam:
             if f"{plane}n" in given and plane not in given:
                 values[plane] = given[f"{plane}n"] * mass / pc
             values[f"{plane}n"] = values[plane] * pc / mass
+            if plane in given or f"{plane}n" in given:
+                self.withheld.pop(plane, None)
+                self.withheld.pop(f"{plane}n", None)
         self.particle, self.values = particle or self.particle, values
+        self.withheld = {name: by for name, by in self.withheld.items() if name not in given}
 
     def circulate(self, circumference: float) -> None:
         """Derive what depends on the machine, as each twiss does."""

@@ -19,7 +19,7 @@ from madmatch.optics.elements import Kind, rf_multipole
 from madmatch.optics.elements.multipole import ORDERS
 from madmatch.optics.maps import Array, Indices
 from madmatch.optics.response import Perturbation
-from madmatch.values.cell import Cell, Value
+from madmatch.values.cell import Cell, Value, is_random
 from madmatch.values.dual import Dual, Number, plain
 
 # The last parameters of these kinds are the entries of arrays.
@@ -96,8 +96,12 @@ class Circuits:
         self.maps = MapCache()
         self._lengths = stretch.layout.lengths[stretch.rows]
         self._elements = stretch.of(stretch.layout.elements)
-        groups = self._group_rows()
+        self.random: set[Cell] = set()  # formulas that draw anew for each place that has them
+        self._copies: set[Cell] = set()  # of those, one for each place
+        self._connect()
 
+    def _connect(self) -> None:
+        groups = self._group_rows()
         values = dict.fromkeys(value for design, _ in groups for value in design.parameters)
         values.update((value, None) for design, _ in groups for _, value in design.unmodelled)
         values.update((length, None) for _, length in groups)
@@ -120,7 +124,7 @@ class Circuits:
         ]
         self._numbers: list[Number] | None = None
         self._vector = np.zeros(0)
-        self._line = Beamline(self._lengths, (), stretch.layout.length)
+        self._line = Beamline(self._lengths, (), self.stretch.layout.length)
 
     def _group_rows(self) -> dict[tuple[Design, float], list[int]]:
         groups: dict[tuple[Design, float], list[int]] = {}
@@ -130,13 +134,26 @@ class Circuits:
             design = element.design
             if design is None:
                 design = element.design = design_of(element)
+            if self.random and not self.random.isdisjoint(design.parameters):
+                design = design._replace(parameters=tuple(map(self._unshared, design.parameters)))
             if design is not _PASSIVE:
                 groups.setdefault((design, length), []).append(row)
         return groups
 
+    def _unshared(self, value: Value) -> Value:
+        if isinstance(value, Cell) and value in self.random:
+            value = Cell(value.name, formula=value.formula)
+            self._copies.add(value)
+        return value
+
     def poll(self) -> tuple[Beamline, list[Number]]:
         """The line, which is the same object while nothing changes, and the values of `cells`."""
         numbers = [cell.value if cell.fresh else cell.get() for cell in self.cells]
+        drawing = {cell for cell in self.cells if not cell.fresh and is_random(cell)}
+        if drawing - self._copies - self.random:
+            self.random |= drawing - self._copies
+            self._connect()
+            numbers = [cell.get() for cell in self.cells]
         if numbers != self._numbers:
             vector = np.array([*map(plain, numbers), *self._constants])
             if len(vector) != len(self._vector) or (vector != self._vector).any():

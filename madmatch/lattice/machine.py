@@ -16,7 +16,7 @@ from madmatch.lattice.catalogue import ELEMENT_TYPES
 from madmatch.lattice.circuits import Circuits
 from madmatch.lattice.element import Attribute, Element
 from madmatch.lattice.layout import GAP, Layout, Ruler, Stretch
-from madmatch.lattice.sequence import Line, Placement, Range, Sequence, expand_line
+from madmatch.lattice.sequence import Line, Placement, Sequence, expand_line
 from madmatch.optics.maps import Array, Indices
 from madmatch.optics.reference import Reference
 from madmatch.values.cell import Cell, Value
@@ -149,9 +149,9 @@ class Machine:
             )
         ]
 
-    def use(self, name: str, span: Range) -> None:
-        self.in_use[name] = self.layout(name).stretch(span)
-        self.current = name
+    def use(self, stretch: Stretch) -> None:
+        name = self.current = stretch.layout.name
+        self.in_use[name] = stretch
         self._directions[name] = self.beam(name).values["bv"]
         self.realign(name)
 

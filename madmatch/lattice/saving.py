@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 
 from madmatch.errors import Skipped
 from madmatch.lattice.beam import Beam
@@ -10,6 +10,7 @@ from madmatch.lattice.catalogue import ELEMENT_TYPES, FLAGS
 from madmatch.lattice.element import Attribute, Element
 from madmatch.lattice.layout import Ruler, flatten
 from madmatch.lattice.machine import Machine
+from madmatch.lattice.selection import Selection
 from madmatch.lattice.sequence import Placement, Sequence
 from madmatch.values.cell import Cell, Value, current
 
@@ -32,10 +33,18 @@ class Saver:
     """Numbers are written in full, so that calling the text gives back the same machine."""
 
     def __init__(
-        self, machine: Machine, variable: Callable[[str], Cell | None], formulas: bool
+        self,
+        machine: Machine,
+        variable: Callable[[str], Cell | None],
+        formulas: bool,
+        selections: Collection[Selection] = (),
     ) -> None:
-        """`variable` gives the cell of a name that has to be saved, if it has to be."""
+        """`variable` gives the cell of a name that has to be saved, if it has to be.
+
+        With `selections`, only the variables, elements and sequences that they name are written.
+        """
         self._machine, self._variable, self._formulas = machine, variable, formulas
+        self._selections = selections
         self._variables: dict[str, str] = {}
         self._elements: dict[Element, str] = {}
         self._owners: dict[str, Element] = {}  # slicing can leave two elements with one name
@@ -54,16 +63,31 @@ class Saver:
                 self._define(item)
                 origin = f", from = {placement.origin}" if placement.origin else ""
                 lines.append(f"  {item.name}, at{self._setting(placement.at)}{origin};")
-        self._sequences += [*lines, "endsequence;"]
+        if self._is_selected(name, None):
+            self._sequences += [*lines, "endsequence;"]
         if with_beam:
             own = new_name if name in self._machine.beams else None
             self._sequences.append(beam_text(self._machine.beam(name), own))
 
     def lines(self, bare: bool) -> Iterator[str]:
         if not bare:
-            yield from self._variables.values()
-            yield from filter(None, self._elements.values())
+            for name, text in self._variables.items():
+                if self._is_selected(name, "variable"):
+                    yield text
+            chosen = {each for each in self._elements if self._is_selected(each.name, each)}
+            for element in reversed(self._elements):  # a class comes before its members
+                if element in chosen and element.parent is not None:
+                    chosen.add(element.parent)
+            yield from (text for each, text in self._elements.items() if text and each in chosen)
         yield from self._sequences
+
+    def _is_selected(self, name: str, kind: Element | str | None) -> bool:
+        return not self._selections or any(
+            selection._replace(class_name=None).accepts(name, None)
+            if selection.class_name == kind
+            else selection.accepts(name, kind if isinstance(kind, Element) else None)
+            for selection in self._selections
+        )
 
     def _flat(self, name: str) -> Sequence:
         sequence = self._machine.as_sequence(name)

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from madmatch.values.cell import Cell, Value, current
+from madmatch.values.cell import Cell, Value, current, is_random
 from madmatch.values.dual import Dual, Number, plain
 
 
@@ -49,6 +49,10 @@ class Derived(NamedTuple):
     def names(self) -> list[str]:
         formulas = (operand.formula for operand in self.operands if isinstance(operand, Cell))
         return [name for formula in formulas if formula is not None for name in formula.names]
+
+    @property
+    def is_random(self) -> bool:
+        return any(map(is_random, self.operands))
 
     def value_for(self, cell: Cell) -> tuple[Number, bool]:
         value, lasting = self.operation.apply(*map(current, self.operands)), True

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeVar
 
-from madmatch.errors import DeckError
+from madmatch.errors import DeckError, ParseError
 from madmatch.lattice.sequence import Place, Range
 from madmatch.runtime.lookups import whole_number
 from madmatch.runtime.scope import Deferred, Scope
@@ -23,6 +23,9 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 _TRUTH = {"true": True, ".true.": True, "false": False, ".false.": False}
+
+
+DECIMAL_COMMA = "a comma separates attributes; write decimals with a point, and no thousands mark"
 
 
 class Given:
@@ -66,6 +69,18 @@ class Given:
         """The phrase with its blanks."""
         source, offset, length = self.position
         return source.text[offset : offset + length]
+
+    def decimal_comma(self) -> str | None:
+        """The text `name=6,500`, if this bare phrase looks like the digits after such a comma."""
+        tokens, start = self.statement.tokens, self.phrase.start
+        if start < 2 or not (tokens[start][0].isdigit() and tokens[start - 2].isdigit()):
+            return None
+        source, first, _ = self.statement.position(start - 2)
+        _, offset, length = self.position
+        if source.text[first:offset] != f"{tokens[start - 2]},":
+            return None
+        name = start - 4 - (tokens[start - 3] == "-")
+        return source.text[self.statement.position(max(name, 0)).offset : offset + length]
 
     def part(self, phrase: Phrase) -> Given:
         return Given(self.run, self.statement, phrase, self.name, self.operator)
@@ -130,8 +145,17 @@ class Given:
         )
 
     def file_name(self) -> str:
+        """As in MAD-X, a backslash separates folders on every system."""
         self._require_one_word()
-        return self.text()
+        return self.text().replace("\\", "/")
+
+    def words(self) -> list[str]:
+        """Of a list of names, in which blanks may stand for commas."""
+        names: list[str] = []
+        for entry in self.entries():
+            is_spaced = set(map(grammar().terminal, entry.phrase.shape)) <= {"NAME", "STRING"}
+            names += (t.strip("\"'").lower() for t in entry.tokens) if is_spaced else [entry.word()]
+        return names
 
     def word(self) -> str:
         self._require_one_word()
@@ -145,14 +169,22 @@ class Given:
                 raise self.statement.unexpected(self.phrase.start + index)
 
     def range(self) -> Range:
+        """Text that is no range stands for a place that no sequence has."""
         given = self.unquoted()
         tokens = given.statement.tokens
+        try:
+            nodes = given.parsed(parser.places)
+        except ParseError:
+            given._require_one_word()
+            return Range(Place(given.text()), Place(given.text()))
+        if len(nodes) > 2 or given.tokens[-1] == "/":
+            self.run.warn("a range is one place, or two with a '/' between", self.position)
         places = [
             Place(
                 "#" * node.numbered + tokens[node.name],
                 1 if node.occurrence is None else whole_number(tokens[node.occurrence]),
             )
-            for node in given.parsed(parser.places)
+            for node in nodes[:2]
         ]
         return Range(places[0], places[-1])
 

@@ -24,7 +24,7 @@ from typing import (
 
 from madmatch.errors import DeckError, Hint, Skipped, Suggestion
 from madmatch.lattice.sequence import Place, Range
-from madmatch.runtime.arguments import Given
+from madmatch.runtime.arguments import DECIMAL_COMMA, Given
 from madmatch.runtime.traps import warn_of_swallowed
 from madmatch.syntax import ast
 from madmatch.syntax.reader import Statement
@@ -76,6 +76,10 @@ _KINDS: dict[object, str] = {
     Given.range: "range",
     Given.place: "place",
 }
+
+
+_TEXT_KINDS = ("name", "text", "file", "range", "place")
+_SUBJECTS = ("flag", "sequence", "period", "name", "class")  # say what a command acts on
 
 
 class Parameter(NamedTuple):
@@ -132,9 +136,19 @@ class Declaration:
     def takes_bare_items(self) -> bool:
         return not self.extra and any(p.kind is p.VAR_POSITIONAL for p in self._signature)
 
+    @cached_property
+    def attributes(self) -> frozenset[str]:
+        return self.extra | self.ignored | self.unsupported | self.parameters.keys()
+
+    @cached_property
+    def flags(self) -> frozenset[str]:
+        """The attributes that may be written without a value."""
+        declared = (name for name, parameter in self.parameters.items() if parameter.is_flag)
+        return self.ignored | self.unsupported | {*declared, *self._bare}
+
     def invoke(self, run: Interpreter, statement: Statement, node: ast.Command) -> None:
-        items, keywords = self.arguments(run, statement, node)
         try:
+            items, keywords = self.arguments(run, statement, node)
             self.require(keywords, statement, node)
             self.function(run, *items, **keywords)
         except Skipped as error:
@@ -154,14 +168,19 @@ class Declaration:
         items: list[Given] = []
         keywords: dict[str, Any] = {}
         listing: Parameter | None = None
+        text: Given | None = None  # the attribute before, if its value is not a number
         for argument in node.arguments:
             given = Given.of(run, statement, argument)
             name = given.name or given.flag()[0]
             parameter = self.parameters.get(name)
-            is_flag = parameter is not None and (parameter.is_flag or name in self._bare)
-            if not given.name and listing and not (is_flag or name in self.ignored):
+            if not given.name and listing and name not in self.flags:
                 keywords[listing.keyword].append(listing.read(given))
                 continue
+            if text and name not in self.attributes and not self.takes_bare_items:
+                self._pass_over(given, name, text)
+                listing = None
+                continue
+            text = given if parameter and given.name and self._is_text(name, parameter) else None
             listing = None
             if parameter is not None:
                 self._bind(parameter, name, given, keywords)
@@ -177,6 +196,19 @@ class Declaration:
         warn_of_swallowed(run, statement, node)
         return items, keywords
 
+    def _is_text(self, name: str, parameter: Parameter) -> bool:
+        """Whether MAD-X reads the value as text, up to the next attribute that it knows."""
+        if self.names[0] == "twiss" and name == "deltap":
+            return True
+        return parameter.kind in _TEXT_KINDS and not parameter.is_list
+
+    def _pass_over(self, given: Given, name: str, text: Given) -> None:
+        """MAD-X adds an unknown attribute to the text before it, which spoils a name."""
+        error = self._unknown(given, name)
+        if text.name in _SUBJECTS and text.tokens[0][0] not in "\"'":
+            raise Skipped(error.text, error.position, error.hint)
+        given.run.warn(f"{error.text}, so it is ignored", error.position, error.hint)
+
     def _continuation(self, given: Given, name: str, items: list[Given]) -> Given:
         """A further value of the last extra attribute, as in `betx=1, 2`."""
         if name in self.extra or (
@@ -184,6 +216,8 @@ class Declaration:
         ):
             self._refuse(given, name)
         given.name, given.operator = items[-1].name, items[-1].operator
+        if (typed := given.decimal_comma()) and self.names[0] != "match":
+            given.run.warn(f"'{typed}' is read as two values", given.position, DECIMAL_COMMA)
         return given
 
     def _bind(
@@ -207,10 +241,16 @@ class Declaration:
             raise DeckError(f"madmatch does not support '{name}' in '{command}'", position)
         if name in self.extra:
             raise DeckError(f"'{name}' needs a value", position)
+        raise self._unknown(given, name)
+
+    def _unknown(self, given: Given, name: str) -> DeckError:
+        command, position = self.names[0], given.name_position
+        if typed := given.decimal_comma():
+            return DeckError(f"'{typed}' is not one number", position, DECIMAL_COMMA)
         hint: Hint = Suggestion(name, [*self.parameters, *self.extra, *self.ignored])
         if given.tokens[0] in given.run.commands and not given.name:
             hint = f"is a ';' missing before '{given.tokens[0]}'?"
-        raise DeckError(f"'{command}' has no attribute '{name}'", position, hint)
+        return DeckError(f"'{command}' has no attribute '{name}'", position, hint)
 
 
 def _parameter(declared: inspect.Parameter) -> Parameter:

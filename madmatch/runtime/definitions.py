@@ -8,7 +8,7 @@ from madmatch.errors import DeckError, Suggestion
 from madmatch.lattice.catalogue import ARRAYS, FLAGS, TEXTS
 from madmatch.lattice.element import Attribute, Element
 from madmatch.lattice.sequence import Line, Member, Placement, Sequence
-from madmatch.runtime.arguments import Given
+from madmatch.runtime.arguments import DECIMAL_COMMA, Given
 from madmatch.runtime.assignments import move
 from madmatch.runtime.lookups import whole_number
 from madmatch.runtime.scope import Scope
@@ -84,13 +84,24 @@ def _read_attributes(
         given = Given.of(run, statement, argument)
         name = given.name or given.flag()[0]
         if name not in allowed:
-            text = f"{element.type.name} has no attribute '{name}'"
-            raise DeckError(text, given.name_position, Suggestion(name, allowed))
+            _unknown_attribute(given, name, element, next(reversed(attributes), ""))
+            continue
         known = len(run.variables)
         attributes[name] = _attribute(given, name)
         if len(run.variables) > known and slot is not None and given.operator == "=":
             note_frozen(run, statement, slot, known)
     return attributes
+
+
+def _unknown_attribute(given: Given, name: str, element: Element, previous: str) -> None:
+    if typed := given.decimal_comma():
+        raise DeckError(f"'{typed}' is not one number", given.position, DECIMAL_COMMA)
+    text = f"{element.type.name} has no attribute '{name}'"
+    hint = Suggestion(name, element.type.attributes)
+    # MAD-X reads a text up to the next attribute that it knows.
+    if previous not in TEXTS or previous == "from":
+        raise DeckError(text, given.name_position, hint)
+    given.run.warn(f"{text}, so it is ignored", given.name_position, hint)
 
 
 def _attribute(given: Given, name: str) -> Attribute:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -14,6 +15,7 @@ from madmatch.syntax.reader import Block
 from madmatch.syntax.source import Source, decode
 
 _LONGEST_KEPT = 200_000  # characters of a file that stays parsed, since loops call the same ones
+_DEVICE_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO, errno.ESTALE)
 
 
 class FileError(DeckError):
@@ -21,7 +23,7 @@ class FileError(DeckError):
 
 
 class NotWritten(FileError, Skipped):
-    """Output is lost, but no number is changed."""
+    """A file cannot be created where the deck wants it, after which MAD-X goes on."""
 
 
 @contextmanager
@@ -31,6 +33,8 @@ def explained(action: str, name: str, fault: type[FileError] = FileError) -> Ite
     except RecursionError:
         raise
     except (OSError, ValueError, RuntimeError) as error:  # a loop of links is a RuntimeError
+        if fault is NotWritten and getattr(error, "errno", None) in _DEVICE_FAULTS:
+            fault = FileError  # a batch job must not end well with its output cut short
         reason = getattr(error, "strerror", None) or str(error)
         raise fault(f"cannot {action} '{name}': {reason[:1].lower()}{reason[1:]}") from None
 
@@ -45,6 +49,7 @@ class Files:
         """If `safe`, nothing outside the `folder` may be changed."""
         self.folder = folder
         self.confined_to = folder.resolve() if safe else None
+        self.unwritten: dict[Path, str] = {}  # and the skipped command that would write each
         self._homes: dict[str, Path] = {}  # the folder of each deck that was read, by its name
 
     def path(self, name: str) -> Path:
@@ -121,6 +126,7 @@ class Files:
                 with suppress(FileNotFoundError):
                     draft.chmod(target.stat().st_mode)
                 draft.replace(target)
+                self.unwritten.pop(self.path(name), None)
             finally:
                 with suppress(OSError):
                     draft.unlink()

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 import re
+from fractions import Fraction
 from typing import NamedTuple
 
 from madmatch.errors import DeckError
 
-_FORMAT = re.compile(r"%?([-+ #0]*)(\d{0,3})(\.\d{0,3})?l?([dieEfFgGsS])")
-_CONVERSION = re.compile(r"%(?:%|([-+ #0]*\d{0,3}(?:\.\d{0,3})?)l*([dieEfFgG]))?")
+_FORMAT = re.compile(r"%?([-+ #0]*)(\d{0,3})(\.\d{0,3})?l?([AdieEfFgGsS])")
+_CONVERSION = re.compile(r"%(?:%|([-+ #0]*\d{0,3}(?:\.\d{0,3})?)l*([aAdieEfFgG]))?")
 
 
 class Formats(NamedTuple):
@@ -19,7 +20,7 @@ class Formats(NamedTuple):
     text: str = "%-18s"
 
     def updated(self, given: str) -> Formats:
-        found = _FORMAT.fullmatch(given.strip())
+        found = _FORMAT.fullmatch(re.sub("a$", "A", given.strip()))
         if found is None:
             raise DeckError(
                 f"'{given}' is not a format", hint='formats look like "18.10g", "10d" and "-18s"'
@@ -32,11 +33,36 @@ class Formats(NamedTuple):
         return self._replace(real=f"%{flags}{width}{precision}{conversion}")
 
     @property
+    def is_hexadecimal(self) -> bool:
+        return self.real.endswith("A")
+
+    def number(self, value: float) -> str:
+        return _hexadecimal(self.real, value) if self.is_hexadecimal else self.real % value
+
+    @property
     def real_as_text(self) -> str:
         """For the heading of a numeric column."""
         found = _FORMAT.fullmatch(self.real)
         assert found is not None
         return f"%{'-' * ('-' in found[1])}{found[2]}s"
+
+
+def _hexadecimal(conversion: str, value: float) -> str:
+    """C's `%a` and `%A`, which Python's `%` lacks."""
+    found = _FORMAT.fullmatch(conversion[:-1] + "A")
+    assert found is not None
+    flags, width, precision, _ = found.groups("")
+    text = repr(abs(value))
+    if math.isfinite(value):
+        mantissa, exponent = abs(float(value)).hex()[2:].split("p")
+        digits = mantissa.replace(".", "").ljust(14, "0")
+        count = int(precision[1:] or 0) if precision else len(digits[1:].rstrip("0"))
+        rounded = round(Fraction(int(digits, 16) * 16**count, 16**13))
+        digits = f"{rounded:0{count + 1}x}"
+        text = f"0x{digits[0]}{'.' * bool(count)}{digits[1:]}p{exponent}"
+    sign = "-" if math.copysign(1, value) < 0 else "+" if "+" in flags else " " * (" " in flags)
+    text = f"%{'-' * ('-' in flags)}{width}s" % (sign + text)
+    return text.upper() if conversion.endswith("A") else text
 
 
 def counted(count: int, noun: str) -> str:
@@ -53,6 +79,8 @@ def printf(template: str, numbers: list[float]) -> str:
         value = next(remaining, 0.0)
         if found[2] in "di":
             return f"%{found[1].partition('.')[0]}.0f" % math.modf(value)[1]
+        if found[2] in "aA":
+            return _hexadecimal(f"%{found[1]}{found[2]}", value)
         return f"%{found[1]}{found[2]}" % value
 
     return _CONVERSION.sub(convert, template)

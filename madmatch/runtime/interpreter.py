@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 import sys
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -13,12 +14,13 @@ from typing import ClassVar, NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from madmatch.errors import DeckError, Hint, Message, ParseError, Suggestion, hint_text
+from madmatch.errors import DeckError, Hint, Message, ParseError, Suggestion, Withheld, hint_text
 from madmatch.lattice.machine import Machine
 from madmatch.lattice.selection import Selection
 from madmatch.lattice.sequence import Sequence
 from madmatch.runtime import definitions
 from madmatch.runtime.assignments import assign
+from madmatch.runtime.commas import with_commas
 from madmatch.runtime.declarations import Declaration
 from madmatch.runtime.expressions import Compiled
 from madmatch.runtime.files import Files, NotWritten, explained
@@ -42,6 +44,8 @@ from madmatch.values.dual import Trace, plain
 T = TypeVar("T")
 DEEPEST_NESTING = 1000  # of macros and called files
 MOST_REPEATED = 3_000_000  # characters of macros and files that are open inside themselves
+_MOST_OF_A_KIND = 10  # of the warnings at one place that start alike
+_NUMBERS = re.compile(r"(?<![\w.])-?[\d.]*\d(?:e[+-]?\d+)?")
 _PYTHON_FRAMES = 200_000  # a chain of deferred variables takes a few for each link
 
 
@@ -104,7 +108,7 @@ class Interpreter:
         self._repeated = 0
         self.statement: Statement | None = None
         self._callers: list[tuple[str, Statement]] = []
-        self._warned: set[tuple[str, tuple[int, int], str]] = set()
+        self._warned: dict[tuple[str, tuple[int, int], str], set[str]] = {}
         self._formulas: dict[str, Cell] = {}
         self._states: dict[type, object] = {}
 
@@ -139,7 +143,7 @@ class Interpreter:
     @contextmanager
     def running(self, source: Source) -> Iterator[Block]:
         """For a text that no statement has called."""
-        self._warned = {place for place in self._warned if place[0] != source.name}
+        self._warned = {kind: v for kind, v in self._warned.items() if kind[0] != source.name}
         self.sources[source.name] = source
         with deep_recursion(), np.errstate(all="ignore"):
             try:
@@ -235,6 +239,11 @@ class Interpreter:
 
     def _execute(self, statement: Statement) -> None:
         node = statement.node
+        if (isinstance(node, ast.Command) and node.may_lack_commas) or (
+            isinstance(node, ast.Invalid) and not node.problem and statement.body is None
+        ):
+            self.statement = statement = with_commas(self, statement)
+            node = statement.node
         if isinstance(node, ast.Command):
             self._command(statement, node)
         elif isinstance(node, ast.Assignment):
@@ -400,7 +409,7 @@ class Interpreter:
     def table(self, name: str, missing: type[DeckError] = DeckError) -> Table:
         if name in self.withheld_tables:
             origin = self.withheld_tables[name]
-            raise DeckError(f"table '{name}' would come from '{origin}', which madmatch skipped")
+            raise Withheld(f"table '{name}'", origin)
         if name not in self.tables:
             raise missing(f"there is no table '{name}'", hint=Suggestion(name, self.tables))
         return self.tables[name]
@@ -408,6 +417,8 @@ class Interpreter:
     def read_file(self, name: str) -> tuple[str, str]:
         """As `Files.read`, for the present statement."""
         assert self.statement is not None
+        if origin := self.files.unwritten.get(self.files.path(name)):
+            self.warn(f"this run has not written '{name}', because '{origin}' was skipped")
         return self.files.read(name, self.statement.source.name)
 
     def lose_derivatives(self) -> None:
@@ -463,16 +474,18 @@ class Interpreter:
         hint: Hint = None,
         routine: bool = False,
     ) -> None:
-        """Once for each place. A `routine` warning is one that `option, -warn` turns off."""
+        """Each warning once for its place. `option, -warn` turns the `routine` ones off."""
         if self.muted or (routine and not self.options["warn"]):
             return
         if position is None:
             assert self.statement is not None
             position = self.statement.position()
-        place = (position.source.name, position.line_and_column, text.partition("'")[0][:20])
-        if place in self._warned:
+        # A loop would repeat a warning without end, with other numbers or names in it.
+        kind = (position.source.name, position.line_and_column, text.partition("'")[0][:20])
+        given, wording = self._warned.setdefault(kind, set()), _NUMBERS.sub("0", text)
+        if wording in given or len(given) >= _MOST_OF_A_KIND:
             return
-        self._warned.add(place)
+        given.add(wording)
         if self.strict:
             raise DeckError(text, position, hint)
         self.output.warn(

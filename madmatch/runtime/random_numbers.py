@@ -16,6 +16,7 @@ _NARROWEST_CUT = 1e-4  # sigmas; below it the distribution is flat to 1e-8 and r
 
 class RandomNumbers:
     def __init__(self, seed: int = 123456789) -> None:
+        self.draws = 0
         self._state = [0] * _LONG_LAG
         previous, value = abs(seed) % _MODULUS, 1
         self._state[-1] = previous
@@ -35,6 +36,7 @@ class RandomNumbers:
         if self._used == _LONG_LAG:
             self._refill()
         self._used += 1
+        self.draws += 1
         return self._state[self._used - 1] / _MODULUS
 
     def normal(self) -> float:

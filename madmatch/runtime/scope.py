@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from madmatch.errors import ParseError, Suggestion
+from madmatch.errors import ParseError, Suggestion, Withheld
 from madmatch.lattice.sequence import Sequence
 from madmatch.runtime import lookups
 from madmatch.runtime.arithmetic import EXTRA_FUNCTIONS, FUNCTIONS, truncate
@@ -85,9 +85,11 @@ class Scope:
             if name in run.last_match:
                 return current(run.last_match[name])
         elif owner == "beam" or owner.startswith("beam%"):
-            values = machine.beam(owner[5:] or None).values
-            if name in values:
-                return values[name]
+            beam = machine.beam(owner[5:] or None)
+            if name in beam.withheld:
+                raise Withheld(f"'{owner}->{name}'", beam.withheld[name])
+            if name in beam.values:
+                return beam.values[name]
         elif isinstance(sequence := machine.beamlines.get(owner), Sequence) and name == "l":
             return current(sequence.length)
         position = self.statement.position(node.owner, node.name + 1)
@@ -139,14 +141,14 @@ class Scope:
 class Deferred(Scope):
     """The formula of a `:=`. Each variable that it reads will tell its cell of a change."""
 
-    __slots__ = ("_cell", "_compiled", "phrase", "whole")
+    __slots__ = ("_cell", "_compiled", "is_random", "phrase", "whole")
 
     def __init__(
         self, run: Interpreter, statement: Statement, phrase: Phrase, whole: bool = False
     ) -> None:
         """With `whole`, the value is truncated to an integer."""
         super().__init__(run, statement)
-        self.phrase, self.whole = phrase, whole
+        self.phrase, self.whole, self.is_random = phrase, whole, False
         self._compiled = self.compile(phrase)
         for call in self._compiled.calls:
             self.check_call(call)
@@ -168,6 +170,7 @@ class Deferred(Scope):
         return value
 
     def value_for(self, cell: Cell) -> tuple[Number, bool]:
-        self._cell, self.lasting = cell, True
+        self._cell, self.lasting, draws = cell, True, self.run.random.draws
         value = self._compiled.code(self.statement.tokens, self)
+        self.is_random = self.run.random.draws != draws
         return truncate(value) if self.whole else value, self.lasting

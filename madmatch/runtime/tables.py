@@ -39,6 +39,10 @@ class Table(ABC):
     def column(self, name: str) -> Column | None: ...
 
     @property
+    def text_columns(self) -> list[str]:
+        return [name for name in self.columns if isinstance(self.column(name), list)]
+
+    @property
     def header(self) -> Header:
         return {}
 
@@ -122,6 +126,10 @@ class StoredTable(Table):
         return self._order
 
     @property
+    def text_columns(self) -> list[str]:
+        return list(self.texts)
+
+    @property
     def header(self) -> Header:
         return self._header
 
@@ -146,14 +154,13 @@ class StoredTable(Table):
     def snapshot(self) -> Table:
         return deepcopy(self)
 
-    def put_row(self, row: int, values: Mapping[str, float]) -> None:
+    def put_row(self, row: int, values: Mapping[str, float], texts: Mapping[str, str]) -> None:
         """`row` may be one past the last."""
         self._rows_by_name = None
         for name, numbers in self.numbers.items():
             numbers[row : row + 1] = [values[name]]
-        for texts in self.texts.values():
-            if row == len(texts):
-                texts.append("NONE")
+        for name, column in self.texts.items():
+            column[row : row + 1] = [texts.get(name, "")]
 
     def truncate(self, size: int) -> None:
         self._rows_by_name = None

@@ -13,6 +13,7 @@ from madmatch.runtime.tables import Column, Header, StoredTable
 from madmatch.syntax.source import Position, Source
 
 _WORD = re.compile(r'"[^"]*"|\S+')
+_BOOLEANS = {"true": 1.0, "false": 0.0}  # in columns of type %b, as tfs-pandas writes them
 _UNQUOTABLE = re.compile(r'["\x00-\x1f\x7f-\x9f\u2028\u2029]')
 
 
@@ -26,7 +27,7 @@ def lines(header: Header, columns: Mapping[str, Column], formats: Formats) -> It
         if isinstance(value, str):
             yield f"@ {name.upper():16} %{len(value):02}s {quoted(value)}"
         else:
-            yield f"@ {name.upper():16} %le  {formats.real % value}"
+            yield f"@ {name.upper():16} %le  {formats.number(value)}"
 
     names, types, template, varying = ["*"], ["$"], [""], []
     size = 0
@@ -41,7 +42,10 @@ def lines(header: Header, columns: Mapping[str, Column], formats: Formats) -> It
             varying.append([spelling[text] for text in values])
         elif size and (values == values[0]).all():
             # Most columns of a full twiss table are zero throughout; they are formatted once.
-            template.append(formats.real % (values[0] + 0.0))
+            template.append(formats.number(values[0] + 0.0))
+        elif formats.is_hexadecimal:
+            template.append("%s")
+            varying.append(list(map(formats.number, (values + 0.0).tolist())))
         else:
             template.append(formats.real)
             varying.append((values + 0.0).tolist())
@@ -121,7 +125,10 @@ def _header_entry(line: str) -> dict[str, float | str]:
 
 
 def _number(word: str) -> float | None:
+    word = word.strip().lower()
+    if word in _BOOLEANS:
+        return _BOOLEANS[word]
     try:
-        return float(word.lower().replace("d", "e"))
-    except ValueError:
+        return float.fromhex(word) if "x" in word else float(word.replace("d", "e"))
+    except (ValueError, OverflowError):
         return None

@@ -72,6 +72,10 @@ class TwissTable(Table):
         ]
 
     @property
+    def text_columns(self) -> list[str]:
+        return [name for name in _TEXTS if name in _DEFAULT_COLUMNS]
+
+    @property
     def header(self) -> Header:
         return {
             "sequence": self.stretch.layout.name.upper(),

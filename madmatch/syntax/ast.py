@@ -117,6 +117,7 @@ class Command(NamedTuple):
     label: Slot | None
     name: Slot
     arguments: tuple[Argument, ...]
+    may_lack_commas: bool = False  # a name directly follows the end of a value
 
 
 class LineDefinition(NamedTuple):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import zlib
+from collections.abc import Container
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -63,24 +64,42 @@ class Grammar:
     def terminal(self, code: str) -> str:
         return "NAME" if code in self._keyword_codes else self._terminal[code]
 
-    def parse(self, shape: Shape, first: Slot, rule: str, builder: Transformer[Token, Any]) -> Any:
-        """Each token reaches `builder` with its slot as its `start_pos`. Raises `Rejected`."""
-        try:
-            tree = self._feed(shape, first, rule, keywords=True)
-        except Rejected as rejected:
-            try:
-                tree = self._feed(shape, first, rule, keywords=False)
-            except Rejected as again:
-                raise Rejected(max(rejected.slot, again.slot)) from None
-        return builder.transform(tree)
+    def parse(
+        self,
+        shape: Shape,
+        first: Slot,
+        rule: str,
+        builder: Transformer[Token, Any],
+        commas: Container[Slot] = (),
+    ) -> Any:
+        """Each token reaches `builder` with its slot as its `start_pos`. Raises `Rejected`.
 
-    def _feed(self, shape: Shape, first: Slot, rule: str, keywords: bool) -> Any:
+        A comma is supplied before each slot in `commas`.
+        """
+        furthest = first
+        # No word is reserved, so the first token, or all of them, may have to be read as names.
+        for leading_names in (0, 1, len(shape)):
+            try:
+                tree = self._feed(shape, first, rule, first + leading_names, commas)
+            except Rejected as rejected:
+                furthest = max(furthest, rejected.slot)
+            else:
+                return builder.transform(tree)
+        raise Rejected(furthest)
+
+    def _feed(
+        self, shape: Shape, first: Slot, rule: str, keywords_from: Slot, commas: Container[Slot]
+    ) -> Any:
         parser: Any = self._lark.parse_interactive(start=rule)
         slot = first
         try:
             for slot, code in enumerate(shape, first):
+                if slot in commas:
+                    parser.feed_token(Token("COMMA", "", start_pos=slot))
                 name = self._terminal[code]
-                if code in self._keyword_codes and not (keywords and name in parser.choices()):
+                if code in self._keyword_codes and (
+                    slot < keywords_from or name not in parser.choices()
+                ):
                     name = "NAME"
                 parser.feed_token(Token(name, "", start_pos=slot))
             slot = first + len(shape)

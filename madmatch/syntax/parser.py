@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any
 
@@ -17,18 +18,33 @@ DEEPEST_BRACKETS = 200  # of any kind, and signs in a row
 TOO_DEEP = ast.Invalid(0, f"this is nested over {DEEPEST_BRACKETS} deep")
 _SHAPES_KEPT = 20_000
 _NESTING = {"LPAR": 1, "LSQB": 1, "LBRACE": 1, "RPAR": -1, "RSQB": -1, "RBRACE": -1}
+_VALUE_ENDS = {"NAME", "NUMBER", "STRING", "RPAR", "RSQB", "RBRACE"}
 _OPERATIONS = {"disjunction", "conjunction", "comparison", "sum", "product", "power"}
 
 
 @lru_cache(_SHAPES_KEPT)
-def statement(shape: Shape) -> ast.Node:
+def statement(shape: Shape, commas: frozenset[Slot] = frozenset()) -> ast.Node:
+    """A comma is supplied before each slot in `commas`."""
     if len(shape) > DEEPEST_BRACKETS and _depth(shape) > DEEPEST_BRACKETS:
         return TOO_DEEP
     try:
-        node: ast.Node = grammar().parse(shape, 0, "statement", _Builder(shape, 0))
+        node: ast.Node = grammar().parse(shape, 0, "statement", _Builder(shape, 0), commas)
     except Rejected as rejected:
         return ast.Invalid(rejected.slot, "")
+    if isinstance(node, ast.Command) and max(adjacent_names(shape), default=0) > node.name + 1:
+        return node._replace(may_lack_commas=True)
     return node
+
+
+def adjacent_names(shape: Shape) -> Iterator[Slot]:
+    """The names outside brackets that directly follow a token with which a value can end."""
+    depth = 0
+    for slot, (before, terminal) in enumerate(
+        itertools.pairwise(map(grammar().terminal, shape)), 1
+    ):
+        depth += _NESTING.get(before, 0)
+        if terminal == "NAME" and before in _VALUE_ENDS and not depth:
+            yield slot
 
 
 def _depth(shape: Shape) -> int:

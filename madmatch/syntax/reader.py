@@ -67,6 +67,8 @@ class Statement:
             return ParseError(
                 "this comment is never closed, and hides the rest of the file", position
             )
+        if self.tokens[0] == "#":
+            return self._hash_comment()
         if slot >= (len(self.tokens) if stop is None else stop):
             return ParseError(
                 f"something is missing after '{self.tokens[slot - 1]}'", self.position(slot - 1)
@@ -80,6 +82,13 @@ class Statement:
                 hint = f"is a ';' missing before '{self.tokens[start]}'?"
                 return ParseError(f"unexpected '{token}'", position, hint)
         return ParseError(f"unexpected '{token}'", position)
+
+    def _hash_comment(self) -> ParseError:
+        _, start, length = self.position(0, len(self.tokens))
+        lines = map(str.strip, self.source.text[start : start + length].splitlines())
+        lost = " ".join(line for line in lines if line and not line.startswith("#"))
+        text = "'#' starts no comment" + f", so this runs on through '{lost};'" * bool(lost)
+        return ParseError(text, self.position(), "a comment starts with '!' or '//'")
 
     def odd_character(self) -> ParseError | None:
         """For the first outside quotes that is not ASCII, such as a curly quote."""

@@ -19,6 +19,10 @@ class Formula(Protocol):
     def names(self) -> list[str]:
         """The variables that the text mentions."""
 
+    @property
+    def is_random(self) -> bool:
+        """Whether its last evaluation drew a random number."""
+
     def value_for(self, cell: Cell) -> tuple[Number, bool]:
         """The value, and whether it holds until a cell that has `cell` as a dependent changes."""
 
@@ -112,6 +116,10 @@ class Record(dict[str, Value]):
             cell.set(number)
         else:
             self[name] = number
+
+
+def is_random(value: Value) -> bool:
+    return isinstance(value, Cell) and value.formula is not None and value.formula.is_random
 
 
 def current(value: Value) -> Number:
