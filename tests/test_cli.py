@@ -3,6 +3,8 @@
 import json
 import os
 import pty
+import re
+import signal
 import subprocess
 import sys
 
@@ -173,3 +175,69 @@ def test_a_plain_run_loads_nothing_for_scans_or_plots(tmp_path):
     assert "madmatch.commands.match" in loaded
     for module in ("madmatch.scan", "multiprocessing", "matplotlib"):
         assert module not in loaded
+
+
+def test_a_missed_target_is_one_line_on_standard_error(madmatch):
+    assert madmatch(SOLVED, "--quiet").stderr == ""
+    (line,) = madmatch(MISSED, "--quiet").stderr.splitlines()
+    assert line.startswith("deck.madx:1:") and "missed its target" in line
+
+
+def test_sigterm_keeps_the_best_point_and_writes_the_report(tmp_path):
+    (tmp_path / "deck.madx").write_text(
+        """x = 1; match, use_macro; vary, name=x;
+        m: macro = { n = n + 1; if (n == 12) { x = 99; system, "echo now"; while (n > 0) {} } };
+        constraint, expr = x^2 = 2; simplex, tolerance=1e-30; endmatch;"""
+    )
+    command = [*COMMAND, "deck.madx", "--quiet", "--json", "report.json"]
+    with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE, text=True) as process:
+        assert process.stdout.readline() == "now\n"
+        process.send_signal(signal.SIGTERM)
+    report = json.loads((tmp_path / "report.json").read_text())
+    assert process.returncode == 143
+    assert report["matches"][0]["status"] == "STOPPED"
+    assert abs(report["variables"]["x"] ** 2 - 2) < 1
+
+
+def test_piped_input_runs_as_it_arrives():
+    pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+    with subprocess.Popen(COMMAND, text=True, **pipes) as process:
+
+        def answer(text):
+            process.stdin.write(text)
+            process.stdin.flush()
+            return float(process.stdout.readline().split()[2])
+
+        assert answer("a = 2; value, a;\n") == 2
+        assert answer("if (a > 5) { b = 1; }\n/* not\nyet */ value, a;if (a > 5) { b = 1; }\n") == 2
+        assert answer("else {\n b = 3;\n}\nvalue,\n b;\n") == 3
+        _, errors = process.communicate("nonsense;")
+    assert "<stdin>:10:1: warning" in errors
+
+
+def test_the_madx_log_has_what_scripts_look_for(madmatch, pair):
+    deck = """beam; k = 0.1; q: quadrupole, l=1, k1:=k; o: monitor, l=3; way: line=(q, o, o);
+use, period=way; match, sequence=way, betx=5, bety=5; vary, name=k, lower=0; ! a remark
+constraint, range=o[2], betx=9, bety<99; lmdif, tolerance=1e-20; endmatch;
+option, -echo;
+nonsense;
+"""
+    ours = madmatch(deck, "--madx-log").stdout
+    assert ours.startswith(deck[: deck.index("\nconstraint")]) and "nonsense;" not in ours
+    assert "\n++++++ warning: deck.madx:5:1:" in ours
+    assert "finished normally" in ours.splitlines()[-1]
+    pair.ask_madx(deck)
+    pair.madx.quit()
+    theirs = (pair.their_folder.parent / "madx.log").read_text()
+
+    def layout(log):
+        summary = log[log.index("MATCH SUMMARY") : log.index('"TAR" SET TO')]
+        return [re.sub(r"[+-]?\d", "0", line.rstrip()) for line in summary.splitlines() if line]
+
+    assert layout(ours) == layout(theirs)
+
+
+def test_the_madx_log_of_a_failed_run_ends_with_the_fault(madmatch):
+    log = madmatch(SOLVED + 'call, file="absent";', "--madx-log").stdout
+    assert "  constraint: x^2=2" in log and "finished normally" not in log
+    assert log.splitlines()[-1].startswith("+=+=+= fatal:")

@@ -24,7 +24,8 @@ def test_each_command_has_an_example_that_runs(run, declaration):
     assert all(line in shown for line in declaration.example.splitlines())
     assert all(re.search(rf"^  {each}\b", shown, re.M) for each in declaration.parameters)
     done.more(declaration.example)
-    assert done.warnings == "" or (name == "savedeck" and "at the prompt" in done.warnings)
+    expected = {"savedeck": "at the prompt", "siman": "MAD-X 5.09 would"}
+    assert expected[name] in done.warnings if name in expected else done.warnings == ""
     assert not done.match.shortfall or name in ("status", "rollback")
 
 

@@ -1,5 +1,7 @@
 """Decks from Python."""
 
+import pickle
+
 import numpy as np
 import pytest
 from lattices import RING
@@ -87,3 +89,26 @@ def test_warnings_are_kept_or_raised():
 def test_the_public_names():
     assert all(hasattr(madmatch, name) for name in madmatch.__all__)
     assert not hasattr(madmatch, "Search")
+
+
+def test_a_table_can_be_pickled():
+    deck = Interpreter(quiet=True)
+    deck.run(RING + "twiss;")
+    table = deck.table("twiss")
+    back = pickle.loads(pickle.dumps(table))
+    assert (list(back), back.header) == (list(table), table.header)
+    assert all((back[name] == table[name]).all() for name in ("name", "betx", "aper_1"))
+
+
+def test_an_unknown_name_warns_or_on_request_raises():
+    lenient, checking = Interpreter(), Interpreter(check_names=True)
+    assert lenient.evaluate("2 + typo") == 2 and "'typo' is not set" in lenient.warnings[0]
+    checking.run(RING + "option, -twiss_print; twiss;")
+    for expression in ("2 + typo", "foc->typo", "table(twiss, typo, betx)"):
+        with pytest.raises(KeyError, match="typo"):
+            checking.evaluate(expression)
+    with pytest.raises(KeyError, match="typo"):
+        checking["typo"] = 1
+    checking.define("fresh", 1)
+    checking["fresh"] += 1
+    assert checking["fresh"] == 2

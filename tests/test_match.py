@@ -8,6 +8,7 @@ from lattices import CHANNEL, RING
 
 from madmatch.errors import DeckError
 from madmatch.matching.status import Status
+from madmatch.report.summary import match_summary
 
 TUNES = "match, sequence=ring; vary, name=kf, step=1e-4; vary, name=kd, step=1e-4; global, q1=3.21, q2=2.33;"
 FOUR = "".join(f"vary, name=g{i};" for i in (3, 4, 5, 6))
@@ -312,3 +313,69 @@ def test_the_layout_of_the_summary(run):
 def test_faults_in_a_block_are_errors(run, statement, message):
     with pytest.raises(DeckError, match=message):
         run(f"{RING} match; {statement}")
+
+
+@pytest.mark.parametrize("bound", ["range=probe, betx<=9", "expr = table(twiss, probe, betx) <= 9"])
+def test_an_inclusive_bound_is_a_bound(run, bound):
+    done = run(f"{RING} match; vary, name=kf; constraint, {bound}; lmdif; endmatch;")
+    assert "'<=' is taken as '<'" in done.warnings
+    assert [row.constraint.relation for row in done.match.constraints] == ["<"]
+
+
+@pytest.mark.parametrize(
+    "lost",
+    [
+        "constraint, range=probe, btex=1;",
+        "constraint, range=nowhere, betx=1;",
+        "constrant, range=probe, betx=1;",
+        "vary, name=sf, stp=1;",
+        "# the sextupole\nvary, name=sf;",
+    ],
+)
+def test_a_match_that_lost_a_statement_is_no_success(run, lost):
+    result = run(f"{RING} {TUNES} {lost} jacobian; endmatch;").match
+    assert result.penalty < 1e-6
+    assert (result.status, result.shortfall) == (
+        "INCOMPLETE",
+        "a constraint or a variable was lost",
+    )
+
+
+def test_a_start_outside_the_limits_is_pointed_out(run):
+    warnings = run(f"{RING} match; vary, name=kf, upper=0.3;").warnings
+    assert "'kf' is 0.316, outside its limits, so it starts from 0.3" in warnings
+
+
+def test_a_length_that_a_match_leaves_negative_is_pointed_out(run):
+    deck = """beam; s = 1; o: drift, l:=s; back: drift, l=-1; way: line=(back, o); use, period=way;
+    match, vlength, betx=1, bety=1; vary, name=s; constraint, range=#e, alfx=3; lmdif; endmatch;"""
+    warnings = run(deck).warnings
+    assert "left 'o' with a negative length, -2 m" in warnings and "'back'" not in warnings
+
+
+def test_siman_leaves_a_local_minimum_that_holds_lmdif(run):
+    deck = """x = 4.6; match, use_macro; vary, name=x, lower=-5, upper=5;
+    constraint, expr = x^2/20 + 1 - cos(4*x) = 0; {}, tolerance=1e-12; endmatch;"""
+    assert run(deck.format("simplex")).match.penalty > 0.1
+    assert run(deck.format("siman")).match.status == "FMIN"
+
+
+@pytest.mark.parametrize("iindex", [0, 2, -2, 7])
+def test_iindex_constrains_a_point_inside_an_element(pair, iindex):
+    pair.assert_same_variables(
+        f"""{CHANNEL} select, flag=interpolate, range=q3, slice=4;
+        match, sequence=channel, beta0=inlet; vary, name=g6;
+        constraint, range=q3, iindex={iindex}, betx=6; lmdif, calls=1; endmatch; got = tar;""",
+        rel=1e-8,
+    )
+
+
+def test_the_summary_fits_a_narrow_terminal(run):
+    long = "constraint, expr = table(summ, dq1) + table(summ, dq2) + 1000*sf > -1e9;"
+    result = run(f"{RING} {TUNES} {long} jacobian, calls=1; endmatch;").match
+    printed = "\n".join(line.text for line in match_summary(result, 80))
+    assert max(map(len, printed.splitlines())) <= 80
+    assert (
+        f"{result.constraints[0].value:.6e}" in printed
+        and "table(summ,dq1)+table(summ,dq2)+1000*sf" in printed
+    )

@@ -148,7 +148,7 @@ def test_a_pipe_gets_no_live_line():
         [sys.executable, "-m", "madmatch"], input=deck.encode(), capture_output=True, check=True
     )
     assert b"MAXTIME" in done.stdout
-    assert b"\r" not in done.stdout and done.stderr == b""
+    assert b"\r" not in done.stdout + done.stderr and b"ncall" not in done.stderr
 
 
 def test_tab_completes(start):

@@ -225,3 +225,42 @@ def test_a_match_that_can_no_longer_be_undone_is_freed_without_the_collector(run
         assert block() is None
     finally:
         gc.enable()
+
+
+CHANGING = """
+create, table=log, column=kf; twiss, keeporbit=mine; eoption, seed=1;
+match, use_macro; vary, name=kf;
+  m: macro = {
+    fill, table=log; noise = ranf(); beam, ex=1e-3; option, -rbarc;
+    seqedit, sequence=ring; move, element=probe, by=-1e-6; endedit; use, sequence=ring;
+    select, flag=twiss, column=name; savebeta, label=b, place=#e; twiss, table=inner;
+  };
+  constraint, expr = table(summ, q1) = 3.3; jacobian, calls=2;
+endmatch;
+"""
+
+
+def state_of(done):
+    run = done.more("use, sequence=ring;").interpreter
+    return (
+        {name: (table, table.size) for name, table in run.tables.items()},
+        run.machine.beam(None).values["ex"],
+        run.machine.layout("ring").lengths.tolist(),
+        (run.machine.rbarc, run.random.draws, list(run.selections), list(run.beta_blocks)),
+    )
+
+
+@pytest.mark.parametrize("looking", ["status;", "response;"])
+def test_to_look_at_a_match_changes_nothing(run, looking):
+    done = run(RING + CHANGING + "twiss, deltap=0.01;")
+    before = state_of(done)
+    assert state_of(done.more(looking)) == before
+
+
+def test_undo_restores_all_that_the_macro_changed_and_nothing_later(run):
+    setup, match = CHANGING.split("match, use_macro;")
+    done = run(RING + setup)
+    before = state_of(done)
+    done.more(f"match, use_macro; {match} create, table=later, column=a; undo;")
+    assert done.interpreter.tables.pop("later")
+    assert state_of(done) == before

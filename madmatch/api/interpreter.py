@@ -13,15 +13,17 @@ from numpy.typing import ArrayLike, NDArray
 
 from madmatch.api.results import Result, published
 from madmatch.commands import COMMANDS, finished_matches
-from madmatch.errors import DeckError, Message
+from madmatch.errors import DeckError, Message, Suggestion
 from madmatch.report.terminal import Terminal
 from madmatch.runtime import interpreter, tables
 from madmatch.runtime.assignments import attribute_target
 from madmatch.runtime.files import Files
 from madmatch.runtime.output import StyledLine
 from madmatch.runtime.scope import Deferred
+from madmatch.runtime.traps import set_names, unset_names
+from madmatch.syntax.ast import Phrase
 from madmatch.syntax.grammar import is_name
-from madmatch.syntax.reader import fragment
+from madmatch.syntax.reader import Statement, fragment
 from madmatch.syntax.source import Position, Source, clean, plain_lines
 
 if TYPE_CHECKING:
@@ -47,6 +49,12 @@ class Table(Mapping[str, NDArray[Any]]):
             raise KeyError(name)
         return np.array(values, str if isinstance(values, list) else float)
 
+    def __reduce__(self) -> tuple[type[Table], tuple[tables.Table]]:
+        """A pickle holds the numbers, and not the machine that they came from."""
+        source = self._source
+        columns = {name: self[name] for name in (*source.columns, *source.hidden_columns)}
+        return Table, (_stored(source.name, source.type, columns, self.header, source.columns),)
+
     def __iter__(self) -> Iterator[str]:
         return iter(self._source.columns)
 
@@ -65,6 +73,18 @@ class Table(Mapping[str, NDArray[Any]]):
         frame = pandas.DataFrame({name: self[name] for name in columns or self})
         frame.attrs.update(self.header.items())
         return frame
+
+
+def _stored(
+    name: str,
+    table_type: str,
+    arrays: Mapping[str, NDArray[Any]],
+    header: tables.Header | None = None,
+    order: Iterable[str] | None = None,
+) -> tables.StoredTable:
+    numbers = {k: a.astype(float).tolist() for k, a in arrays.items() if a.dtype.kind in "biuf"}
+    texts = {k: a.astype(str).tolist() for k, a in arrays.items() if k not in numbers}
+    return tables.StoredTable(name, table_type, numbers, texts, list(order or arrays), header)
 
 
 class _Output:
@@ -107,6 +127,8 @@ class Interpreter:
 
     `quiet`, `strict` and `safe` are the command line's options. Paths count from `folder`, by
     default the present one. A fault raises `DeckError`, and what ran before it stays in force.
+    With `check_names`, to read or set a name that does not exist is a `KeyError`, and only
+    `define` makes a new variable.
     """
 
     def __init__(
@@ -116,7 +138,9 @@ class Interpreter:
         quiet: bool = False,
         strict: bool = False,
         safe: bool = False,
+        check_names: bool = False,
     ) -> None:
+        self._check_names = check_names
         self._output = _Output(quiet)
         files = Files(Path(folder or "").absolute(), safe)
         self._run = interpreter.Interpreter(COMMANDS, self._output, strict, files)
@@ -133,8 +157,24 @@ class Interpreter:
     def evaluate(self, expression: str) -> float:
         """Such as `"table(summ, q1)"` or `"qf->k1"`."""
         where = Position(Source.of("<expression>", expression), 0)
-        with self._run.located_at(where):
-            return self._run.evaluate_text(clean(expression), where)
+        run = self._run
+        with run.located_at(where):
+            statement, phrase = fragment(clean(expression), where)
+            if phrase.shape:
+                self._check_variables(statement, phrase)
+            run.missing_raises = self._check_names
+            try:
+                return run.evaluate_text(clean(expression), where)
+            finally:
+                run.missing_raises = False
+
+    def _check_variables(self, statement: Statement, phrase: Phrase) -> None:
+        for name, position in unset_names(self._run, statement, phrase, through_formulas=False):
+            if self._check_names:
+                raise KeyError(name)
+            if not self._run.strict:  # where a warning would end a program that runs today
+                hint = Suggestion(name, set_names(self._run))
+                self._run.warn(f"'{name}' is not set, so it is 0", position, hint)
 
     def __getitem__(self, name: str) -> float:
         """A variable, or `element->attribute`. Unlike in a deck, an unset name is a `KeyError`."""
@@ -144,6 +184,12 @@ class Interpreter:
 
     def __setitem__(self, name: str, value: float | str) -> None:
         """A number, or the text of a formula as after `:=`."""
+        if self._check_names and "->" not in name and name not in self:
+            raise KeyError(name)
+        self.define(name, value)
+
+    def define(self, name: str, value: float | str) -> None:
+        """As `deck[name] = value`, for a variable that may be new."""
         owner, arrow, attribute = name.lower().partition("->")
         if not all(map(is_name, [owner, attribute] if arrow else [owner])):
             raise DeckError(f"'{name}' is neither a variable nor element->attribute")
@@ -188,9 +234,7 @@ class Interpreter:
         shapes = {array.shape for array in arrays.values()}
         if len(shapes) != 1 or len(shapes.pop()) != 1:
             raise ValueError("a table needs one-dimensional columns of one length")
-        numbers = {k: a.astype(float).tolist() for k, a in arrays.items() if a.dtype.kind in "biuf"}
-        texts = {k: a.astype(str).tolist() for k, a in arrays.items() if k not in numbers}
-        self._run.add_table(tables.StoredTable(name.lower(), "user", numbers, texts, list(arrays)))
+        self._run.add_table(_stored(name.lower(), "user", arrays))
 
     @property
     def matches(self) -> list[Result]:

@@ -55,7 +55,7 @@ class Walker(Interpreter):
         self.warn_of_open_blocks()
         self.names.report(self)
 
-    def run_block(self, block: Block) -> None:
+    def run_block(self, block: Block, decided: bool | None = None, is_file: bool = False) -> None:
         after_if = False
         for statement in block:
             self.statement, node = statement, statement.node

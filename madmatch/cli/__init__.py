@@ -7,22 +7,24 @@ import io
 import os
 import sys
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 
-from madmatch.cli.options import FAILED, INTERRUPTED, parse
+from madmatch.cli.options import FAILED, parse
+from madmatch.cli.signals import exit_status, sigterm_as_interrupt
 from madmatch.tuning import tune_process
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = parse(arguments)
     # Each is imported only now, so that --help, --version and wrong usage answer at once.
-    if options.is_scan:
-        from madmatch.cli.scanning import scan
+    with nullcontext() if options.interactive else sigterm_as_interrupt():
+        if options.is_scan:
+            from madmatch.cli.scanning import scan
 
-        return scan(options)
-    from madmatch.cli.running import check, run
+            return scan(options)
+        from madmatch.cli.running import check, run
 
-    return (check if options.check else run)(options)
+        return (check if options.check else run)(options)
 
 
 def launch() -> None:
@@ -35,8 +37,8 @@ def launch() -> None:
             stream.reconfigure(errors="replace")
     try:
         status = main()
-    except KeyboardInterrupt:  # a second one, or one outside the deck
-        status = INTERRUPTED
+    except KeyboardInterrupt as interruption:  # a second one, or one outside the deck
+        status = exit_status(interruption)
     except OSError as error:  # of the terminal itself, so there may be nowhere to tell it
         with suppress(OSError):
             os.write(2, f"madmatch: error: {error.strerror}\n".encode())

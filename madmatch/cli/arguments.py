@@ -40,6 +40,11 @@ def parser() -> argparse.ArgumentParser:
     add("--plot", metavar="FILE", help="draw the matches, or the scan, as PNG, SVG or PDF")
     add("--quiet", action="store_true", help="leave out the summaries of twiss and match")
     add(
+        "--madx-log",
+        action="store_true",
+        help="write standard output in MAD-X's form, for scripts that read it",
+    )
+    add(
         "--strict",
         action="store_true",
         help="fail on a warning, or on a match that misses its tolerance",

@@ -13,7 +13,7 @@ from typing import NoReturn
 from madmatch.cli import arguments
 from madmatch.errors import DeckError
 
-RAN, FAILED, INTERRUPTED = 0, 1, 130
+RAN, FAILED, INTERRUPTED, TERMINATED = 0, 1, 130, 143
 _FOR_SCANS = ("collect", "output", "jobs", "scheduler", "resume")
 
 
@@ -21,6 +21,7 @@ class Options(argparse.Namespace):
     """argparse's, and these."""
 
     data: bytes  # of the deck
+    is_streamed: bool  # the deck comes through a pipe, and is run as it arrives
     name: str  # of the deck in messages
     refuse: Callable[[str], NoReturn]  # as wrong usage
 
@@ -79,6 +80,8 @@ def _refuse_conflicts(options: Options) -> None:
         options.refuse("--seed needs --starts")
     if options.is_scan and options.interactive:
         options.refuse("a scan takes no -i; to look at one of its points, pin it with -D")
+    if options.madx_log and (options.is_scan or options.check or options.interactive):
+        options.refuse("--madx-log is for one plain run, with no -i, --check or scan")
     if options.is_scan and given("json"):
         options.refuse("a scan takes no --json; its table goes to --output")
     if options.scheduler is not None and not options.scheduler.strip():
@@ -98,8 +101,10 @@ def _read_deck(options: Options) -> None:
     if piped and (sys.stdin is None or (nothing_sent and not prompt_only)):
         options.refuse("give a deck, or send one to standard input")
     options.data, options.name = b"", "<stdin>" if piped else options.deck
+    is_run = not (options.check or options.is_scan or prompt_only)
+    options.is_streamed = piped and is_run and not sys.stdin.seekable()
     try:
-        if not prompt_only:
+        if not (prompt_only or options.is_streamed):
             with sys.stdin.buffer if piped else open(options.deck, "rb") as file:
                 options.data = file.read()
     except OSError as error:

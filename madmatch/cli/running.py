@@ -3,18 +3,24 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
 
-from madmatch.cli.options import FAILED, INTERRUPTED, RAN, Options
+from madmatch.cli.options import FAILED, RAN, Options
+from madmatch.cli.piping import arriving
+from madmatch.cli.signals import exit_status
 from madmatch.commands import COMMANDS, finished_matches
+from madmatch.commands.match_block import MatchBlock, Matches
 from madmatch.errors import DeckError, Message
+from madmatch.matching.result import Result
 from madmatch.report.json_report import report_text
+from madmatch.report.madx_log import MadxLog, match_summary
 from madmatch.report.terminal import Terminal
 from madmatch.runtime.files import Files
 from madmatch.runtime.interpreter import Interpreter
-from madmatch.syntax.source import decode
+from madmatch.runtime.output import StyledLine
+from madmatch.syntax.source import Source, decode
 
 
 def _files(options: Options) -> Files:
@@ -67,9 +73,41 @@ def check(options: Options) -> int:
     return FAILED if faults else RAN
 
 
+class _Misses:
+    """Tells of each match that misses its target, where a batch job's errors are collected."""
+
+    def __init__(self, terminal: Terminal) -> None:
+        self._terminal = terminal
+
+    def starting(self, block: MatchBlock) -> None:
+        pass
+
+    def concluded(self, block: MatchBlock, result: Result) -> None:
+        if result.shortfall:
+            outcome = f"status={result.status}, tar={result.penalty:.3g}"
+            text = f"the match missed its target: {result.shortfall} ({outcome})"
+            self._terminal.note(f"{block.run.position}: {text}")
+
+
+def _madx_summary(block: MatchBlock, result: Result) -> Iterator[StyledLine]:
+    macros = [stage.macro_name for stage in block.stages for _ in stage.goals()]
+    return match_summary(result, macros if block.use_macro else None)
+
+
+def _arriving(options: Options, terminal: Terminal) -> Iterator[Source]:
+    for source in arriving(sys.stdin.fileno(), options.name, terminal.flush):
+        if options.pins:  # which are judged by the whole text
+            options.data += source.shown.encode()
+        yield source
+
+
 def run(options: Options) -> int:
-    terminal = Terminal(sys.stdout, sys.stderr, options.quiet)
+    terminal = (MadxLog if options.madx_log else Terminal)(sys.stdout, sys.stderr, options.quiet)
     deck = Interpreter(COMMANDS, terminal, options.strict, _files(options))
+    if options.madx_log:
+        deck.echoes, deck.state(Matches).summary = True, _madx_summary
+    if not (options.interactive or options.strict):  # which tell it in their own ways
+        deck.state(Matches).watchers.append(_Misses(terminal))
     writers: list[Callable[[], None]] = []
     if options.plot is not None:
         from madmatch.commands.match_plots import MatchPlots
@@ -88,7 +126,7 @@ def run(options: Options) -> int:
             status, problems = status or FAILED, [*problems, error.message]
     for message in problems:
         terminal.tell(message)
-    terminal.finish()
+    terminal.finish(normally=status == RAN)
     return status
 
 
@@ -102,7 +140,8 @@ def _run_to_its_end(
 
             converse(deck, terminal, None if options.deck is None else (text, options.name))
         else:
-            deck.run(text, options.name)
+            whole = [Source.of(options.name, text)]
+            deck.run_pieces(_arriving(options, terminal) if options.is_streamed else whole)
             if pins:  # not at the prompt, where they may have been meant for what is typed
                 _judge_pins(deck, options, pins)
         terminal.flush()
@@ -113,6 +152,6 @@ def _run_to_its_end(
         return FAILED, Message("error", f"cannot write the output: {error.strerror}")
     except (KeyboardInterrupt, MemoryError) as error:
         if isinstance(error, KeyboardInterrupt):
-            return INTERRUPTED, Message("error", "interrupted", deck.position)
+            return exit_status(error), Message("error", "interrupted", deck.position)
         return FAILED, Message("error", "out of memory", deck.position)
     return RAN, None

@@ -10,7 +10,8 @@ from contextlib import AbstractContextManager
 from functools import partial
 from pathlib import Path
 
-from madmatch.cli.options import FAILED, INTERRUPTED, RAN, Options
+from madmatch.cli.options import FAILED, RAN, Options
+from madmatch.cli.signals import exit_status
 from madmatch.errors import DeckError, Message
 from madmatch.report.scan_display import ScanDisplay
 from madmatch.report.terminal import Terminal
@@ -43,8 +44,8 @@ def scan(options: Options) -> int:
     except DeckError as error:
         status = FAILED
         display.tell(error.message)
-    except KeyboardInterrupt:
-        status = INTERRUPTED
+    except KeyboardInterrupt as interruption:
+        status = exit_status(interruption)
         text = f"interrupted, with {runner.saved:,} of {counted(definition.size, 'run')} saved"
         display.tell(Message("error", text, hint="to go on, add --resume to the same command"))
     display.finish()

@@ -6,10 +6,11 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from typing import NamedTuple, cast
 
+from madmatch.commands.choices import interpolation_points
 from madmatch.commands.match import USER_QUANTITIES, open_block
 from madmatch.commands.match_block import MatchBlock
 from madmatch.commands.sequences import stretch_in_use
-from madmatch.commands.stages import Condition, Goal, OpticsStage, RowConditions
+from madmatch.commands.stages import Condition, Goal, OpticsStage, Quantity, RowConditions
 from madmatch.commands.twiss import initial_values
 from madmatch.errors import DeckError, ParseError, Skipped
 from madmatch.lattice.layout import Stretch
@@ -23,6 +24,7 @@ from madmatch.optics.twiss import CHROMATIC, INITIAL_VALUES
 from madmatch.runtime.arguments import Given
 from madmatch.runtime.declarations import Name, Text, command
 from madmatch.runtime.interpreter import Interpreter
+from madmatch.runtime.recovery import warn_of_inclusive_bound
 from madmatch.runtime.tables import Table
 from madmatch.runtime.traps import warn_of_unset_target
 from madmatch.runtime.twiss_tables import TwissTable
@@ -107,7 +109,7 @@ def _constrain(block: MatchBlock, goals: list[Goal], value: Callable[[], Number]
 @command(
     "constraint",
     extra=_LOCAL,
-    unsupported="iindex energy alfa mu1 mu2 mu3 beta33 alfa33 disp1 disp2 disp3 disp4",
+    unsupported="energy alfa mu1 mu2 mu3 beta33 alfa33 disp1 disp2 disp3 disp4",
     example="match; vary, name=kqf; vary, name=kqd;\n"
     "constraint, range=qf[1], betx=14.5, bety<6;\n"
     "constraint, weight=100, expr = kqf + kqd = -0.02;\n"
@@ -116,6 +118,7 @@ def _constrain(block: MatchBlock, goals: list[Goal], value: Callable[[], Number]
         "range": "an element, or first/last",
         "class": "only elements of this class",
         "pattern": "only elements whose names match",
+        "iindex": "which of the element's interpolated points, from 0, or from the end if negative",
         "beta0": "take the targets from this block",
         "expr": "left = right, or with < or >",
         "name": "for the summary",
@@ -133,6 +136,7 @@ def constraint(
     range: Range | None = None,
     class_: Name | None = None,
     pattern: Text | None = None,
+    iindex: int | None = None,
     beta0: Name | None = None,
     expr: Given | None = None,
     name: Text | None = None,
@@ -165,6 +169,7 @@ def constraint(
             targets.setdefault(key, {"=": float(values.get(key, 0.0))})
     if not targets:
         if expr is None:
+            run.note_loss()
             run.warn("this constrains nothing")
         return
 
@@ -173,25 +178,34 @@ def constraint(
         stretch = stretch_in_use(run, sequence)
         if weight is None and kind is None:
             style = style._replace(weight=1.0)  # as of any expression
-        for row in _chosen_rows(run, selection, stretch):
+        if not (rows := _chosen_rows(run, selection, stretch)):
+            run.note_loss()
+        for row in rows:
             for column, bounds in targets.items():
-                read = partial(_from_last_twiss, run, column, int(stretch.rows[row]))
+                read = partial(_from_last_twiss, run, column, int(stretch.rows[row]), iindex)
                 _constrain(block, style.goals(block, stretch.label(row), column, bounds), read)
         return
-    for stage in _optics_stages(run, sequence):
+    chosen = {
+        stage: _chosen_rows(run, selection, stage.request.stretch)
+        for stage in _optics_stages(run, sequence)
+    }
+    if not any(chosen.values()):
+        run.note_loss()
+    for stage, rows in chosen.items():
         stretch = stage.request.stretch
+        points = None if iindex is None else interpolation_points(run, stretch)
         for flag, needing in (("chrom", CHROMATIC), ("rmatrix", R_MATRIX)):
             if not getattr(stage.request, flag) and (kinds := targets.keys() & needing):
                 run.warn(f"MAD-X would read {min(kinds)} as 0 here", hint=f"write match, {flag}")
-        for row in _chosen_rows(run, selection, stretch):
+        for row in rows:
+            share = 1.0 if points is None or iindex is None else points.share(row, iindex)
+            label = stretch.label(row) + f"@{share:.3g}" * (share != 1)
             for column, bounds in targets.items():
-                goals = style.goals(block, stretch.label(row), column, bounds)
-                _replace(block, stage, (column, row), goals)
+                goals = style.goals(block, label, column, bounds)
+                _replace(block, stage, Quantity(column, row, share), goals)
 
 
-def _replace(
-    block: MatchBlock, stage: OpticsStage, key: tuple[str, int | None], goals: list[Goal]
-) -> None:
+def _replace(block: MatchBlock, stage: OpticsStage, key: Quantity, goals: list[Goal]) -> None:
     """A later constraint on a quantity takes the place of an earlier one."""
     earlier = stage.optics.get(key, ())
     relations = [[goal.constraint.relation for goal in each] for each in (earlier, goals)]
@@ -215,13 +229,17 @@ def _chosen_rows(run: Interpreter, selection: Selection, stretch: Stretch) -> li
     return rows
 
 
-def _from_last_twiss(run: Interpreter, kind: str, row_in_layout: int | None) -> Number:
+def _from_last_twiss(
+    run: Interpreter, kind: str, row_in_layout: int | None, iindex: int | None = None
+) -> Number:
     """A constrained quantity under `use_macro`; a global one has no row."""
     table = run.table("twiss")
     if isinstance(table, TwissTable):
         if row_in_layout is None:
             return table.readings.summary(kind)
         row = table.row_of(row_in_layout)
+        if row is not None and iindex is not None:
+            row = table.solution.points.number(table.solution.points.rows[row], iindex)
         if row is not None and (value := table.number(kind, row)) is not None:
             return value
     raise DeckError(f"the macro's twiss does not hold the {kind} that is constrained")
@@ -238,6 +256,8 @@ def _constrain_expression(
     operator = expr.statement.tokens[slot]
     if operator == "<>":
         raise DeckError("a constraint takes '=', '<' or '>'", expr.statement.position(slot))
+    if operator in ("<=", ">="):
+        warn_of_inclusive_bound(block.run, expr.statement, slot)
     relation = cast(Relation, operator[0] if operator[0] in "<>" else "=")
     constraint = style.constraint(block, table or expr.text(), "expr", relation)
     block.sides += [expr.part(left), expr.part(right)]
@@ -315,7 +335,7 @@ def global_(
             _constrain(block, goals, partial(_from_last_twiss, run, kind, None))
         else:
             for stage in _optics_stages(run, sequence):
-                _replace(block, stage, (kind, None), goals)
+                _replace(block, stage, Quantity(kind), goals)
 
 
 @command(

@@ -24,7 +24,9 @@ class _Editing:
 
 
 def _open(run: Interpreter, name: str) -> Editor:
-    return Editor(run.machine.as_sequence(name), Ruler(run.machine.rbarc))
+    sequence = run.machine.as_sequence(name)
+    run.machine.announce_edit(sequence)
+    return Editor(sequence, Ruler(run.machine.rbarc))
 
 
 def _editor(run: Interpreter) -> Editor:

@@ -25,7 +25,7 @@ def call(run: Interpreter, *, file: FileName) -> None:
     block = run.files.parsed(name, text)
     run.sources[name] = block.source
     with suppress(Return):
-        run.run_nested(block, f"file '{name}'")
+        run.run_nested(block, f"file '{name}'", is_file=True)
 
 
 @command("return", example="if (tar > 1e-6) { return; }")

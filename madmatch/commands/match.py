@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator
 from functools import partial
-from itertools import chain
 from typing import Any
 
 from madmatch.commands.flow import macro_call
@@ -21,7 +20,6 @@ from madmatch.lattice.sequence import Range
 from madmatch.matching.problem import InvalidProblem, Variable
 from madmatch.matching.result import Result
 from madmatch.optics.twiss import INITIAL_VALUES
-from madmatch.report.summary import match_summary, penalty_summary
 from madmatch.runtime.arguments import Given
 from madmatch.runtime.assignments import Target, attribute_target
 from madmatch.runtime.declarations import FileName, Name, command
@@ -33,7 +31,6 @@ from madmatch.values.dual import plain
 
 USER_QUANTITIES = ("mvar1", "mvar2", "mvar3", "mvar4")
 _NO_LIMIT = 1e20  # MAD-X's stand-in for infinity
-_MOST_ROWS_KEPT = 2000
 
 
 def finished_matches(run: Interpreter) -> list[Result]:
@@ -114,14 +111,13 @@ def match(
             stretch, values, deltap, chrom=chrom, rmatrix=rmatrix, guess=kept_guess(run, orbit)
         )
         stages.append(OpticsStage(request, live, vlength))
-    for earlier in state.recent:  # whose tables `undo` would bring back
-        if any(table.size > _MOST_ROWS_KEPT for table in (earlier.tables_before or {}).values()):
-            earlier.tables_before = None
+    for earlier in state.recent:
+        earlier.changes.release_large_tables()
     enter(run, MatchBlock(run, stages, use_macro))
 
 
 def enter(run: Interpreter, block: MatchBlock) -> None:
-    run.state(Matches).block = block
+    run.state(Matches).block, run.on_skip = block, block.note_lost
     if block.use_macro:
         run.on_macro = lambda macro: block.stages.append(
             Stage((f"macro '{macro.name}'", macro.body))
@@ -134,7 +130,11 @@ def _abandon(run: Interpreter, block: MatchBlock, error: BaseException) -> None:
     if isinstance(error, KeyboardInterrupt) and block.has_run:
         _conclude(run, block)
     block.changes.pause()
-    run.state(Matches).block, run.on_macro = None, None
+    leave(run)
+
+
+def leave(run: Interpreter) -> None:
+    run.state(Matches).block = run.on_macro = run.on_skip = None
 
 
 def _values_for(initial: Iterable[Given], index: int) -> dict[str, Given]:
@@ -230,6 +230,10 @@ def vary(
         variable = Variable.stating(varied, fields)._replace(optimum=opt).checked()
     except InvalidProblem as error:
         raise DeckError(error.text) from None
+    if initial < variable.lower or initial > variable.upper:
+        limit = variable.lower if initial < variable.lower else variable.upper
+        text = f"'{varied}' is {initial:.6g}, outside its limits, so it starts from {limit:.6g}"
+        run.warn(text, name.position, routine=True)
     first = block.knobs.get(varied)
     before = first.before if first else Before(initial, _formula(run, varied), target.undoer())
     block.knobs[varied] = Knob(variable, target, initial, knob, name, before)
@@ -313,13 +317,14 @@ def end_match(run: Interpreter, *, knobfile: FileName | None = None) -> None:
 
 def _conclude(run: Interpreter, block: MatchBlock) -> Result:
     state = run.state(Matches)
-    state.block, state.concluding, run.on_macro = None, True, None
+    leave(run)
+    state.concluding = True
     try:
         result = block.finish()
         run.variables.assign("tar", result.penalty)
     finally:
         block.changes.pause()
-        state.concluding = False
+        state.concluding, block.last_twiss = False, None
     state.finished.append(result)
     state.recent.append(block)
     state.strengths.update(dict.fromkeys(block.knobs))
@@ -329,7 +334,7 @@ def _conclude(run: Interpreter, block: MatchBlock) -> Result:
     for watcher in state.watchers:
         watcher.concluded(block, result)
     if block.settings.get("info", 1):
-        run.report(chain(match_summary(result), penalty_summary(result)))
+        run.report(state.summary(block, result))
     return result
 
 

@@ -5,12 +5,14 @@ from __future__ import annotations
 import math
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
+from itertools import chain
 from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
+from madmatch.commands.checkpoint import Checkpoint
 from madmatch.commands.match_model import MatchModel
 from madmatch.commands.stages import Sides, Stage
 from madmatch.errors import DeckError
@@ -23,10 +25,12 @@ from madmatch.matching.settings import Controls, Settings, under
 from madmatch.matching.status import CONVERGED, Status
 from madmatch.report.live import LiveLine
 from madmatch.report.progress import Progress
-from madmatch.runtime.changes import Changes
+from madmatch.report.summary import match_summary, penalty_summary
+from madmatch.report.tables import terminal_width
 from madmatch.runtime.interpreter import Interpreter
 from madmatch.runtime.output import Screen, StyledLine
 from madmatch.runtime.tables import Table
+from madmatch.syntax.reader import Statement
 from madmatch.values.cell import current
 from madmatch.values.dual import plain
 
@@ -36,6 +40,7 @@ if TYPE_CHECKING:
 
 DEFAULT_TOLERANCE = 1e-6
 _BLOCKS_KEPT = 10
+_DEFINING = ("constraint", "global", "vary", "use_macro", "objective")  # what a match solves
 
 
 class Watcher(Protocol):
@@ -55,6 +60,11 @@ class Matches:
         self.recent: deque[MatchBlock] = deque(maxlen=_BLOCKS_KEPT)  # of the last `finished`
         self.strengths: dict[str, None] = {}  # the names that matches have set, in order
         self.watchers: list[Watcher] = []
+        self.summary: Callable[[MatchBlock, Result], Iterable[StyledLine]] = _summary
+
+
+def _summary(block: MatchBlock, result: Result) -> Iterable[StyledLine]:
+    return chain(match_summary(result, terminal_width()), penalty_summary(result))
 
 
 class MatchBlock(MatchModel):
@@ -68,12 +78,20 @@ class MatchBlock(MatchModel):
         self._withheld: dict[str, float] = {}  # the best point of a method with `reset`
         self._seconds = 0.0  # at work, which leaves out the time at the prompt
         self._ending: Ending | None = None  # of the last method, until something changes
-        self.changes, self.record_before = Changes(run), dict(run.last_match)
-        self.tables_before: dict[str, Table] | None = {
-            name: run.tables[name] for name in ("twiss", "summ") if name in run.tables
-        }
+        self.changes = Checkpoint(run)
+        self.last_twiss: Table | None = None  # as the last method left it
         self.history: list[Step] = []
         self.curves: list[Curve] = []  # of `tradeoff`
+        self.lost: dict[str, None] = {}  # the places of statements that had no effect
+        self.layouts_before = {name: used.layout for name, used in run.machine.in_use.items()}
+
+    def note_lost(self, statement: Statement) -> None:
+        """If it was meant to add a constraint or a variable, even with a misspelt name."""
+        from difflib import get_close_matches
+
+        tokens = statement.tokens
+        if set(tokens).intersection(_DEFINING) or get_close_matches(tokens[0], _DEFINING, 1, 0.75):
+            self.lost[str(statement.position())] = None
 
     def _errors(self, x: Vector) -> Vector | None:
         record = self.run.last_match
@@ -150,7 +168,7 @@ class MatchBlock(MatchModel):
             search.on_best = search.on_call = None
             self._ending, best = search.ending(), search.best
             self._set(search.limits.start if best is None else best.x)
-            self.acts = search.acts
+            self.acts, self.last_twiss = search.acts, self.run.tables.get("twiss")
             self._effort = search.effort(status, self._effort)
             self._record(status, math.inf if best is None else best.f, self._effort.calls)
 
@@ -192,7 +210,7 @@ class MatchBlock(MatchModel):
         try:
             for name, value in self._withheld.items():
                 self.knobs[name].target.set(value)
-            result = self._diagnosed(self._result())
+            result = self._diagnosed(self._result()).lacking(list(self.lost))
         finally:
             for undo in undoers:
                 undo()

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from madmatch.commands.checkpoint import Checkpoint
 from madmatch.commands.optics import TwissState
 from madmatch.commands.stages import Goal, RowConditions, Sides, Stage
 from madmatch.commands.twiss import publish
@@ -17,7 +18,6 @@ from madmatch.matching.search import slopes_at
 from madmatch.optics.failure import OpticsFailure
 from madmatch.runtime.arguments import Given
 from madmatch.runtime.assignments import Target
-from madmatch.runtime.changes import Changes
 from madmatch.runtime.interpreter import Interpreter
 from madmatch.runtime.twiss_tables import TwissTable
 from madmatch.syntax.source import Position
@@ -56,6 +56,7 @@ class MatchModel:
         self.failure = ""  # why the last invalid point was so
         self.goals: list[Goal] = []
         self.switched_off: set[Hashable] = set()  # the keys of goals
+        self.tables_made: set[str] = set()  # by evaluations
         self._off_rows: list[int] = []
 
     @property
@@ -79,10 +80,12 @@ class MatchModel:
     def _trying(self) -> Iterator[None]:
         run, state = self.run, self.run.state(TwissState)
         on_macro, run.on_macro, state.trying = run.on_macro, None, True
+        tables = list(run.tables)
         try:
             with np.errstate(all="ignore"):
                 yield
         finally:
+            self.tables_made.update(run.tables.keys() - tables)
             run.on_macro, state.trying = on_macro, False
 
     def _read(self) -> Sides | None:
@@ -166,19 +169,18 @@ class MatchModel:
 
     @contextmanager
     def aside(self) -> Iterator[None]:
-        """For what the deck did not ask for: it is silent, and its numbers and tables come back."""
-        run = self.run
-        changes, tables = Changes(run), dict(run.tables)
+        """For what the deck did not ask for: it is silent, and leaves the run as it was."""
+        changes = Checkpoint(self.run)
         try:
-            with run.muting():
+            with self.run.muting():
                 yield
         finally:
             changes.undo()
-            run.tables.update(tables)
 
     def slopes(self) -> Vector | None:
         """Of each constraint's value minus its target, and then of the objective, as things are."""
-        problem, x, record = self.problem(), self.values(), dict(self.run.last_match)
+        with self.aside():
+            problem, x = self.problem(), self.values()
         undoers = [knob.target.undoer() for knob in self.knobs.values()]
         off_rows, self._off_rows = self._off_rows, []
         try:
@@ -190,7 +192,6 @@ class MatchModel:
             self._off_rows = off_rows
             for undo in undoers:
                 undo()
-            self.run.last_match.update(record)
 
     def evaluate_afresh(self) -> Sides | None:
         sides, tables = self._read(), self.run.tables

@@ -141,7 +141,7 @@ def _wishes(
         id(goal): (stage.request.stretch, column, row)
         for stage in block.stages
         if isinstance(stage, OpticsStage)
-        for (column, row), goals in stage.optics.items()
+        for (column, row, _), goals in stage.optics.items()
         if row is not None
         for goal in goals
     }

@@ -4,9 +4,13 @@ from __future__ import annotations
 
 import re
 
+import numpy as np
+
 from madmatch.commands.match_block import MatchBlock
-from madmatch.errors import Suggestion
+from madmatch.commands.stages import OpticsStage
+from madmatch.errors import DeckError, Suggestion
 from madmatch.lattice.catalogue import ELEMENT_TYPES
+from madmatch.lattice.layout import Layout
 from madmatch.matching.result import Result
 from madmatch.matching.weights import WEIGHTS
 from madmatch.optics.twiss import INITIAL_VALUES
@@ -21,6 +25,7 @@ def warn_of_traps(run: Interpreter, block: MatchBlock, result: Result) -> None:
         run.warn(text, given.name_position, Suggestion(kind, [*INITIAL_VALUES, *WEIGHTS]))
     if result.penalty == float("inf"):
         return
+    _warn_of_negative_lengths(run, block)
     for given in block.sides:
         warn_of_unset_target(run, given.statement, given.phrase)
     idle = [name for index, name in enumerate(block.knobs) if _is_idle(run, block, index, name)]
@@ -35,6 +40,26 @@ def warn_of_traps(run: Interpreter, block: MatchBlock, result: Result) -> None:
                 )
                 text = f"no variable moves {what}'{row.constraint.name}', so it cannot be met"
                 run.warn(text, goal.statement.position(), "is a variable missing, or downstream?")
+
+
+def _warn_of_negative_lengths(run: Interpreter, block: MatchBlock) -> None:
+    stages = (stage for stage in block.stages if isinstance(stage, OpticsStage))
+    names = [stage.request.stretch.layout.name for stage in stages]
+    for name in names or filter(None, [run.machine.current]):
+        try:
+            now, before = run.machine.layout(name), block.layouts_before.get(name)
+        except DeckError:  # the next `use` reports it
+            continue
+        known = {} if before is None else _negative_lengths(before)
+        for element, length in _negative_lengths(now).items():
+            if element not in known:
+                text = f"the match has left '{element}' with a negative length, {length:.6g} m"
+                run.warn(text, hint="give its variable a limit, such as lower=0")
+
+
+def _negative_lengths(layout: Layout) -> dict[str, float]:
+    rows = np.flatnonzero(layout.lengths < 0).tolist()
+    return {layout.elements[row].name: layout.lengths[row] for row in rows}
 
 
 def _is_idle(run: Interpreter, block: MatchBlock, index: int, name: str) -> bool:

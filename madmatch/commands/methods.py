@@ -164,6 +164,19 @@ def migrad(run: Interpreter, *, calls: int = 1000, tolerance: float = DEFAULT_TO
 
 
 @command(
+    "siman",
+    example=_TUNES + "siman, calls=300; endmatch;",
+    notes={"calls": "evaluations", "tolerance": "of the penalty"},
+)
+def siman(run: Interpreter, *, calls: int = 1000, tolerance: float = DEFAULT_TOLERANCE) -> None:
+    """Minimise the penalty by simulated annealing, in about `calls` evaluations at most."""
+    from madmatch.matching.annealing import anneal
+
+    run.warn("MAD-X 5.09 would leave the variables as they are; madmatch anneals", routine=True)
+    _solve(run, "siman", partial(anneal, calls=max(calls - 1, 0)), tolerance, "LN_COBYLA", calls)
+
+
+@command(
     "optimize",
     in_madx=False,
     example=_TUNES + "optimize, method=LD_LMDIF, maxcall=100; endmatch;",

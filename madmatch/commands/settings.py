@@ -17,7 +17,7 @@ _FIXED = {
     "threader": False,
 }
 _WITHOUT_EFFECT = (
-    "echo echomacro echosystem info debug verbose tell trace verify no_fatal_stop randid synrad "
+    "echomacro echosystem info debug verbose tell trace verify no_fatal_stop randid synrad "
     "cfsbend keep_exp_move missing_file_fatal fdstep bborbit bb_ultra_relati bb_sxy_update "
     "emittance_update fast_error_func exit_loss_turn bucket_swap"
 ).split()

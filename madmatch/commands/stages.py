@@ -11,11 +11,13 @@ from collections.abc import Callable, Hashable
 from contextlib import suppress
 from typing import NamedTuple
 
+import numpy as np
+
 from madmatch.commands.optics import Request, compute
 from madmatch.commands.twiss import publish
 from madmatch.errors import DeckError
 from madmatch.matching.problem import Constraint, as_rows
-from madmatch.optics.observation import R_MATRIX
+from madmatch.optics.observation import R_MATRIX, Points
 from madmatch.optics.solution import COLUMNS
 from madmatch.optics.twiss import CHROMATIC
 from madmatch.runtime.interpreter import Interpreter
@@ -112,6 +114,10 @@ class Stage:
         self.conditions: list[Condition | RowConditions] = []
         self.objective: Callable[[], Number] | None = None
 
+    @property
+    def macro_name(self) -> str:
+        return "" if self.macro is None else self.macro[0].split("'")[1]
+
     def goals(self) -> list[Goal]:
         return [goal for condition in self.conditions for goal in condition.goals()]
 
@@ -122,6 +128,14 @@ class Stage:
             condition.read(sides)
 
 
+class Quantity(NamedTuple):
+    """A column at a row, or a global quantity, which has no row."""
+
+    name: str
+    row: int | None = None
+    share: float = 1.0  # of the element's length that lies before the point
+
+
 class OpticsStage(Stage):
     """Constraints on the twiss of one sequence."""
 
@@ -129,19 +143,15 @@ class OpticsStage(Stage):
         """`live` initial values are read anew each time. With `vlength`, so are the positions."""
         super().__init__()
         self.request, self._live, self.vlength = request, live, vlength
-        self._wanted: list[tuple[str, int | None, Goal]] = []
+        self._wanted: list[tuple[Quantity, Goal]] = []
         self._columns: set[str] = set()
-        # By quantity and row; a global one has no row. A later one replaces an earlier one.
-        self.optics: dict[tuple[str, int | None], list[Goal]] = {}
-
-    def _ordered(self) -> list[tuple[str, int | None, Goal]]:
-        keys = sorted(self.optics, key=lambda key: math.inf if key[1] is None else key[1])
-        return [(*key, goal) for key in keys for goal in self.optics[key]]
+        self.optics: dict[Quantity, list[Goal]] = {}  # a later one replaces an earlier one
 
     def goals(self) -> list[Goal]:
-        self._wanted = self._ordered()
-        self._columns = {name for name, row in self.optics if row is not None and name in COLUMNS}
-        return [goal for _, _, goal in self._wanted] + super().goals()
+        keys = sorted(self.optics, key=lambda key: math.inf if key.row is None else key.row)
+        self._wanted = [(key, goal) for key in keys for goal in self.optics[key]]
+        self._columns = {key.name for key in keys if key.row is not None and key.name in COLUMNS}
+        return [goal for _, goal in self._wanted] + super().goals()
 
     def table(self, run: Interpreter) -> TwissTable:
         request = self.request
@@ -173,9 +183,11 @@ class OpticsStage(Stage):
         index = {row: position for position, row in enumerate(places)}
         columns = {name: table.readings.at_rows(name, places) for name in self._columns}
         values = sides.values
-        for name, row, goal in self._wanted:
+        for (name, row, share), goal in self._wanted:
             if row is None:
                 values.append(table.readings.summary(name))
+            elif share != 1:
+                values.append(self._inside(run, table, name, rows[row], share))
             elif name in columns:
                 values.append(columns[name][index[rows[row]]])
             else:
@@ -183,9 +195,23 @@ class OpticsStage(Stage):
             sides.targets.append(current(goal.target))
         super().read(run, sides)
 
+    def _inside(
+        self, run: Interpreter, table: TwissTable, name: str, row: int, share: float
+    ) -> Number:
+        shares = np.ones(table.size)
+        shares[row] = share
+        inner = table.at(Points(np.arange(table.size), shares), with_derivatives=True)
+        if name in COLUMNS:
+            return inner.readings.at_row(name, row)
+        run.add_table(inner)  # which the variable's formula reads
+        try:
+            return inner.evaluate_rows(run.variables[name], [row])[0]
+        finally:
+            run.add_table(table)
+
     def _rows(self, table: TwissTable) -> dict[int, int]:
         """Where each constrained row is now. Gaps open and close when positions are varied."""
-        rows = {row for _, row in self.optics if row is not None}
+        rows = {key.row for key in self.optics if key.row is not None}
         before, after = self.request.stretch, table.stretch
         if after.layout is before.layout:
             return {row: row for row in rows}

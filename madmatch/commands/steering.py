@@ -6,7 +6,7 @@ import math
 import re
 from fnmatch import fnmatchcase
 
-from madmatch.commands.match import enter, latest_block, open_block
+from madmatch.commands.match import enter, latest_block, leave, open_block
 from madmatch.commands.match_block import MatchBlock, Matches
 from madmatch.errors import DeckError, Skipped, Suggestion
 from madmatch.matching.problem import Constraint
@@ -24,7 +24,15 @@ _BLOCK = "match; vary, name=kqf; vary, name=kqd; global, q1=2.3, q2=2.2;\n"
 @command("status", in_madx=False, example=_BLOCK + "jacobian, calls=1; status;\nendmatch;")
 def status(run: Interpreter) -> None:
     """Show the constraints and the variables as they are now, of the open match or the last."""
-    run.show(status_summary(latest_block(run).assess()))
+    block = latest_block(run)
+    # A method leaves the tables of its last trial, which give way to those of the best point.
+    is_trial = block is run.state(Matches).block and run.tables.get("twiss") is block.last_twiss
+    with block.aside():
+        result = block.assess()
+        fresh = {name: table for name, table in run.tables.items() if name in ("twiss", "summ")}
+    if is_trial:
+        run.tables.update(fresh)
+    run.show(status_summary(result))
 
 
 @command("disable", in_madx=False, example=_BLOCK + "disable, kqd, q2; jacobian;\nendmatch;")
@@ -192,14 +200,12 @@ def undo(run: Interpreter) -> None:
         state.finished.pop()
     else:
         run.close_block("endmatch")
-        state.block, run.on_macro = None, None
+        leave(run)
     for knob in block.knobs.values():
         knob.before.restore()
+    asked_for = {name: table for name, table in run.tables.items() if name not in block.tables_made}
     block.changes.undo()
-    run.last_match.clear()
-    run.last_match.update(block.record_before)
-    for name in ("twiss", "summ"):
-        run.tables.pop(name, None)
-    run.tables.update(block.tables_before or {})
-    note = "; run twiss for the tables" * (block.tables_before is None)
+    for name in asked_for.keys() - {"twiss", "summ"}:  # such as that of `response`
+        run.tables.setdefault(name, asked_for[name])
+    note = "; run twiss for the tables" * block.changes.lacks_tables
     run.report([StyledLine(f"The match is taken back{note}.")])

@@ -37,6 +37,7 @@ def _stored(run: Interpreter, name: str) -> StoredTable:
     table = run.table(name, _Skipped)
     if not isinstance(table, StoredTable):
         raise _Skipped(f"table '{name}' is computed and cannot be changed")
+    run.tables[name] = table = table.writable()
     return table
 
 

@@ -44,7 +44,7 @@ _VARIABLES = {"ibs": "ibs.tx ibs.ty ibs.tl"}
 # These would change the machine, the variables or a match.
 CHANGING = (
     "efcomp seterr correct setcorr readcorr getorbit getkick getdisp taper sxfread "
-    "sddsin distribution ptc_varyknob siman level couple fix rmatrix tmatrix"
+    "sddsin distribution ptc_varyknob level couple fix rmatrix tmatrix"
 ).split()
 
 

@@ -37,6 +37,9 @@ class Beam:
         self.withheld: dict[str, str] = {}  # and the skipped command that would have set each
         self.update(None, {})
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Beam) and vars(self) == vars(other)
+
     def copy(self) -> Beam:
         twin = Beam()
         twin.particle, twin.values = self.particle, dict(self.values)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from functools import partial
 from itertools import product
 from typing import cast
@@ -25,6 +26,14 @@ from madmatch.values.dual import Dual, Number
 _CIRCUITS_KEPT = 24  # decks that match one insertion after another come back to the same ranges
 
 
+@dataclass(frozen=True, eq=False)
+class AlignmentErrors:
+    """Those of `ealign`, by row of one expansion."""
+
+    layout: Layout
+    offsets: Array
+
+
 class Machine:
     def __init__(self) -> None:
         self.elements = {name: Element(name, kind) for name, kind in ELEMENT_TYPES.items()}
@@ -34,8 +43,9 @@ class Machine:
         self.in_use: dict[str, Stretch] = {}
         self.current: str | None = None
         self.before_change: list[Callable[[Element, str], None]] = []  # of an attribute
-        self._directions: dict[str, float] = {}
-        self._offsets: dict[str, tuple[Layout, Array]] = {}  # by `ealign`
+        self.before_edit: list[Callable[[Sequence | Placement], None]] = []
+        self.directions: dict[str, float] = {}  # of the beams, at `use`
+        self.alignment_errors: dict[str, AlignmentErrors] = {}
         self._layouts: dict[str, Layout] = {}
         self._circuits: dict[Stretch, Circuits] = {}
 
@@ -94,9 +104,14 @@ class Machine:
     def geometry_changed(self) -> None:
         self._layouts.clear()
 
+    def announce_edit(self, edited: Sequence | Placement) -> None:
+        for tell in self.before_edit:
+            tell(edited)
+
     def move(self, element: Element, at: Value) -> None:
         """Change the position that an element got where a sequence defined it."""
         if element.placement is not None:
+            self.announce_edit(element.placement)
             element.placement.at = at
             self.geometry_changed()
 
@@ -152,7 +167,7 @@ class Machine:
     def use(self, stretch: Stretch) -> None:
         name = self.current = stretch.layout.name
         self.in_use[name] = stretch
-        self._directions[name] = self.beam(name).values["bv"]
+        self.directions[name] = self.beam(name).values["bv"]
         self.realign(name)
 
     def misalign(self, layout: Layout, rows: Indices, offsets: Array, add: bool) -> None:
@@ -161,16 +176,16 @@ class Machine:
             np.zeros((len(layout.elements), offsets.shape[1])) if known is None else known.copy()
         )
         table[rows] = table[rows] * add + offsets
-        self._offsets[layout.name] = layout, table
+        self.alignment_errors[layout.name] = AlignmentErrors(layout, table)
 
     def realign(self, name: str) -> bool:
         """Whether the sequence had any misalignments to lose."""
-        return self._offsets.pop(name, None) is not None
+        return self.alignment_errors.pop(name, None) is not None
 
     def offsets(self, layout: Layout) -> Array | None:
         """The misalignments by row. Another expansion of the same sequence has none."""
-        misaligned, table = self._offsets.get(layout.name, (None, None))
-        return table if misaligned is layout else None
+        errors = self.alignment_errors.get(layout.name)
+        return errors.offsets if errors is not None and errors.layout is layout else None
 
     def circuits(self, stretch: Stretch) -> Circuits:
         circuits = self._circuits.pop(stretch, None)
@@ -186,7 +201,7 @@ class Machine:
         values = self.beam(sequence).values
         if not (deltap > -1 and values["pc"] > 0 and values["mass"] > 0):
             raise DeckError("the momentum and the mass of the beam must be positive")
-        direction = math.copysign(1.0, self._directions.get(sequence, values["bv"]))
+        direction = math.copysign(1.0, self.directions.get(sequence, values["bv"]))
         radius = values["arad"] if values["radiate"] else 0.0
         return Reference(values["pc"], values["mass"], direction, deltap, radius, values["charge"])
 

@@ -46,6 +46,8 @@ class Placement:
 
 
 class Sequence:
+    __slots__ = ("framed", "length", "name", "placements", "refer", "refpos")
+
     def __init__(self, name: str, length: Value, refer: str = "centre", refpos: str | None = None):
         self.name, self.length, self.refer, self.refpos = name, length, refer, refpos
         self.placements: list[Placement] = []

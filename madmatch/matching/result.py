@@ -60,6 +60,14 @@ class Result(NamedTuple):
     seconds: float
     diagnosis: tuple[str, ...] = ()  # why it fell short
 
+    def lacking(self, places: Sequence[str]) -> Result:
+        """Of a match whose statements at these places had no effect."""
+        if not places:
+            return self
+        sentence = f"The match lacks what was written at {', '.join(places)}."
+        status = self.status if self.shortfall else Status.INCOMPLETE
+        return self._replace(status=status, diagnosis=(sentence, *self.diagnosis))
+
     @classmethod
     def of(
         cls,
@@ -143,6 +151,8 @@ class Result(NamedTuple):
         """In what the match did not do what was asked of it."""
         if self.status is Status.FMIN:
             return None
+        if self.status is Status.INCOMPLETE:
+            return "a constraint or a variable was lost"
         if self.effort.tolerance is not None and self.objective is None:
             return f"the tolerance of {self.effort.tolerance:g} is not met"
         if count := len(self.unmet):

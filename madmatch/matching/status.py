@@ -25,6 +25,7 @@ class Status(StrEnum):
     ROUNDOFF = "ROUNDOFF", 7, "round-off limits further progress"
     STOPPED = "STOPPED", 8, "the search was stopped"
     BUDGET = "BUDGET", 9, "the budget of cost is spent"
+    INCOMPLETE = "INCOMPLETE", 10, "the rest is solved"
     FAILURE = "FAILURE", -1, "the problem cannot be evaluated, or the method broke down"
     INVALID_ARGS = "INVALID_ARGS", -2, "NLopt refused the problem"
     OUT_OF_MEMORY = "OUT_OF_MEMORY", -3, "NLopt ran out of memory"

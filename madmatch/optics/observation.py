@@ -39,6 +39,14 @@ class Points(NamedTuple):
     shares: Array | None = None  # of the length of each that lies before the point; 1 is the exit
     centres: bool = False  # MAD-X gets to those in another way than to any other half
 
+    def number(self, row: int, index: int) -> int:
+        """Of the row's point `index`, which counts as in Python. Beyond the ends it is the last."""
+        numbers = range(*self.rows.searchsorted([row, row + 1]))
+        return numbers[index if -len(numbers) <= index < len(numbers) else -1]
+
+    def share(self, row: int, index: int) -> float:
+        return 1.0 if self.shares is None else float(self.shares[self.number(row, index)])
+
     def take(self, chosen: Indices) -> Points:
         shares = None if self.shares is None else self.shares[chosen]
         return Points(self.rows[chosen], shares, self.centres)

@@ -9,6 +9,7 @@ from itertools import chain
 
 from madmatch.commands.inspection import is_defined
 from madmatch.commands.keeping import Typed
+from madmatch.commands.match_block import Matches
 from madmatch.errors import DeckError, Message, Suggestion
 from madmatch.repl.entries import as_expression, command_of
 from madmatch.repl.transcript import Transcript, written
@@ -99,6 +100,8 @@ class Conversation:
         finally:
             if changes is not None:
                 changes.pause()
+        if block := run.state(Matches).block:
+            block.lost.pop(str(statement.position()), None)  # it is seen, and can be typed again
         if run.interrupted and statement.tokens[0] == "system":
             run.allow_interrupt()  # the shell got it too
         if run.skipped is statement or (declaration and declaration.names[0] in _NOT_REPEATED):

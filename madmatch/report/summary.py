@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import textwrap
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
@@ -15,14 +16,18 @@ from madmatch.runtime.output import StyledLine
 
 _BLANK = StyledLine("")
 _NAME_WIDTH = 25
+_VARIABLE_CELLS, _NARROW_CELLS = 52, 61  # characters that follow the name
 _ROWS_SHOWN = 30  # of vectors of constraints, unless `disp` says otherwise
 
 
-def _numbered(names: Iterable[str], title: str) -> tuple[list[str], str]:
-    """A first column that is wide enough for every name, and its heading."""
+def _numbered(names: Iterable[str], title: str, room: int | None = None) -> tuple[list[str], str]:
+    """A first column and its heading. A name wider than the `room` gets a line of its own."""
     labels = [f"{number} {name}" for number, name in enumerate(names, 1)]
     width = max([_NAME_WIDTH, *map(len, labels)])
-    return [label.ljust(width) for label in labels], title.ljust(width)
+    if room is not None:
+        width = max(min(width, room), len(title))
+    padded = [f"{t}\n{'':{width}}" if len(t) > width else t.ljust(width) for t in labels]
+    return padded, title.ljust(width)
 
 
 def _heading(text: str) -> Iterator[StyledLine]:
@@ -34,10 +39,25 @@ def diagnosis_lines(result: Result) -> Iterator[StyledLine]:
     return (StyledLine(f"  {sentence}") for sentence in result.diagnosis)
 
 
-def match_summary(result: Result) -> Iterator[StyledLine]:
+def match_summary(result: Result, width: int | None = None) -> Iterator[StyledLine]:
+    """In a terminal of this `width`, it leaves out what does not fit."""
+    for line in _match_summary(result, width):
+        if width is None or "\n" in line.text or len(line.text) <= width:
+            yield line
+        else:
+            parts = textwrap.wrap(line.text, width, subsequent_indent="    ")
+            yield from (StyledLine(part, line.style) for part in parts)
+
+
+def _match_summary(result: Result, width: int | None) -> Iterator[StyledLine]:
     yield _BLANK
-    yield from _constraints(result)
-    yield from _variable_table(result.variables, "Final Value  Init. Value")
+    constraints = list(_constraints(result))
+    if width is not None and any(len(line.text) > width for line in constraints):
+        constraints = list(_narrow_constraints(result, width))
+    yield from constraints
+    marks = max(map(len, map(_marks, result.variables)), default=0)
+    room = None if width is None else width - _VARIABLE_CELLS - marks
+    yield from _variable_table(result.variables, "Final Value  Init. Value", room)
     yield _BLANK
     effort, shortfall = result.effort, result.shortfall
     step = effort.last_step if math.isfinite(result.fmin) else 0.0
@@ -93,8 +113,7 @@ def _constraint_table(
         marks = " off" if each.off else " >" * (not met) + " *" * rejected
         text = f"{label}  {relation}  {each.kind:10}  {each.weight:<9g}  {cells}".rstrip() + marks
         yield StyledLine(text, "plain" if met else "bad")
-    if hidden := len(constraints) - len(shown):
-        yield StyledLine(f"{hidden} constraint{' is' if hidden == 1 else 's are'} not shown.")
+    yield from _hidden(len(constraints) - len(shown))
     if constraints:
         yield _BLANK
 
@@ -114,13 +133,42 @@ def _constraints(result: Result) -> Iterator[StyledLine]:
     yield from _constraint_table(constraints, "     Target Value      Final Value", cells)
 
 
-def _variable_table(rows: Sequence[VariableResult], titles: str) -> Iterator[StyledLine]:
-    labels, title = _numbered((row.variable.name for row in rows), "Variables")
+def _narrow_constraints(result: Result, width: int) -> Iterator[StyledLine]:
+    """Without the type, which the relation shows, and with fewer digits."""
+    missed = set(map(id, result.unmet))
+    rows = [result.constraints[i] for i in shown_constraints([r[0] for r in result.constraints])]
+    names = (_owned_name(row.constraint) for row in rows)
+    labels, title = _numbered(names, "Constraints", width - _NARROW_CELLS)
+    yield from _heading(f"{title} Kind    Weight   Penalty     Target Value   Final Value")
+    for label, row in zip(labels, rows, strict=True):
+        each, met = row.constraint, id(row) not in missed
+        marks = " off" if each.off else " >" * (not met) + " *" * row.rejected
+        text = (
+            f"{label} {each.kind:7} {each.weight:<8.3g} {abs(each.weight) * row.violation:<8.2e}  "
+            f"{each.relation}{row.target + 0.0:13.6e} {row.value + 0.0:13.6e}{marks}"
+        )
+        yield StyledLine(text, "plain" if met else "bad")
+    yield from _hidden(len(result.constraints) - len(rows))
+    yield _BLANK
+
+
+def _hidden(count: int) -> Iterator[StyledLine]:
+    if count:
+        yield StyledLine(f"{count} constraint{' is' if count == 1 else 's are'} not shown.")
+
+
+def _variable_table(
+    rows: Sequence[VariableResult], titles: str, room: int | None = None
+) -> Iterator[StyledLine]:
+    labels, title = _numbered((row.variable.name for row in rows), "Variables", room)
     yield from _heading(f"{title}  {titles}  Lower Limit  Upper Limit")
     for label, row in zip(labels, rows, strict=True):
         values = (row.final, row.initial, row.variable.lower, row.variable.upper)
-        marks = " off" if row.variable.off else " *" if row.rejected else " #" * row.adjusted
-        yield StyledLine(" ".join([label, *(f"{value:12.5e}" for value in values)]) + marks)
+        yield StyledLine(" ".join([label, *(f"{value:12.5e}" for value in values)]) + _marks(row))
+
+
+def _marks(row: VariableResult) -> str:
+    return " off" if row.variable.off else " *" if row.rejected else " #" * row.adjusted
 
 
 def evaluation_summary(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import shutil
+import sys
 import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 
@@ -16,6 +17,11 @@ _GAP = "…"
 
 def screen_width() -> int:
     return max(shutil.get_terminal_size((_WIDTH_IN_A_PIPE, 0)).columns, 40)
+
+
+def terminal_width() -> int | None:
+    """None in a pipe, whose reader needs whole lines."""
+    return screen_width() if sys.stdout is not None and sys.stdout.isatty() else None
 
 
 def wrapped(text: str, first: str = "", later: str = "") -> Iterator[StyledLine]:

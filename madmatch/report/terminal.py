@@ -80,7 +80,12 @@ class Terminal:
         self.flush()
         self._write(self._err, message_lines(message))
 
-    def finish(self) -> None:
+    def note(self, text: str) -> None:
+        """One line on standard error, which does not count as a warning."""
+        self.flush()
+        self._write(self._err, [StyledLine(text, "bad")])
+
+    def finish(self, normally: bool = False) -> None:
         self.flush()
         if self.warnings:
             self._write(

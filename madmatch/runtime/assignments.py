@@ -98,22 +98,28 @@ def attribute_target(run: Interpreter, owner: str, name: str) -> Target:
     if element := machine.elements.get(owner):
         return _element_target(run, element, name)
     if owner in run.beta_blocks:
-        block = run.beta_blocks[owner]
-        return Target(lambda: current(block.get(name, 0.0)), lambda number: block.set(name, number))
+        blocks, block = run.beta_blocks, run.beta_blocks[owner]
+        return Target(
+            lambda: current(blocks.get(owner, block).get(name, 0.0)),
+            lambda number: blocks.get(owner, block).set(name, number),
+        )
     if (owner, name) == ("match", "stop"):
         record = run.last_match
         return Target(lambda: current(record[name]), lambda number: record.set(name, plain(number)))
     if owner == "beam" or owner.startswith("beam%"):
-        beam = machine.beams.setdefault(owner[5:] or None, machine.beam(owner[5:] or None).copy())
+        key = owner[5:] or None
+        beam = machine.beams.setdefault(key, machine.beam(key).copy())
         if name in beam.values:
             return Target(
-                lambda: beam.values[name], lambda number: beam.values.update({name: float(number)})
+                lambda: machine.beam(key).values[name],
+                lambda number: machine.beam(key).values.update({name: float(number)}),
             )
         raise ParseError(f"a beam has no attribute '{name}'", hint=Suggestion(name, beam.values))
     sequence = machine.beamlines.get(owner)
     if isinstance(sequence, Sequence) and name == "l":
 
         def resize(number: Number) -> None:
+            machine.announce_edit(sequence)
             sequence.length = float(number)
             machine.geometry_changed()
 

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from copy import copy
 from itertools import islice, zip_longest
 from typing import TYPE_CHECKING, TypeAlias
 
 from madmatch.lattice.element import Attribute, Element
+from madmatch.lattice.sequence import Placement, Sequence
 from madmatch.values.cell import Cell, Formula, Value, current
 from madmatch.values.dual import Number, plain
 
@@ -34,6 +36,7 @@ class Changes:
         self._run = run
         self._earlier: dict[Cell, _Content | None] = {}  # None if the variable did not exist
         self._attributes: dict[tuple[Element, str], Attribute] = {}
+        self._edited: dict[Sequence | Placement, Sequence | Placement] = {}  # and a copy of each
         self._snapshot: list[_Content] | None = None
         self._element_count = len(run.machine.elements)
         self.resume()
@@ -41,6 +44,15 @@ class Changes:
     def resume(self) -> None:
         self._snapshot = [cell.formula or cell.value for cell in self._run.variables.values()]
         self._run.machine.before_change.append(self._note)
+        self._run.machine.before_edit.append(self._note_edit)
+
+    def _note_edit(self, edited: Sequence | Placement) -> None:
+        if edited not in self._edited:
+            before = self._edited[edited] = copy(edited)
+            if isinstance(before, Sequence):
+                before.placements = list(before.placements)
+                for placement in before.placements:
+                    self._note_edit(placement)
 
     def _note(self, element: Element, name: str) -> None:
         if (element, name) not in self._attributes:
@@ -50,6 +62,7 @@ class Changes:
         if self._snapshot is None:
             return
         self._run.machine.before_change.remove(self._note)
+        self._run.machine.before_edit.remove(self._note_edit)
         # Variables are never removed, so they keep their order.
         for cell, before in zip_longest(self._run.variables.values(), self._snapshot):
             if (cell.formula or cell.value) != before and not cell.unset:
@@ -88,6 +101,10 @@ class Changes:
                 entries = old if isinstance(old, tuple) else ()
                 old = entries + (0.0,) * (len(now) - len(entries))
             self._run.machine.update(element, {name: old})
+        for edited, original in self._edited.items():
+            for field in edited.__slots__:
+                setattr(edited, field, getattr(original, field))
+            self._run.machine.geometry_changed()
 
     def statements(self) -> Iterator[str]:
         """That lead to the present state."""

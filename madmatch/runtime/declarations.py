@@ -198,7 +198,7 @@ class Declaration:
 
     def _is_text(self, name: str, parameter: Parameter) -> bool:
         """Whether MAD-X reads the value as text, up to the next attribute that it knows."""
-        if self.names[0] == "twiss" and name == "deltap":
+        if (self.names[0], name) in (("twiss", "deltap"), ("vary", "name")):
             return True
         return parameter.kind in _TEXT_KINDS and not parameter.is_list
 
@@ -207,6 +207,7 @@ class Declaration:
         error = self._unknown(given, name)
         if text.name in _SUBJECTS and text.tokens[0][0] not in "\"'":
             raise Skipped(error.text, error.position, error.hint)
+        given.run.note_loss()
         given.run.warn(f"{error.text}, so it is ignored", error.position, error.hint)
 
     def _continuation(self, given: Given, name: str, items: list[Given]) -> Given:

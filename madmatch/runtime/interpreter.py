@@ -20,7 +20,6 @@ from madmatch.lattice.selection import Selection
 from madmatch.lattice.sequence import Sequence
 from madmatch.runtime import definitions
 from madmatch.runtime.assignments import assign
-from madmatch.runtime.commas import with_commas
 from madmatch.runtime.declarations import Declaration
 from madmatch.runtime.expressions import Compiled
 from madmatch.runtime.files import Files, NotWritten, explained
@@ -29,6 +28,7 @@ from madmatch.runtime.lookups import paste_table_text
 from madmatch.runtime.macros import Macro
 from madmatch.runtime.output import Output, Screen, StyledLine
 from madmatch.runtime.random_numbers import RandomNumbers
+from madmatch.runtime.recovery import recovered
 from madmatch.runtime.scope import Deferred, Scope
 from madmatch.runtime.tables import Table
 from madmatch.runtime.traps import warn_of_text
@@ -65,6 +65,7 @@ class _Opening(NamedTuple):
 class Interpreter:
     DEFAULT_OPTIONS: ClassVar = {
         "warn": True,
+        "echo": True,
         "twiss_print": True,
         "plot": True,
         "finite_differences": False,
@@ -92,11 +93,14 @@ class Interpreter:
         self.random = RandomNumbers()
         self.files = files or Files(Path.cwd())
         self.echo_file: Path | None = None
+        self.echoes = False  # the input is printed, as far as `option, echo` is on
+        self.missing_raises = False  # for a Python program that has asked for that
         self.muted = False  # while something is evaluated that the deck did not ask for
         self.trace: Trace | None = None  # while a match carries derivatives through the deck
         self.open_sequence: Sequence | None = None
         self._open_blocks: dict[str, _Opening] = {}  # by the command that has to close each
         self.on_macro: Callable[[Macro], None] | None = None
+        self.on_skip: Callable[[Statement], None] | None = None  # of a statement or a part of it
         self.on_compile: Callable[[Statement, Compiled], None] | None = None
         self.on_unwind: Callable[[BaseException, Block, Statement], None] | None = None
         self.interrupted = False  # by a Ctrl-C that waits for `allow_interrupt`
@@ -125,10 +129,15 @@ class Interpreter:
 
     def run(self, text: str, name: str, whole: bool = True) -> None:
         """Raises `DeckError`. A text that is not a `whole` deck may leave a block open."""
-        open_before = dict(self._open_blocks)
-        with self.running(Source.of(name, text)) as block:
+        self.run_pieces([Source.of(name, text)], whole)
+
+    def run_pieces(self, sources: Iterable[Source], whole: bool = True) -> None:
+        """As `run`, for a text that arrives in pieces."""
+        open_before, decided = dict(self._open_blocks), None
+        with self._evaluating():
             try:
-                self.run_block(block)
+                for source in sources:
+                    decided = self.run_block(self._opened(source), decided, is_file=True)
             except (Stop, Return):
                 return
             except BaseException as error:
@@ -143,11 +152,19 @@ class Interpreter:
     @contextmanager
     def running(self, source: Source) -> Iterator[Block]:
         """For a text that no statement has called."""
+        with self._evaluating():
+            yield self._opened(source)
+
+    def _opened(self, source: Source) -> Block:
         self._warned = {kind: v for kind, v in self._warned.items() if kind[0] != source.name}
         self.sources[source.name] = source
+        return Block(source)
+
+    @contextmanager
+    def _evaluating(self) -> Iterator[None]:
         with deep_recursion(), np.errstate(all="ignore"):
             try:
-                yield Block(source)
+                yield
             finally:
                 while self.afterwards:
                     self.afterwards.pop(0)()
@@ -180,15 +197,31 @@ class Interpreter:
         finally:
             self.statement = before
 
-    def run_block(self, block: Block) -> None:
-        decided: bool | None = None
-        for statement in block:
+    def run_block(
+        self, block: Block, decided: bool | None = None, is_file: bool = False
+    ) -> bool | None:
+        """`decided` and the result are as for `run_statement`."""
+        for statement in self._echoed(block) if is_file and self.echoes else block:
             try:
                 decided = self.run_statement(statement, decided)
             except BaseException as error:
                 if self.on_unwind is not None:
                     self.on_unwind(error, block, statement)
                 raise
+        return decided
+
+    def _echoed(self, block: Block) -> Iterator[Statement]:
+        """As in MAD-X, a line is printed whole before its first statement runs."""
+        text, done = block.source.shown, 0
+        for statement in chain(block, [None]):
+            end = (
+                len(text) if statement is None else text.find("\n", statement.end) + 1 or len(text)
+            )
+            if end > done and self.options["echo"]:
+                self.print(text[done:end].removesuffix("\n"))
+            done = max(done, end)
+            if statement is not None:
+                yield statement
 
     def run_statement(self, written: Statement, decided: bool | None) -> bool | None:
         """`decided` is whether a branch of the open if-chain has run, and so is the result."""
@@ -213,7 +246,7 @@ class Interpreter:
             raise DeckError("this is nested too deeply to evaluate", statement.position()) from None
         return None
 
-    def run_nested(self, block: Block, description: str) -> None:
+    def run_nested(self, block: Block, description: str, is_file: bool = False) -> None:
         """Run a macro or a called file for the present statement."""
         caller = self.statement
         assert caller is not None
@@ -230,7 +263,7 @@ class Interpreter:
         self._open[description] += 1
         self._repeated += repeated
         try:
-            self.run_block(block)
+            self.run_block(block, is_file=is_file)
         finally:
             self._open[description] -= 1
             self._repeated -= repeated
@@ -242,7 +275,7 @@ class Interpreter:
         if (isinstance(node, ast.Command) and node.may_lack_commas) or (
             isinstance(node, ast.Invalid) and not node.problem and statement.body is None
         ):
-            self.statement = statement = with_commas(self, statement)
+            self.statement = statement = recovered(self, statement)
             node = statement.node
         if isinstance(node, ast.Command):
             self._command(statement, node)
@@ -465,7 +498,20 @@ class Interpreter:
 
     def skip(self, error: DeckError, routine: bool = False) -> None:
         self.skipped = self.statement
+        self.note_loss()
         self.warn(f"{error.text}; the statement is skipped", error.position, error.hint, routine)
+
+    def read_missing(self, text: str, position: Position, hint: Hint = None) -> float:
+        """As in MAD-X, what a look-up does not find is 0."""
+        if self.missing_raises:
+            raise KeyError(text)
+        self.warn(f"{text}, so it reads as 0", position, hint, routine=True)
+        return 0.0
+
+    def note_loss(self) -> None:
+        """The present statement, or a part of it, has no effect."""
+        if self.on_skip is not None and self.statement is not None:
+            self.on_skip(self.statement)
 
     def warn(
         self,

@@ -51,9 +51,7 @@ def table(run: Interpreter, statement: Statement, call: ast.Call) -> Number:
                 source = run.table(name, _NotFound)
                 return _cell(source, column, _row(source, Place(row_name, occurrence), column))
     except _NotFound as missing:
-        text = f"{missing.text}, so this reads as 0"
-        run.warn(text, statement.position(call.function), missing.hint, routine=True)
-        return 0.0
+        return run.read_missing(missing.text, statement.position(call.function), missing.hint)
     raise _usage(statement, call, "table(name, row, column) or table(name, column, number)")
 
 

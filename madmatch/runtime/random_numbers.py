@@ -26,6 +26,9 @@ class RandomNumbers:
         for _ in range(_WARM_UP):
             self._refill()
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, RandomNumbers) and vars(self) == vars(other)
+
     def _refill(self) -> None:
         state = self._state
         for index in range(_LONG_LAG):

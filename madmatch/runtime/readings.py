@@ -9,7 +9,7 @@ import numpy as np
 
 from madmatch.optics.chromatic_tangent import ChromaticTangent
 from madmatch.optics.maps import Array
-from madmatch.optics.observation import Observation
+from madmatch.optics.observation import Observation, Points
 from madmatch.optics.solution import Solution
 from madmatch.optics.tangent import NoDerivative, PlaceTangent, Tangent
 from madmatch.optics.twiss import CHROMATIC
@@ -25,6 +25,10 @@ class Readings:
         self._tangents: dict[tuple[int, ...], PlaceTangent] = {}
         self._chromatic: ChromaticTangent | None = None
         self._columns: dict[tuple[str, tuple[int, ...]], list[Number]] = {}
+
+    def at(self, points: Points | None, with_derivatives: bool) -> Readings:
+        """Of the same optics at other points, or else at the exits."""
+        return Readings(self.solution.at(points), self._traced if with_derivatives else None)
 
     def summary(self, name: str) -> Number:
         value = self.solution.summary(name)

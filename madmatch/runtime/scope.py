@@ -93,8 +93,7 @@ class Scope:
         elif isinstance(sequence := machine.beamlines.get(owner), Sequence) and name == "l":
             return current(sequence.length)
         position = self.statement.position(node.owner, node.name + 1)
-        run.warn(f"there is no '{owner}->{name}', so it reads as 0", position, routine=True)
-        return 0.0
+        return run.read_missing(f"there is no '{owner}->{name}'", position)
 
     def call(self, node: ast.Call) -> Number:
         statement = self.statement

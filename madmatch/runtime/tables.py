@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
-from copy import deepcopy
 from typing import TypeAlias
 
 import numpy as np
@@ -22,6 +21,7 @@ Header: TypeAlias = Mapping[str, float | str]
 
 class Table(ABC):
     unsupported: frozenset[str] = frozenset()  # columns that MAD-X computes and madmatch does not
+    hidden_columns: tuple[str, ...] = ()  # that can be read, but are written only if selected
 
     def __init__(self, name: str, table_type: str) -> None:
         self.name, self.type = name, table_type
@@ -116,6 +116,7 @@ class StoredTable(Table):
         super().__init__(name, table_type)
         self.numbers, self.texts, self._order, self._header = numbers, texts, order, header or {}
         self._rows_by_name: dict[str, list[int]] | None = None
+        self._is_shared = False
 
     @property
     def size(self) -> int:
@@ -152,7 +153,16 @@ class StoredTable(Table):
         return rows[place.occurrence - 1] if 0 < place.occurrence <= len(rows) else None
 
     def snapshot(self) -> Table:
-        return deepcopy(self)
+        self._is_shared = True
+        return self
+
+    def writable(self) -> StoredTable:
+        """This table, or a copy of it if someone holds a `snapshot`."""
+        if not self._is_shared:
+            return self
+        numbers = {name: list(column) for name, column in self.numbers.items()}
+        texts = {name: list(column) for name, column in self.texts.items()}
+        return StoredTable(self.name, self.type, numbers, texts, self._order, self._header)
 
     def put_row(self, row: int, values: Mapping[str, float], texts: Mapping[str, str]) -> None:
         """`row` may be one past the last."""

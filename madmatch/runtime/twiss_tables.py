@@ -49,6 +49,8 @@ _BEAM_HEADER = "mass charge energy pc gamma kbunch bcurrent sige sigt npart ex e
 
 
 class TwissTable(Table):
+    hidden_columns = ("apertype", *_APERTURES)
+
     def __init__(
         self, name: str, stretch: Stretch, readings: Readings, beam: Beam, zeros: Iterable[str]
     ) -> None:
@@ -122,16 +124,17 @@ class TwissTable(Table):
 
     def smoothed(self, start: float, stop: float) -> TwissTable:
         """A copy with enough rows for smooth curves between these s, and no user's columns."""
-        return self._at(smooth_points(self.solution.twiss, start, stop))
+        return self.at(smooth_points(self.solution.twiss, start, stop))
 
     def at_exits(self) -> TwissTable:
         """A copy with one row for each element, and no user's columns."""
-        return self._at(None)
+        return self.at(None)
 
-    def _at(self, points: Points | None) -> TwissTable:
+    def at(self, points: Points | None, with_derivatives: bool = False) -> TwissTable:
+        """A copy with its rows at these points, and no user's columns."""
         table = copy(self)
-        table.solution = self.solution.at(points)
-        table.readings, table._computed, table._of_user = Readings(table.solution, None), {}, {}
+        table.readings = self.readings.at(points, with_derivatives)
+        table.solution, table._computed, table._of_user = table.readings.solution, {}, {}
         return table
 
     def expand(self, columns: tuple[str, ...]) -> Iterator[str]:

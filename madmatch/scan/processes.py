@@ -71,6 +71,7 @@ def local_workers(count: int) -> Iterator[Workers]:
 def _start_worker() -> None:
     tune_process()
     gc.freeze()  # collections would otherwise touch, and so copy, every page of the parent's
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
         signal.signal(signal.SIGINT, signal.SIG_DFL)  # Ctrl-C ends it without a traceback
     threading.Thread(target=_end_with_parent, daemon=True).start()

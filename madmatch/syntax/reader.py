@@ -56,6 +56,12 @@ class Statement:
         begin = found[min(start, last - 1)].start(1)
         return Position(self.source, begin, found[-1].end() - begin)
 
+    @property
+    def end(self) -> int:
+        """The offset after its last token, or of the brace that closes its block."""
+        last = self.position(len(self.tokens) - 1)
+        return last.offset + last.length if self.body is None else self.body.stop
+
     def text(self, phrase: Phrase) -> str:
         """The phrase without its blanks."""
         return "".join(self.tokens[phrase.start : phrase.stop])

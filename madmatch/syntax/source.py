@@ -81,14 +81,18 @@ def _inside_condition(text: str, offset: int) -> bool:
 class Source:
     """A file or a macro's expansion: `text` is cleaned, and `shown` is what messages quote."""
 
-    def __init__(self, name: str, text: str, shown: str, start: Position | None = None) -> None:
+    def __init__(
+        self, name: str, text: str, shown: str, start: Position | None = None, first_line: int = 1
+    ) -> None:
         """`start` is where the text stands in another source."""
         self.name, self.text, self.shown, self._start = name, text, shown, start
+        self._first_line = first_line
 
     @classmethod
-    def of(cls, name: str, text: str) -> Source:
+    def of(cls, name: str, text: str, first_line: int = 1) -> Source:
         cleaned = clean(text)
-        return cls(name, cleaned if cleaned.isascii() else _INVISIBLE.sub(" ", cleaned), text)
+        cleaned = cleaned if cleaned.isascii() else _INVISIBLE.sub(" ", cleaned)
+        return cls(name, cleaned, text, first_line=first_line)
 
     @cached_property
     def _line_starts(self) -> list[int]:
@@ -99,7 +103,7 @@ class Source:
         line = bisect_right(self._line_starts, offset)
         column = offset - self._line_starts[line - 1] + 1
         if self._start is None:
-            return line, column
+            return self._first_line + line - 1, column
         first_line, first_column = self._start.line_and_column
         return first_line + line - 1, column + (first_column - 1 if line == 1 else 0)
 

@@ -1,4 +1,4 @@
-"""Finds the attributes that no comma separates from the value before them, as MAD-X does."""
+"""Recovers statements that the grammar rejects or misreads, but whose meaning is evident."""
 
 from __future__ import annotations
 
@@ -13,11 +13,35 @@ from madmatch.syntax.reader import Statement
 if TYPE_CHECKING:
     from madmatch.runtime.interpreter import Interpreter
 
-_OPERATORS = ("=", ":=", "<", ">", "<=", ">=")
+_OPERATORS = ("=", ":=", "<", ">")
 
 
-def with_commas(run: Interpreter, statement: Statement) -> Statement:
-    """The statement parsed as if its missing commas were there, or else the same object."""
+def recovered(run: Interpreter, statement: Statement) -> Statement:
+    """The statement as it was meant, with a warning, or else the same object."""
+    return _with_commas(run, _with_strict_bounds(run, statement))
+
+
+def warn_of_inclusive_bound(run: Interpreter, statement: Statement, slot: ast.Slot) -> None:
+    operator = statement.tokens[slot]
+    text = f"'{operator}' is taken as '{operator[0]}'; MAD-X does not understand it"
+    run.warn(text, statement.position(slot), f"write '{operator[0]}'")
+
+
+def _with_strict_bounds(run: Interpreter, statement: Statement) -> Statement:
+    if statement.tokens[0] not in ("constraint", "global"):
+        return statement
+    tokens = [token[0] if token in ("<=", ">=") else token for token in statement.tokens]
+    for slot, token in enumerate(tokens):
+        if token != statement.tokens[slot]:
+            warn_of_inclusive_bound(run, statement, slot)
+    if tokens == statement.tokens:
+        return statement
+    node = parser.statement(grammar().shape_of(tokens))
+    return Statement(node, tokens, statement.source, statement.offset, ended=statement.ended)
+
+
+def _with_commas(run: Interpreter, statement: Statement) -> Statement:
+    """As in MAD-X, the name of an attribute ends the value before it."""
     tokens = statement.tokens
     name = 2 if tokens[1:2] == [":"] and len(tokens) > 2 else 0
     attributes, flags = _attributes(run, tokens[name])
