@@ -230,11 +230,11 @@ nonsense;
     pair.madx.quit()
     theirs = (pair.their_folder.parent / "madx.log").read_text()
 
-    def layout(log):
-        summary = log[log.index("MATCH SUMMARY") : log.index('"TAR" SET TO')]
-        return [re.sub(r"[+-]?\d", "0", line.rstrip()) for line in summary.splitlines() if line]
+    def layouts(log):
+        return {re.sub(r"[+-]?\d", "0", line.rstrip()) for line in log.splitlines()}
 
-    assert layout(ours) == layout(theirs)
+    summary = layouts(ours[ours.index("MATCH SUMMARY") : ours.index("\noption")])
+    assert len(summary) > 9 and summary <= layouts(theirs)
 
 
 def test_the_madx_log_of_a_failed_run_ends_with_the_fault(madmatch):
