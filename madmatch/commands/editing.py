@@ -76,6 +76,7 @@ def _selected(editor: Editor, selection: Selection) -> Iterator[Placement]:
 
 @command(
     "seqedit",
+    differentiable=True,
     example=_ARC + "seqedit, sequence=arc; move, element=q1, by=0.5; endedit;",
 )
 def start_editing(run: Interpreter, *, sequence: Name) -> None:
@@ -96,6 +97,7 @@ def start_editing(run: Interpreter, *, sequence: Name) -> None:
 
 @command(
     "endedit",
+    differentiable=True,
     example=_ARC + "seqedit, sequence=arc; move, element=q1, by=0.5; endedit;",
 )
 def end_editing(run: Interpreter) -> None:
@@ -106,6 +108,7 @@ def end_editing(run: Interpreter) -> None:
 
 @command(
     "flatten",
+    differentiable=True,
     example=_ARC + "seqedit, sequence=arc; flatten; endedit;",
 )
 def flatten(run: Interpreter) -> None:
@@ -115,6 +118,7 @@ def flatten(run: Interpreter) -> None:
 
 @command(
     "reflect",
+    differentiable=True,
     example=_ARC + "seqedit, sequence=arc; reflect; endedit;",
 )
 def reflect(run: Interpreter) -> None:
@@ -124,6 +128,7 @@ def reflect(run: Interpreter) -> None:
 
 @command(
     "cycle",
+    differentiable=True,
     skip_on=NotAMember,
     example=_ARC
     + "m: marker; seqedit, sequence=arc; install, element=m, at=5; cycle, start=m; endedit;",
@@ -144,7 +149,7 @@ def cycle(run: Interpreter, *, start: Place) -> None:
 
 @command(
     "install",
-    ignored="last",
+    differentiable=True,
     skip_on=NotAMember,
     example=_ARC
     + "seqedit, sequence=arc; install, element=m, class=marker, at=1, from=q1; endedit;",
@@ -156,8 +161,12 @@ def install(
     at: Given,
     class_: Name | None = None,
     from_: Place | None = None,
+    last: bool = True,
 ) -> None:
-    """Place `element`, new if it has a `class`; `from` may be a member or `selected`."""
+    """Place `element`, new if it has a `class`; `from` may be a member or `selected`.
+
+    With `last=false` it goes before the members that are at the same position.
+    """
     editor = _editor(run)
     if class_ is None or element in run.machine.elements:
         item = _item(run, element)
@@ -166,12 +175,12 @@ def install(
     else:
         raise DeckError(f"'{class_}' is a sequence, not a class of elements")
     for origin in [None] if from_ is None else _members(run, editor, from_):
-        editor.install(item, at.value(), origin)
+        editor.install(item, at.value(), origin, last)
 
 
 @command(
     "move",
-    ignored="last",
+    differentiable=True,
     skip_on=NotAMember,
     example=_ARC + "seqedit, sequence=arc; move, element=q1, to=3; endedit;",
 )
@@ -182,20 +191,22 @@ def move(
     by: float | None = None,
     to: float | None = None,
     from_: Place | None = None,
+    last: bool = True,
 ) -> None:
     """Move a member, or the `selected` ones, `by` a distance or `to` a position."""
     editor = _editor(run)
     for member in _members(run, editor, element, to_move=True):
         if to is not None:
-            editor.move_to(member, to, None if from_ is None else editor.find(from_))
+            editor.move_to(member, to, None if from_ is None else editor.find(from_), last)
         elif by is not None:
-            editor.move_by(member, by)
+            editor.move_by(member, by, last)
         else:
             raise DeckError("'move' needs by=… or to=…")
 
 
 @command(
     "remove",
+    differentiable=True,
     skip_on=NotAMember,
     example=_ARC + "seqedit, sequence=arc; remove, element=q2; endedit;",
 )
@@ -208,6 +219,7 @@ def remove(run: Interpreter, *, element: Place) -> None:
 
 @command(
     "replace",
+    differentiable=True,
     skip_on=NotAMember,
     example=_ARC + "seqedit, sequence=arc; replace, element=q2, by=qf; endedit;",
 )
@@ -220,6 +232,7 @@ def replace(run: Interpreter, *, element: Place, by: Name) -> None:
 
 @command(
     "extract",
+    differentiable=True,
     skip_on=NotAMember,
     example="arc: sequence, l=10; a: marker, at=1; q1: qf, at=2; b: marker, at=5; endsequence;\n"
     "extract, sequence=arc, from=a, to=b, newname=part;",

@@ -27,7 +27,6 @@ def system(run: Interpreter, *text: Given) -> None:
     if run.files.confined_to is not None:
         raise DeckError("--safe forbids 'system'")
     line = " ".join(given.text() for given in text)
-    run.lose_derivatives()
     run.output.flush()
     with _attempt(run, "run", line):
         if status := run.files.run_shell(line):

@@ -16,11 +16,14 @@ from madmatch.values.dual import plain
 
 @command(
     "call",
+    differentiable=True,
     example='assign, echo="k.madx", truncate; value, kqf; assign, echo=terminal;\n'
     'call, file="k.madx";',
 )
 def call(run: Interpreter, *, file: FileName) -> None:
     """Run the statements of `file`."""
+    if run.trace is not None and run.echo_file is not None:
+        run.trace.lose()  # the file may hold what `value` has printed
     name, text = run.read_file(file)
     block = run.files.parsed(name, text)
     run.sources[name] = block.source
@@ -28,13 +31,13 @@ def call(run: Interpreter, *, file: FileName) -> None:
         run.run_nested(block, f"file '{name}'", is_file=True)
 
 
-@command("return", example="if (tar > 1e-6) { return; }")
+@command("return", differentiable=True, example="if (tar > 1e-6) { return; }")
 def return_(run: Interpreter) -> None:
     """Leave the present file."""
     raise Return
 
 
-@command("stop", "exit", "quit", example="if (tar > 1e-6) { stop; }")
+@command("stop", "exit", "quit", differentiable=True, example="if (tar > 1e-6) { stop; }")
 def stop(run: Interpreter, *remarks: Given) -> None:
     """End the run. Whatever follows the name is ignored, as in `stop();`."""
     raise Stop
@@ -62,7 +65,11 @@ def macro_call(run: Interpreter, given: Given) -> tuple[str, Block]:
     return f"macro '{name}'", macro.expand(arguments)
 
 
-@command("exec", example="report(knob): macro = { value, knob; };\nexec, report(kqf);")
+@command(
+    "exec",
+    differentiable=True,
+    example="report(knob): macro = { value, knob; };\nexec, report(kqf);",
+)
 def execute(run: Interpreter, *macro: Given) -> None:
     """Run a macro: `exec, name(arguments);`."""
     if len(macro) != 1:
@@ -75,7 +82,7 @@ def execute(run: Interpreter, *macro: Given) -> None:
         run.run_nested(body, description)
 
 
-@command("add2expr", example='add2expr, var=kqf, expr="0.01*trim";')
+@command("add2expr", differentiable=True, example='add2expr, var=kqf, expr="0.01*trim";')
 def add_to_expression(run: Interpreter, *, var: Name, expr: Given) -> None:
     """Add a term to a variable's formula, or to its value, which makes it a formula."""
     if var in run.variables.constants:

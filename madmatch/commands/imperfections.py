@@ -24,7 +24,7 @@ class _ErrorOptions:
     add = False
 
 
-@command("eoption", example="eoption, seed=42;")
+@command("eoption", differentiable=True, example="eoption, seed=42;")
 def error_option(run: Interpreter, *, seed: int | None = None, add: bool | None = None) -> None:
     """Seed the random numbers. With `add`, later errors add to those that an element has."""
     if seed is not None:
@@ -35,6 +35,7 @@ def error_option(run: Interpreter, *, seed: int | None = None, add: bool | None 
 
 @command(
     "ealign",
+    differentiable=True,
     extra=_ERRORS,
     example="select, flag=error, class=quadrupole;\nealign, dx:=1e-4*tgauss(2.5); twiss;",
 )

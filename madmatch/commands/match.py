@@ -11,7 +11,7 @@ from madmatch.commands.flow import macro_call
 from madmatch.commands.match_block import MatchBlock, Matches
 from madmatch.commands.match_model import Before, Knob
 from madmatch.commands.match_traps import warn_of_traps
-from madmatch.commands.optics import Request
+from madmatch.commands.optics import Request, refuse_tapering
 from madmatch.commands.sequences import stretch_in_use
 from madmatch.commands.stages import OpticsStage, Stage
 from madmatch.commands.twiss import initial_values, kept_guess, with_kept_orbit
@@ -57,7 +57,7 @@ def latest_block(run: Interpreter) -> MatchBlock:
     extra=(*INITIAL_VALUES, "deltap", "energy", *USER_QUANTITIES),
     ignored="slow orbit keeporbit",
     bare={"useorbit": "default"},
-    unsupported="use_ptcknob tapering",
+    unsupported="use_ptcknob",
     example="match, sequence=ring;\n"
     "  vary, name=kqf; vary, name=kqd;\n"
     "  global, q1=2.3, q2=2.2;\n"
@@ -82,6 +82,7 @@ def match(
     chrom: bool = False,
     rmatrix: bool = False,
     vlength: bool = False,
+    tapering: bool = False,
 ) -> None:
     """Start a match of the optics, periodic or from initial values, or with `use_macro` of macros.
 
@@ -96,6 +97,8 @@ def match(
     for index, name in enumerate(names):
         span = range[index] if range and index < len(range) else None
         stretch = stretch_in_use(run, name, span)
+        if tapering:
+            refuse_tapering(run, stretch)
         given = _values_for(initial, index)
         deltap = given.pop("deltap").number() if "deltap" in given else 0.0
         block = beta0[index] if beta0 and index < len(beta0) else None

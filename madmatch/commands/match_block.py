@@ -217,7 +217,8 @@ class MatchBlock(MatchModel):
         if undoers:
             with self.run.muting():
                 self.evaluate_afresh()
-        return result._replace(seconds=self._seconds + time.perf_counter() - started)
+        seconds = self._seconds + time.perf_counter() - started
+        return result._replace(seconds=seconds, differenced=self.differenced)
 
     def _result(self) -> Result:
         problem = under(self.settings, self.problem(), self._initial_values())

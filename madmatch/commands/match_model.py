@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -14,12 +15,14 @@ from madmatch.commands.stages import Goal, RowConditions, Sides, Stage
 from madmatch.commands.twiss import publish
 from madmatch.lattice.layout import Overlap
 from madmatch.matching.problem import Problem, Variable, Vector
+from madmatch.matching.result import Differenced
 from madmatch.matching.search import slopes_at
 from madmatch.optics.failure import OpticsFailure
 from madmatch.runtime.arguments import Given
 from madmatch.runtime.assignments import Target
 from madmatch.runtime.interpreter import Interpreter
 from madmatch.runtime.twiss_tables import TwissTable
+from madmatch.syntax.reader import Statement
 from madmatch.syntax.source import Position
 from madmatch.values.cell import Formula
 from madmatch.values.dual import Dual, Trace, plain
@@ -44,6 +47,12 @@ class Knob(NamedTuple):
     before: Before
 
 
+def _described(statement: Statement | None) -> str:
+    if statement is None:
+        return "the match"
+    return f"'{statement.tokens[0]}' at {statement.position()}"
+
+
 class MatchModel:
     def __init__(self, run: Interpreter, stages: list[Stage], use_macro: bool) -> None:
         self.run, self.stages, self.use_macro = run, stages, use_macro
@@ -58,6 +67,8 @@ class MatchModel:
         self.switched_off: set[Hashable] = set()  # the keys of goals
         self.tables_made: set[str] = set()  # by evaluations
         self._off_rows: list[int] = []
+        # The names of the constraints and of the variables, by the reason.
+        self._differenced: dict[str, tuple[dict[str, None], dict[str, None]]] = {}
 
     @property
     def last_stage(self) -> Stage:
@@ -94,9 +105,14 @@ class MatchModel:
         try:
             with self._trying():
                 for stage in self.stages:
+                    count = len(sides.values)
                     stage.read(self.run, sides)
                     if stage.objective is not None:
                         objective = stage.objective()
+                    if (trace := self.run.trace) is not None:
+                        sides.values[count:] = map(trace.vouched, sides.values[count:])
+                        if stage.objective is not None and objective is not None:
+                            objective = trace.vouched(objective)
         except (OpticsFailure, Overlap) as failure:
             self.failure = failure.args[0]
             return None
@@ -122,26 +138,43 @@ class MatchModel:
 
     def _jacobian(self, x: Vector) -> Vector | None:
         """From one more pass through the stages, in which the variables carry derivatives."""
-        run = self.run
-        trace = run.trace = Trace(len(x))
+        run, setting = self.run, ""
+        trace = run.trace = Trace(len(x), lambda: setting or _described(run.statement))
         try:
-            for knob, value, gradient in zip(
-                self.knobs.values(), x.tolist(), np.eye(len(x)), strict=True
+            for (name, knob), value, gradient in zip(
+                self.knobs.items(), x.tolist(), np.eye(len(x)), strict=True
             ):
+                setting = f"'{name}'"
                 knob.target.set(Dual(value, gradient, trace))
+            setting = ""
             with run.muting():
-                sides = None if trace.lost else self._read()
+                sides = self._read()
         finally:
             run.trace = None
             trace.finish()
-        if sides is None or trace.lost:
+        if sides is None:
             return None
         jacobian = np.zeros((len(sides.values), len(x)))
         for row, (value, target) in enumerate(zip(*sides, strict=True)):
-            if isinstance(error := value - target, Dual):
+            if isinstance(error := value - target, Dual) and row not in self._off_rows:
                 jacobian[row] = error.gradient
-        jacobian[self._off_rows] = 0.0
-        return jacobian
+                self._note_unknown(row, error)
+        return jacobian if np.isfinite(jacobian).any() or not jacobian.size else None
+
+    def _note_unknown(self, row: int, error: Dual) -> None:
+        if (unknown := ~np.isfinite(error.gradient)).any():
+            reason = error.reason or "a slope is not finite"
+            constraints, variables = self._differenced.setdefault(reason, ({}, {}))
+            label = self.goals[row].constraint.label if row < len(self.goals) else "objective"
+            constraints[label] = None
+            variables.update(dict.fromkeys(compress(self.knobs, unknown)))
+
+    @property
+    def differenced(self) -> tuple[Differenced, ...]:
+        return tuple(
+            Differenced(tuple(constraints), tuple(variables), reason)
+            for reason, (constraints, variables) in self._differenced.items()
+        )
 
     def problem(self) -> Problem:
         if self.use_macro and self.stages[1:] and not self.stages[0].macro:

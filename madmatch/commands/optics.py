@@ -3,29 +3,33 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from madmatch.errors import DeckError
+from madmatch.lattice.circuits import Circuits
 from madmatch.lattice.layout import Stretch
+from madmatch.lattice.machine import Machine
 from madmatch.lattice.sequence import Place
 from madmatch.optics import modes
 from madmatch.optics.beamline import Beamline, MapCache
+from madmatch.optics.elements import CAVITY
 from madmatch.optics.failure import OpticsFailure
 from madmatch.optics.maps import Array
 from madmatch.optics.observation import R_MATRIX, Points
 from madmatch.optics.orbit import Closure
 from madmatch.optics.radiation import unmodelled_row
-from madmatch.optics.reference import Reference
+from madmatch.optics.reference import Model, Reference
 from madmatch.optics.solution import Solution
 from madmatch.optics.tangent import Tangent
 from madmatch.optics.twiss import Twiss
 from madmatch.runtime.interpreter import Interpreter
-from madmatch.runtime.readings import Readings
+from madmatch.runtime.readings import Readings, Traced
 from madmatch.runtime.twiss_tables import TwissTable
-from madmatch.values.cell import is_random
-from madmatch.values.dual import Dual, Number, plain
+from madmatch.values.cell import Record, is_random
+from madmatch.values.dual import Dual, Loss, Number, Trace, plain
 
 # The pass that carries a match's derivatives repeats the twiss of the last evaluation.
 _TWISS_KEPT = 16
@@ -35,7 +39,7 @@ _STEPS_KEPT = 16_000
 class TwissState:
     def __init__(self) -> None:
         self.awaited: dict[str, tuple[Place, str | None]] = {}  # by `savebeta`, by label
-        self.orbits: dict[str, dict[str, float]] = {}  # by `keeporbit`, by name
+        self.orbits: dict[str, Record] = {}  # by `keeporbit`, by name
         self.guess = Closure().guess
         self.trying = False  # a match is trying a point, and takes a failure as an invalid one
         self.listeners: list[Callable[[TwissTable], None]] = []  # for each twiss that succeeds
@@ -86,6 +90,7 @@ class Request(NamedTuple):
     tolerance: float | None = None
     points: Points | None = None  # if they are interpolated
     guess: tuple[float, ...] | None = None  # of the closed orbit, in place of that of `coguess`
+    exact: bool = False
 
 
 def _offsets(run: Interpreter, stretch: Stretch) -> Array | None:
@@ -98,11 +103,52 @@ def _offsets(run: Interpreter, stretch: Stretch) -> Array | None:
 
 def _check_radiation(request: Request, line: Beamline) -> None:
     hint = "add beam, radiate=false;"
-    if request.centre or request.points:
-        raise DeckError("madmatch does not model radiation up to points inside elements", hint=hint)
     if (row := unmodelled_row(line)) is not None:
         name = request.stretch.label(row)
         raise DeckError(f"madmatch does not model the radiation in '{name}'", hint=hint)
+
+
+def refuse_tapering(run: Interpreter, stretch: Stretch) -> None:
+    """Without radiation there is no loss of energy to follow, so tapering changes nothing."""
+    if run.machine.beam(stretch.layout.name).values["radiate"]:
+        raise DeckError("madmatch does not support 'tapering' with a beam that radiates")
+
+
+def _note_frequencies(machine: Machine, stretch: Stretch, twiss: Twiss) -> None:
+    def frequency(index: int) -> float:
+        tuned = twiss.tuned_line.family(CAVITY)
+        assert tuned is not None
+        return float(tuned.parameter("freq")[index])
+
+    if cavities := twiss.line.family(CAVITY):
+        rows, elements = stretch.rows[cavities.rows].tolist(), stretch.layout.elements
+        for index in np.flatnonzero(cavities.parameter("harmon") > 0).tolist():
+            machine.frequencies[elements[rows[index]]] = partial(frequency, index)
+
+
+def _traced(
+    trace: Trace,
+    twiss: Twiss,
+    circuits: Circuits,
+    strengths: list[Number],
+    initial: Mapping[str, Number],
+) -> Traced:
+    losses: list[Loss] = []
+
+    def known(number: Number) -> Number:
+        """A NaN must not enter the optics, where it would spread to the values."""
+        if not isinstance(number, Dual) or (finite := np.isfinite(number.gradient)).all():
+            return number
+        losses.append(Loss(trace, ~finite, number.reason))
+        return Dual(number.value, np.where(finite, number.gradient, 0.0), trace)
+
+    perturbations = circuits.perturbations(list(map(known, strengths)))
+    starts = ((name, known(value)) for name, value in initial.items())
+    gradients = {name: value.gradient for name, value in starts if isinstance(value, Dual)}
+    if not (perturbations or gradients):
+        return Traced(trace, None, losses)
+    twiss = twiss.with_steps_for([perturbation.rows for perturbation in perturbations])
+    return Traced(trace, Tangent(twiss, perturbations, gradients, trace.count), losses)
 
 
 def compute(run: Interpreter, request: Request, name: str = "twiss") -> TwissTable:
@@ -126,6 +172,9 @@ def compute(run: Interpreter, request: Request, name: str = "twiss") -> TwissTab
     tolerance = request.tolerance or plain(run.variables["twiss_tol"].get())
     closure = Closure(request.guess or state.guess, tolerance)
     reference, offsets = machine.reference(sequence, request.deltap), _offsets(run, request.stretch)
+    options = run.options
+    model = Model(request.exact, options["sympl"], options["thin_foc"], options["thin_cf"])
+    reference = reference._replace(model=model)
     if reference.radius:
         _check_radiation(request, line)
     if offsets is not None and request.chrom:
@@ -134,16 +183,12 @@ def compute(run: Interpreter, request: Request, name: str = "twiss") -> TwissTab
             "than once; madmatch's do not"
         )
     twiss = state.solve(line, reference, circuits.maps, given, closure, offsets)
+    _note_frequencies(machine, request.stretch, twiss)
 
     traced = None
-    if run.trace is not None and not run.trace.lost:
-        perturbations = circuits.perturbations(numbers)
-        gradients = {
-            key: value.gradient for key, value in request.initial.items() if isinstance(value, Dual)
-        }
-        if perturbations or gradients:
-            twiss = twiss.with_steps_for([perturbation.rows for perturbation in perturbations])
-            traced = Tangent(twiss, perturbations, gradients, run.trace.count), run.trace
+    if run.trace is not None and not run.trace.is_lost:
+        traced = _traced(run.trace, twiss, circuits, numbers, request.initial)
+        twiss = twiss if traced.tangent is None else traced.tangent.twiss
 
     emittances = beam.values["ex"], beam.values["ey"], beam.values["et"]
     solution = Solution(
@@ -154,7 +199,9 @@ def compute(run: Interpreter, request: Request, name: str = "twiss") -> TwissTab
         points=request.points,
     )
     zeros = R_MATRIX * (not request.rmatrix) + modes.RIPKEN * (not request.ripken)
-    table = TwissTable(name, request.stretch, Readings(solution, traced), beam, zeros)
+    with run.muting():
+        snapshot = machine.revisions.snapshot()
+    table = TwissTable(name, request.stretch, Readings(solution, traced), beam, snapshot, zeros)
     if run.trace is not None:
         run.trace.at_finish.append(table.forget_derivatives)
     for listener in state.listeners:

@@ -21,7 +21,7 @@ Printed = Annotated[
 ]
 
 
-@command("value", example="value, kqf, table(summ, q1);")
+@command("value", differentiable=True, example="value, kqf, table(summ, q1);")
 def value(run: Interpreter, *expressions: Given) -> None:
     """Print the value of each expression."""
     for given in expressions:
@@ -35,7 +35,7 @@ def value(run: Interpreter, *expressions: Given) -> None:
             run.print(f"{run.formats.text % given.text()} = {run.formats.number(number)} ;")
 
 
-@command("show", example="show, qf, beam;")
+@command("show", differentiable=True, example="show, qf, beam;")
 def show(run: Interpreter, *names: Given) -> None:
     """Print the definitions of variables, elements, beams, beta0 blocks, macros and sequences."""
     for given in names:
@@ -87,13 +87,13 @@ def _member_text(member: Member) -> str:
     return "-" * (times < 0) + f"{abs(times)}*" * (abs(times) != 1) + (name or "") + inner
 
 
-@command("print", example='print, text="matched";')
+@command("print", differentiable=True, example='print, text="matched";')
 def print_(run: Interpreter, *, text: Text = "") -> None:
     """Print a line."""
     run.print(text)
 
 
-@command("printf", example='printf, text="kqf = %.6f", value=kqf;')
+@command("printf", differentiable=True, example='printf, text="kqf = %.6f", value=kqf;')
 def printf(run: Interpreter, *, text: Text = "", value: list[Printed] | None = None) -> None:
     """Print a line with numbers in C's formats."""
     run.print(formats.printf(text, [number for numbers in value or () for number in numbers]))
@@ -102,7 +102,6 @@ def printf(run: Interpreter, *, text: Text = "", value: list[Printed] | None = N
 @command("assign", example='assign, echo="run.log"; value, kqf;\nassign, echo=terminal;')
 def assign(run: Interpreter, *, echo: FileName = "terminal", truncate: bool = False) -> None:
     """Send what is printed to the end of the file `echo`, or back to the `terminal`."""
-    run.lose_derivatives()
     run.echo_file = None
     if echo.lower() != "terminal":
         with explained("write", echo, NotWritten):

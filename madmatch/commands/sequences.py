@@ -21,6 +21,7 @@ class Usage:
 
 @command(
     "sequence",
+    differentiable=True,
     ignored="at from",
     example="arc: sequence, l=10, refer=centre;\n  q1: qf, at=2;\n  q2: qd, at=7;\nendsequence;",
 )
@@ -50,7 +51,11 @@ def sequence(
     run.open_block("endsequence", lambda _: setattr(run, "open_sequence", None))
 
 
-@command("endsequence", example="arc: sequence, l=10; q1: qf, at=2; q2: qd, at=7; endsequence;")
+@command(
+    "endsequence",
+    differentiable=True,
+    example="arc: sequence, l=10; q1: qf, at=2; q2: qd, at=7; endsequence;",
+)
 def end_sequence(run: Interpreter, *remarks: Given) -> None:
     """End the definition of a sequence."""
     if remarks:
@@ -62,6 +67,7 @@ def end_sequence(run: Interpreter, *remarks: Given) -> None:
 
 @command(
     "beam",
+    differentiable=True,
     extra=(name for name in QUANTITIES if name not in ("radiate", "bunched")),
     ignored="pdamp",
     example="beam, particle=electron, energy=2.5, ex=1e-9;",
@@ -91,13 +97,13 @@ def beam(
     run.machine.beams[sequence] = updated
 
 
-@command("resbeam", example="resbeam;")
+@command("resbeam", differentiable=True, example="resbeam;")
 def reset_beam(run: Interpreter, *, sequence: Name | None = None) -> None:
     """Reset the default beam, or that of one `sequence`."""
     run.machine.beams[sequence] = Beam()
 
 
-@command("use", ignored="survey survtest", example="use, sequence=ring;")
+@command("use", differentiable=True, ignored="survey survtest", example="use, sequence=ring;")
 def use(
     run: Interpreter,
     *name: Given,
@@ -161,6 +167,7 @@ def _selection(
 
 @command(
     "select",
+    differentiable=True,
     example="select, flag=twiss, class=quadrupole, column=name, s, betx, bety;\n"
     'twiss, file="quadrupoles.tfs";',
 )
@@ -200,6 +207,7 @@ def select(
 
 @command(
     "deselect",
+    differentiable=True,
     ignored="column",
     example='deselect, flag=twiss, class=drift;\ntwiss, file="magnets.tfs";',
 )
@@ -253,7 +261,7 @@ def save(
     run.files.write(file, saver.lines(bare))
 
 
-@command("delete", example="delete, table=twiss;")
+@command("delete", differentiable=True, example="delete, table=twiss;")
 def delete(run: Interpreter, *, sequence: Name | None = None, table: Name | None = None) -> None:
     """Forget a sequence or a table."""
     if sequence is not None:

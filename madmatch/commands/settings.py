@@ -9,13 +9,7 @@ from madmatch.runtime.interpreter import Interpreter
 
 _ALIASES = {"warning": "warn"}
 # madmatch has only the behaviour of these options' default values.
-_FIXED = {
-    "sympl": True,
-    "thin_foc": True,
-    "thin_cf": False,
-    "update_from_parent": False,
-    "threader": False,
-}
+_FIXED = {"threader": False}
 _WITHOUT_EFFECT = (
     "echomacro echosystem info debug verbose tell trace verify no_fatal_stop randid synrad "
     "cfsbend keep_exp_move missing_file_fatal fdstep bborbit bb_ultra_relati bb_sxy_update "
@@ -23,10 +17,10 @@ _WITHOUT_EFFECT = (
 ).split()
 
 
-@command("option", example="option, -twiss_print;")
+@command("option", differentiable=True, example="option, -twiss_print;")
 def option(run: Interpreter, *flags: Given) -> None:
-    """Turn options on (`name`) or off (`-name`). `warn`, `twiss_print`, `rbarc`, `plot` and
-    `finite_differences` have an effect."""
+    """Turn options on (`name`) or off (`-name`). `warn`, `echo`, `twiss_print`, `rbarc`, `sympl`,
+    `thin_foc`, `thin_cf`, `update_from_parent`, `plot` and `finite_differences` have an effect."""
     for given in flags:
         if given.name == "rand":
             if given.word() != "default":
@@ -55,7 +49,7 @@ def option(run: Interpreter, *flags: Given) -> None:
             run.warn(f"there is no option '{name}'", given.name_position, hint)
 
 
-@command("set", example='set, format="22.15e";')
+@command("set", differentiable=True, example='set, format="22.15e";')
 def set_(
     run: Interpreter, *, format: list[Text] | None = None, sequence: Name | None = None
 ) -> None:
@@ -67,7 +61,7 @@ def set_(
         run.machine.current = sequence
 
 
-@command("title", example='title, "Working point A";')
+@command("title", differentiable=True, example='title, "Working point A";')
 def title(run: Interpreter, *text: Given) -> None:
     """Set the title that goes into the headers of tables."""
     run.title = " ".join(given.text() for given in text)

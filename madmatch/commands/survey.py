@@ -8,7 +8,7 @@ from madmatch.errors import Skipped
 from madmatch.lattice.layout import Stretch
 from madmatch.runtime.declarations import FileName, Name, command
 from madmatch.runtime.interpreter import Interpreter
-from madmatch.runtime.survey_table import SurveyTable
+from madmatch.runtime.survey_table import FaceTable, SurveyTable
 from madmatch.values.dual import plain
 
 
@@ -23,7 +23,10 @@ def _surveyed(run: Interpreter, named: str | None) -> Stretch:
 
 
 @command(
-    "survey", bare=dict.fromkeys(("file", "table"), "survey"), example='survey, file="survey.tfs";'
+    "survey",
+    differentiable=True,
+    bare=dict.fromkeys(("file", "table"), "survey"),
+    example='survey, file="survey.tfs";',
 )
 def survey(
     run: Interpreter,
@@ -39,15 +42,17 @@ def survey(
     table: Name = "survey",
     perm_align_survey: bool = False,
 ) -> None:
-    """Compute the global position and direction of the reference orbit after each element."""
-    run.lose_derivatives()
+    """Compute the global position and direction of the reference orbit after each element.
+
+    `perm_align_survey` gives both ends of each element, with its permanent misalignment.
+    """
     stretch = _surveyed(run, sequence)
-    if perm_align_survey or stretch.layout.name in run.state(Usage).continued:
+    if stretch.layout.name in run.state(Usage).continued:
         run.withheld_tables[table] = "survey"
-        raise Skipped("madmatch's survey has no perm_align_survey, add_pass or next_sequ")
+        raise Skipped("madmatch's survey has no add_pass or next_sequ")
     start = {"x": x0, "y": y0, "z": z0, "theta": theta0, "phi": phi0, "psi": psi0}
     direction = run.machine.reference(stretch.layout.name, 0.0).direction
-    result = SurveyTable(table, stretch, start, direction)
+    result = (FaceTable if perm_align_survey else SurveyTable)(table, stretch, start, direction)
     run.add_table(result)
     if table != "survey":
         run.warn(f"MAD-X would leave table '{table}' empty", hint="leave out table=…")

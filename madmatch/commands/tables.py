@@ -14,7 +14,7 @@ from madmatch.runtime import tfs
 from madmatch.runtime.declarations import FileName, Name, Text, command
 from madmatch.runtime.interpreter import Interpreter
 from madmatch.runtime.tables import Column, StoredTable, Table
-from madmatch.values.dual import Number
+from madmatch.values.dual import Number, plain
 
 
 class _Skipped(DeckError):
@@ -37,7 +37,7 @@ def _stored(run: Interpreter, name: str) -> StoredTable:
     table = run.table(name, _Skipped)
     if not isinstance(table, StoredTable):
         raise _Skipped(f"table '{name}' is computed and cannot be changed")
-    run.tables[name] = table = table.writable()
+    run.add_table(table := table.writable())
     return table
 
 
@@ -55,7 +55,12 @@ def _numbers(table: Table, row: int) -> Iterator[tuple[str, Number]]:
             yield name, number
 
 
-@command("create", skip_on=_Skipped, example="create, table=optics, column=kqf, kqd;")
+@command(
+    "create",
+    differentiable=True,
+    skip_on=_Skipped,
+    example="create, table=optics, column=kqf, kqd;",
+)
 def create(run: Interpreter, *, table: Name, column: list[Name]) -> None:
     """Make an empty table whose columns are named after variables; `_name` is a column of text."""
     if table in run.tables:
@@ -67,7 +72,10 @@ def create(run: Interpreter, *, table: Name, column: list[Name]) -> None:
 
 
 @command(
-    "fill", skip_on=_Skipped, example="create, table=optics, column=kqf, kqd; fill, table=optics;"
+    "fill",
+    differentiable=True,
+    skip_on=_Skipped,
+    example="create, table=optics, column=kqf, kqd; fill, table=optics;",
 )
 def fill(run: Interpreter, *, table: Name, row: int = 0, scale: float = 1.0) -> None:
     """Put the values of the columns' variables, times `scale`, into a new row or into `row`."""
@@ -78,6 +86,7 @@ def fill(run: Interpreter, *, table: Name, row: int = 0, scale: float = 1.0) -> 
 
 @command(
     "fill_knob",
+    differentiable=True,
     skip_on=_Skipped,
     example="create, table=optics, column=kqf, kqd;\n"
     'add2expr, var=kqf, expr="0.01*trim"; fill_knob, table=optics, knob=trim;',
@@ -96,11 +105,12 @@ def fill_knob(
 
 
 def _variables(run: Interpreter, table: StoredTable) -> dict[str, float]:
-    return {name: float(run.variables[name].get()) for name in table.numbers}
+    return {name: plain(run.variables[name].get()) for name in table.numbers}
 
 
 @command(
     "shrink",
+    differentiable=True,
     skip_on=_Skipped,
     example="create, table=optics, column=kqf, kqd; fill, table=optics;\n"
     "shrink, table=optics, row=0;",
@@ -116,6 +126,7 @@ def shrink(run: Interpreter, *, table: Name, row: int = -1) -> None:
 
 @command(
     "setvars",
+    differentiable=True,
     skip_on=_Skipped,
     example="create, table=optics, column=kqf, kqd; fill, table=optics;\n"
     "setvars, table=optics, row=1;",
@@ -130,6 +141,7 @@ def set_variables(run: Interpreter, *, table: Name, row: int = -1) -> None:
 
 @command(
     "setvars_lin",
+    differentiable=True,
     skip_on=_Skipped,
     example="create, table=optics, column=kqf, kqd; fill, table=optics;\n"
     "fill, table=optics, scale=1.01;\n"
@@ -150,6 +162,7 @@ def interpolate_variables(
 
 @command(
     "setvars_knob",
+    differentiable=True,
     skip_on=_Skipped,
     example="create, table=optics, column=kqf, kqd; fill, table=optics, scale=0.01;\n"
     "setvars_knob, table=optics, knob=trim;",
@@ -171,6 +184,7 @@ def _plus(number: Number) -> str:
 
 @command(
     "setvars_const",
+    differentiable=True,
     skip_on=_Skipped,
     example="create, table=sextupoles, column=ksf, ksd;\nsetvars_const, table=sextupoles, const=0;",
 )
@@ -189,12 +203,13 @@ def set_variables_to(run: Interpreter, *, table: Name, const: float = 0.0) -> No
 )
 def read_table(run: Interpreter, *, file: FileName, table: Name | None = None) -> None:
     """Read a TFS file as `table`, or under the name in its header."""
-    run.lose_derivatives()
     name, text = run.read_file(file)
     run.add_table(tfs.parse(text, name, table))
 
 
-@command("write", skip_on=_Skipped, example='write, table=summ, file="summ.tfs";')
+@command(
+    "write", differentiable=True, skip_on=_Skipped, example='write, table=summ, file="summ.tfs";'
+)
 def write(run: Interpreter, *, table: Name, file: FileName | None = None) -> None:
     """Write the selected rows and columns of a table in TFS, to `file` or else the terminal."""
     try:
@@ -210,6 +225,8 @@ def write_table(run: Interpreter, table: Table, file: str | None) -> None:
     names = [
         name for selection in selections for name in table.expand(selection.columns)
     ] or table.columns
+    for caveat in filter(None, map(table.caveats.get, names)):
+        run.warn(caveat, routine=True)
     rows = _selected_rows(run, table)
     columns: dict[str, Column] = {}
     for name in dict.fromkeys(names):

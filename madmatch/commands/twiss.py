@@ -9,7 +9,7 @@ from itertools import accumulate
 import numpy as np
 
 from madmatch.commands.choices import chosen_rows, interpolation_points
-from madmatch.commands.optics import Request, TwissState, compute
+from madmatch.commands.optics import Request, TwissState, compute, refuse_tapering
 from madmatch.commands.sequences import stretch_in_use
 from madmatch.commands.tables import write_table
 from madmatch.errors import DeckError, Hint, Skipped, Suggestion
@@ -60,13 +60,15 @@ def with_kept_orbit(
     kept = run.state(TwissState).orbits
     if name is not None and name not in kept:
         run.warn(f"no orbit '{name}' was kept, so none is used", hint=Suggestion(name, kept))
-    return {**kept[name], **values} if name in kept and "betx" in values else values
+    if name not in kept or "betx" not in values:
+        return values
+    return {key: current(value) for key, value in kept[name].items()} | values
 
 
 def kept_guess(run: Interpreter, name: str | None) -> tuple[float, ...] | None:
     """The search for a closed orbit starts on the one that `keeporbit` kept."""
     kept = run.state(TwissState).orbits
-    return tuple(kept[name].values()) if name in kept else None
+    return tuple(plain(current(value)) for value in kept[name].values()) if name in kept else None
 
 
 def _momenta(run: Interpreter, given: list[Given]) -> list[float]:
@@ -102,9 +104,10 @@ def _momenta(run: Interpreter, given: list[Given]) -> list[float]:
 
 @command(
     "twiss",
-    extra=(*INITIAL_VALUES, "energy"),
+    differentiable=True,
+    extra=(*INITIAL_VALUES, *R_MATRIX, "energy"),
+    unsupported=" ".join(("line", *SIGMA_MATRIX)),
     ignored="couple clorb_tol tap_itter eigenfile",
-    unsupported=" ".join(("exact", "tapering", "line", *R_MATRIX, *SIGMA_MATRIX)),
     bare={
         **dict.fromkeys(("file", "table"), "twiss"),
         **dict.fromkeys(("keeporbit", "useorbit"), "default"),
@@ -124,6 +127,7 @@ def _momenta(run: Interpreter, given: list[Given]) -> list[float]:
         "chrom": "compute the chromatic functions and the radiation integrals",
         "rmatrix": "compute the transfer matrix, re11 … re66",
         "ripken": "compute the coupled functions, such as beta11",
+        "exact": "do not cut drifts and solenoids off at second order",
         "tolerance": "of the closed orbit",
         "notable": "keep no table",
         "sectormap": "write the maps between the selected elements",
@@ -153,11 +157,18 @@ def twiss(
     sectoracc: bool = False,
     sectorpure: bool = False,
     eigenvector: bool = False,
+    exact: bool = False,
+    tapering: bool = False,
 ) -> None:
     """Compute the optics: periodic, or from `betx`, `bety` and so on, or from a `beta0` block."""
+    if matrix := [given for given in initial if given.name in R_MATRIX]:
+        text = "as in MAD-X, the transfer matrix starts as the identity, whatever is given here"
+        run.warn(text, matrix[0].name_position, "put a matrix element first in the line")
     if eigenvector:
         run.warn("madmatch writes no eigenvectors")
     stretch = stretch_in_use(run, sequence, range)
+    if tapering:
+        refuse_tapering(run, stretch)
     values = initial_values(run, beta0, {given.name: given.evaluate() for given in initial})
     values, table = with_kept_orbit(run, useorbit, values), save or table
     points = interpolation_points(run, stretch)
@@ -168,7 +179,7 @@ def twiss(
         run.warn("with chrom, MAD-X would garble the interpolated rows and the radiation integrals")
     guess = kept_guess(run, useorbit)
     request = Request(
-        stretch, values, 0.0, centre, chrom, rmatrix, ripken, tolerance, points, guess
+        stretch, values, 0.0, centre, chrom, rmatrix, ripken, tolerance, points, guess, exact
     )
     try:
         tables = [
@@ -176,9 +187,12 @@ def twiss(
             for momentum in (_momenta(run, deltap) if deltap else [0.0])
         ]
         publish(run, tables, keep=not notable)
+        if not run.state(TwissState).trying:
+            _warn_of_flips(run, tables[-1])
         if keeporbit is not None:
-            start = {name: plain(tables[-1].number(name, 0) or 0.0) for name in ORBIT}
-            run.state(TwissState).orbits[keeporbit] = start
+            kept = run.state(TwissState).orbits[keeporbit] = Record()
+            for name in ORBIT:
+                kept.set(name, tables[-1].number(name, 0) or 0.0)
         if run.options["twiss_print"] and not run.state(TwissState).trying:
             run.report(_summaries(tables))
         if file is not None and not notable:
@@ -191,6 +205,15 @@ def twiss(
         run.tables.pop(table, None)
         run.tables.pop("summ", None)
         run.warn(f"twiss failed: {failure}")
+
+
+def _warn_of_flips(run: Interpreter, table: TwissTable) -> None:
+    twiss = table.solution.twiss
+    if twiss.flips is not None:
+        boundaries, _ = twiss.steps.locate_exits(np.arange(table.stretch.size))
+        place = table.stretch.label(int(twiss.flips[boundaries].argmax()))
+        text = f"the modes flip at '{place}': there betx and mux go over to the vertical plane"
+        run.warn(text, hint="twiss, ripken gives the functions by plane", routine=True)
 
 
 def _write_sectors(
@@ -210,25 +233,34 @@ def _summaries(tables: Iterable[TwissTable]) -> Iterator[StyledLine]:
         yield from twiss_summary({name: table.solution.summary(name) for name in SUMMARY})
 
 
+def _add_user_columns(run: Interpreter, table: TwissTable) -> None:
+    selections = run.selections.get(table.name, ())
+    for name in dict.fromkeys(name for selection in selections for name in selection.columns):
+        if name not in BUILT_IN:
+            if run.variables[name].unset:
+                text = f"the selected column '{name}' is no quantity and no variable, so it is 0"
+                run.warn(text, hint=Suggestion(name, BUILT_IN), routine=True)
+            table.add_user_column(run.variables[name])
+        elif name in run.variables and "table(" in getattr(run.variables[name].formula, "text", ""):
+            text = f"as in MAD-X, the column '{name}' is the built-in one, and not this variable"
+            run.warn(text, hint="rename the variable", routine=True)
+
+
 def publish(
     run: Interpreter, tables: list[TwissTable], keep: bool = True, fill_blocks: bool = True
 ) -> None:
     """Make the last table and the summary of all readable, and fill what waits for a twiss."""
     table = tables[-1]
     run.add_table(SummaryTable([each.readings for each in tables]))
-    if keep:
-        run.add_table(table)
-        selected = (
-            name for selection in run.selections.get(table.name, ()) for name in selection.columns
-        )
-        for name in dict.fromkeys(selected):
-            if name not in BUILT_IN:
-                if run.variables[name].unset:
-                    text = (
-                        f"the selected column '{name}' is no quantity and no variable, so it is 0"
-                    )
-                    run.warn(text, hint=Suggestion(name, BUILT_IN), routine=True)
-                table.add_user_column(run.variables[name])
+    base_name = table.name
+    for number, each in enumerate(tables if keep else (), 1):
+        # As in MAD-X, each momentum of a scan has a table, and all have the first one's header.
+        each.header_solution = tables[0].solution
+        run.add_table(each)
+        _add_user_columns(run, each)
+        if each is not table:
+            each.name = f"{base_name}_{number}"
+            run.add_table(each)
     awaited = run.state(TwissState).awaited
     for label, (place, sequence) in list(awaited.items()) if fill_blocks else ():
         row = table.find(place) if sequence in (None, table.stretch.layout.name) else None
@@ -241,6 +273,7 @@ def publish(
 
 @command(
     "beta0",
+    differentiable=True,
     extra=(*INITIAL_VALUES, "energy"),
     example="inlet: beta0, betx=10, bety=5;\ntwiss, beta0=inlet;",
 )
@@ -255,7 +288,11 @@ def beta_block(run: Interpreter, *values: Given) -> None:
     run.beta_blocks[run.label()] = block
 
 
-@command("savebeta", example="savebeta, label=outlet, place=qd[2]; twiss;\nvalue, outlet->betx;")
+@command(
+    "savebeta",
+    differentiable=True,
+    example="savebeta, label=outlet, place=qd[2]; twiss;\nvalue, outlet->betx;",
+)
 def save_beta(
     run: Interpreter,
     *,
@@ -275,7 +312,7 @@ def save_beta(
         run.beta_blocks.pop(label, None)
 
 
-@command("coguess", extra=ORBIT, example="coguess, x=1e-3;")
+@command("coguess", differentiable=True, extra=ORBIT, example="coguess, x=1e-3;")
 def closed_orbit_guess(
     run: Interpreter, *values: Given, tolerance: float | None = None, clear: bool = False
 ) -> None:

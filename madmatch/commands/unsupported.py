@@ -64,7 +64,7 @@ class _Unknown(NamedTuple):
 
 
 def _skipped(name: str, tables: str) -> Declaration:
-    @command(name)
+    @command(name, differentiable=True)
     def skip(run: Interpreter, *arguments: Given) -> None:
         """madmatch lacks this command. It only produces output, so it is skipped."""
         named = [given.word() for given in arguments if given.name in ("table", "summary_table")]

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from madmatch.optics import elements as models
+from madmatch.optics.alignment import OFFSETS
 from madmatch.optics.elements import Kind
 from madmatch.optics.elements.matrix import TERMS
 
@@ -18,7 +19,6 @@ FLAGS = frozenset(
     "thick kill_ent_fringe kill_exi_fringe true_rbend time_var no_cavity_totalpath entrance "
     "slice_straight spacecharge bb_sc long_coup_off misexit".split()
 )
-MISALIGNMENTS = ("dx", "dy", "ds", "dtheta", "dphi", "dpsi")
 
 _COMMON = (
     "at from l kmax kmin calib polarity type apertype aperture aper_offset aper_tol aper_vx "
@@ -59,9 +59,8 @@ def _type(
     thin: bool = False,
     **defaults: float,
 ) -> ElementType:
-    own = attributes.split()  # the dx of a translation is no misalignment
-    lacking = (*unmodelled.split(), *(name for name in MISALIGNMENTS if name not in own))
-    known = frozenset((*_COMMON.split(), *own, *lacking))
+    lacking = tuple(unmodelled.split())
+    known = frozenset((*_COMMON.split(), *attributes.split(), *OFFSETS, *lacking))
     if "fintx" in known:
         defaults["fintx"] = -1.0
     return ElementType(name, known, model, lacking, defaults, thin)
@@ -79,13 +78,13 @@ _TYPES = (
     _type(
         "multipole", f"{_MULTIPOLE} angle ktap frngmax time_var ksi", models.MULTIPOLE, thin=True
     ),
-    _type("solenoid", f"{_MAGNET} ks ksi rot_start", models.SOLENOID, "xtilt"),
-    _type("hkicker", f"{_KICKER} kick hkick", models.KICKER, "chkick"),
-    _type("vkicker", f"{_KICKER} kick vkick", models.KICKER, "cvkick"),
-    _type("kicker", f"{_KICKER} hkick vkick", models.KICKER, "chkick cvkick"),
-    _type("tkicker", f"{_KICKER} hkick vkick", models.KICKER, "chkick cvkick"),
+    _type("solenoid", f"{_MAGNET} ks ksi rot_start xtilt", models.SOLENOID),
+    _type("hkicker", f"{_KICKER} kick hkick chkick", models.KICKER),
+    _type("vkicker", f"{_KICKER} kick vkick cvkick", models.KICKER),
+    _type("kicker", f"{_KICKER} hkick vkick chkick cvkick", models.KICKER),
+    _type("tkicker", f"{_KICKER} hkick vkick chkick cvkick", models.KICKER),
     _type("elseparator", "ex ey ex_l ey_l", models.SEPARATOR),
-    _type("rfcavity", f"{_RF} modulationq time_var", models.CAVITY, "lagtap fringe"),
+    _type("rfcavity", f"{_RF} modulationq time_var lagtap", models.CAVITY, "fringe"),
     _type("crabcavity", f"{_RF} lagf rv1 rv2 rv3 rv4 rph1 rph2", models.CRAB_CAVITY),
     _type("rfmultipole", f"{_RF} {_MULTIPOLE} pnl psl", models.RF_MULTIPOLE),
     _type(
@@ -113,8 +112,8 @@ _TYPES = (
     _type("changeref", "patch_ang patch_trans misexit", models.SKIPPED),
     _type("thinwire", f"{_WIRE} ilnorm", models.SKIPPED),
     _type("twcavity", f"{_RF} psi delta_lag", models.IDLE_RF),
-    _type("hacdipole", _RF, models.IDLE_RF),
-    _type("vacdipole", _RF, models.IDLE_RF),
+    _type("hacdipole", _RF, models.AC_DIPOLE),
+    _type("vacdipole", _RF, models.AC_DIPOLE),
     # These are modelled only while they are off.
     _type("nllens", "cnll", models.SKIPPED, "knll"),
     _type("beambeam", _BEAM_BEAM, models.SKIPPED, "charge", charge=1.0),

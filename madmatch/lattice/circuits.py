@@ -13,6 +13,7 @@ import numpy as np
 from madmatch.errors import DeckError
 from madmatch.lattice.element import Element
 from madmatch.lattice.layout import Stretch
+from madmatch.lattice.slicing_formulas import live_sum
 from madmatch.optics import elements as models
 from madmatch.optics.beamline import Beamline, Family, MapCache
 from madmatch.optics.elements import Kind, rf_multipole
@@ -26,6 +27,7 @@ from madmatch.values.dual import Dual, Number, plain
 _ARRAYS = {models.MULTIPOLE.name: ("knl", "ksl"), models.RF_MULTIPOLE.name: rf_multipole.ARRAYS}
 # Perturbation theory would let the delay of an off-momentum particle act in these; MAD-X does not.
 _DEFLECTING = (models.CRAB_CAVITY, models.RF_MULTIPOLE)
+_ADDED_TO = {"chkick": "hkick", "cvkick": "vkick", "lagtap": "lag"}  # by a correction or a taper
 _BEND_FLAGS = {"no_entrance": "kill_ent_fringe", "no_exit": "kill_exi_fringe"}
 
 
@@ -67,6 +69,10 @@ def design_of(element: Element) -> Design:
         attributes["chord"] = element.value("l")
     elif attributes.get("kick"):
         attributes = attributes | {f"{element_type.name[0]}kick": attributes["kick"]}
+    for extra in attributes.keys() & _ADDED_TO.keys():
+        name = _ADDED_TO[extra]
+        total = live_sum(cast(Value, attributes.get(name, 0.0)), element.value(extra))
+        attributes = attributes | {name: total}
     # The attributes that a model names are all single numbers.
     parameters = cast(list[Value], [attributes.get(name, 0.0) for name in kind.parameters[1:]])
     return Design(kind.name, tuple(parameters), unmodelled)
@@ -183,7 +189,8 @@ class Circuits:
             dual = dual_of_slot[slots]
             parameter, varied = np.nonzero(dual >= 0)
             if len(varied) and kind in _DEFLECTING:
-                float(next(iter(duals.values())))  # so the match takes differences
+                for slot in slots[parameter, varied].tolist():
+                    float(duals[slot])  # so the match takes differences
             elif len(varied):
                 which = np.full(slots.shape, -1)
                 which[parameter, varied] = np.arange(len(varied))

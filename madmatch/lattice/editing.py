@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
+from itertools import repeat
 
 from madmatch.errors import DeckError, Suggestion
 from madmatch.lattice.element import Element
 from madmatch.lattice.layout import Geometry, Ruler, boundary_marker, flatten
-from madmatch.lattice.sequence import REFER, Place, Placement, Sequence
+from madmatch.lattice.sequence import REFER, Misalignment, Place, Placement, Sequence
 from madmatch.values.cell import Cell, Value
 
 
@@ -84,8 +85,10 @@ class Editor:
             return Geometry(alone, self._ruler).centres[0]
         return (0.5 - REFER[self.sequence.refer]) * length
 
-    def install(self, item: Element | Sequence, at: Value, origin: Placement | None) -> None:
-        """It goes after any members at the same position, but inside the two ends."""
+    def install(
+        self, item: Element | Sequence, at: Value, origin: Placement | None, last: bool
+    ) -> None:
+        """It goes `last` or first among the members at its position, but inside the two ends."""
         position = self._ruler.read(at) + self._origin(origin)
         placement = Placement(item, at if origin is None else position)
         if (
@@ -95,7 +98,9 @@ class Editor:
         ):
             placement = Placement(item, at, origin.item.name)
         centre = position + self._to_centre(item)
-        index = bisect_right(self._centres, centre, 1, max(len(self._centres) - 1, 1))
+        index = (bisect_right if last else bisect_left)(
+            self._centres, centre, 1, max(len(self._centres) - 1, 1)
+        )
         if isinstance(item, Element):
             item.placement = placement
         self.members.insert(index, placement)
@@ -107,15 +112,15 @@ class Editor:
         index = self.members.index(member)
         del self.members[index], self._centres[index], self._names[index]
 
-    def move_by(self, member: Placement, distance: float) -> None:
+    def move_by(self, member: Placement, distance: float, last: bool) -> None:
         at = self.centre(member) - self._to_centre(member.item) + distance
-        self.remove(member)
-        self.install(member.item, at, None)
+        self.move_to(member, at, None, last)
 
-    def move_to(self, member: Placement, at: float, origin: Placement | None) -> None:
+    def move_to(self, member: Placement, at: float, origin: Placement | None, last: bool) -> None:
+        """As in MAD-X, it loses its permanent misalignment."""
         at += self._origin(origin)
         self.remove(member)
-        self.install(member.item, at, None)
+        self.install(member.item, at, None, last)
 
     def replace(self, member: Placement, item: Element | Sequence) -> None:
         """The new member has the same centre."""
@@ -135,22 +140,22 @@ class Editor:
     def flatten(self) -> None:
         flat = flatten(self.sequence, self._ruler)
         self._dissolved = {element.name for element in flat.elements}.difference(self._names)
-        self._rebuild(list(flat.elements), flat.centres)
+        self._rebuild(list(flat.elements), flat.centres, flat.misalignments)
 
     def reflect(self) -> None:
-        items = [member.item for member in reversed(self.members)]
-        self._rebuild(items, [self.length - centre for centre in reversed(self._centres)])
+        centres = [self.length - centre for centre in reversed(self._centres)]
+        self._reorder(self.members[::-1], centres)
 
     def cycle(self, start: Placement) -> None:
         index = self.members.index(start)
         shift = self._centres[index] - self._ruler.length(start.item) / 2
-        items = [member.item for member in self.members[index:] + self.members[:index]]
+        members = self.members[index:] + self.members[:index]
         centres = [centre - shift for centre in self._centres[index:]]
         centres += [centre - shift + self.length for centre in self._centres[:index]]
         closing = boundary_marker(f"{self.sequence.name}{start.item.name}_p_")
         if isinstance(start.item, Element) and start.item.type is closing.type:
             closing.inherit(start.item)
-        self._rebuild([*items, closing], [*centres, self.length])
+        self._reorder([*members, Placement(closing, 0.0)], [*centres, self.length])
 
     def extract(self, first: Placement, last: Placement, name: str, refpos: str | None) -> Sequence:
         begin, end = self.members.index(first), self.members.index(last)
@@ -165,11 +170,19 @@ class Editor:
             piece.length = centre + self._ruler.length(item) / 2
         return piece
 
-    def _rebuild(self, items: list[Element | Sequence], centres: list[float]) -> None:
+    def _reorder(self, members: list[Placement], centres: list[float]) -> None:
+        self._rebuild([m.item for m in members], centres, [m.misalignment for m in members])
+
+    def _rebuild(
+        self,
+        items: list[Element | Sequence],
+        centres: list[float],
+        misalignments: list[Misalignment],
+    ) -> None:
         ats = centres
         if REFER[self.sequence.refer] != 0.5 or any(isinstance(item, Sequence) for item in items):
             ats = [
                 centre - self._to_centre(item) for item, centre in zip(items, centres, strict=True)
             ]
-        self.sequence.placements = list(map(Placement, items, ats))
+        self.sequence.placements = list(map(Placement, items, ats, repeat(None), misalignments))
         self._centres, self._names = centres, [item.name for item in items]

@@ -12,9 +12,18 @@ import numpy as np
 from madmatch.errors import DeckError, Hint, Suggestion
 from madmatch.lattice.catalogue import ELEMENT_TYPES
 from madmatch.lattice.element import Element
-from madmatch.lattice.sequence import MOST_ELEMENTS, REFER, Place, Placement, Range, Sequence
+from madmatch.lattice.sequence import (
+    MOST_ELEMENTS,
+    REFER,
+    Misalignment,
+    Place,
+    Placement,
+    Range,
+    Sequence,
+)
+from madmatch.optics.alignment import OFFSETS
 from madmatch.optics.maps import Array, Indices
-from madmatch.values.cell import Cell, Value
+from madmatch.values.cell import Cell, Value, current
 from madmatch.values.dual import Number
 
 T = TypeVar("T")
@@ -79,6 +88,7 @@ class Flat(NamedTuple):
     elements: list[Element]
     lengths: list[float]
     centres: list[float]
+    misalignments: list[Misalignment]
 
 
 def boundary_marker(name: str) -> Element:
@@ -94,7 +104,12 @@ def flatten(sequence: Sequence, ruler: Ruler, enclosing: tuple[Sequence, ...] = 
         return flat
     start, end = (boundary_marker(sequence.name + suffix) for suffix in ("$start", "$end"))
     centres = [0.0, *flat.centres, ruler.length(sequence)]
-    return Flat([start, *flat.elements, end], [0.0, *flat.lengths, 0.0], centres)
+    return Flat(
+        [start, *flat.elements, end],
+        [0.0, *flat.lengths, 0.0],
+        centres,
+        [(), *flat.misalignments, ()],
+    )
 
 
 class Geometry:
@@ -124,14 +139,17 @@ class Geometry:
         ]
 
     def flat(self) -> Flat:
+        misalignments = [placement.misalignment for placement in self._sequence.placements]
         if not self.nested:
-            return Flat(cast(list[Element], self.items), self.lengths, self.centres)
-        flat = Flat([], [], [])
-        for item, length, centre in zip(self.items, self.lengths, self.centres, strict=True):
+            return Flat(cast(list[Element], self.items), self.lengths, self.centres, misalignments)
+        flat = Flat([], [], [], [])
+        for item, length, centre, misalignment in zip(
+            self.items, self.lengths, self.centres, misalignments, strict=True
+        ):
             inner = (
                 self.inside(item)
                 if isinstance(item, Sequence)
-                else Flat([item], [length], [length / 2])
+                else Flat([item], [length], [length / 2], [misalignment])
             )
             if len(flat.elements) + len(inner.elements) > MOST_ELEMENTS:
                 name = self._sequence.name
@@ -140,6 +158,7 @@ class Geometry:
                 )
             flat.elements.extend(inner.elements)
             flat.lengths.extend(inner.lengths)
+            flat.misalignments.extend(inner.misalignments)
             flat.centres.extend([centre + (position - length / 2) for position in inner.centres])
         return flat
 
@@ -212,6 +231,7 @@ class Layout:
     def __init__(self, name: str, elements: list[Element], lengths: Array, ruler: Ruler) -> None:
         self.name, self.elements, self.lengths, self.ruler = name, elements, lengths, ruler
         self.length = float(lengths.sum())
+        self.misalignments: dict[int, Misalignment] = {}  # the permanent ones, by row
 
     @classmethod
     def of_line(cls, name: str, members: list[Element], ruler: Ruler) -> Layout:
@@ -238,7 +258,18 @@ class Layout:
         elements = [GAP] * len(row_lengths)
         for row, element in zip(rows.tolist(), flat.elements, strict=True):
             elements[row] = element
-        return cls(sequence.name, elements, row_lengths, ruler)
+        layout = cls(sequence.name, elements, row_lengths, ruler)
+        if any(flat.misalignments):
+            pairs = zip(rows.tolist(), flat.misalignments, strict=True)
+            layout.misalignments = {row: offsets for row, offsets in pairs if offsets}
+        return layout
+
+    def permanent_offsets(self) -> Array:
+        """By row, with the present values of their formulas."""
+        offsets = np.zeros((len(self.elements), len(OFFSETS)))
+        for row, values in self.misalignments.items():
+            offsets[row] = [float(current(value)) for value in values]
+        return offsets
 
     @cached_property
     def names(self) -> list[str]:

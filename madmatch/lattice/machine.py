@@ -17,6 +17,7 @@ from madmatch.lattice.catalogue import ELEMENT_TYPES
 from madmatch.lattice.circuits import Circuits
 from madmatch.lattice.element import Attribute, Element
 from madmatch.lattice.layout import GAP, Layout, Ruler, Stretch
+from madmatch.lattice.revisions import Revisions
 from madmatch.lattice.sequence import Line, Placement, Sequence, expand_line
 from madmatch.optics.maps import Array, Indices
 from madmatch.optics.reference import Reference
@@ -40,6 +41,8 @@ class Machine:
         self.beamlines: dict[str, Sequence | Line] = {}
         self.beams: dict[str | None, Beam] = {}  # by sequence, and the default under None
         self.rbarc = True
+        self.revisions = Revisions()
+        self.frequencies: dict[Element, Callable[[], float]] = {}  # that `harmon` gave in a twiss
         self.in_use: dict[str, Stretch] = {}
         self.current: str | None = None
         self.before_change: list[Callable[[Element, str], None]] = []  # of an attribute
@@ -58,12 +61,18 @@ class Machine:
         else:
             for tell, attribute in product(self.before_change, element.attributes):
                 tell(element, attribute)
+            self.revisions.before_change(element)
+            self.frequencies.pop(element, None)
             self._outdate(element, geometry=True)
         element.inherit(parent)
+        if parent in self.frequencies:
+            element.attributes["freq"] = self.frequencies[parent]()
         return element
 
     def update(self, element: Element, attributes: Mapping[str, Attribute | Dual]) -> None:
         for name, value in attributes.items():
+            if element in self.frequencies:
+                self._settle_frequency(element, name)
             for tell in self.before_change:
                 tell(element, name)
             # A number given to an element that the optics has read is likely to change again.
@@ -74,13 +83,19 @@ class Machine:
                 value += element.array(name)[len(value) :]
             if element.former is not None and name in element.attributes:
                 element.former.append(element.attributes[name])
-            element.attributes[name] = cast(Attribute, value)
+            if element.design is not None:
+                self.revisions.before_change(element)
+            element.attributes[name] = value = cast(Attribute, value)
+            if type(value) is not float:
+                self.revisions.watch(name, value)
             if self._layouts or element.design is not None:
                 is_length = name == "l" or (name == "angle" and element.type.name == "rbend")
                 self._outdate(element, geometry=is_length)
 
     def set_number(self, element: Element, name: str, number: Number) -> None:
         """Give the attribute a cell of its own, so that it changes as cheaply as a variable."""
+        if element in self.frequencies:
+            self._settle_frequency(element, name)
         for tell in self.before_change:
             tell(element, name)
         cell = element.attributes.get(name)
@@ -89,6 +104,14 @@ class Machine:
             element.has_own_cells = True
             self.update(element, {name: cell})
         cell.set(number)
+
+    def _settle_frequency(self, cavity: Element, changing: str) -> None:
+        """As in MAD-X, a cavity keeps the frequency that its harmonic number gave it last."""
+        if changing in ("harmon", "freq"):
+            self.set_number(cavity, "freq", self.frequencies.pop(cavity)())
+
+    def children(self, parent: Element) -> list[Element]:
+        return [element for element in self.elements.values() if element.parent is parent]
 
     def _outdate(self, element: Element, geometry: bool) -> None:
         if element.design is not None:
@@ -171,7 +194,7 @@ class Machine:
         self.realign(name)
 
     def misalign(self, layout: Layout, rows: Indices, offsets: Array, add: bool) -> None:
-        known = self.offsets(layout)
+        known = self._errors(layout)
         table = (
             np.zeros((len(layout.elements), offsets.shape[1])) if known is None else known.copy()
         )
@@ -183,7 +206,15 @@ class Machine:
         return self.alignment_errors.pop(name, None) is not None
 
     def offsets(self, layout: Layout) -> Array | None:
-        """The misalignments by row. Another expansion of the same sequence has none."""
+        """The misalignments by row: the permanent ones, and the errors."""
+        errors = self._errors(layout)
+        if not layout.misalignments:
+            return errors
+        permanent = layout.permanent_offsets()
+        return permanent if errors is None else permanent + errors
+
+    def _errors(self, layout: Layout) -> Array | None:
+        """Another expansion of the same sequence has none."""
         errors = self.alignment_errors.get(layout.name)
         return errors.offsets if errors is not None and errors.layout is layout else None
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterator
+from itertools import repeat
 
 from madmatch.errors import Skipped
 from madmatch.lattice.beam import Beam
@@ -11,7 +12,8 @@ from madmatch.lattice.element import Attribute, Element
 from madmatch.lattice.layout import Ruler, flatten
 from madmatch.lattice.machine import Machine
 from madmatch.lattice.selection import Selection
-from madmatch.lattice.sequence import Placement, Sequence
+from madmatch.lattice.sequence import Misalignment, Placement, Sequence
+from madmatch.optics.alignment import OFFSETS
 from madmatch.values.cell import Cell, Value, current
 
 _SAVED_OF_BEAM = (
@@ -62,12 +64,19 @@ class Saver:
             if isinstance(item, Element) and not item.name.endswith(("$start", "$end")):
                 self._define(item)
                 origin = f", from = {placement.origin}" if placement.origin else ""
-                lines.append(f"  {item.name}, at{self._setting(placement.at)}{origin};")
+                offsets = "".join(self._offsets(item, placement.misalignment))
+                lines.append(f"  {item.name}, at{self._setting(placement.at)}{origin}{offsets};")
         if self._is_selected(name, None):
             self._sequences += [*lines, "endsequence;"]
         if with_beam:
             own = new_name if name in self._machine.beams else None
             self._sequences.append(beam_text(self._machine.beam(name), own))
+
+    def _offsets(self, element: Element, misalignment: Misalignment) -> Iterator[str]:
+        """Even a zero, where the placement would otherwise take the element's own."""
+        for name, value in zip(OFFSETS, misalignment or repeat(0.0), strict=False):
+            if value or (element.value(name) and element.type.name != "translation"):
+                yield f", {name}{self._setting(value)}"
 
     def lines(self, bare: bool) -> Iterator[str]:
         if not bare:
@@ -94,9 +103,9 @@ class Saver:
         if not any(isinstance(placement.item, Sequence) for placement in sequence.placements):
             return sequence
         ruler = Ruler(self._machine.rbarc)
-        elements, _, centres = flatten(sequence, ruler)
+        elements, _, centres, misalignments = flatten(sequence, ruler)
         flat = Sequence(name, ruler.length(sequence))
-        flat.placements = list(map(Placement, elements, centres))
+        flat.placements = list(map(Placement, elements, centres, repeat(None), misalignments))
         return flat
 
     def _claim_name(self, element: Element) -> None:

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from itertools import count
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from madmatch.errors import DeckError
 from madmatch.lattice.element import Element
 from madmatch.values.cell import Value
+
+Misalignment: TypeAlias = tuple[Value, ...]  # the `OFFSETS` of one placement, or none at all
 
 REFER = {"entry": 0.0, "centre": 0.5, "center": 0.5, "exit": 1.0}  # as a fraction of the length
 MOST_ELEMENTS = 5_000_000
@@ -39,10 +41,16 @@ WHOLE = Range(Place("#s"), Place("#e"))
 class Placement:
     """`at` counts from the start of the sequence, or from the centre of the member `origin`."""
 
-    __slots__ = ("at", "item", "origin")
+    __slots__ = ("at", "item", "misalignment", "origin")
 
-    def __init__(self, item: Element | Sequence, at: Value, origin: str | None = None) -> None:
-        self.item, self.at, self.origin = item, at, origin
+    def __init__(
+        self,
+        item: Element | Sequence,
+        at: Value,
+        origin: str | None = None,
+        misalignment: Misalignment = (),
+    ) -> None:
+        self.item, self.at, self.origin, self.misalignment = item, at, origin, misalignment
 
 
 class Sequence:

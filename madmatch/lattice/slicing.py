@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from itertools import repeat
 from typing import NamedTuple
+
+import numpy as np
 
 from madmatch.errors import DeckError
 from madmatch.lattice.catalogue import ELEMENT_TYPES
 from madmatch.lattice.element import Element
 from madmatch.lattice.layout import Geometry, Ruler, flatten
 from madmatch.lattice.machine import Machine
-from madmatch.lattice.sequence import MOST_ELEMENTS, Placement, Sequence
+from madmatch.lattice.sequence import MOST_ELEMENTS, Misalignment, Placement, Sequence
 from madmatch.lattice.slicing_choice import BENDS, MAGNETS, slice_count, stays_thick
 from madmatch.lattice.slicing_formulas import Algebra
 from madmatch.lattice.slicing_parts import Attributes, Parts
 from madmatch.lattice.slicing_styles import thick_spans, thin_offsets
+from madmatch.optics.alignment import along
 from madmatch.values.cell import Value, current
 from madmatch.values.dual import plain
 
@@ -30,6 +34,7 @@ class Recipe(NamedTuple):
 class Piece(NamedTuple):
     item: Element | Sequence
     offset: Value = 0.0  # m, from the position of what was sliced
+    share: float | None = None  # of the length that lies before it; None if nothing was cut
 
 
 class Slice(NamedTuple):
@@ -74,12 +79,27 @@ class Slicer:
         if sum(map(len, pieces)) > MOST_ELEMENTS:
             raise DeckError(f"'{sequence.name}' would have more than {MOST_ELEMENTS:,} slices")
         for member, of_member in zip(self._anchored(sequence), pieces, strict=True):
-            for item, offset in of_member:
-                placement = Placement(item, self._algebra.sum(member.at, offset), member.origin)
+            misalignments = self._misalignments(member, of_member)
+            for (item, offset, _), misalignment in zip(of_member, misalignments, strict=False):
+                at = self._algebra.sum(member.at, offset)
+                placement = Placement(item, at, member.origin, misalignment)
                 sliced.placements.append(placement)
                 if isinstance(item, Element) and item.placement in (None, member):
                     item.placement = placement
         return sliced
+
+    def _misalignments(self, member: Placement, pieces: list[Piece]) -> Iterable[Misalignment]:
+        item = member.item
+        if isinstance(item, Sequence) or not (member.misalignment or item.value("slice_straight")):
+            return repeat(())
+        if all(piece.share is None for piece in pieces):
+            return repeat(member.misalignment)
+        bend = [item.value(name) if item.type.name in BENDS else 0.0 for name in ("angle", "tilt")]
+        shape = np.array([self._ruler.length(item), *(plain(current(value)) for value in bend)])
+        offsets = np.array([plain(current(value)) for value in member.misalignment] or [0.0] * 6)
+        shares = np.array([piece.share for piece in pieces], float)
+        rows = along(offsets, shape, shares, bool(current(item.value("slice_straight"))))
+        return map(tuple, rows.tolist())
 
     def _anchored(self, sequence: Sequence) -> list[Placement]:
         """The members, with positions of their own where `from=` names what is no longer there."""
@@ -91,7 +111,9 @@ class Slicer:
         self._warn(f"MAD-X would fail on from={min(lost)}, since slicing removes that element")
         centres = Geometry(sequence, self._ruler).centres
         return [
-            Placement(member.item, centre) if member.origin in lost else member
+            Placement(member.item, centre, None, member.misalignment)
+            if member.origin in lost
+            else member
             for member, centre in zip(members, centres, strict=True)
         ]
 
@@ -145,8 +167,11 @@ class Slicer:
             self._at(self._member_slice(element, parts, number, count), parts, offset)
             for number, offset in enumerate(thin_offsets(style, count), 1)
         ]
+        if count > 1 and element.type.name not in MAGNETS:  # MAD-X counts these from the centre
+            pieces = [piece._replace(share=(piece.share or 0.0) - 0.5) for piece in pieces]
         if count > 1:
-            pieces.insert(count // 2, Piece(self._new(element.name, "marker", parts.marker())))
+            marker = self._new(element.name, "marker", parts.marker())
+            pieces.insert(count // 2, Piece(marker, share=0.5))
         return pieces
 
     def _member_slice(self, element: Element, parts: Parts, number: int, count: int) -> Element:
@@ -192,7 +217,8 @@ class Slicer:
             if suffix not in made:
                 attributes = parts.thick(share, suffix, faces=not self._recipe.dipedges)
                 made[suffix] = self._new(f"{element.name}_{suffix}", kind, attributes)
-            pieces.append(self._at(made[suffix], parts, offset))
+            entrance = 0.5 + offset - share / 2
+            pieces.append(self._at(made[suffix], parts, offset)._replace(share=entrance))
         return pieces
 
     def _between_markers(self, element: Element, parts: Parts, pieces: list[Piece]) -> list[Piece]:
@@ -213,10 +239,12 @@ class Slicer:
         return Parts(element, self._algebra, self._machine.rbarc)
 
     def _at(self, element: Element, parts: Parts, offset: float) -> Piece:
-        return Piece(element, self._algebra.product(parts.length, offset))
+        return Piece(element, self._algebra.product(parts.length, offset), 0.5 + offset)
 
     def _new(self, name: str, kind: str, attributes: Attributes) -> Element:
         element = self._elements[name] = Element(name, ELEMENT_TYPES[kind])
         element.parent = self._machine.elements[kind]
         element.attributes.update(attributes)
+        for attribute, value in attributes.items():
+            self._machine.revisions.watch(attribute, value)
         return element

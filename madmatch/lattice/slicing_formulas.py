@@ -63,6 +63,13 @@ class Derived(NamedTuple):
         return value, lasting
 
 
+def live_sum(a: Value, b: Value) -> Value:
+    """It follows even a cell that holds only a number."""
+    if isinstance(a, Cell) or isinstance(b, Cell):
+        return Cell("sum", formula=Derived(_SUM, (a, b)))
+    return a + b
+
+
 def _operand_text(value: Value) -> str:
     if isinstance(value, Cell) and value.formula is not None:
         text = value.formula.text

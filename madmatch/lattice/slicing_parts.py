@@ -6,7 +6,6 @@ from collections.abc import Iterable
 from typing import TypeAlias
 
 from madmatch.errors import DeckError
-from madmatch.lattice.catalogue import MISALIGNMENTS
 from madmatch.lattice.element import Attribute, Element
 from madmatch.lattice.slicing_choice import BENDS, MAGNETS, MULTIPOLAR
 from madmatch.lattice.slicing_formulas import Algebra
@@ -16,7 +15,7 @@ from madmatch.values.dual import plain
 Attributes: TypeAlias = dict[str, Attribute]
 
 _OF_EDGE = frozenset(("tilt", "polarity", "mech_sep", "v_pos", "hgap"))
-_OF_MARKER = frozenset(MISALIGNMENTS).union(
+_OF_MARKER = frozenset(
     "kmax kmin calib polarity type apertype aperture aper_offset aper_tol aper_vx aper_vy "
     "aper_tilt mech_sep v_pos".split()
 )

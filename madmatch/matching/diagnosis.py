@@ -37,7 +37,7 @@ def diagnose(result: Result, jacobian: Vector | None) -> tuple[str, ...]:
         return ()
     case = _Case(result, jacobian)
     findings = list(case.findings())
-    return (*findings, f"Try {_listed(case.remedies, 'or')}.") if case.remedies else tuple(findings)
+    return (*findings, f"Try {listed(case.remedies, 'or')}.") if case.remedies else tuple(findings)
 
 
 def diagnose_invalid(result: Result, failure: str) -> tuple[str, ...]:
@@ -48,7 +48,7 @@ def diagnose_invalid(result: Result, failure: str) -> tuple[str, ...]:
         if row.final != row.initial and not row.variable.lower <= row.initial <= row.variable.upper
     ]
     reason = f"{failure[:1].upper()}{failure[1:]}."
-    return (reason, f"A limit has moved {_listed(moved)}.") if moved else (reason,)
+    return (reason, f"A limit has moved {listed(moved)}.") if moved else (reason,)
 
 
 def _is_round_off(result: Result) -> bool:
@@ -57,7 +57,7 @@ def _is_round_off(result: Result) -> bool:
     )
 
 
-def _listed(names: Sequence[str], word: str = "and") -> str:
+def listed(names: Sequence[str], word: str = "and") -> str:
     if len(names) > _NAMED + 1:
         names = [*names[:_NAMED], f"{len(names) - _NAMED} more"]
     return f" {word} ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
@@ -102,7 +102,7 @@ class _Case:
         yield from causes
         off = [row.variable.name for row in result.variables if row.variable.off]
         if off and result.unmet:
-            self.remedies.append(f"switching {_listed(off)} on again")
+            self.remedies.append(f"switching {listed(off)} on again")
         if result.effort.calls:
             yield from self._ending(is_explained=bool(causes))
 
@@ -136,7 +136,7 @@ class _Case:
         if (rest := 1 - shares[order].sum()) >= 0.01:
             others = _counted(int(np.count_nonzero(shares)) - len(order), "other constraint")
             parts.append(f"{others} ({rest:.0%})")
-        yield f"The penalty comes from {_listed(parts)}."
+        yield f"The penalty comes from {listed(parts)}."
 
     def _limits(self) -> Iterator[str]:
         """Only those that are in the way, if the Jacobian can tell."""
@@ -156,13 +156,13 @@ class _Case:
             kind = "slope" if limit != getattr(variable, side) else side
             kind = "sign" if variable.sign and not limit else kind
             places.append(f"{variable.name} ({kind} limit, {limit:.6g})")
-        yield f"{'A limit holds' if len(held) == 1 else 'Limits hold'} {_listed(places)}."
+        yield f"{'A limit holds' if len(held) == 1 else 'Limits hold'} {listed(places)}."
         self.remedies.append("a wider limit" if len(held) == 1 else "wider limits")
         if self._jacobian is not None:
             change, rest, _ = self._best_step(self._jacobian, self._counting)
             if rest @ rest < 0.01 * self._result.penalty:
                 wanted = [f"{rows[i].variable.name}={x[i] + change[i]:.4g}" for i in held]
-                yield f"To first order, the constraints ask for {_listed(wanted)}."
+                yield f"To first order, the constraints ask for {listed(wanted)}."
 
     def _rank(self, jacobian: Vector) -> Iterator[str]:
         slopes = np.abs(jacobian[:, self._is_on])
@@ -170,7 +170,7 @@ class _Case:
         unmet = set(map(id, self._result.unmet))
         is_unmet = np.array([id(row) in unmet for row in self._result.constraints], bool)
         if stuck := self._labels[is_unmet & ~moved].tolist():
-            yield f"No variable moves {_listed(stuck, 'or')}."
+            yield f"No variable moves {listed(stuck, 'or')}."
             self.remedies.append(f"a variable that acts on {'them' if stuck[1:] else 'it'}")
             if any(row.final == 0 for row in self._result.variables):
                 self.remedies.append("a start away from zero")
@@ -191,7 +191,7 @@ class _Case:
         if rank < min(free, count):
             remedy = "a variable that tells them apart"
             reason = f"the {free} variables act here in only {_counted(rank, 'independent way')}"
-        names = _listed(self._labels[rows][order].tolist())
+        names = listed(self._labels[rows][order].tolist())
         yield f"There is a conflict between {names}: {reason}."
         self.remedies += [remedy, "giving up one of those constraints"]
 

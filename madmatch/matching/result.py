@@ -51,6 +51,14 @@ class Effort(NamedTuple):
     met_invalid: bool = False  # points, near its end
 
 
+class Differenced(NamedTuple):
+    """Derivatives for which finite differences had to stand in."""
+
+    constraints: tuple[str, ...]
+    variables: tuple[str, ...]
+    reason: str
+
+
 class Result(NamedTuple):
     status: Status
     effort: Effort
@@ -59,6 +67,7 @@ class Result(NamedTuple):
     objective: float | None
     seconds: float
     diagnosis: tuple[str, ...] = ()  # why it fell short
+    differenced: tuple[Differenced, ...] = ()
 
     def lacking(self, places: Sequence[str]) -> Result:
         """Of a match whose statements at these places had no effect."""

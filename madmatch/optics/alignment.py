@@ -123,6 +123,21 @@ def _shapes(line: Beamline) -> Array:
     return shapes
 
 
+def along(offsets: Array, shape: Array, shares: Array, straight: bool) -> Array:
+    """The `OFFSETS` (n, 6) of the points at `shares` of an element's length, angle and tilt.
+
+    As in MAD-X, they lie on the displaced chord, which is compared with the design orbit only if
+    the element is `straight`.
+    """
+    length, angle, tilt = shape[:, None] * np.ones(len(shares))
+    moved = _displaced(offsets[:, None] * np.ones(len(shares)))
+    chord = apply(moved.axes, _far_end(length, angle, tilt, 0 * tilt).origin)
+    origin = moved.origin + shares[:, None] * chord
+    design = _far_end(shares * length, shares * angle * straight, tilt, 0 * tilt)
+    shifts = apply(design.axes.swapaxes(1, 2), origin - design.origin)
+    return np.hstack([shifts, np.tile(offsets[3:], (len(shares), 1))])
+
+
 def leaving_early(line: Beamline, rows: Indices, shares: Array, reference: Reference) -> Maps:
     """The changes back to the frame of the line, after `shares` of the lengths of `rows`."""
     assert line.offsets is not None

@@ -75,6 +75,8 @@ def _update(known: Designs | None, family: Family, reference: Reference) -> Desi
         changed = np.flatnonzero((values != known.values).any(axis=0))
         if len(changed):
             maps.put(changed, kind.polynomial(values[:, changed], reference))
-    return Designs(
-        values, maps, kind.any_set(values, kind.strengths), kind.any_set(values, kind.nonlinear)
-    )
+    powered, nonlinear = kind.any_set(values, kind.strengths), kind.any_set(values, kind.nonlinear)
+    model = reference.model
+    if kind.expand is not None and (model.exact or model.combined_function):
+        nonlinear = powered
+    return Designs(values, maps, powered | (model.exact and kind.truncated), nonlinear)

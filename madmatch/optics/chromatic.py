@@ -47,7 +47,7 @@ class ChromaticFunctions:
         # of the blocks.
         self._r = _interleave(passage.r_gap, passage.r_element)
         self._change = 2 * _interleave(
-            drift.slope(twiss.steps.gaps, reference, dispersion[:-1]),
+            drift.slope(twiss.steps.gaps, reference, dispersion[:-1], passage.entrance),
             contract(passage.t_element, self._inner_dispersion),
         )
         self._planes: dict[str, dict[str, Array]] = {}

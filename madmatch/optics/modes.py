@@ -119,7 +119,7 @@ class Modes:
     """Reads frames (n, 6, 6). Where `flipped`, each mode lies mostly in the other's plane."""
 
     def __init__(self, frames: Array, flipped: Array | None = None) -> None:
-        self._frames = frames
+        self._frames, self._flipped = frames, flipped
         self._upright = frames
         if flipped is not None:
             self._upright = np.where(flipped[:, None, None], frames[:, [2, 3, 0, 1, 4, 5]], frames)
@@ -151,6 +151,8 @@ class Modes:
     def _coupling(self) -> Array:
         block = self.block(0)
         r: Array = -(self._upright[:, _V, _H] @ _conjugate(block))
+        if self._flipped is not None:  # MAD-X then gives the R that belongs to the other mode
+            r = np.where(self._flipped[:, None, None], -_conjugate(r), r)
         return r / determinant(block)[:, None, None]
 
 

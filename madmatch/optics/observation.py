@@ -23,9 +23,10 @@ from madmatch.optics.maps import (
     symplectic_inverse,
     symplectify,
 )
-from madmatch.optics.partial import partial_maps
+from madmatch.optics.partial import partial_maps, radiating_orbits
+from madmatch.optics.radiation import radiating_rows
 from madmatch.optics.steps import slipping_lengths
-from madmatch.optics.twiss import ORBIT, PHASES, Twiss
+from madmatch.optics.twiss import ORBIT, PHASES, Twiss, compaction_from
 
 _PAIRS = tuple(f"{i}{j}" for i in range(1, 7) for j in range(1, 7))
 R_MATRIX = tuple(f"re{pair}" for pair in _PAIRS)
@@ -93,10 +94,23 @@ class Observation:
         own = np.flatnonzero(twiss.steps.are_elements(rows))
         cuts = None if self._centres else shares[own]
         parts.put(own, partial_maps(twiss.line, rows[own], cuts, twiss.reference, entrance[own]))
-        parts = parts._replace(r=symplectify(parts.r))
+        if twiss.reference.radius:
+            parts.orbit[own] = self._radiating(rows[own], cuts, parts.orbit[own])
+        if twiss.reference.model.symplectic:
+            parts = parts._replace(r=symplectify(parts.r))
         if self._realigned:
             return parts.then_polynomial(leaving_early(twiss.line, rows, shares, twiss.reference))
         return parts
+
+    def _radiating(self, rows: Indices, shares: Array | None, dark: Array) -> Array:
+        """The orbits inside elements, where each part radiates as a magnet of its own would."""
+        twiss = self.twiss
+        lit = np.flatnonzero(np.isin(rows, radiating_rows(twiss.line)))
+        # The step before such an element is its loss at the entrance.
+        orbit = twiss.passage.inner[twiss.steps.at(rows[lit]) - 1]
+        cuts = None if shares is None else shares[lit]
+        dark[lit] = radiating_orbits(twiss.line, rows[lit], cuts, twiss.reference, orbit)
+        return dark
 
     @cached_property
     def orbit(self) -> Array:
@@ -119,7 +133,8 @@ class Observation:
 
     def r_change(self, deviation: Array) -> Array:
         """The first-order change of `r` with a `deviation` of the orbit at the boundary."""
-        change = 2 * drift.slope(self.gap, self.twiss.reference, deviation)
+        orbit = self.twiss.orbit[self.boundary]
+        change = 2 * drift.slope(self.gap, self.twiss.reference, deviation, orbit)
         if len(self._cut):
             chosen, r_gap = self._cut, self._after_gap[1][self._cut]
             inside = 2 * contract(self._parts.t, apply(r_gap, deviation[chosen]))
@@ -183,11 +198,14 @@ class Observation:
         return value
 
     def column(self, name: str) -> Array:
-        """`s`, or one of `ORBIT`, `PHASES`, `R_MATRIX`, `FRAME_FUNCTIONS` and `RIPKEN`."""
+        """`s`, `alfa`, or one of `ORBIT`, `PHASES`, `R_MATRIX`, `FRAME_FUNCTIONS` and `RIPKEN`."""
         if name == "s":
             return self.s
         if name == "t":
             return self._time()
+        if name == "alfa":
+            twiss, dispersion = self.twiss, self.frames[:, :4, PT]
+            return compaction_from(twiss.products[-1], twiss.reference, twiss.length, dispersion)
         if name in ORBIT:
             return self.orbit[:, ORBIT.index(name)]
         if name in PHASES:

@@ -4,6 +4,9 @@ Every step is linearised about the present guess of the whole trajectory. The co
 dₙ₊₁ = Jₙ·dₙ + (exitₙ - zₙ₊₁), which one prefix product of affine maps solves for all n. This is
 Newton's method on all the orbit's points at once, and converges quadratically.
 
+From the axis, that may not reach a large orbit in nonlinear fields. Then a particle is followed
+step by step, which is slow but fails only if it is really lost.
+
 Time and energy have to close too if the time of arrival has an effect, as it has in a cavity that
 is off crest. The cavity's sine has many solutions, so that search takes the path that MAD-X takes:
 it tracks a whole turn, corrects the start, and stops once a turn closes within the tolerance.
@@ -11,17 +14,20 @@ it tracks a whole turn, corrects the start, and stops once a turn closes within 
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
 from madmatch.optics.failure import OpticsFailure
 from madmatch.optics.maps import IDENTITY, PX, PY, Array, T, X, Y, prefix_products
-from madmatch.optics.steps import Passage, Steps
+from madmatch.optics.steps import Passage, Steps, follow
 
 _ITERATIONS = 30
 _ROUND_OFF = 4e-15  # of the mismatch between neighbouring steps, relative to the orbit
 _LOST = 1.0  # m
+_SHOTS = 20
+_NEARLY_CLOSED = 1e-8  # from where the search on all points at once converges
 _STATIC = 1e-12  # terms in t below this have no effect
 _SETTLED = 1e-9  # a relative correction after which the next is lost in round-off
 
@@ -40,7 +46,37 @@ class Orbit(NamedTuple):
 
 
 def track(steps: Steps, start: Array) -> Orbit:
-    return _relax(_axis(steps), start, closed=0)
+    return _retrack(_axis(steps), start)
+
+
+def _retrack(trial: Orbit, start: Array) -> Orbit:
+    try:
+        return _relax(trial, start, closed=0)
+    except OpticsFailure:
+        return _followed(trial.passage.steps, start)
+
+
+def _followed(steps: Steps, start: Array) -> Orbit:
+    points = follow(steps, start)
+    if not np.isfinite(points).all():
+        raise OpticsFailure(f"the orbit grows without bound in the {_worst_plane(points)} plane")
+    return Orbit(points, Passage(steps, points[:-1]), 0)
+
+
+def _close_by_shooting(steps: Steps, start: Array) -> Orbit | None:
+    """Newton's method on the start alone, with a particle followed round each time."""
+    start, previous = start.copy(), np.inf
+    with suppress(OpticsFailure):
+        for _ in range(_SHOTS):
+            orbit = _followed(steps, start)
+            gap = (orbit.points[-1] - start)[:4]
+            if (size := np.abs(gap).max()) < _NEARLY_CLOSED:
+                return _relax(orbit, start, closed=4)
+            if size > max(previous, _LOST):
+                break
+            start[:4] += _closing_correction(prefix_products(orbit.passage.jacobian)[-1], gap)
+            previous = size
+    return None
 
 
 def close(steps: Steps, guess: Array, tolerance: float) -> Orbit:
@@ -50,7 +86,12 @@ def close(steps: Steps, guess: Array, tolerance: float) -> Orbit:
         turn = prefix_products(orbit.passage.jacobian)[-1]
         if np.abs(turn[:, T] - IDENTITY[T]).max() > _STATIC:
             return _close_in_time(orbit, turn, tolerance)
-    return _relax(track(steps, guess) if guess[:4].any() else _axis(steps), guess, closed=4)
+    try:
+        return _relax(track(steps, guess) if guess[:4].any() else _axis(steps), guess, closed=4)
+    except OpticsFailure:
+        if (shot := _close_by_shooting(steps, guess)) is None:
+            raise
+        return shot
 
 
 def _axis(steps: Steps) -> Orbit:
@@ -61,7 +102,7 @@ def _axis(steps: Steps) -> Orbit:
 def _close_in_time(orbit: Orbit, turn: Array, tolerance: float) -> Orbit:
     for _ in range(_ITERATIONS):
         gap = orbit.points[-1] - orbit.points[0]
-        orbit = _relax(orbit, orbit.points[0] + _closing_correction(turn, gap), closed=0)
+        orbit = _retrack(orbit, orbit.points[0] + _closing_correction(turn, gap))
         if np.abs(gap).max() < max(tolerance, _STATIC):
             return orbit._replace(closed=6)
         turn = prefix_products(orbit.passage.jacobian)[-1]

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from madmatch.optics.beamline import Beamline
 from madmatch.optics.elements import BEND, CAVITY, OCTUPOLE, Kind
 from madmatch.optics.maps import Array, Indices, Maps
+from madmatch.optics.radiation import ENTRANCE, EXIT, loss_in
 from madmatch.optics.reference import Reference
 
 JUST_IN = 1e-30  # a share of the length that has passed the entrance face, and no more
@@ -17,18 +20,40 @@ def partial_maps(
 ) -> Maps:
     """Through `shares` of the lengths of `rows`, or to their centres, about each `entrance`."""
     maps = Maps.identity(np.zeros(len(rows)))
-    for kind, members, design, values in line.families:
-        position = members.searchsorted(rows).clip(max=len(members) - 1)
-        chosen = np.flatnonzero(members[position] == rows)
-        if not len(chosen):
-            continue
-        parameters = values[:, design[position[chosen]]]
+    for kind, chosen, parameters in _by_kind(line, rows):
         if shares is None:
             expand = kind.first_half or kind.about
         else:
             expand, parameters = kind.about, _shortened(kind, parameters, shares[chosen])
         maps.put(chosen, expand(parameters, reference, entrance[chosen]))
     return maps
+
+
+def radiating_orbits(
+    line: Beamline, rows: Indices, shares: Array | None, reference: Reference, entrance: Array
+) -> Array:
+    """As the orbits of `partial_maps`, with a loss of energy at either end of each part."""
+
+    def after_loss(end: int, orbit: Array) -> Array:
+        orbit = orbit.copy()
+        for kind, chosen, values in _by_kind(line, rows):
+            part = _shortened(
+                kind, values, np.full(len(chosen), 0.5) if shares is None else shares[chosen]
+            )
+            orbit[chosen] = loss_in(kind, end).about(part, reference, orbit[chosen]).orbit
+        return orbit
+
+    inside = partial_maps(line, rows, shares, reference, after_loss(ENTRANCE, entrance))
+    return after_loss(EXIT, inside.orbit)
+
+
+def _by_kind(line: Beamline, rows: Indices) -> Iterator[tuple[Kind, Indices, Array]]:
+    """Each kind among the rows, with which of them have it, and a copy of their parameters."""
+    for kind, members, design, values in line.families:
+        position = members.searchsorted(rows).clip(max=len(members) - 1)
+        chosen = np.flatnonzero(members[position] == rows)
+        if len(chosen):
+            yield kind, chosen, values[:, design[position[chosen]]]
 
 
 def _shortened(kind: Kind, values: Array, shares: Array) -> Array:

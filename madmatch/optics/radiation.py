@@ -17,10 +17,10 @@ from madmatch.optics import elements as models
 from madmatch.optics.beamline import Beamline, Family
 from madmatch.optics.elements import Kind
 from madmatch.optics.elements.multipole import ORDERS
-from madmatch.optics.maps import PT, PX, PY, Array, Maps, X, Y
+from madmatch.optics.maps import PT, PX, PY, Array, Indices, Maps, X, Y
 from madmatch.optics.reference import Reference
 
-_ENTRANCE, _EXIT = 0, 1
+ENTRANCE, EXIT = 0, 1
 _Parameters = Mapping[str, Array]
 # ∫κ² ds at the design momentum, from a magnet's parameters and the orbit at one of its ends.
 _Exposure = Callable[[_Parameters, Array, int, Reference], Array]
@@ -91,7 +91,7 @@ def _kicker_inside(kicker: _Parameters, orbit: Array, end: int) -> Array:
 def _octupole_inside(lens: _Parameters, orbit: Array, end: int) -> Array:
     strength = (lens["k3"] + 1j * lens["k3s"]) * (1 + lens["ktap"]) * lens["l"]
     kick: Array = -(strength * _across(lens, orbit) ** 3 / 6).conj() * np.exp(1j * lens["tilt"])
-    return kick / 2 if end == _ENTRANCE else np.zeros_like(kick)
+    return kick / 2 if end == ENTRANCE else np.zeros_like(kick)
 
 
 # What px + i·py gains from an end of the magnet to the point where MAD-X takes the loss.
@@ -125,7 +125,7 @@ def _after_loss(exposure: Array, inside: Array | float, reference: Reference, or
 
 
 @cache
-def _loss_in(kind: Kind, end: int) -> Kind:
+def loss_in(kind: Kind, end: int) -> Kind:
     def expand(values: Array, reference: Reference, orbit: Array) -> Maps:
         parameters = dict(zip(kind.parameters, values, strict=True))
         exposure = _EXPOSURES[kind.name](parameters, orbit, end, reference)
@@ -142,10 +142,19 @@ def _loss_in(kind: Kind, end: int) -> Kind:
 def losses(line: Beamline) -> list[tuple[Family, Family]]:
     """Those before and those after each family of magnets."""
     return [
-        (f._replace(kind=_loss_in(f.kind, _ENTRANCE)), f._replace(kind=_loss_in(f.kind, _EXIT)))
+        (f._replace(kind=loss_in(f.kind, ENTRANCE)), f._replace(kind=loss_in(f.kind, EXIT)))
         for f in line.families
         if f.kind.name in _EXPOSURES
     ]
+
+
+def radiating_rows(line: Beamline) -> Indices:
+    found = [
+        rows[kind.any_set(values, kind.strengths)[design]]
+        for kind, rows, design, values in line.families
+        if kind.name in _EXPOSURES
+    ]
+    return np.concatenate([np.zeros(0, np.intp), *found])
 
 
 def unmodelled_row(line: Beamline) -> int | None:

@@ -8,6 +8,15 @@ from typing import NamedTuple
 SPEED_OF_LIGHT = 299_792_458.0  # m/s
 
 
+class Model(NamedTuple):
+    """The choices that a deck has among MAD-X's approximations."""
+
+    exact: bool = False  # drifts and solenoids are not cut off at second order
+    symplectic: bool = True  # matrices about an orbit are made so
+    thin_focusing: bool = True  # a thin dipole focuses, as if spread over `lrad`
+    combined_function: bool = False  # a thin multipole lies in the curved frame of its dipole
+
+
 class Reference(NamedTuple):
     design_pc: float  # GeV, the momentum for which the strengths are given
     mass: float  # GeV
@@ -15,6 +24,7 @@ class Reference(NamedTuple):
     deltap: float = 0.0  # relative offset of the reference momentum
     radius: float = 0.0  # m, the classical one of a particle that radiates
     charge: float = 1.0  # in elementary charges
+    model: Model = Model()
 
     @property
     def pc(self) -> float:

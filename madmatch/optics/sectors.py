@@ -60,7 +60,7 @@ def _pieces(twiss: Twiss, places: Observation) -> tuple[Maps, Array, Indices]:
     elements = Maps.identity(end)
     elements.r[~is_place] = passage.r_element[:count]
     elements.t[~is_place] = passage.t_element[:count]
-    gaps = drift.drift(end - start, twiss.reference).about(entrance)
+    gaps = drift.drift_about(end - start, twiss.reference, entrance)
     pieces, shifts = gaps.then(elements), twiss.steps.frame_changes[step] & ~is_place
     pieces.t[shifts] = gaps.t[shifts]
     return pieces, np.where(shifts[:, None, None], gaps.r, pieces.r), is_place.cumsum() - is_place

@@ -17,7 +17,7 @@ from madmatch.optics.observation import R_MATRIX, SIGMA_MATRIX, Observation, Poi
 from madmatch.optics.twiss import CHROMATIC, ORBIT, PHASES, Twiss
 
 COLUMNS = frozenset(
-    ("s", *modes.FRAME_FUNCTIONS, *PHASES, *ORBIT, *CHROMATIC,
+    ("s", "alfa", *modes.FRAME_FUNCTIONS, *PHASES, *ORBIT, *CHROMATIC,
      *R_MATRIX, *modes.RIPKEN, *SIGMA_MATRIX)
 )  # fmt: skip
 SUMMARY = (
@@ -62,8 +62,7 @@ class Solution:
         twiss, emittances = self.twiss, np.array(self._emittances)
         if twiss.periodic_twin.closed == 6:
             return modes.matched_sigma(twiss.periodic_twin.products[-1], emittances)
-        frame = modes.frame_of(twiss.periodic_twin.found) if twiss.periodic else twiss.frames[0]
-        axes = frame[:, :4]
+        axes = modes.frame_of(twiss.periodic_twin.found if twiss.periodic else twiss.start)[:, :4]
         sigma: Array = axes * emittances[:2].repeat(2) @ axes.T
         return sigma
 
@@ -81,10 +80,8 @@ class Solution:
 
     @cached_property
     def has_sigma(self) -> bool:
-        """MAD-X's is no beam matrix if the motion is unstable, or from coupled initial values."""
+        """MAD-X's is no beam matrix if the longitudinal motion is unstable."""
         twiss = self.twiss.periodic_twin
-        if not twiss.periodic:
-            return not any(map(twiss.given.get, modes.COUPLING))
         return twiss.closed < 6 or bool(np.linalg.eigvals(twiss.products[-1]).imag.all())
 
     def at(self, points: Points | None) -> Solution:

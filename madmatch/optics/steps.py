@@ -165,11 +165,37 @@ class Steps:
         return np.append(0.0, self._idle_position[self._slots])
 
 
+def follow(steps: Steps, start: Array) -> Array:
+    """The orbit at each boundary, one step after the other. It is NaN from where it is lost."""
+    points = np.full((len(steps) + 1, 6), np.nan)
+    points[0] = start
+    nonlinear = {
+        step: (kind, values[:, index, None])
+        for kind, chosen, values in steps.nonlinear
+        for index, step in enumerate(chosen.tolist())
+    }
+    for step in range(len(steps)):
+        here = slice(step, step + 1)
+        inner = drift.track(steps.gaps[here], steps.reference, points[here])[0]
+        inner[:, T] += steps.slip * steps.gaps[step]
+        if step in nonlinear:
+            kind, values = nonlinear[step]
+            final = kind.about(values, steps.reference, inner).orbit[0]
+        else:
+            final = steps.kicks[step] + (steps.r[step] + steps.t[step] @ inner[0]) @ inner[0]
+        if not np.isfinite(final).all():
+            break
+        points[step + 1] = final
+        points[step + 1, T] += steps.slip * steps.slipping[step]
+    return points
+
+
 class Passage:
     """All steps at once, each expanded about its own entrance orbit."""
 
     def __init__(self, steps: Steps, entrance: Array, symplectic: bool = True) -> None:
-        self.steps, self.symplectic = steps, symplectic
+        self.steps, self.entrance = steps, entrance
+        self.symplectic = symplectic and steps.reference.model.symplectic
         self._replaced: list[tuple[Indices, Array]] = []
         self.on_axis = not (entrance.any() or steps.slip)
         self.inner, self.r_gap = drift.track(steps.gaps, steps.reference, entrance)
@@ -224,7 +250,7 @@ class Passage:
 
     def r_change(self, deviation: Array) -> Array:
         """The first-order change of `r` with a `deviation` of each step's entrance orbit."""
-        in_gap = drift.slope(self.steps.gaps, self.steps.reference, deviation)
+        in_gap = drift.slope(self.steps.gaps, self.steps.reference, deviation, self.entrance)
         inner = apply(self.r_gap, deviation)
         in_element = contract(self.t_element, inner)
         for kind, chosen, values in self.steps.nonlinear:

@@ -9,9 +9,8 @@ from madmatch.optics.elements.multipole import ORDERS
 from madmatch.optics.maps import Array
 from madmatch.optics.twiss import Twiss
 
-_MULTIPOLES = tuple(f"k{order}{skew}l" for order in range(ORDERS) for skew in ("", "s"))
-_REVERSED_WITH_BEAM = frozenset(("angle", *_MULTIPOLES, "ksi", "hkick", "vkick", "volt"))
-STRENGTHS = ("angle", *_MULTIPOLES, "ksi", "hkick", "vkick", "volt", "lag", "freq", "harmon")
+MULTIPOLES = tuple(f"k{order}{skew}l" for order in range(ORDERS) for skew in ("", "s"))
+_REVERSED_WITH_BEAM = frozenset(("angle", *MULTIPOLES, "ksi", "hkick", "vkick", "volt"))
 
 
 def strength_column(twiss: Twiss, name: str, column: Array) -> Array:
@@ -31,7 +30,7 @@ def strength_column(twiss: Twiss, name: str, column: Array) -> Array:
             continue
         elif name in kind.parameters:
             values = family.parameter(name)
-        elif name in _MULTIPOLES and name[:-1] in kind.parameters:
+        elif name in MULTIPOLES and name[:-1] in kind.parameters:
             values = family.parameter(name[:-1]) * family.parameter("l")
         else:
             continue

@@ -15,6 +15,7 @@ from madmatch.optics.maps import Array, prefix_products
 
 COORDINATES = ("x", "y", "z", "theta", "phi", "psi")  # m, m, m, rad, rad, rad
 _X, _Y, _S = range(3)
+_TIE = 1e-15  # turns
 
 
 class Moves(NamedTuple):
@@ -30,14 +31,38 @@ class Moves(NamedTuple):
 def floor_coordinates(moves: Moves, start: Mapping[str, float]) -> dict[str, Array]:
     """`COORDINATES` at each row's exit, and `globaltilt`, the roll of the element itself."""
     with np.errstate(all="ignore"):
-        factors = np.concatenate([_frame(start), _motions(moves)])
-        frames = prefix_products(factors.swapaxes(1, 2))[2:].swapaxes(1, 2)
-        heading = frames[:, :3, _S].T
-        theta = _continued(start["theta"], np.arctan2(heading[_X], heading[_S]))
-        phi = np.arctan2(heading[_Y], np.hypot(heading[_X], heading[_S]))
-        psi = _continued(start["psi"], np.arctan2(frames[:, _Y, _X], frames[:, _Y, _Y]))
-    columns = dict(zip(COORDINATES, (*frames[:, :3, 3].T, theta[1:], phi, psi[1:]), strict=True))
-    return columns | {"globaltilt": psi[:-1] + moves.tilt + moves.turn[:, _S]}
+        columns = _coordinates(_frames(_motions(moves), start)[1:], start)
+    before = np.append(start["psi"], columns["psi"][:-1])
+    return columns | {"globaltilt": before + moves.tilt + moves.turn[:, _S]}
+
+
+def face_coordinates(moves: Moves, start: Mapping[str, float], offsets: Array) -> dict[str, Array]:
+    """`COORDINATES` of the entrance and then the exit of each row, as its `offsets` displace it."""
+    dphi, dtheta, dpsi = offsets.T[3:]
+    with np.errstate(all="ignore"):
+        motions = _motions(moves)
+        frames = _frames(motions, start)
+        turn = _rotation(_Y, dtheta) @ _rotation(_X, -dphi) @ _rotation(_S, dpsi)
+        displacement = turn.copy()
+        displacement[:, :3, 3] = offsets[:, :3]
+        entrances = frames[:-1] @ displacement
+        exits = frames[1:] @ turn  # MAD-X turns the exit about its own axes
+        exits[:, :3, 3] = (entrances @ motions)[:, :3, 3]
+        return _coordinates(np.stack([entrances, exits], axis=1).reshape(-1, 4, 4), start)
+
+
+def _frames(motions: Array, start: Mapping[str, float]) -> Array:
+    """Before the first row, and after each."""
+    factors = np.concatenate([_frame(start), motions])
+    return prefix_products(factors.swapaxes(1, 2))[1:].swapaxes(1, 2)
+
+
+def _coordinates(frames: Array, start: Mapping[str, float]) -> dict[str, Array]:
+    heading = frames[:, :3, _S].T
+    theta = _continued(start["theta"], np.arctan2(heading[_X], heading[_S]))
+    phi = np.arctan2(heading[_Y], np.hypot(heading[_X], heading[_S]))
+    psi = _continued(start["psi"], np.arctan2(frames[:, _Y, _X], frames[:, _Y, _Y]))
+    return dict(zip(COORDINATES, (*frames[:, :3, 3].T, theta[1:], phi, psi[1:]), strict=True))
 
 
 def _frame(start: Mapping[str, float]) -> Array:
@@ -76,5 +101,11 @@ def _rotation(axis: int, angle: Array) -> Array:
 def _continued(first: float, angles: Array) -> Array:
     """`first` and then `angles`, with the whole turns that bring each nearest to the one before."""
     angles = np.append(first, angles)
-    angles[1:] -= 2 * np.pi * np.rint(np.diff(angles) / (2 * np.pi)).cumsum()
+    jumps = -np.diff(angles) / (2 * np.pi)
+    turns = np.rint(jumps).cumsum()
+    # Of two branches that are as near, MAD-X takes the one that needs more turns.
+    for tie in np.flatnonzero(np.abs(np.abs(jumps - np.rint(jumps)) - 0.5) < _TIE).tolist():
+        wanted = jumps[tie] + (turns[tie - 1] if tie else 0)
+        turns[tie:] += np.copysign(np.floor(abs(wanted)) + 1, wanted) - turns[tie]
+    angles[1:] += 2 * np.pi * turns
     return angles

@@ -18,6 +18,7 @@ from madmatch.optics.beamline import Beamline
 from madmatch.optics.elements import CAVITY, drift
 from madmatch.optics.maps import IDENTITY, PT, Array, T, prefix_products, symplectic_inverse
 from madmatch.optics.observation import R_MATRIX, Observation
+from madmatch.optics.reference import Model
 from madmatch.optics.response import COMPLEX_STEP, MatrixResponse, Perturbation, Response, Sources
 from madmatch.optics.solution import SECOND_CHROMATICITY, Solution
 from madmatch.optics.steps import Passage, Steps
@@ -35,7 +36,10 @@ _PT_STEP = 1e-7  # of the central difference along the dispersion
 
 
 class NoDerivative(Exception):
-    """This quantity's derivative is not carried, so finite differences have to serve."""
+    """This quantity's derivative is not carried, so finite differences have to serve.
+
+    Any text tells when, such as "inside an element".
+    """
 
 
 def _stepped(value: Array | float, change: Array) -> Array:
@@ -90,21 +94,33 @@ class Tangent:
     def initial(self, name: str) -> Array:
         return self._given[name] if name in self._given else np.zeros(self.count)
 
+    def check(self) -> None:
+        """Raises `NoDerivative` where perturbation theory does not describe MAD-X's model."""
+        twiss, varied = self.twiss, self._perturbations
+        harmonic = CAVITY.parameters.index("harmon")
+        obstacles = {
+            "with a cavity and deltap": twiss.steps.slip,
+            "with radiation": twiss.reference.radius,
+            "with exact, thin_cf or -sympl": (
+                twiss.reference.model._replace(thin_focusing=True) != Model()
+            ),
+            "with a matrix that is not symplectic": not _is_symplectic(twiss.steps),
+            "by the angle of a misaligned bend": any(
+                _reshapes_misaligned(each, twiss.line) for each in varied
+            ),
+            "in a ring with initial values": twiss.periodic
+            and twiss.given.keys() - {"pt", *PHASES},
+            "by a harmonic number": any(
+                each.kind is CAVITY and (each.parameter == harmonic).any() for each in varied
+            ),
+        }
+        for obstacle in filter(obstacles.get, obstacles):
+            raise NoDerivative(obstacle)
+
     @cached_property
     def response(self) -> Response:
         twiss = self.twiss
-        harmonic = CAVITY.parameters.index("harmon")
-        if (
-            twiss.steps.slip
-            or twiss.reference.radius
-            or not _is_symplectic(twiss.steps)
-            or any(_reshapes_misaligned(p, twiss.line) for p in self._perturbations)
-            or (twiss.periodic and twiss.given.keys() - {"pt", *PHASES})
-            or any(
-                p.kind is CAVITY and (p.parameter == harmonic).any() for p in self._perturbations
-            )
-        ):
-            raise NoDerivative
+        self.check()
         response = Response(
             twiss.passage, twiss.products, Sources(twiss.passage, self._perturbations, self.count)
         )
@@ -271,7 +287,7 @@ class PlaceTangent:
         if name in ("s", "l", "energy"):
             return np.zeros(shape)
         if self._places.inside or (name == "t" and self._twiss.reference.deltap):
-            raise NoDerivative
+            raise NoDerivative("inside an element" if self._places.inside else "with deltap")
         if name in ORBIT:
             gradient: Array = (
                 self._orbit_at_boundary @ self._places.r[:, ORBIT.index(name), :, None]

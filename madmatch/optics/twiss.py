@@ -33,6 +33,7 @@ CHROMATIC = ("wx", "phix", "dmux", "wy", "phiy", "dmuy", "ddx", "ddpx", "ddy", "
 INITIAL_VALUES = (*modes.FRAME_FUNCTIONS, *PHASES, *ORBIT, *CHROMATIC)
 
 _DELTAP_STEP = 1e-6  # of the tune difference that gives the chromaticity under `chrom`
+_HALF_TURN_WITHIN = 1e-12  # rad
 _CURVATURE_STEP = 1e-4  # of the second difference of the tunes
 
 
@@ -138,11 +139,14 @@ class Twiss:
         before = None if self.flips is None else self.flips[:-1]
         inner = modes.Modes(self.passage.r_gap @ self.frames[:-1], before).phase()
         turns = -np.rint((inner - raw[:-1]) / math.tau) - np.rint((raw[1:] - inner) / math.tau)
+        # Half a turn does not count where an element only changes a mode's sign, as a roll by π
+        # does, nor where a mode changes plane, after which its sign is arbitrary.
+        signless = np.abs(np.abs(raw[1:] - inner) - math.pi) < _HALF_TURN_WITHIN
         if self.flips is not None:
-            # The sign of a mode is arbitrary where it changes plane, so half turns do not count.
-            changed = self.flips[1:] != self.flips[:-1]
-            advance = (raw[1:] - raw[:-1]) / math.tau + turns
-            turns[changed] -= np.rint(2 * advance[changed]) / 2
+            signless |= (self.flips[1:] != self.flips[:-1])[:, None]
+        if signless.any():
+            advance = (raw[1:] - inner) / math.tau - np.rint((raw[1:] - inner) / math.tau)
+            turns -= signless * np.rint(2 * advance) / 2
         phases: Array = raw + math.tau * np.array([self.start[name] for name in PHASES])
         phases[1:] += math.tau * turns.cumsum(axis=0)
         return phases
@@ -222,11 +226,10 @@ class Twiss:
         steps = Steps(self._tuned(self._untuned_line.circumference), self.reference, self.cache)
         turn = prefix_products(Passage(steps, np.zeros((len(steps), 6))).r)[-1]
         try:
-            return float(
-                compaction_from(turn, self.reference, self.length, modes.periodic_dispersion(turn))
-            )
+            dispersion = modes.periodic_dispersion(turn) if self.periodic else np.zeros(4)
         except np.linalg.LinAlgError:
             return 0.0
+        return float(compaction_from(turn, self.reference, self.length, dispersion))
 
     @cached_property
     def slip(self) -> float:
@@ -240,7 +243,7 @@ class Twiss:
     def tuned_line(self) -> Beamline:
         """The line with the frequencies that its cavities' harmonic numbers give."""
         deltap = self.reference.deltap
-        stretch = deltap and deltap * (1 + deltap) * self._axis_compaction
+        stretch = deltap and deltap * self._axis_compaction
         return self._tuned(self._untuned_line.circumference * (1 + stretch))
 
     def _tuned(self, path: float) -> Beamline:

@@ -26,6 +26,7 @@ def _match(result: Result) -> dict[str, object]:
         "ncall": result.calls,
         "seconds": result.seconds,
         "diagnosis": list(result.diagnosis),
+        "differenced": [each._asdict() for each in result.differenced],
         "variables": [
             {
                 "name": row.variable.name,

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
+from madmatch.matching.diagnosis import listed
 from madmatch.matching.problem import Constraint, Point, Problem, Vector
 from madmatch.matching.result import Result, VariableResult
 from madmatch.matching.search import Search
@@ -74,6 +75,11 @@ def _match_summary(result: Result, width: int | None) -> Iterator[StyledLine]:
             f"{lead}." if is_vague and result.diagnosis[1:] else f"{lead}: {result.reason}."
         )
         yield from diagnosis_lines(result)
+    for names, variables, reason in result.differenced:
+        yield StyledLine(
+            f"Finite differences gave the slopes of {listed(names)} "
+            f"by {listed(variables)}: {reason}."
+        )
     if effort.reset:
         yield StyledLine("The variables were then reset.")
 

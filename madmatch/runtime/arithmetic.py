@@ -69,8 +69,7 @@ class Function(NamedTuple):
         try:
             return argument.chain(value, self.slope(x, value))
         except (ArithmeticError, ValueError):
-            float(argument)  # there is no slope here, so the derivative is lost
-            return value
+            return argument.trace.loss("a function has no slope here", argument).applied_to(value)
 
 
 def _flat(x: float, value: float) -> float:

@@ -106,12 +106,13 @@ class Declaration:
         bare: Mapping[str, str],
         skip_on: tuple[type[DeckError], ...],
         in_madx: bool,
+        differentiable: bool,
         example: str,
         notes: Mapping[str, str],
     ) -> None:
         self.names, self.function, self.extra = names, function, extra
         self.ignored, self.unsupported, self._bare = ignored, unsupported, bare
-        self._skip_on, self.in_madx = skip_on, in_madx
+        self._skip_on, self.in_madx, self._differentiable = skip_on, in_madx, differentiable
         self.example, self.notes = example, notes
         self.family = function.__module__.rpartition(".")[2]
 
@@ -147,6 +148,8 @@ class Declaration:
         return self.ignored | self.unsupported | {*declared, *self._bare}
 
     def invoke(self, run: Interpreter, statement: Statement, node: ast.Command) -> None:
+        if run.trace is not None and not self._differentiable:
+            run.trace.lose()
         try:
             items, keywords = self.arguments(run, statement, node)
             self.require(keywords, statement, node)
@@ -275,6 +278,7 @@ def command(
     bare: Mapping[str, str] | None = None,
     skip_on: type[DeckError] | None = None,
     in_madx: bool = True,
+    differentiable: bool = False,
     example: str = "",
     notes: Mapping[str, str] | None = None,
 ) -> Callable[[Callable[..., None]], Declaration]:
@@ -285,6 +289,10 @@ def command(
     only skips the statement, with a warning. A command that is not `in_madx` leaves its name free
     for variables and elements. `help` shows the `notes` on attributes, and the `example`, which
     has to run after examples/ring.madx.
+
+    Unless a command is `differentiable`, a macro that runs it is matched by finite differences. It
+    may be so if each number that it passes on stays a `Dual`, goes through `float()`, or goes into
+    a table that is not `differentiable` itself.
     """
 
     def declare(function: Callable[..., None]) -> Declaration:
@@ -297,6 +305,7 @@ def command(
             bare or {},
             (skip_on,) if skip_on else (),
             in_madx,
+            differentiable,
             example,
             notes or {},
         )

@@ -5,9 +5,10 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from madmatch.errors import DeckError, Suggestion
-from madmatch.lattice.catalogue import ARRAYS, FLAGS, TEXTS
+from madmatch.lattice.catalogue import ARRAYS, ELEMENT_TYPES, FLAGS, TEXTS
 from madmatch.lattice.element import Attribute, Element
-from madmatch.lattice.sequence import Line, Member, Placement, Sequence
+from madmatch.lattice.sequence import Line, Member, Misalignment, Placement, Sequence
+from madmatch.optics.alignment import OFFSETS
 from madmatch.runtime.arguments import DECIMAL_COMMA, Given
 from madmatch.runtime.assignments import move
 from madmatch.runtime.lookups import whole_number
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from madmatch.runtime.interpreter import Interpreter
 
 _NOT_NUMBERS = ARRAYS | FLAGS | TEXTS
+_OFFSETS = frozenset(OFFSETS)
 
 
 def element_statement(
@@ -48,6 +50,9 @@ def element_statement(
     else:
         element = known
         machine.update(element, attributes)
+        if run.options["update_from_parent"] and element.name not in ELEMENT_TYPES:
+            for child in machine.children(element):
+                machine.update(child, attributes)
         if at is not None:
             move(run, element, at)
 
@@ -55,9 +60,27 @@ def element_statement(
         if at is None:
             raise DeckError(f"'{element.name}' needs at=… inside sequence '{sequence.name}'")
         placement = Placement(element, at, origin)
+        if not (_OFFSETS.isdisjoint(attributes) and _OFFSETS.isdisjoint(element.attributes)):
+            placement.misalignment = _misalignment(element, attributes)
         sequence.placements.append(placement)
         if element.placement is None or label is not None:
             element.placement = placement
+
+
+def _misalignment(element: Element, given: dict[str, Attribute | Dual]) -> Misalignment:
+    """As in MAD-X, it belongs to the placement, and does not follow a change of the element."""
+    if element.type.name == "translation":  # whose dx, dy and ds mean something else
+        return ()
+    values = (given.get(name, element.value(name)) for name in OFFSETS)
+    offsets = tuple(map(_fixed_unless_formula, values))
+    return offsets if any(offsets) else ()
+
+
+def _fixed_unless_formula(value: Attribute | Dual) -> Value:
+    assert not isinstance(value, str | tuple)
+    if isinstance(value, Cell):
+        return value if value.formula is not None else float(value.value)
+    return float(value)
 
 
 def _read_attributes(
@@ -132,15 +155,16 @@ def _bare(given: Given, name: str) -> Attribute:
 
 def _fix_solenoid_strength(run: Interpreter, solenoid: Element) -> None:
     """MAD-X settles `ks` when a solenoid is defined, from itself or from `ksi`."""
-    length, lrad, ks, ksi = (
-        plain(current(solenoid.value(name))) for name in ("l", "lrad", "ks", "ksi")
-    )
-    if length <= 0 and not (lrad > 0 and ksi):
+    length, lrad, ks, ksi = (current(solenoid.value(name)) for name in ("l", "lrad", "ks", "ksi"))
+    if plain(length) <= 0 and not (plain(lrad) > 0 and ksi):
         return
-    if isinstance(solenoid.value("ks"), Cell):
+    if isinstance(given := solenoid.value("ks"), Cell) and given.formula is not None:
         hint = f"for a formula that stays live, follow this with {solenoid.name}, ks := …;"
         run.warn("as in MAD-X 5.09, a solenoid keeps only the value that ks has here", hint=hint)
-    run.machine.update(solenoid, {"ks": (ks or ksi / length) if length > 0 else ksi / lrad})
+    strength = (ks or ksi / length) if plain(length) > 0 else ksi / lrad
+    if isinstance(ks, Dual) and not ks.value and plain(length) > 0:
+        strength = ks + ksi / length  # a zero gives way to ksi, but still has its slope
+    run.machine.update(solenoid, {"ks": strength})
 
 
 def _warn_of_ignored(
@@ -180,6 +204,8 @@ def place_sequence(
             at = given.value()
         elif given.name == "from":
             origin = given.word()
+        elif given.name in OFFSETS:
+            raise DeckError("a sequence cannot be misaligned as a whole", given.name_position)
     if at is None:
         raise DeckError(f"'{inner.name}' needs at=… inside sequence '{run.open_sequence.name}'")
     run.open_sequence.placements.append(Placement(inner, at, origin))

@@ -67,6 +67,10 @@ class Interpreter:
         "warn": True,
         "echo": True,
         "twiss_print": True,
+        "sympl": True,
+        "thin_foc": True,
+        "thin_cf": False,
+        "update_from_parent": False,
         "plot": True,
         "finite_differences": False,
     }
@@ -454,12 +458,9 @@ class Interpreter:
             self.warn(f"this run has not written '{name}', because '{origin}' was skipped")
         return self.files.read(name, self.statement.source.name)
 
-    def lose_derivatives(self) -> None:
-        """Numbers are about to pass through something that cannot carry them, such as a file."""
-        if self.trace is not None:
-            self.trace.lost = True
-
     def add_table(self, table: Table) -> None:
+        if self.trace is not None and not table.differentiable:
+            table.loss = self.trace.loss(f"table '{table.name}' carries no derivatives")
         self.tables[table.name] = table
         self.withheld_tables.pop(table.name, None)
 

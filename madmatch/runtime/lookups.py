@@ -35,8 +35,13 @@ def exist(run: Interpreter, statement: Statement, call: ast.Call) -> Number:
 
 
 def table(run: Interpreter, statement: Statement, call: ast.Call) -> Number:
+    arguments = _arguments(statement, call)
+    names = [each.name for each in arguments if isinstance(each, Place)]
+    if names and names[0] in run.tables:
+        for caveat in filter(None, map(run.tables[names[0]].caveats.get, names[1:])):
+            run.warn(caveat, statement.position(call.function))
     try:
-        match _arguments(statement, call):
+        match arguments:
             case [Place(name), Place(column)]:
                 return _without_row(run, run.table(name, _NotFound), column, statement, call)
             case [Place(name), Place(column), int(row)] | [Place(name), int(row), Place(column)]:

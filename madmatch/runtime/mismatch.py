@@ -57,6 +57,11 @@ def mismatch(run: Interpreter, statement: Statement, call: ast.Call) -> Number:
     if not coupled:
         return MATCHED + _excess(actual, design, "x") + _excess(actual, design, "y")
     actual |= {name: table.number(name, row) or 0.0 for name in modes.COUPLING}
+    numbers = (*actual.values(), *design.values())
+    if lost := next((n for n in numbers if isinstance(n, Dual) and n.reason), None):
+        bare: list[Optics] = [{k: plain(v) for k, v in each.items()} for each in (actual, design)]
+        value = _with_coupling(bare[0], bare[1], _is_flipped(table, row))
+        return lost.trace.loss(lost.reason).applied_to(value)
     return _with_coupling(actual, design, _is_flipped(table, row))
 
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
+from itertools import repeat
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,13 +15,19 @@ from madmatch.optics.observation import Observation, Points
 from madmatch.optics.solution import Solution
 from madmatch.optics.tangent import NoDerivative, PlaceTangent, Tangent
 from madmatch.optics.twiss import CHROMATIC
-from madmatch.values.dual import Dual, Number, Trace
+from madmatch.values.dual import Dual, Loss, Number, Trace
 
 _SINGLE_ROWS = 40  # after so many different ones, a deck is reading the whole table
 
 
+class Traced(NamedTuple):
+    trace: Trace
+    tangent: Tangent | None  # unless no variable acts on the optics
+    losses: list[Loss]  # of the strengths and initial values
+
+
 class Readings:
-    def __init__(self, solution: Solution, traced: tuple[Tangent, Trace] | None) -> None:
+    def __init__(self, solution: Solution, traced: Traced | None) -> None:
         self.solution, self._traced = solution, traced
         self._places: dict[tuple[int, ...], Observation] = {}
         self._tangents: dict[tuple[int, ...], PlaceTangent] = {}
@@ -32,7 +40,9 @@ class Readings:
 
     def summary(self, name: str) -> Number:
         value = self.solution.summary(name)
-        return self._dual([value], lambda tangent: tangent.summary(name, self.solution)[None])[0]
+        return self._dual(
+            name, [value], lambda tangent: tangent.summary(name, self.solution)[None]
+        )[0]
 
     def at_row(self, name: str, row: int) -> Number:
         if len(self._places) < _SINGLE_ROWS or (row,) in self._places:
@@ -51,7 +61,9 @@ class Readings:
             values = self.solution.column(name, self._places[rows]).tolist()
             if name in CHROMATIC and not self.solution.chrom:
                 return list(values)
-            self._columns[name, rows] = self._dual(values, partial(self._gradients, name, rows))
+            self._columns[name, rows] = self._dual(
+                name, values, partial(self._gradients, name, rows)
+            )
         return self._columns[name, rows]
 
     def _gradients(self, name: str, rows: tuple[int, ...], tangent: Tangent) -> Array:
@@ -62,22 +74,27 @@ class Readings:
             self._tangents[rows] = PlaceTangent(tangent, self._places[rows])
         return self._tangents[rows].column(name)
 
-    def _dual(self, values: list[float], gradients: Callable[[Tangent], Array]) -> list[Number]:
-        if self._traced is not None:
-            tangent, trace = self._traced
+    def _dual(
+        self, name: str, values: list[float], gradients: Callable[[Tangent], Array]
+    ) -> list[Number]:
+        numbers: list[Number] = list(values)
+        if self._traced is None or self._traced.trace.is_over:
+            return numbers
+        trace, tangent, losses = self._traced
+        if tangent is not None:
             try:
-                return [
-                    Dual(value, row, trace)
-                    for value, row in zip(values, gradients(tangent), strict=True)
-                ]
-            except NoDerivative:
-                trace.lost = True
-        return list(values)
+                numbers = list(map(Dual, values, gradients(tangent), repeat(trace)))
+            except NoDerivative as failure:
+                losses = [trace.loss(f"{name} has no exact derivative {failure}".strip())]
+        for loss in losses:
+            numbers = list(map(loss.applied_to, numbers))
+        return numbers
 
-    def untraceable(self) -> None:
-        """Something is being read that depends on the variables in a way that is not carried."""
-        if self._traced is not None:
-            self._traced[1].lost = True
+    def underived(self, name: str, value: Number) -> Number:
+        """A value of the table that may depend on the variables in a way that is not carried."""
+        if self._traced is None:
+            return value
+        return self._traced.trace.loss(f"{name} has no exact derivative").applied_to(value)
 
     def forget_derivatives(self) -> None:
         self._traced = self._chromatic = None

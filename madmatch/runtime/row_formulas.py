@@ -37,6 +37,8 @@ class _Series(NamedTuple):
     @classmethod
     def of(cls, numbers: Sequence[Number]) -> _Series:
         value = np.array([plain(each) for each in numbers], float)
+        if any(isinstance(number, Dual) and number.reason for number in numbers):
+            raise _RowByRow  # which keeps the reason
         zero = next((0 * n.gradient for n in numbers if isinstance(n, Dual)), None)
         if zero is None:
             return cls(value)
@@ -111,7 +113,7 @@ class _Columns:
             text = f"table '{table.name}' has no numeric column '{column}'"
             position = scope.statement.position(node.function)
             raise DeckError(text, position, Suggestion(column, table.columns))
-        if isinstance(table, StoredTable):
+        if isinstance(table, StoredTable) and not isinstance(table.number(column, 0), Dual):
             return _Series(np.array(table.numbers[column]))
         return _Series.of([table.number(column, row) or 0.0 for row in range(table.size)])
 

@@ -77,6 +77,9 @@ class Scope:
                 return element.length(machine.rbarc)
             if name == "at" and element.placement is not None:
                 return current(element.placement.at)
+            if name == "freq" and element in machine.frequencies:
+                value, reason = machine.frequencies[element](), "'->freq' carries no derivatives"
+                return value if run.trace is None else run.trace.loss(reason).applied_to(value)
             if name in element.type.attributes:
                 return current(element.value(name))
         elif owner in run.beta_blocks:

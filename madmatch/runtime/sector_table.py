@@ -13,7 +13,6 @@ from madmatch.optics.maps import Indices
 from madmatch.optics.sectors import Form, sector_maps
 from madmatch.runtime.readings import Readings
 from madmatch.runtime.tables import Column, Table
-from madmatch.values.dual import Number
 
 # For each column, which part of a map it is from and its indices, of which the first runs fastest.
 _TERMS = {
@@ -47,10 +46,6 @@ class SectorTable(Table):
 
     def selected(self, selection: Selection) -> Indices:
         return np.flatnonzero(np.isin(self._rows, selection.rows(self._stretch)))
-
-    def number(self, column: str, row: int) -> Number | None:
-        self._solved[0].untraceable()
-        return super().number(column, row)
 
     def column(self, name: str) -> Column | None:
         layout = self._stretch.layout

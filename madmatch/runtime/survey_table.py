@@ -12,7 +12,7 @@ from madmatch.lattice.layout import Stretch
 from madmatch.lattice.selection import Selection
 from madmatch.lattice.sequence import Place
 from madmatch.optics.maps import Array, Indices
-from madmatch.optics.survey import COORDINATES, Moves, floor_coordinates
+from madmatch.optics.survey import COORDINATES, Moves, face_coordinates, floor_coordinates
 from madmatch.runtime.tables import Column, Table
 from madmatch.values.cell import Value, current
 from madmatch.values.dual import plain
@@ -134,3 +134,41 @@ class SurveyTable(Table):
 
     def selected(self, selection: Selection) -> Indices:
         return selection.rows(self.stretch)
+
+
+class FaceTable(SurveyTable):
+    """A row for each end of each element but the drifts, where its misalignment has put it."""
+
+    def __init__(
+        self, name: str, stretch: Stretch, start: Mapping[str, float], direction: float
+    ) -> None:
+        super().__init__(name, stretch, start, direction)
+        rows, layout = _Rows(stretch), stretch.layout
+        lengths, offsets = layout.lengths[stretch.rows], layout.permanent_offsets()[stretch.rows]
+        faces = np.flatnonzero(~rows.are("drift").repeat(2))
+        self._rows, is_exit = np.divmod(faces, 2)
+        for key, values in self._columns.items():
+            self._columns[key] = (
+                [values[row] for row in self._rows]
+                if isinstance(values, list)
+                else values[self._rows]
+            )
+        coordinates = face_coordinates(_moves(rows, lengths, direction), start, offsets)
+        self._columns |= {key: values[faces] for key, values in coordinates.items()}
+        self._names = [
+            f"{element}.{'exi' if end else 'ent'}"
+            for element, end in zip(self._columns["name"], is_exit, strict=True)
+        ]
+        s = (lengths.cumsum()[self._rows]) - lengths[self._rows] * (1 - is_exit)
+        self._columns |= {"name": self._names, "s": s, "globaltilt": np.zeros(len(s))}
+
+    @property
+    def size(self) -> int:
+        return len(self._rows)
+
+    def find(self, place: Place) -> int | None:
+        rows = [row for row, name in enumerate(self._names) if name == place.name]
+        return rows[place.occurrence - 1] if 0 < place.occurrence <= len(rows) else None
+
+    def selected(self, selection: Selection) -> Indices:
+        return np.flatnonzero(np.isin(self._rows, super().selected(selection)))

@@ -13,7 +13,7 @@ from madmatch.lattice.selection import Selection
 from madmatch.lattice.sequence import Place
 from madmatch.optics.maps import Array, Indices
 from madmatch.values.cell import Cell
-from madmatch.values.dual import Number
+from madmatch.values.dual import Loss, Number
 
 Column: TypeAlias = Array | list[str]
 Header: TypeAlias = Mapping[str, float | str]
@@ -21,6 +21,9 @@ Header: TypeAlias = Mapping[str, float | str]
 
 class Table(ABC):
     unsupported: frozenset[str] = frozenset()  # columns that MAD-X computes and madmatch does not
+    differentiable = False  # its `number` takes care of derivatives
+    loss: Loss | None = None  # if it is not, and was made or changed while they were carried
+    caveats: Mapping[str, str] = {}  # by column, how MAD-X differs
     hidden_columns: tuple[str, ...] = ()  # that can be read, but are written only if selected
 
     def __init__(self, name: str, table_type: str) -> None:
@@ -58,7 +61,10 @@ class Table(ABC):
 
     def number(self, column: str, row: int) -> Number | None:
         values = self.column(column)
-        return None if values is None or isinstance(values, list) else float(values[row])
+        return None if values is None or isinstance(values, list) else self._read(values[row])
+
+    def _read(self, value: float) -> Number:
+        return float(value) if self.loss is None else self.loss.applied_to(float(value))
 
     def find(self, place: Place) -> int | None:
         return None
@@ -142,7 +148,7 @@ class StoredTable(Table):
         return np.array(self.numbers[name]) if name in self.numbers else self.texts.get(name)
 
     def number(self, column: str, row: int) -> Number | None:
-        return self.numbers[column][row] if column in self.numbers else None
+        return self._read(self.numbers[column][row]) if column in self.numbers else None
 
     def find(self, place: Place) -> int | None:
         if self._rows_by_name is None:

@@ -11,6 +11,7 @@ import numpy as np
 from madmatch.lattice.beam import Beam
 from madmatch.lattice.element import Element
 from madmatch.lattice.layout import Stretch
+from madmatch.lattice.revisions import SHOWN, Snapshot
 from madmatch.lattice.selection import Selection
 from madmatch.lattice.sequence import Place
 from madmatch.optics import modes
@@ -18,18 +19,14 @@ from madmatch.optics.maps import Array, Indices
 from madmatch.optics.observation import R_MATRIX, SIGMA_MATRIX, Points
 from madmatch.optics.sampling import smooth_points
 from madmatch.optics.solution import COLUMNS, SUMMARY
-from madmatch.optics.strengths import STRENGTHS, strength_column
+from madmatch.optics.strengths import MULTIPOLES, strength_column
 from madmatch.optics.twiss import CHROMATIC, ORBIT
 from madmatch.runtime.readings import Readings
 from madmatch.runtime.tables import Column, Header, Table
-from madmatch.values.cell import Cell, current
+from madmatch.values.cell import Cell
 from madmatch.values.dual import Number, plain
 
 _TEXTS = ("name", "keyword", "parent", "comments", "apertype")
-_ATTRIBUTES = (
-    "tilt", "e1", "e2", "h1", "h2", "hgap", "fint", "fintx", "slot_id", "assembly_id", "mech_sep",
-    "v_pos", "lrad", "kmax", "kmin", "calib", "polarity",
-)  # fmt: skip
 _APERTURES = {
     f"{prefix}_{index + 1}": (attribute, index)
     for prefix, attribute, count in (
@@ -39,26 +36,56 @@ _APERTURES = {
     )
     for index in range(count)
 }
-_DEFAULT_COLUMNS = list(dict.fromkeys((
+_BY_MODE = [f"{name}{i}{j}" for name in ("beta", "alfa", "gama") for i in "123" for j in "123"]
+# Only PTC fills these, but for the transverse Ripken functions.
+_OF_PTC = (
+    *_BY_MODE, *(f"{name}p" for name in _BY_MODE),
+    *(f"disp{i}{order}" for order in ("", "p", "p2", "p3") for i in "1234"), "mu1", "mu2", "mu3",
+)  # fmt: skip
+_DEFAULT_COLUMNS = [
     "name", "keyword", "s", "betx", "alfx", "mux", "bety", "alfy", "muy", *ORBIT, *modes.DISPERSION,
-    *CHROMATIC, *modes.COUPLING, "energy", "l", *STRENGTHS, *_ATTRIBUTES, "parent", "comments",
-    *R_MATRIX, *modes.RIPKEN, *SIGMA_MATRIX,
-)))  # fmt: skip
-BUILT_IN = frozenset((*_DEFAULT_COLUMNS, *_TEXTS, *_APERTURES, "re", "alfa"))
+    *CHROMATIC, *modes.COUPLING, "energy", "l", "angle", *MULTIPOLES, "ksi", "hkick", "vkick",
+    "tilt", "e1", "e2", "h1", "h2", "hgap", "fint", "fintx", "volt", "lag", "freq", "harmon",
+    "slot_id", "assembly_id", "mech_sep", "v_pos", "bbcharge", "xma", "yma", "sigx", "sigy", "lrad",
+    "parent", "comments", *R_MATRIX, "kmax", "kmin", "calib", "polarity", "alfa", *_OF_PTC,
+    *SIGMA_MATRIX, "n1",
+]  # fmt: skip
+BUILT_IN = frozenset((*_DEFAULT_COLUMNS, *_TEXTS, *_APERTURES, "re"))
+_SIGMA_XY = [f"sig{pair}" for i in "12" for j in "34" for pair in (i + j, j + i)]
+_OF_MULTIPOLE = {"kmax": 0.0, "kmin": 1.0, "calib": 0.0, "polarity": 0.0}  # in MAD-X, always
+_OPTICS_HEADER = (
+    "length alfa orbit5 gammatr q1 q2 dq1 dq2 dxmax dymax xcomax ycomax betxmax betymax xcorms "
+    "ycorms dxrms dyrms deltap synch_1 synch_2 synch_3 synch_4 synch_5 synch_6 synch_8 dqmin "
+    "dqmin_phase"
+).split()
 _BEAM_HEADER = "mass charge energy pc gamma kbunch bcurrent sige sigt npart ex ey et".split()
 
 
 class TwissTable(Table):
+    differentiable = True
     hidden_columns = ("apertype", *_APERTURES)
 
     def __init__(
-        self, name: str, stretch: Stretch, readings: Readings, beam: Beam, zeros: Iterable[str]
+        self,
+        name: str,
+        stretch: Stretch,
+        readings: Readings,
+        beam: Beam,
+        snapshot: Snapshot,
+        zeros: Iterable[str],
     ) -> None:
         """The columns in `zeros` were not asked for, and read as 0, as in MAD-X."""
         super().__init__(name, "twiss")
         self.stretch, self.readings, self.solution = stretch, readings, readings.solution
-        self._particle, self._beam = beam.particle, dict(beam.values)
-        self.unsupported = frozenset(("alfa", *SIGMA_MATRIX * (not self.solution.has_sigma)))
+        self.header_solution, self._snapshot = self.solution, snapshot
+        self._particle = beam.particle
+        self._beam = {key: v for key, v in beam.values.items() if key not in beam.withheld}
+        has_sigma = self.solution.has_sigma and {"ex", "ey", "et"}.isdisjoint(beam.withheld)
+        self.unsupported = frozenset(() if has_sigma else SIGMA_MATRIX)
+        twiss = self.solution.twiss
+        if not twiss.periodic and any(map(twiss.given.get, modes.COUPLING)):
+            text = "from coupled initial values, MAD-X's x-y terms of sig are no beam's, or NaN"
+            self.caveats = dict.fromkeys(_SIGMA_XY, f"{text}; madmatch's are the matched beam's")
         self._zeros = frozenset(zeros)
         self._computed: dict[str, Column] = {}
         self._of_user: dict[str, list[Number]] = {}
@@ -82,9 +109,9 @@ class TwissTable(Table):
         return {
             "sequence": self.stretch.layout.name.upper(),
             "particle": self._particle.upper(),
-            **{name: self._beam[name] for name in _BEAM_HEADER},
+            **{name: self._beam[name] for name in _BEAM_HEADER if name in self._beam},
             "bv_flag": self._beam["bv"],
-            **{name: self.solution.summary(name) for name in SUMMARY if name != "nflips"},
+            **{name: self.header_solution.summary(name) for name in _OPTICS_HEADER},
         }
 
     def header_number(self, name: str) -> Number | None:
@@ -162,15 +189,15 @@ class TwissTable(Table):
             return 0.0
         if column in COLUMNS:
             return self.readings.at_row(column, row)
-        if column in BUILT_IN and column not in ("l", "energy"):
-            self.readings.untraceable()
-        return super().number(column, row)
+        value = super().number(column, row)
+        is_fixed = value is None or column in ("l", "energy")
+        return value if is_fixed else self.readings.underived(column, value or 0.0)
 
     def column(self, name: str) -> Column | None:
         if name in self._of_user:
             return np.array([plain(value) for value in self._of_user[name]])
         if name not in self._computed:
-            if name not in BUILT_IN or name in ("re", "alfa"):
+            if name not in BUILT_IN or name == "re":
                 return None
             self._computed[name] = self._built_in(name)
         return self._computed[name]
@@ -196,7 +223,7 @@ class TwissTable(Table):
 
     @cached_property
     def _elements(self) -> list[Element]:
-        return self.stretch.of(self.stretch.layout.elements)
+        return self._snapshot.elements(self.stretch.of(self.stretch.layout.elements))
 
     def _texts(self, name: str) -> list[str]:
         if name == "name":
@@ -221,15 +248,21 @@ class TwissTable(Table):
         if name in _APERTURES:
             attribute, index = _APERTURES[name]
             entries = (element.array(attribute)[index : index + 1] for element in self._elements)
-            return np.array([plain(current(entry[0])) if entry else 0.0 for entry in entries])
+            return np.array(
+                [self._snapshot.number(entry[0]) if entry else 0.0 for entry in entries]
+            )
         given = np.zeros(self.stretch.size)
-        if name in _ATTRIBUTES:
-            given[:] = [plain(current(element.value(name))) for element in self._elements]
+        if name in SHOWN:
+            given[:] = [self._snapshot.number(element.value(name)) for element in self._elements]
+        if name in _OF_MULTIPOLE:
+            given[[e.type.name == "multipole" for e in self._elements]] = _OF_MULTIPOLE[name]
         return strength_column(twiss, name, given)
 
 
 class SummaryTable(Table):
     """A row for each `deltap`."""
+
+    differentiable = True
 
     def __init__(self, rows: list[Readings]) -> None:
         super().__init__("summ", "summ")

@@ -4,7 +4,7 @@ from madmatch.optics.elements.bend import BEND
 from madmatch.optics.elements.cavity import CAVITY
 from madmatch.optics.elements.crab_cavity import CRAB_CAVITY
 from madmatch.optics.elements.edge import DIPEDGE
-from madmatch.optics.elements.idle import IDLE_RF, SKIPPED
+from madmatch.optics.elements.idle import AC_DIPOLE, IDLE_RF, SKIPPED
 from madmatch.optics.elements.kicker import KICKER
 from madmatch.optics.elements.kind import Kind
 from madmatch.optics.elements.matrix import MATRIX
@@ -19,6 +19,7 @@ from madmatch.optics.elements.solenoid import SOLENOID
 from madmatch.optics.elements.translation import TRANSLATION
 
 __all__ = [
+    "AC_DIPOLE",
     "BEND",
     "CAVITY",
     "CRAB_CAVITY",

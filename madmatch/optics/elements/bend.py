@@ -122,5 +122,10 @@ def _halve(values: Array) -> None:
 
 
 BEND = Kind(
-    "bend", _PARAMETERS, ("angle", "k0", "k1", "k2"), _polynomial, halving(_polynomial, _halve)
+    "bend",
+    _PARAMETERS,
+    ("angle", "k0", "k1", "k2"),
+    _polynomial,
+    halving(_polynomial, _halve),
+    truncated=True,
 )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from madmatch.optics.elements.drift import drift
+from madmatch.optics.elements.drift import drift_about, then_drift
 from madmatch.optics.elements.kind import Kind, on_axis
 from madmatch.optics.maps import PT, Array, Maps, T
 from madmatch.optics.reference import SPEED_OF_LIGHT, Reference
@@ -34,7 +34,7 @@ def _first_half(values: Array, reference: Reference, orbit: Array) -> Maps:
     # As in MAD-X, the phase is that of the time of arrival at the entrance.
     phase = 2 * np.pi * lag - k * orbit[:, T]
 
-    inside = drift(length / 2, reference).about(orbit)
+    inside = drift_about(length / 2, reference, orbit)
     kick = Maps.identity(phase)
     kick.orbit[:] = inside.orbit
     kick.orbit[:, PT] += amplitude * np.sin(phase)
@@ -44,7 +44,7 @@ def _first_half(values: Array, reference: Reference, orbit: Array) -> Maps:
 
 
 def _expand(values: Array, reference: Reference, orbit: Array) -> Maps:
-    return _first_half(values, reference, orbit).then_polynomial(drift(values[0] / 2, reference))
+    return then_drift(_first_half(values, reference, orbit), values[0] / 2, reference)
 
 
 CAVITY = Kind(

@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 
 from madmatch.optics.elements.cavity import wave_number
-from madmatch.optics.elements.drift import drift
+from madmatch.optics.elements.drift import drift_about
 from madmatch.optics.elements.kind import Expansion, Kind, on_axis
 from madmatch.optics.elements.series import Series, expansion
 from madmatch.optics.maps import PT, Array, Maps, T
@@ -44,10 +44,10 @@ def _madx_kick(values: Array, reference: Reference, orbit: Array) -> Maps:
 
 
 def _between_drifts(kick: Expansion, values: Array, reference: Reference, orbit: Array) -> Maps:
-    half = drift(values[0] / 2, reference)
-    middle = kick(values, reference, half.about(orbit).orbit)
+    half = partial(drift_about, values[0] / 2, reference)
+    middle = kick(values, reference, half(orbit).orbit)
     # MAD-X takes the matrix of the second drift for the first one too.
-    after = half.about(middle.orbit)
+    after = half(middle.orbit)
     return after.then(middle).then(after)
 
 

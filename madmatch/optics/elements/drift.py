@@ -1,6 +1,6 @@
-"""Field-free space, to second order.
+"""Field-free space, to second order or exactly.
 
-The map is the exact flow of a Hamiltonian in the momenta alone. So it is symplectic on any orbit,
+Either map is the flow of a Hamiltonian in the momenta alone. So it is symplectic on any orbit,
 and drifts in a row equal one drift of their total length.
 """
 
@@ -10,7 +10,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from madmatch.optics.maps import IDENTITY, PT, PX, PY, Array, Maps, T, X, Y, apply
+from madmatch.optics.elements.series import about, collected, forward_momentum
+from madmatch.optics.maps import IDENTITY, PT, PX, PY, Array, Maps, T, X, Y, apply, contract
 from madmatch.optics.reference import Reference
 
 
@@ -33,8 +34,23 @@ def drift(length: Array, reference: Reference) -> Maps:
     return Maps(np.zeros((len(length), 6), length.dtype), matrix(length, reference), t)
 
 
-def slope(length: Array, reference: Reference, vectors: Array) -> Array:
-    """The matrices t·v of drifts, without forming their t."""
+def drift_about(length: Array, reference: Reference, orbit: Array) -> Maps:
+    if not reference.model.exact:
+        return drift(length, reference).about(orbit)
+    x, px, y, py, t, pt = point = about(orbit)
+    path = forward_momentum(point, reference) ** -1 * length
+    delay = path * (pt + 1 / reference.beta) - length / reference.beta
+    return collected((x + path * px, px, y + path * py, py, t - delay, pt))
+
+
+def then_drift(maps: Maps, length: Array, reference: Reference) -> Maps:
+    return maps.then(drift_about(length, reference, maps.orbit))
+
+
+def slope(length: Array, reference: Reference, vectors: Array, orbit: Array | None = None) -> Array:
+    """The matrices t·v of drifts about the `orbit`, on which only an exact one's t depends."""
+    if reference.model.exact and orbit is not None:
+        return contract(drift_about(length, reference, orbit).t, vectors)
     product: Array = (vectors * length[:, None]) @ per_metre(reference)[1].reshape(36, 6).T
     return product.reshape(-1, 6, 6)
 
@@ -50,6 +66,8 @@ def track(length: Array, reference: Reference, orbit: Array) -> tuple[Array, Arr
     """The orbit at the exit, and the transfer matrices about it."""
     if not orbit.any():
         return orbit.copy(), matrix(length, reference)
+    if reference.model.exact:
+        return drift_about(length, reference, orbit)[:2]
     half = slope(length, reference, orbit)
     r = matrix(length, reference) + half
     final = apply(r, orbit)

@@ -20,3 +20,5 @@ def _drift(values: Array, reference: Reference) -> Maps:
 SKIPPED = Kind("skipped", ("l",), ("l",), _identity)
 # A drift, whose settings only show in the twiss table.
 IDLE_RF = Kind("idle rf", ("l", "volt", "lag", "freq", "harmon"), (), _drift, halving(_drift))
+# The same, but its length is no drift.
+AC_DIPOLE = Kind("ac dipole", IDLE_RF.parameters, ("l",), _identity)

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from madmatch.optics.elements.drift import drift
-from madmatch.optics.elements.kind import Kind
+from madmatch.optics.elements.drift import drift_about
+from madmatch.optics.elements.kind import Kind, on_axis
 from madmatch.optics.maps import PX, PY, Array, Maps
 from madmatch.optics.reference import Reference
 
@@ -20,15 +20,17 @@ def _half_kick(values: Array, reference: Reference) -> Array:
     return kick * (reference.strength_scale / 2)
 
 
-def _polynomial(values: Array, reference: Reference) -> Maps:
+def _expand(values: Array, reference: Reference, orbit: Array) -> Maps:
     half = _half_kick(values, reference)
-    maps = drift(values[0], reference).about(half)
+    maps = drift_about(values[0], reference, orbit + half)
     return maps._replace(orbit=maps.orbit + half)
 
 
 def _first_half(values: Array, reference: Reference, orbit: Array) -> Maps:
     halves = np.where(values[0] == 0, 2, 1)[:, None]  # a thin kicker has acted at its centre
-    return drift(values[0] / 2, reference).about(orbit + halves * _half_kick(values, reference))
+    return drift_about(values[0] / 2, reference, orbit + halves * _half_kick(values, reference))
 
 
-KICKER = Kind("kicker", _PARAMETERS, ("hkick", "vkick"), _polynomial, _first_half)
+KICKER = Kind(
+    "kicker", _PARAMETERS, ("hkick", "vkick"), on_axis(_expand), _first_half, expand=_expand
+)

@@ -33,6 +33,7 @@ class Kind(NamedTuple):
     expand: Expansion | None = None
     arbitrary: bool = False  # its matrix need not be symplectic even on the axis
     timed: tuple[str, ...] = ()  # those of `nonlinear` with which t acts on other coordinates
+    truncated: bool = False  # at second order, even while it is off and drifts are exact
     for_chromaticity: Expansion | None = None  # where MAD-X's second-order terms are not the map's
 
     def about(self, values: Array, reference: Reference, orbit: Array) -> Maps:

@@ -12,6 +12,7 @@ import math
 
 import numpy as np
 
+from madmatch.optics.elements import combined_function
 from madmatch.optics.elements.focusing import rolled
 from madmatch.optics.elements.kind import Kind, on_axis
 from madmatch.optics.maps import PT, PX, PY, Array, Maps, T, X, Y, apply
@@ -56,6 +57,28 @@ def kick(normal: Array, skew: Array, orbit: Array) -> Maps:
 
 
 def _expand(values: Array, reference: Reference, orbit: Array) -> Maps:
+    maps = _straight(values, reference, orbit)
+    if reference.model.combined_function:
+        strengths = values[5:].reshape(2, ORDERS, -1)
+        orders = (strengths.any(axis=0) * np.arange(ORDERS)[:, None]).max(axis=0)
+        for order in np.unique(orders[values[1] > 0]).tolist():
+            chosen = np.flatnonzero((values[1] > 0) & (orders == order))
+            maps.put(chosen, _curved(values[:, chosen], order, reference, orbit[chosen]))
+    return maps
+
+
+def _curved(values: Array, order: int, reference: Reference, orbit: Array) -> Maps:
+    """As in MAD-X, the dipole takes no notice of the tilt, the direction and the taper."""
+    _, lrad, angle, tilt, _ = values[:5]
+    strengths = values[5:].reshape(2, ORDERS, -1)[:, : order + 1]
+    normal, skew = strengths * reference.strength_scale
+    normal, skew = rolled(normal, skew, tilt, np.arange(order + 1)[:, None])
+    normal[0], skew[0] = strengths[0, 0] / (1 + reference.deltap), 0
+    angle = np.where(angle != 0, angle, strengths[0, 0])
+    return combined_function.expand(normal, skew, angle, lrad, reference, orbit)
+
+
+def _straight(values: Array, reference: Reference, orbit: Array) -> Maps:
     _, lrad, angle, tilt, ktap = values[:5]
     strengths = values[5:].reshape(2, ORDERS, -1) * (1 + ktap)
     used = 1 + int(np.flatnonzero(strengths.any(axis=(0, 2))).max(initial=0))
@@ -73,6 +96,7 @@ def _expand(values: Array, reference: Reference, orbit: Array) -> Maps:
     # MAD-X does not reverse a given angle here, and moves t against R₅₃; both are kept.
     angle_x, angle_y = rolled(np.where(has_angle, angle, dipole), skew_dipole, tilt, 0)
     per_metre = np.where(lrad.real > 0, 1 / np.where(lrad.real > 0, lrad, 1), 0)
+    per_metre *= reference.model.thin_focusing
     linear = np.zeros_like(maps.r)
     linear[:, PX, X] = -normal[0] * angle_x * per_metre
     linear[:, PY, Y] = -skew[0] * angle_y * per_metre

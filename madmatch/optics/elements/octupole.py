@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from madmatch.optics.elements.drift import drift
+from madmatch.optics.elements.drift import drift, then_drift
 from madmatch.optics.elements.focusing import rolled
 from madmatch.optics.elements.kind import Kind
 from madmatch.optics.elements.multipole import kick
@@ -27,12 +27,12 @@ def _half_kick(values: Array, reference: Reference, orbit: Array) -> Maps:
 
 
 def _expand(values: Array, reference: Reference, orbit: Array) -> Maps:
-    maps = _half_kick(values, reference, orbit).then_polynomial(drift(values[0], reference))
+    maps = then_drift(_half_kick(values, reference, orbit), values[0], reference)
     return maps.then(_half_kick(values, reference, maps.orbit))
 
 
 def _first_half(values: Array, reference: Reference, orbit: Array) -> Maps:
-    return _half_kick(values, reference, orbit).then_polynomial(drift(values[0] / 2, reference))
+    return then_drift(_half_kick(values, reference, orbit), values[0] / 2, reference)
 
 
 OCTUPOLE = Kind(

@@ -45,5 +45,10 @@ def _polynomial(values: Array, reference: Reference) -> Maps:
 
 
 QUADRUPOLE = Kind(
-    "quadrupole", _PARAMETERS, ("k1", "k1s"), _polynomial, seen_from_magnet(halving(_polynomial), 1)
+    "quadrupole",
+    _PARAMETERS,
+    ("k1", "k1s"),
+    _polynomial,
+    seen_from_magnet(halving(_polynomial), 1),
+    truncated=True,
 )

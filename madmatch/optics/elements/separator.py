@@ -58,4 +58,4 @@ def _first_half(values: Array, reference: Reference, orbit: Array) -> Maps:
     return maps._replace(orbit=apply(roll(angle), maps.orbit))
 
 
-SEPARATOR = Kind("elseparator", _PARAMETERS, ("ex", "ey"), _polynomial, _first_half)
+SEPARATOR = Kind("elseparator", _PARAMETERS, ("ex", "ey"), _polynomial, _first_half, truncated=True)

@@ -67,15 +67,22 @@ def expansion(formula: Formula) -> Expansion:
     """`formula` takes the six coordinates at the entrance to those at the exit."""
 
     def expand(values: Array, reference: Reference, orbit: Array) -> Maps:
-        maps = Maps.identity(values[0] + orbit[:, 0])
-        flat = np.zeros((6, 6, 1))
-        entrance = [Series(orbit[:, i], IDENTITY[:, i, None], flat) for i in range(6)]
-        for i, final in enumerate(formula(values, reference, entrance)):
-            maps.orbit[:, i], maps.r[:, i] = final.value, final.linear.T
-            maps.t[:, i] = final.quadratic.T
-        return maps
+        return collected(formula(values, reference, about(orbit)))
 
     return expand
+
+
+def about(orbit: Array) -> list[Series]:
+    """The six coordinates themselves."""
+    return [Series(orbit[:, i], IDENTITY[:, i, None], np.zeros((6, 6, 1))) for i in range(6)]
+
+
+def collected(coordinates: Sequence[Series]) -> Maps:
+    maps = Maps.identity(np.sum([each.value for each in coordinates], axis=0))
+    for i, final in enumerate(coordinates):
+        maps.orbit[:, i], maps.r[:, i] = final.value, final.linear.T
+        maps.t[:, i] = final.quadratic.T
+    return maps
 
 
 def forward_momentum(point: Sequence[Series], reference: Reference) -> Series:

@@ -33,5 +33,10 @@ def _polynomial(values: Array, reference: Reference) -> Maps:
 
 
 SEXTUPOLE = Kind(
-    "sextupole", _PARAMETERS, ("k2", "k2s"), _polynomial, seen_from_magnet(halving(_polynomial), 2)
+    "sextupole",
+    _PARAMETERS,
+    ("k2", "k2s"),
+    _polynomial,
+    seen_from_magnet(halving(_polynomial), 2),
+    truncated=True,
 )
