@@ -58,7 +58,7 @@ def interpolation_points(run: Interpreter, stretch: Stretch) -> Points | None:
         row: selection
         for selection in run.selections["interpolate"]
         for row in _rows(run, selection, stretch).tolist()
-        if lengths[row]
+        if lengths[row] or not _count(selection, 0.0)
     }
     counts = np.ones(stretch.size)
     counts[list(latest)] = [_count(selection, lengths[row]) for row, selection in latest.items()]
@@ -68,20 +68,20 @@ def interpolation_points(run: Interpreter, stretch: Stretch) -> Points | None:
     for row, selection in latest.items():
         shares[row] = _shares(selection, int(counts[row]))
     points = Points(np.arange(stretch.size).repeat(counts.astype(int)), np.concatenate(shares))
-    return points if any((each != 1).any() for each in shares) else None
+    return points if any(each.tolist() != [1] for each in shares) else None
 
 
 def _count(selection: Selection, length: float) -> float:
-    if selection.at:
+    if selection.at is not None:
         return len(selection.at)
     if selection.step is not None and selection.step > 0:
         return max(float(np.floor(length / selection.step)), 1)
-    return max(selection.slices or 1, 1)
+    return 1 if selection.slices is None else max(selection.slices, 0)
 
 
 def _shares(selection: Selection, count: int) -> Array:
-    if not all(map(math.isfinite, selection.at)):
+    if not all(map(math.isfinite, selection.at or ())):
         raise DeckError("the points of select, flag=interpolate must be finite numbers")
-    shares = np.array(selection.at) if selection.at else np.arange(1, count + 1) / count
+    shares = np.array(selection.at) if selection.at is not None else np.arange(1, count + 1) / count
     shares[shares == 0] = JUST_IN
     return shares

@@ -15,9 +15,9 @@ from madmatch.lattice.machine import Machine
 from madmatch.lattice.sequence import Place
 from madmatch.optics import modes
 from madmatch.optics.beamline import Beamline, MapCache
-from madmatch.optics.elements import CAVITY
+from madmatch.optics.elements import CAVITY, MULTIPOLE
 from madmatch.optics.failure import OpticsFailure
-from madmatch.optics.maps import Array
+from madmatch.optics.maps import PT, Array
 from madmatch.optics.observation import R_MATRIX, Points
 from madmatch.optics.orbit import Closure
 from madmatch.optics.radiation import unmodelled_row
@@ -41,6 +41,7 @@ class TwissState:
         self.awaited: dict[str, tuple[Place, str | None]] = {}  # by `savebeta`, by label
         self.orbits: dict[str, Record] = {}  # by `keeporbit`, by name
         self.guess = Closure().guess
+        self.dispersion = Closure().dispersion
         self.trying = False  # a match is trying a point, and takes a failure as an invalid one
         self.listeners: list[Callable[[TwissTable], None]] = []  # for each twiss that succeeds
         self._recent: list[tuple[Beamline, Twiss]] = []
@@ -108,6 +109,15 @@ def _check_radiation(request: Request, line: Beamline) -> None:
         raise DeckError(f"madmatch does not model the radiation in '{name}'", hint=hint)
 
 
+def _check_combined_function(request: Request, line: Beamline) -> None:
+    if thin := line.family(MULTIPOLE):
+        rolled = np.all([thin.parameter(name) for name in ("lrad", "angle", "tilt")], axis=0)
+        if rolled.any():
+            name = request.stretch.label(int(thin.rows[rolled.argmax()]))
+            text = f"with thin_cf, madmatch does not model both angle and tilt, which '{name}' has"
+            raise DeckError(text, hint="there MAD-X rolls the curvature and not the field")
+
+
 def refuse_tapering(run: Interpreter, stretch: Stretch) -> None:
     """Without radiation there is no loss of energy to follow, so tapering changes nothing."""
     if run.machine.beam(stretch.layout.name).values["radiate"]:
@@ -171,10 +181,14 @@ def compute(run: Interpreter, request: Request, name: str = "twiss") -> TwissTab
         run.warn(text, hint="write = in place of := to draw it once")
     tolerance = request.tolerance or plain(run.variables["twiss_tol"].get())
     closure = Closure(request.guess or state.guess, tolerance)
+    if request.deltap and "betx" in given:
+        closure = closure._replace(dispersion=state.dispersion)
     reference, offsets = machine.reference(sequence, request.deltap), _offsets(run, request.stretch)
     options = run.options
     model = Model(request.exact, options["sympl"], options["thin_foc"], options["thin_cf"])
     reference = reference._replace(model=model)
+    if model.combined_function:
+        _check_combined_function(request, line)
     if reference.radius:
         _check_radiation(request, line)
     if offsets is not None and request.chrom:
@@ -184,6 +198,8 @@ def compute(run: Interpreter, request: Request, name: str = "twiss") -> TwissTab
         )
     twiss = state.solve(line, reference, circuits.maps, given, closure, offsets)
     _note_frequencies(machine, request.stretch, twiss)
+    if not state.trying:  # where a point must give the same each time
+        state.dispersion = tuple(twiss.frames[-1, :4, PT].tolist())
 
     traced = None
     if run.trace is not None and not run.trace.is_lost:

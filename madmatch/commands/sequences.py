@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from madmatch.errors import DeckError, Skipped, Suggestion
 from madmatch.lattice.beam import PARTICLES, QUANTITIES, Beam
-from madmatch.lattice.layout import Stretch
+from madmatch.lattice.layout import Layout, Stretch
 from madmatch.lattice.saving import Saver
 from madmatch.lattice.selection import Selection, name_pattern
 from madmatch.lattice.sequence import REFER, WHOLE, Range, Sequence
+from madmatch.optics.alignment import OFFSETS
 from madmatch.runtime.arguments import Given
 from madmatch.runtime.declarations import FileName, Name, Text, command
 from madmatch.runtime.interpreter import Interpreter
@@ -121,12 +122,22 @@ def use(
     run.machine.beamline(chosen, missing=Skipped)
     whole = run.machine.layout(chosen).stretch(WHOLE)
     run.machine.use(_narrowed(run, whole, range))
+    if not isinstance(run.machine.beamlines[chosen], Sequence):
+        _warn_of_misaligned_members(run, whole.layout)
     run.state(Usage).defined_since_use = False
     if chosen not in run.machine.beams and None not in run.machine.beams:
         run.warn(
             "no beam is defined, which stops MAD-X; positrons of 1 GeV are assumed",
             hint="add a beam command",
         )
+
+
+def _warn_of_misaligned_members(run: Interpreter, line: Layout) -> None:
+    for element in dict.fromkeys(line.elements):
+        if element.type.name != "translation" and any(map(element.attributes.get, OFFSETS)):
+            text = f"as in MAD-X, a line takes no notice of the misalignment of '{element.name}'"
+            run.warn(text, hint="use a sequence, or ealign")
+            return
 
 
 def stretch_in_use(run: Interpreter, name: str | None, span: Range | None = None) -> Stretch:
@@ -196,7 +207,11 @@ def select(
     names = (name for given in column or () for name in given.words())
     shares = (entry.number() for given in at or () for entry in given.entries())
     chosen = chosen._replace(
-        columns=tuple(names), slices=slice, thick=thick, step=step, at=tuple(shares)
+        columns=tuple(names),
+        slices=slice,
+        thick=thick,
+        step=step,
+        at=None if at is None else tuple(shares),
     )
     selections = run.selections.setdefault(flag, [])
     if chosen in selections and flag in ("makethin", "interpolate"):

@@ -16,7 +16,7 @@ SHOWN = (
     "tilt", "e1", "e2", "h1", "h2", "hgap", "fint", "fintx", "slot_id", "assembly_id", "mech_sep",
     "v_pos", "xma", "yma", "sigx", "sigy", "lrad", "kmax", "kmin", "calib", "polarity",
 )  # fmt: skip
-_WATCHED = frozenset((*SHOWN, "aperture", "aper_tol", "aper_offset"))
+_WATCHED = frozenset((*SHOWN, "aperture", "aper_tol", "aper_offset", "chkick", "cvkick"))
 
 
 class _Revision:

@@ -37,7 +37,7 @@ class Selection(NamedTuple):
     slices: int | None = None  # for `makethin` and for interpolation
     thick: bool | None = None  # for `makethin`
     step: float | None = None  # m, for interpolation
-    at: tuple[float, ...] = ()  # shares of the length, for interpolation
+    at: tuple[float, ...] | None = None  # shares of the length, for interpolation
 
     def accepts(self, name: str, element: Element | None) -> bool:
         """Leaves the range out of account."""

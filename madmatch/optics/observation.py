@@ -23,7 +23,7 @@ from madmatch.optics.maps import (
     symplectic_inverse,
     symplectify,
 )
-from madmatch.optics.partial import partial_maps, radiating_orbits
+from madmatch.optics.partial import partial_maps, radiating_maps
 from madmatch.optics.radiation import radiating_rows
 from madmatch.optics.steps import slipping_lengths
 from madmatch.optics.twiss import ORBIT, PHASES, Twiss, compaction_from
@@ -95,22 +95,16 @@ class Observation:
         cuts = None if self._centres else shares[own]
         parts.put(own, partial_maps(twiss.line, rows[own], cuts, twiss.reference, entrance[own]))
         if twiss.reference.radius:
-            parts.orbit[own] = self._radiating(rows[own], cuts, parts.orbit[own])
+            lit = np.flatnonzero(np.isin(rows, radiating_rows(twiss.line)))
+            # The step before such an element is the loss at its entrance, of the whole magnet.
+            before = twiss.passage.inner[twiss.steps.at(rows[lit]) - 1]
+            cuts = None if self._centres else shares[lit]
+            parts.put(lit, radiating_maps(twiss.line, rows[lit], cuts, twiss.reference, before))
         if twiss.reference.model.symplectic:
             parts = parts._replace(r=symplectify(parts.r))
         if self._realigned:
             return parts.then_polynomial(leaving_early(twiss.line, rows, shares, twiss.reference))
         return parts
-
-    def _radiating(self, rows: Indices, shares: Array | None, dark: Array) -> Array:
-        """The orbits inside elements, where each part radiates as a magnet of its own would."""
-        twiss = self.twiss
-        lit = np.flatnonzero(np.isin(rows, radiating_rows(twiss.line)))
-        # The step before such an element is its loss at the entrance.
-        orbit = twiss.passage.inner[twiss.steps.at(rows[lit]) - 1]
-        cuts = None if shares is None else shares[lit]
-        dark[lit] = radiating_orbits(twiss.line, rows[lit], cuts, twiss.reference, orbit)
-        return dark
 
     @cached_property
     def orbit(self) -> Array:

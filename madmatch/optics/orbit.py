@@ -37,6 +37,8 @@ class Closure(NamedTuple):
 
     guess: tuple[float, ...] = (0.0,) * 6
     tolerance: float = 1e-6  # of the six-dimensional search
+    # For the slip of t in an open line, MAD-X takes the dispersion where its last twiss ended.
+    dispersion: tuple[float, ...] = (0.0,) * 4
 
 
 class Orbit(NamedTuple):

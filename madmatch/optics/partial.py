@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from madmatch.optics.beamline import Beamline
-from madmatch.optics.elements import BEND, CAVITY, OCTUPOLE, Kind
+from madmatch.optics.elements import BEND, CAVITY, OCTUPOLE, SOLENOID, Kind
 from madmatch.optics.maps import Array, Indices, Maps
 from madmatch.optics.radiation import ENTRANCE, EXIT, loss_in
 from madmatch.optics.reference import Reference
@@ -29,22 +29,29 @@ def partial_maps(
     return maps
 
 
-def radiating_orbits(
+def radiating_maps(
     line: Beamline, rows: Indices, shares: Array | None, reference: Reference, entrance: Array
-) -> Array:
-    """As the orbits of `partial_maps`, with a loss of energy at either end of each part."""
+) -> Maps:
+    """As `partial_maps`, with the losses of energy that MAD-X takes at the ends of each part.
+
+    They are those of the whole magnet, except in a solenoid and in an interpolated bend. A centre
+    has only that at the entrance, except in a solenoid.
+    """
 
     def after_loss(end: int, orbit: Array) -> Array:
         orbit = orbit.copy()
         for kind, chosen, values in _by_kind(line, rows):
-            part = _shortened(
-                kind, values, np.full(len(chosen), 0.5) if shares is None else shares[chosen]
-            )
-            orbit[chosen] = loss_in(kind, end).about(part, reference, orbit[chosen]).orbit
+            if kind in (BEND, SOLENOID) and shares is not None:
+                values = _shortened(kind, values, shares[chosen])
+            elif kind is SOLENOID:
+                values[0] /= 2
+            elif shares is None and end == EXIT and kind.first_half is not None:
+                continue
+            orbit[chosen] = loss_in(kind, end).about(values, reference, orbit[chosen]).orbit
         return orbit
 
     inside = partial_maps(line, rows, shares, reference, after_loss(ENTRANCE, entrance))
-    return after_loss(EXIT, inside.orbit)
+    return inside._replace(orbit=after_loss(EXIT, inside.orbit))
 
 
 def _by_kind(line: Beamline, rows: Indices) -> Iterator[tuple[Kind, Indices, Array]]:

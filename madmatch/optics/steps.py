@@ -17,7 +17,7 @@ import numpy as np
 
 from madmatch.optics.alignment import frame_changes
 from madmatch.optics.beamline import Beamline, Family, MapCache
-from madmatch.optics.elements import MATRIX, Kind, drift
+from madmatch.optics.elements import MATRIX, MULTIPOLE, Kind, drift
 from madmatch.optics.maps import IDENTITY, PT, Array, Indices, Maps, T, apply, contract, symplectify
 from madmatch.optics.radiation import losses
 from madmatch.optics.reference import Reference
@@ -228,7 +228,11 @@ class Passage:
         if not self.symplectic:
             return self._r_element
         if not self.on_axis:
-            return symplectify(self._r_element)
+            r = symplectify(self._r_element)
+            if steps.reference.model.combined_function and (thin := steps.line.family(MULTIPOLE)):
+                curved = thin.rows[(thin.parameter("lrad") > 0) & steps.are_elements(thin.rows)]
+                r[steps.at(curved)] = self._r_element[steps.at(curved)]  # as in MAD-X
+            return r
         suspect = [steps.at(family.rows) for family in steps.line.families if family.kind.arbitrary]
         if not suspect:
             return self._r_element

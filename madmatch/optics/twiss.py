@@ -226,10 +226,13 @@ class Twiss:
         steps = Steps(self._tuned(self._untuned_line.circumference), self.reference, self.cache)
         turn = prefix_products(Passage(steps, np.zeros((len(steps), 6))).r)[-1]
         try:
-            dispersion = modes.periodic_dispersion(turn) if self.periodic else np.zeros(4)
+            dispersion = (
+                modes.periodic_dispersion(turn) if self.periodic else self.closure.dispersion
+            )
         except np.linalg.LinAlgError:
             return 0.0
-        return float(compaction_from(turn, self.reference, self.length, dispersion))
+        circumference = self._untuned_line.circumference  # even for a range, as in MAD-X
+        return float(compaction_from(turn, self.reference, circumference, np.array(dispersion)))
 
     @cached_property
     def slip(self) -> float:

@@ -123,13 +123,15 @@ class TwissTable(Table):
     def row_of(self, row_in_layout: int | None) -> int | None:
         """As in MAD-X, an element with several rows is found at the first."""
         index = None if row_in_layout is None else self.stretch.index_of(row_in_layout)
-        if index is None or self.size == self.stretch.size:
+        rows = self.solution.points.rows
+        if index is None or self.solution.points.shares is None:
             return index
-        return int(self.solution.points.rows.searchsorted(index))
+        row = int(rows.searchsorted(index))
+        return row if index in rows[row : row + 1] else None  # `at={}` leaves an element out
 
     def selected(self, selection: Selection) -> Indices:
         chosen = selection.rows(self.stretch)
-        if self.size == self.stretch.size:
+        if self.solution.points.shares is None:
             return chosen
         return np.flatnonzero(np.isin(self.solution.points.rows, chosen))
 
@@ -211,7 +213,7 @@ class TwissTable(Table):
         if name not in _TEXTS:
             return self._numbers(name)[rows]
         texts = self._texts(name)
-        return texts if len(texts) == len(rows) else [texts[row] for row in rows.tolist()]
+        return texts if self.solution.points.shares is None else [texts[i] for i in rows.tolist()]
 
     def written_column(self, name: str) -> Column | None:
         values = self.column(name)
@@ -256,7 +258,11 @@ class TwissTable(Table):
             given[:] = [self._snapshot.number(element.value(name)) for element in self._elements]
         if name in _OF_MULTIPOLE:
             given[[e.type.name == "multipole" for e in self._elements]] = _OF_MULTIPOLE[name]
-        return strength_column(twiss, name, given)
+        column = strength_column(twiss, name, given)
+        if name in ("hkick", "vkick"):  # which leave a corrector's correction out
+            added = [self._snapshot.number(e.value(f"c{name}")) for e in self._elements]
+            column -= twiss.reference.direction * np.array(added)
+        return column
 
 
 class SummaryTable(Table):

@@ -7,12 +7,11 @@ that frame, ψₓₓ + ψᵧᵧ = κ·ψₓ / (1 + κx), and has the given multi
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
 from madmatch.optics.elements.series import Series, about, collected, forward_momentum
-from madmatch.optics.maps import PT, Array, Maps
+from madmatch.optics.maps import PT, PX, PY, Array, Maps, T, X, Y
 from madmatch.optics.reference import Reference
 
 
@@ -45,21 +44,10 @@ def _evaluated(coefficients: Array, x: Series, y: Series) -> Series:
     return total
 
 
-def _kicked(
-    point: Sequence[Series], forward: Series, angle: Array, psi: Array, reference: Reference
-) -> Sequence[Series]:
-    x, px, y, py, t, pt = point
+def _gradient(psi: Array, x: Series, y: Series) -> tuple[Series, Series]:
     by_x = psi[1:] * np.arange(1, len(psi))[:, None, None]
     by_y = psi[:, 1:] * np.arange(1, psi.shape[1])[:, None]
-    path = x * angle * forward**-1  # which the curvature adds, over pₛ
-    return (
-        x + path * px,
-        px + forward * angle + _evaluated(by_x, x, y),
-        y + path * py,
-        py + _evaluated(by_y, x, y),
-        t - path * (pt + 1 / reference.beta),
-        pt,
-    )
+    return _evaluated(by_x, x, y), _evaluated(by_y, x, y)
 
 
 def expand(
@@ -67,16 +55,26 @@ def expand(
 ) -> Maps:
     """Of elements that all have their highest order as the last of the strengths (orders, n)."""
     order, entrance = len(normal) - 1, about(orbit)
-    forward = forward_momentum(entrance, reference)
-    psi = _potential(normal, skew, angle / lrad, order + 1)
-    final = collected(_kicked(entrance, forward, angle, psi, reference)).orbit
+    forward = forward_momentum(entrance, reference).value
 
-    # MAD-X takes the derivatives at the exit, with the pₛ of the entrance and one more degree.
-    point, value = about(final), forward.value
-    square = (
-        point[PT] * (point[PT] + 2 / reference.beta) - point[1] * point[1] - point[3] * point[3]
+    def kicks(degree: int) -> tuple[Series, Series]:
+        return _gradient(_potential(normal, skew, angle / lrad, degree), entrance[X], entrance[Y])
+
+    final, (kick_x, kick_y) = orbit.copy(), kicks(order + 1)
+    final[:, X] *= 1 + angle * orbit[:, PX] / forward
+    final[:, Y] += angle * final[:, X] * orbit[:, PY] / forward
+    final[:, T] -= angle * final[:, X] * (1 / reference.beta + orbit[:, PT]) / forward
+    final[:, PX] += angle * forward + kick_x.value
+    final[:, PY] += kick_y.value
+
+    # MAD-X differentiates the curved path at the exit, but with the pₛ of the entrance, and takes
+    # the potential to one more degree.
+    (x, px, y, py, t, pt), (kick_x, kick_y) = about(final), kicks(order + 2)
+    square = pt * (pt + 2 / reference.beta) - px * px - py * py
+    ps = square.through(forward, 0.5 / forward, -0.25 / forward**3)
+    path = x * angle * ps**-1
+    delay = path * (pt + 1 / reference.beta)
+    maps = collected(
+        (x + path * px, px + ps * angle + kick_x, y + path * py, py + kick_y, t - delay, pt)
     )
-    forward = square.through(value, 0.5 / value, -0.25 / value**3)
-    psi = _potential(normal, skew, angle / lrad, order + 2)
-    _, r, t = collected(_kicked(point, forward, angle, psi, reference))
-    return Maps(final, r, t * bool(order))
+    return Maps(final, maps.r, maps.t * bool(order))

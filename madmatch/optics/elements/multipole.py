@@ -89,12 +89,19 @@ def _straight(values: Array, reference: Reference, orbit: Array) -> Maps:
     dipole, skew_dipole = strengths[:, 0] * reference.direction
     has_angle = angle.real != 0
     excess = np.where(has_angle, (angle - strengths[0, 0]) * reference.strength_scale, 0)
-    bend_x, bend_y = rolled(dipole + excess, skew_dipole, tilt, 0)
+    # With a tilt, MAD-X lays the angle along the dipole, and takes any excess as positive.
+    upright, field = np.stack([1 + 0 * tilt, 0 * tilt]), np.stack([dipole, skew_dipole])
+    size, is_tilted = np.sqrt(dipole**2 + skew_dipole**2), tilt.real != 0
+    is_aligned = is_tilted & (size.real != 0)
+    along = np.where(is_aligned, field / np.where(is_aligned, size, 1), upright)
+    bend = field + along * np.where(is_tilted, -excess * np.sign(excess.real), excess)
+    bend_x, bend_y = rolled(bend[0], bend[1], tilt, 0)
     maps.orbit[:, PX] += bend_x
     maps.orbit[:, PY] -= bend_y
 
     # MAD-X does not reverse a given angle here, and moves t against R₅₃; both are kept.
-    angle_x, angle_y = rolled(np.where(has_angle, angle, dipole), skew_dipole, tilt, 0)
+    turn = np.where(has_angle, along * angle, field)
+    angle_x, angle_y = rolled(turn[0], turn[1], tilt, 0)
     per_metre = np.where(lrad.real > 0, 1 / np.where(lrad.real > 0, lrad, 1), 0)
     per_metre *= reference.model.thin_focusing
     linear = np.zeros_like(maps.r)

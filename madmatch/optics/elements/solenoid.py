@@ -74,7 +74,7 @@ def _crossing(values: Array, reference: Reference, sign: int) -> Maps:
 
 
 def _expand(values: Array, reference: Reference, orbit: Array) -> Maps:
-    is_turned = values[3].any()
+    is_turned = values[3].any() and not reference.model.exact  # which in MAD-X has no xtilt
     entering = _crossing(values, reference, -1).about(orbit) if is_turned else None
     inside = orbit if entering is None else entering.orbit
     maps = _body(values, reference).about(inside)
