@@ -101,6 +101,7 @@ def test_the_report_is_written_even_after_an_error(madmatch, tmp_path):
         "ncall",
         "seconds",
         "diagnosis",
+        "differenced",
         "variables",
         "constraints",
     }

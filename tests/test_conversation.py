@@ -149,7 +149,7 @@ def offered(interpreter, text):
         ("select, flag=twiss, column=name, bety", ["bety"]),
         ("x = sqr", ["sqrt("]),
         ("x = table(", ["summ", "twiss"]),
-        ("x = table(twiss, qf, mu", ["mux", "muy"]),
+        ("x = table(twiss, qf, mu", ["mu1", "mu2", "mu3", "mux", "muy"]),
         ("optimize, method=LD_SL", ["ld_slsqp"]),
         ("help roll", ["rollback"]),
         ("view su", ["summ"]),

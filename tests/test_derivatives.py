@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import assume, given, settings
+from hypothesis import HealthCheck, assume, given, settings
 from hypothesis import strategies as st
 from lattices import CHANNEL, CHROMATIC, RING
 
@@ -212,3 +212,58 @@ def test_no_derivative_outlives_its_match(run):
     deck = run(RING + "match, use_macro; vary, name=kf; m: macro = { total = total + kf; twiss; foc->tilt = 0*kf; }; "
                "constraint, expr = table(summ, q1) = 3.2; jacobian; endmatch;")  # fmt: skip
     assert all(type(cell.get()) is float for cell in list(deck.interpreter.variables.values()))
+
+
+# Each passes the variables a, b and c on in its own way.
+STEPS = [
+    "g1 = 0.5 + a*b;",
+    "q2->k1 = -0.55 + sin(b)/9;",
+    "q3, k1=0.45 + c/7, tilt=a/9;",
+    "sol: solenoid, l=0.5, ks=0.1 + a;",
+    "sol: solenoid, l=0.5, ksi=b + c;",
+    "thin, knl={a/99, b/9};",
+    "thin->lrad = 1 + c; thin, knl={0.01, 0};",
+    "kick->hkick = c/99;",
+    "turn->angle = 0.08 + a/9;",
+    "span = 2 + b; use, sequence=channel;",
+    "beam, energy=0.3 + c/9;",
+    "twiss, beta0=inlet, x=a/99, keeporbit=o; twiss, beta0=inlet, useorbit=o; g4 = table(twiss, q1, x) - 0.5;",
+    "savebeta, label=mid, place=middle; twiss, beta0=inlet; g5 = 0.5 + mid->alfx/99;",
+    "delete, table=t; create, table=t, column=u; u = a*c; fill, table=t; g6 = table(t, u, 1) - 0.4;",
+    "survey, theta0=b; g6 = table(survey, finish, x)/99 - 0.4;",
+    "q5->kmax = b; twiss, beta0=inlet; g4 = table(twiss, q5, kmax)/9 - 0.5;",
+    "select, flag=error, class=lens; ealign, dx=c/999;",
+    'assign, echo="k.madx", truncate; set, format="25.17e"; g3 = 0.45 + a/9; value, g3; assign, echo=terminal; call, file="k.madx";',
+]
+READ = ["table(twiss, finish, betx)", "table(twiss, q6, x)", "table(twiss, q6, dx)", "a*b + c"]
+EXTRAS = """a = 0.11; b = 0.07; c = -0.05; sol: solenoid, l=0.5; thin: multipole; kick: hkicker;
+seqedit, sequence=channel; install, element=sol, at=1; install, element=thin, at=3;
+install, element=kick, at=4; endedit; use, sequence=channel;"""
+RESET = "g1 = 0.5; g3 = 0.45; g4 = -0.5; g5 = 0.5; g6 = -0.4; use, sequence=channel;"
+
+
+@settings(max_examples=40, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(st.lists(st.sampled_from(STEPS), min_size=1, max_size=4, unique=True))
+def test_in_any_macro_a_derivative_is_right_or_known_to_be_lost(run, steps):
+    # In their listed order, so that no step reads what a later one left in the last evaluation.
+    macro = f"{RESET} {' '.join(sorted(steps, key=STEPS.index))} twiss, beta0=inlet, x=1e-3;"
+    problem, x = problem_of(run(CHANNEL + EXTRAS + block("abc", macro, READ)))
+    problem.errors(x)
+    exact, expected = problem.jacobian(x), differences(problem, x, np.full(3, 1e-6))
+    known = np.zeros(expected.shape, bool) if exact is None else np.isfinite(exact)
+    for row, column in zip(*np.nonzero(known), strict=True):
+        limit = 1e-5 * np.abs(expected[row]).max() + 1e-9
+        assert exact[row, column] == pytest.approx(expected[row, column], abs=limit)
+
+
+def test_only_the_value_that_lost_its_derivative_is_differenced_and_the_report_says_why(run):
+    done = run(f"""{CHANNEL} match, use_macro; vary, name=g1; vary, name=turn->angle;
+        m: macro = {{ survey; twiss, beta0=inlet; }};
+        constraint, name="floor", expr = table(survey, finish, x) = -1.5;
+        constraint, name="size", expr = table(twiss, middle, betx) = 9;
+        jacobian, tolerance=1e-18; endmatch;""")
+    assert done.match.status == "FMIN"
+    assert [(each.constraints, each.reason) for each in done.match.differenced] == [
+        (("floor",), "table 'survey' carries no derivatives")
+    ]
+    assert "Finite differences gave the slopes of floor by g1 and turn->angle" in done.printed

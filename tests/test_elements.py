@@ -76,7 +76,6 @@ UNMODELLED = [
     "nllens, knll=1",
     "beambeam, sigx=1e-3, sigy=1e-3",
     "wire, current={100}",
-    "quadrupole, l=1, k1=0.1, dx=1e-3",
 ]
 START = "betx=11, alfx=0.6, bety=4, alfy=-0.3, dx=0.9, dpx=0.05, dy=-0.2, dpy=0.01"
 OFF_AXIS = "x=3e-3, px=-4e-4, y=-2e-3, py=6e-4, t=0.02, pt=1e-3"
@@ -252,3 +251,42 @@ def test_a_quadrupole_has_its_closed_form_at_any_strength(run, k1):
     root = np.sqrt(complex(k1))
     assert deck.column("re11")[0] == pytest.approx(np.cos(1.5 * root).real, rel=1e-12)
     assert deck.column("re12")[0] == pytest.approx((np.sin(1.5 * root) / root).real, rel=1e-12)
+
+
+LARGE = "x=0.01, px=0.02, y=-0.01, py=0.015, pt=0.01"
+
+
+@pytest.mark.parametrize(
+    "element",
+    [
+        "quadrupole, l=1",
+        "octupole, l=1, k3=30",
+        "kicker, l=1, hkick=0.01",
+        "rfcavity, l=1, volt=1, freq=100, lag=0.1",
+        "solenoid, l=1, ks=0.3",
+    ],
+)
+def test_exact_drifts(pair, element):
+    pair.run(line_with(element) + f"twiss, {START}, {LARGE}, exact, chrom;")
+    pair.assert_same_columns(f"{OPTICS} wx ddx")
+
+
+@pytest.mark.parametrize("option", ["thin_cf", "-thin_foc", "-sympl"])
+@pytest.mark.parametrize(
+    "field",
+    ["knl={0.01}", "knl={0.03, 0.1, 2}, ksl={0.01, 0.02}, angle=0.02", "knl={0.01, 0.1}, tilt=0.1"],
+)
+def test_the_options_for_thin_dipoles(pair, option, field):
+    deck = line_with(f"multipole, lrad=0.5, {field}")
+    pair.run(f"option, {option}; {deck} twiss, {START}, {LARGE}, rmatrix;")
+    pair.assert_same_columns(f"x px y py t dx dy {MATRIX}")
+
+
+@pytest.mark.parametrize(
+    "field", ["knl={0.01}", "knl={-0.03}, ksl={0.01}", "ksl={0.01}", "knl={0}"]
+)
+def test_a_tilted_thin_dipole_with_an_angle(pair, field):
+    for bv in (1, -1):
+        pair.run(line_with(f"multipole, lrad=0.5, angle=0.02, tilt=0.1, {field}", bv))
+        pair.run(f"twiss, {START};")
+        pair.assert_same_columns("x px y py betx bety dx dy")

@@ -117,7 +117,8 @@ def test_an_error_must_be_finite(run):
 
 
 def test_an_element_across_the_beam_gives_no_traceback(run):
-    run(SHAKEN + "ealign, dphi=pi/2, dtheta=pi/2, dpsi=pi/4; twiss, betx=1, bety=1;")
+    done = run(SHAKEN + "ealign, dphi=pi/2, dtheta=pi/2, dpsi=pi/4; twiss, betx=1, bety=1;")
+    assert "twiss failed" in done.warnings and "twiss" not in done.interpreter.tables
 
 
 @pytest.mark.parametrize(
@@ -140,3 +141,46 @@ def test_a_translation_is_not_rolled_by_its_error(pair):
     pair.run("""beam; t: translation, dx=1e-3, dy=2e-3; s: sequence, l=4; t, at=1; endsequence;
         use, sequence=s; select, flag=error, full; ealign, dx=1e-3, dpsi=1e-2; twiss, betx=5, bety=5;""")
     pair.assert_same_columns("x y")
+
+
+PLACED = """
+beam, particle=proton, energy=3; shift = 1e-3;
+q: quadrupole, l=1, k1=0.2, dx:=shift, dphi=2e-3; b: rbend, l=2, angle=0.1, k1=0.02, dpsi=0.01;
+k: kicker, l=0.5, hkick=1e-4; m: marker;
+way: sequence, l=12;
+  q, at=1; q, at=3, dx=0, dy=-1e-3, dtheta=0.01; m, at=4; b, at=6, ds=0.01; k, at=9, dy=1e-3, dphi=0.01;
+endsequence;
+"""
+SLICED = "use, sequence=way; select, flag=makethin, slice=3{}; makethin, sequence=way;"
+
+
+@pytest.mark.parametrize(
+    "steps",
+    [
+        "",
+        "shift = 3e-3; q, dphi=0.5;",
+        "seqedit, sequence=way; flatten; cycle, start=m; reflect; endedit;",
+        "seqedit, sequence=way; move, element=b, by=0.1; install, element=q, at=11; endedit;",
+        SLICED.format(""),
+        SLICED.format(", class=quadrupole, thick=true"),
+        "b, slice_straight=true;" + SLICED.format(", class=rbend"),
+    ],
+)
+def test_permanent_misalignments_belong_to_the_placement(pair, steps):
+    pair.run(f"""{PLACED} {steps} use, sequence=way;
+        select, flag=error, class=marker; ealign, dx=1e-3;
+        twiss, betx=5, bety=5; survey, perm_align_survey;""")
+    pair.assert_same_columns("x px y py betx bety dx dy", rel=1e-7)
+    pair.assert_same_columns("s x y z theta phi psi", table="survey", floor=1e-10)
+
+
+def test_a_saved_sequence_keeps_its_permanent_misalignments(run):
+    twiss = "use, sequence=way; twiss, betx=5, bety=5;"
+    first = run(f'{PLACED} save, sequence=way, beam, file="way.seq"; {twiss}')
+    assert run(f'call, file="way.seq"; {twiss}').column("x") == pytest.approx(first.column("x"))
+
+
+def test_a_line_ignores_permanent_misalignments_and_says_so(pair):
+    pair.run(PLACED + "both: line=(q, b); use, period=both; twiss, betx=5, bety=5;")
+    pair.assert_same_columns("x y")
+    assert "a line takes no notice of the misalignment of 'q'" in pair.ours.warnings

@@ -96,9 +96,14 @@ def test_centre_goes_before_interpolation(run):
     [
         ("select, flag=interpolate, step=1e-300;", "more than"),
         ("select, flag=interpolate, at={1e308*10};", "finite"),
-        ("select, flag=interpolate, slice=2; beam, radiate;", "radiation"),
     ],
 )
 def test_what_cannot_be_interpolated_is_an_error(run, deck, message):
     with pytest.raises(DeckError, match=message):
         run(f"{RING} {deck} twiss;")
+
+
+@pytest.mark.parametrize("none", ["at={}", "slice=0"])
+def test_an_element_with_no_points_has_no_row(pair, none):
+    pair.run(f"{CHANNEL} select, flag=interpolate, class=drift, {none}; twiss, beta0=inlet;")
+    pair.assert_same_columns("name s betx")

@@ -64,7 +64,7 @@ def test_a_table_from_python(ring):
 
 
 def test_an_error_is_located_and_the_text_can_be_run_again(tmp_path):
-    (tmp_path / "part.madx").write_text("match;\n  vary, name=a, lowr=0;")
+    (tmp_path / "part.madx").write_text("match;\n  vary, step=1, lowr=0;")
     deck = Interpreter(folder=tmp_path, quiet=True)
     with pytest.raises(
         DeckError, match=r"part.madx:2:17: .*did you mean 'lower'.*\n.*from <text>:1:8"

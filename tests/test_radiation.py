@@ -65,3 +65,22 @@ def test_a_thin_solenoid_is_an_error(run):
             beam, radiate; coil: solenoid, ks=0.1, ksi=0.1; path: line=(coil); use, sequence=path;
             twiss, betx=1, bety=1;
         """)
+
+
+@pytest.mark.parametrize(
+    "element",
+    [
+        "quadrupole, l=1, k1=0.2",
+        "sbend, l=1, angle=0.1, e1=0.1, e2=0.2",
+        "kicker, l=1, hkick=0.01",
+        "solenoid, l=1, ks=0.3",
+        "multipole, knl={0.01, 0.1}, lrad=1",
+    ],
+)
+def test_radiation_up_to_points_inside_an_element(pair, element):
+    start = "betx=2, bety=3, x=0.01, y=-0.02, px=1e-3, py=2e-3"
+    pair.run(f"""beam, particle=electron, energy=20, radiate; e: {element};
+        way: line=(e, e); use, period=way; twiss, {start}, centre;""")
+    pair.assert_same_columns("x px y py pt betx alfy")
+    pair.run(f"select, flag=interpolate, class=e, slice=3; twiss, {start};")
+    pair.assert_same_columns("x px y py pt betx alfy")

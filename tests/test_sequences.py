@@ -133,3 +133,17 @@ def test_twiss_after_an_edit_uses_the_sequence_again(run):
     )
     assert "arc" not in deck.column("name")
     assert "not in use" in deck.warnings
+
+
+@pytest.mark.parametrize("edit", ["install, element=n, at=5", "move, element=z, to=5"])
+def test_last_chooses_the_order_at_one_position(pair, edit):
+    pair.run(f"""beam; n: marker; s: sequence, l=9; z: marker, at=1; a: marker, at=5; endsequence;
+        seqedit, sequence=s; {edit}, last=false; endedit; use, sequence=s; twiss, betx=1, bety=1;""")
+    pair.assert_same_columns("name")
+
+
+def test_update_from_parent_reaches_the_direct_children(pair):
+    pair.assert_same_variables(
+        """option, update_from_parent; a: quadrupole, k1=1; b: a, k1=2; c: b; a, k1:=k; k = 3;
+        a->tilt = 1; got1 = b->k1; got2 = c->k1; got3 = b->tilt;"""
+    )

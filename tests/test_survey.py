@@ -122,9 +122,14 @@ def test_without_a_sequence_it_is_skipped(run):
     assert "no sequence is in use" in run("survey;").warnings
 
 
-@pytest.mark.parametrize(("head", "option"), [(", add_pass=1", ""), ("", ", perm_align_survey")])
-def test_a_survey_that_would_be_wrong_is_skipped(run, head, option):
-    done = run(f"beam; s: sequence, l=1{head}; endsequence; use, sequence=s; survey{option};")
+def test_a_survey_that_would_be_wrong_is_skipped(run):
+    done = run("beam; s: sequence, l=1, add_pass=1; endsequence; use, sequence=s; survey;")
     assert "skipped" in done.warnings
     with pytest.raises(DeckError, match="would come from 'survey'"):
         done.more("z = table(survey, z, 1);")
+
+
+@pytest.mark.parametrize("start", ["theta0=-1.5, phi0=pi", "theta0=4, phi0=-pi, psi0=1", "phi0=2"])
+def test_an_upside_down_start_lies_on_the_branch_of_madx(pair, start):
+    pair.run(f"{RING} survey, {start};")
+    pair.assert_same_columns("theta phi psi", table="survey")

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+import tfs
 from lattices import CHANNEL, CHROMATIC, OPTICS, RING, SUMMARY
 
 from madmatch.errors import DeckError
@@ -195,9 +196,6 @@ def test_a_table_keeps_the_strengths_of_its_own_time(run):
 @pytest.mark.parametrize(
     ("deck", "message"),
     [
-        ("beam, radiate; twiss, centre;", "radiation"),
-        ("twiss, betx=4, bety=4, r12=0.1; size = table(twiss, probe, sig13);", "'sig13'"),
-        ("twiss, exact;", "does not support 'exact'"),
         ("volts = 0.02; phase = 0.5; twiss; size = table(twiss, probe, sig11);", "'sig11'"),
         ("twiss, betx=4, bety=4, sig11=1e-6;", "does not support 'sig11'"),
         ("aperture; x = table(aperture, probe, x);", "would come from 'aperture'"),
@@ -228,3 +226,78 @@ def test_each_place_of_a_random_formula_gets_its_own_draw(run, lenses):
     done = run(f"{lenses} way: line=(a, b, a); beam; use, sequence=way; twiss, betx=1, bety=1;")
     assert len(set(done.column("k1l")[1:4])) == 3
     assert "not in MAD-X's order" in done.warnings
+
+
+def test_the_default_table_has_the_columns_and_the_header_of_madx(pair):
+    pair.run(f'{RING} {ORBIT} twiss, ripken, file="t.tfs";')
+    ours, theirs = (tfs.read(folder / "t.tfs") for folder in (pair.our_folder, pair.their_folder))
+    assert (list(ours), list(ours.headers)) == (list(theirs), list(theirs.headers))
+    pair.assert_same_columns(" ".join(pair.madx.table.twiss), rel=1e-7)
+
+
+def test_a_table_keeps_the_attributes_of_its_moment(pair):
+    pair.assert_same_variables(
+        f"""{RING} a = 0.03; foc, aperture:={{a}}, kmax=1, comments="old"; def->mech_sep = 1;
+        use, sequence=ring; select, flag=twiss, column=name, aper_1, kmax, mech_sep; twiss;
+        a = 0.05; foc->kmax = 2; foc->kmax = 3; def->mech_sep = 2; foc, comments="new";
+        got1 = table(twiss, foc, aper_1); got2 = table(twiss, foc, kmax);
+        got3 = table(twiss, def, mech_sep);"""
+    )
+    assert "new" not in pair.ours.column("comments")
+
+
+@pytest.mark.parametrize("deltap", [0, 0.01])
+def test_a_cavity_gets_the_frequency_of_its_harmonic_number(pair, deltap):
+    pair.assert_same_variables(
+        f"""{RING} twiss, deltap={deltap}; got1 = cav1->freq; heir: cav2; got2 = heir->freq;
+        cav1, harmon=0; twiss; got3 = table(twiss, cav1, freq);"""
+    )
+
+
+@pytest.mark.parametrize("angle", ["pi", "pi/2", "-1.4"])
+def test_phases_and_coupling_after_a_large_roll(pair, angle):
+    pair.run(f"""beam; o: drift, l=2; f: srotation, angle={angle}; sk: quadrupole, l=1, k1s=0.1;
+        way: line=(o, f, o, sk, o); use, period=way; twiss, betx=6, bety=3;""")
+    pair.assert_same_columns(OPTICS)
+    assert ("the modes flip at 'f'" in pair.ours.warnings) == (angle != "pi")
+
+
+@pytest.mark.parametrize(
+    "commands",
+    [
+        "twiss, betx=3, bety=4, deltap=0.01;",
+        "twiss, betx=3, bety=4, deltap=0.01, range=#s/probe;",
+        "twiss; twiss, betx=3, bety=4, deltap=-0.01:0.011:0.01;",
+    ],
+)
+def test_the_slip_of_time_in_an_open_line(pair, commands):
+    pair.run(RING + commands)
+    pair.assert_same_columns("t alfa")
+
+
+def test_each_momentum_of_a_scan_has_a_table(pair):
+    pair.run(f"{RING} twiss, deltap=0:0.0021:0.001;")
+    for table in ("twiss_1", "twiss_2", "twiss"):
+        pair.assert_same_columns("x betx", table=table)
+
+
+def test_the_beam_matrix_from_coupled_initial_values(pair):
+    pair.run(f"{CHANNEL} twiss, betx=3, bety=4, r11=0.1, r12=0.2, r21=0.01, r22=0.1;")
+    pair.assert_same_columns("sig11 sig12 sig22 sig33 sig34 sig44")
+    sigma = [[pair.ours.column(f"sig{i}{j}")[-1] for i in "1234"] for j in "1234"]
+    assert np.linalg.det(sigma) == pytest.approx(1)  # the square of the product of the emittances
+    assert "MAD-X's x-y terms" in pair.ours.more("a = table(twiss, q1, sig13);").warnings
+
+
+def test_a_large_orbit_is_followed_through_a_long_nonlinear_line(pair):
+    pair.run(f"""{RING} sf = 1; sd = -1.5; oc: multipole, knl={{0, 0, 0, 30}};
+        o: drift, l=1; part: line=(foc, sxf, o, dip, o, def, sxd, o, dip, o, oc); way: line=(90*part); use, period=way;
+        twiss, betx=14, bety=5, x=0.02, y=0.005;""")
+    pair.assert_same_columns("x px y py", rel=1e-7)
+
+
+def test_a_chromaticity_at_the_edge_of_stability_is_a_warning(run):
+    done = run("""beam; option, -twiss_print; o: drift, l=1;
+        f: multipole, knl={0, 2 - 1e-9}; d: multipole, knl={0, -2 + 1e-9}; cell: line=(f, o, d, o);
+        use, period=cell; twiss, chrom, deltap=-2e-7; dq = table(summ, dq1);""")
+    assert "failed" in done.warnings

@@ -11,7 +11,7 @@ from madmatch.commands.flow import macro_call
 from madmatch.commands.match_block import MatchBlock, Matches
 from madmatch.commands.match_model import Before, Knob
 from madmatch.commands.match_traps import warn_of_traps
-from madmatch.commands.optics import Request, refuse_tapering
+from madmatch.commands.optics import Request
 from madmatch.commands.sequences import stretch_in_use
 from madmatch.commands.stages import OpticsStage, Stage
 from madmatch.commands.twiss import initial_values, kept_guess, with_kept_orbit
@@ -97,8 +97,6 @@ def match(
     for index, name in enumerate(names):
         span = range[index] if range and index < len(range) else None
         stretch = stretch_in_use(run, name, span)
-        if tapering:
-            refuse_tapering(run, stretch)
         given = _values_for(initial, index)
         deltap = given.pop("deltap").number() if "deltap" in given else 0.0
         block = beta0[index] if beta0 and index < len(beta0) else None
@@ -113,7 +111,7 @@ def match(
         request = Request(
             stretch, values, deltap, chrom=chrom, rmatrix=rmatrix, guess=kept_guess(run, orbit)
         )
-        stages.append(OpticsStage(request, live, vlength))
+        stages.append(OpticsStage(request._replace(tapering=tapering), live, vlength))
     for earlier in state.recent:
         earlier.changes.release_large_tables()
     enter(run, MatchBlock(run, stages, use_macro))

@@ -92,6 +92,7 @@ class Request(NamedTuple):
     points: Points | None = None  # if they are interpolated
     guess: tuple[float, ...] | None = None  # of the closed orbit, in place of that of `coguess`
     exact: bool = False
+    tapering: bool = False  # which changes nothing while pt is zero
 
 
 def _offsets(run: Interpreter, stretch: Stretch) -> Array | None:
@@ -116,12 +117,6 @@ def _check_combined_function(request: Request, line: Beamline) -> None:
             name = request.stretch.label(int(thin.rows[rolled.argmax()]))
             text = f"with thin_cf, madmatch does not model both angle and tilt, which '{name}' has"
             raise DeckError(text, hint="there MAD-X rolls the curvature and not the field")
-
-
-def refuse_tapering(run: Interpreter, stretch: Stretch) -> None:
-    """Without radiation there is no loss of energy to follow, so tapering changes nothing."""
-    if run.machine.beam(stretch.layout.name).values["radiate"]:
-        raise DeckError("madmatch does not support 'tapering' with a beam that radiates")
 
 
 def _note_frequencies(machine: Machine, stretch: Stretch, twiss: Twiss) -> None:
@@ -197,6 +192,8 @@ def compute(run: Interpreter, request: Request, name: str = "twiss") -> TwissTab
             "than once; madmatch's do not"
         )
     twiss = state.solve(line, reference, circuits.maps, given, closure, offsets)
+    if request.tapering and twiss.orbit[:, PT].any():
+        raise DeckError("madmatch does not support 'tapering' where the energy is off the design")
     _note_frequencies(machine, request.stretch, twiss)
     if not state.trying:  # where a point must give the same each time
         state.dispersion = tuple(twiss.frames[-1, :4, PT].tolist())

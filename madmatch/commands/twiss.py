@@ -9,12 +9,14 @@ from itertools import accumulate
 import numpy as np
 
 from madmatch.commands.choices import chosen_rows, interpolation_points
-from madmatch.commands.optics import Request, TwissState, compute, refuse_tapering
+from madmatch.commands.optics import Request, TwissState, compute
 from madmatch.commands.sequences import stretch_in_use
 from madmatch.commands.tables import write_table
 from madmatch.errors import DeckError, Hint, Skipped, Suggestion
 from madmatch.lattice.sequence import WHOLE, Range
 from madmatch.optics.failure import OpticsFailure
+from madmatch.optics.maps import Array
+from madmatch.optics.modes import determinant
 from madmatch.optics.observation import R_MATRIX, SIGMA_MATRIX
 from madmatch.optics.sectors import Form
 from madmatch.optics.solution import SUMMARY
@@ -31,6 +33,7 @@ from madmatch.values.cell import Record, current
 from madmatch.values.dual import Number, plain
 
 _MOST_MOMENTA = 10_000
+_AREAS_EQUAL_WITHIN = 1e-8
 
 
 def initial_values(
@@ -167,8 +170,6 @@ def twiss(
     if eigenvector:
         run.warn("madmatch writes no eigenvectors")
     stretch = stretch_in_use(run, sequence, range)
-    if tapering:
-        refuse_tapering(run, stretch)
     values = initial_values(run, beta0, {given.name: given.evaluate() for given in initial})
     values, table = with_kept_orbit(run, useorbit, values), save or table
     points = interpolation_points(run, stretch)
@@ -179,7 +180,18 @@ def twiss(
         run.warn("with chrom, MAD-X would garble the interpolated rows and the radiation integrals")
     guess = kept_guess(run, useorbit)
     request = Request(
-        stretch, values, 0.0, centre, chrom, rmatrix, ripken, tolerance, points, guess, exact
+        stretch,
+        values,
+        0.0,
+        centre,
+        chrom,
+        rmatrix,
+        ripken,
+        tolerance,
+        points,
+        guess,
+        exact,
+        tapering,
     )
     try:
         tables = [
@@ -189,6 +201,7 @@ def twiss(
         publish(run, tables, keep=not notable)
         if not run.state(TwissState).trying:
             _warn_of_flips(run, tables[-1])
+            _warn_of_unequal_areas(run, tables[-1].solution.twiss.frames[-1])
         if keeporbit is not None:
             kept = run.state(TwissState).orbits[keeporbit] = Record()
             for name in ORBIT:
@@ -214,6 +227,16 @@ def _warn_of_flips(run: Interpreter, table: TwissTable) -> None:
         place = table.stretch.label(int(twiss.flips[boundaries].argmax()))
         text = f"the modes flip at '{place}': there betx and mux go over to the vertical plane"
         run.warn(text, hint="twiss, ripken gives the functions by plane", routine=True)
+
+
+def _warn_of_unequal_areas(run: Interpreter, frame: Array) -> None:
+    """After a coupling map that is not symplectic, MAD-X scales bety by the horizontal area."""
+    excess = abs(determinant(frame[:2, :2]) - determinant(frame[2:4, 2:4]))
+    if excess > _AREAS_EQUAL_WITHIN and frame[:2, 2:4].any():
+        text = (
+            f"a map couples the planes and is not symplectic; MAD-X's bety may be {excess:.0e} off"
+        )
+        run.warn(text, hint="relative to madmatch's", routine=True)
 
 
 def _write_sectors(

@@ -16,7 +16,7 @@ SHOWN = (
     "tilt", "e1", "e2", "h1", "h2", "hgap", "fint", "fintx", "slot_id", "assembly_id", "mech_sep",
     "v_pos", "xma", "yma", "sigx", "sigy", "lrad", "kmax", "kmin", "calib", "polarity",
 )  # fmt: skip
-_WATCHED = frozenset((*SHOWN, "aperture", "aper_tol", "aper_offset", "chkick", "cvkick"))
+_WATCHED = frozenset((*SHOWN, "aperture", "aper_tol", "aper_offset", "chkick", "cvkick", "lagtap"))
 
 
 class _Revision:
@@ -45,7 +45,9 @@ class Snapshot:
         return [earlier.get(element) or element for element in present] if earlier else present
 
     def number(self, value: Value) -> float:
-        return self._numbers.get(value, 0.0) if isinstance(value, Cell) else value
+        if not isinstance(value, Cell):
+            return value
+        return self._numbers[value] if value in self._numbers else _number(value)
 
 
 class Revisions:

@@ -167,7 +167,7 @@ class Slicer:
             self._at(self._member_slice(element, parts, number, count), parts, offset)
             for number, offset in enumerate(thin_offsets(style, count), 1)
         ]
-        if count > 1 and element.type.name not in MAGNETS:  # MAD-X counts these from the centre
+        if element.type.name not in MAGNETS:  # MAD-X counts these from the centre
             pieces = [piece._replace(share=(piece.share or 0.0) - 0.5) for piece in pieces]
         if count > 1:
             marker = self._new(element.name, "marker", parts.marker())

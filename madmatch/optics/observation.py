@@ -199,7 +199,8 @@ class Observation:
             return self._time()
         if name == "alfa":
             twiss, dispersion = self.twiss, self.frames[:, :4, PT]
-            return compaction_from(twiss.products[-1], twiss.reference, twiss.length, dispersion)
+            length = twiss.line.circumference
+            return compaction_from(twiss.products[-1], twiss.reference, length, dispersion)
         if name in ORBIT:
             return self.orbit[:, ORBIT.index(name)]
         if name in PHASES:

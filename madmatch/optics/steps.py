@@ -119,9 +119,10 @@ class Steps:
         for family in self.line.families:
             if family.kind.arbitrary:
                 steps = self.at(family.rows)
-                r = self.r[steps]
+                r, t = self.r[steps], self.t[steps]
+                linear = ((r[:, :, T] != IDENTITY[T]) | (r[:, PT] != IDENTITY[PT])).any(axis=1)
                 found.append(
-                    steps[((r[:, :, T] != IDENTITY[T]) | (r[:, PT] != IDENTITY[PT])).any(axis=1)]
+                    steps[linear | t[:, :, T].any(axis=(1, 2)) | t[:, PT].any(axis=(1, 2))]
                 )
         return np.concatenate([np.zeros(0, np.intp), *found])
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from madmatch.optics.maps import Array, prefix_products
+from madmatch.optics.maps import Array, apply, prefix_products
 
 COORDINATES = ("x", "y", "z", "theta", "phi", "psi")  # m, m, m, rad, rad, rad
 _X, _Y, _S = range(3)
@@ -43,11 +43,9 @@ def face_coordinates(moves: Moves, start: Mapping[str, float], offsets: Array) -
         motions = _motions(moves)
         frames = _frames(motions, start)
         turn = _rotation(_Y, dtheta) @ _rotation(_X, -dphi) @ _rotation(_S, dpsi)
-        displacement = turn.copy()
-        displacement[:, :3, 3] = offsets[:, :3]
-        entrances = frames[:-1] @ displacement
-        exits = frames[1:] @ turn  # MAD-X turns the exit about its own axes
-        exits[:, :3, 3] = (entrances @ motions)[:, :3, 3]
+        entrances = turn @ frames[:-1]  # MAD-X turns an element about the global axes here
+        entrances[:, :3, 3] = frames[:-1, :3, 3] + apply(frames[:-1, :3, :3], offsets[:, :3])
+        exits = entrances @ motions
         return _coordinates(np.stack([entrances, exits], axis=1).reshape(-1, 4, 4), start)
 
 

@@ -245,9 +245,10 @@ class Twiss:
     @cached_property
     def tuned_line(self) -> Beamline:
         """The line with the frequencies that its cavities' harmonic numbers give."""
-        deltap = self.reference.deltap
-        stretch = deltap and deltap * self._axis_compaction
-        return self._tuned(self._untuned_line.circumference * (1 + stretch))
+        # MAD-X's period is that of the design particle, corrected by the slip.
+        ratio = self.reference.beta / self.reference._replace(deltap=0.0).beta
+        stretch = ratio + self.slip * self.reference.beta / ratio
+        return self._tuned(self._untuned_line.circumference * stretch)
 
     def _tuned(self, path: float) -> Beamline:
         line = self._untuned_line

@@ -57,6 +57,8 @@ def mismatch(run: Interpreter, statement: Statement, call: ast.Call) -> Number:
     if not coupled:
         return MATCHED + _excess(actual, design, "x") + _excess(actual, design, "y")
     actual |= {name: table.number(name, row) or 0.0 for name in modes.COUPLING}
+    if _is_flipped(table, row):  # the table then has the R of the other mode
+        actual["r11"], actual["r22"] = -actual["r22"], -actual["r11"]
     numbers = (*actual.values(), *design.values())
     if lost := next((n for n in numbers if isinstance(n, Dual) and n.reason), None):
         bare: list[Optics] = [{k: plain(v) for k, v in each.items()} for each in (actual, design)]

@@ -52,6 +52,7 @@ _DEFAULT_COLUMNS = [
 ]  # fmt: skip
 BUILT_IN = frozenset((*_DEFAULT_COLUMNS, *_TEXTS, *_APERTURES, "re"))
 _SIGMA_XY = [f"sig{pair}" for i in "12" for j in "34" for pair in (i + j, j + i)]
+_WITHOUT = {"hkick": "chkick", "vkick": "cvkick", "lag": "lagtap"}  # though it acts
 _OF_MULTIPOLE = {"kmax": 0.0, "kmin": 1.0, "calib": 0.0, "polarity": 0.0}  # in MAD-X, always
 _OPTICS_HEADER = (
     "length alfa orbit5 gammatr q1 q2 dq1 dq2 dxmax dymax xcomax ycomax betxmax betymax xcorms "
@@ -256,12 +257,19 @@ class TwissTable(Table):
         given = np.zeros(self.stretch.size)
         if name in SHOWN:
             given[:] = [self._snapshot.number(element.value(name)) for element in self._elements]
+        if name == "angle":
+            for row in (i for i, e in enumerate(self._elements) if e.type.name == "beambeam"):
+                given[row] = self._snapshot.number(self._elements[row].value(name))
         if name in _OF_MULTIPOLE:
             given[[e.type.name == "multipole" for e in self._elements]] = _OF_MULTIPOLE[name]
         column = strength_column(twiss, name, given)
-        if name in ("hkick", "vkick"):  # which leave a corrector's correction out
-            added = [self._snapshot.number(e.value(f"c{name}")) for e in self._elements]
-            column -= twiss.reference.direction * np.array(added)
+        if name in _WITHOUT:
+            added = [self._snapshot.number(e.value(_WITHOUT[name])) for e in self._elements]
+            column -= (1 if name == "lag" else twiss.reference.direction) * np.array(added)
+        if name in ("hkick", "vkick"):  # which is shown even where `kick` overrides it
+            for row in (i for i, e in enumerate(self._elements) if e.value("kick")):
+                own = self._snapshot.number(self._elements[row].value(name))
+                column[row] = own * twiss.reference.direction or column[row]
         return column
 
 

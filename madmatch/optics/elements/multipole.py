@@ -92,6 +92,7 @@ def _straight(values: Array, reference: Reference, orbit: Array) -> Maps:
     # With a tilt, MAD-X lays the angle along the dipole, and takes any excess as positive.
     upright, field = np.stack([1 + 0 * tilt, 0 * tilt]), np.stack([dipole, skew_dipole])
     size, is_tilted = np.sqrt(dipole**2 + skew_dipole**2), tilt.real != 0
+    upright[0] *= np.where(is_tilted, reference.direction, 1)
     is_aligned = is_tilted & (size.real != 0)
     along = np.where(is_aligned, field / np.where(is_aligned, size, 1), upright)
     bend = field + along * np.where(is_tilted, -excess * np.sign(excess.real), excess)
