@@ -35,7 +35,7 @@ START = "betx=5, bety=7, alfx=0.3, dx=0.2, x=1e-3, px=2e-4, y=-2e-3, py=1e-4, t=
 LATTICE = """beam, particle=proton, energy=2; {elements} way: sequence, l=4; {name}, at=2; endsequence;
 use, sequence=way;"""
 COLUMNS = "s betx alfx mux bety alfy muy dx dpx dy dpy x px y py t pt r11 r12 r21 r22".split()
-COLUMNS += "angle k0l k1l k1sl k2l k3l ksi hkick vkick tilt e1 e2 volt lag freq lrad".split()
+COLUMNS += "angle k0l k1l k1sl k2l k3l ksi hkick vkick tilt e1 e2 h1 volt lag freq lrad".split()
 # The refusals that remain, each for physics that madmatch lacks.
 REFUSED = {
     "rfcavity": {"fringe"},

@@ -14,9 +14,10 @@ from madmatch.commands.sequences import stretch_in_use
 from madmatch.commands.tables import write_table
 from madmatch.errors import DeckError, Hint, Skipped, Suggestion
 from madmatch.lattice.sequence import WHOLE, Range
+from madmatch.optics.elements import MULTIPOLE
 from madmatch.optics.failure import OpticsFailure
 from madmatch.optics.maps import Array
-from madmatch.optics.modes import determinant
+from madmatch.optics.modes import DISPERSION, determinant
 from madmatch.optics.observation import R_MATRIX, SIGMA_MATRIX
 from madmatch.optics.sectors import Form
 from madmatch.optics.solution import SUMMARY
@@ -201,6 +202,7 @@ def twiss(
         publish(run, tables, keep=not notable)
         if not run.state(TwissState).trying:
             _warn_of_flips(run, tables[-1])
+            _warn_of_faults_in_madx(run, tables[-1])
             _warn_of_unequal_areas(run, tables[-1].solution.twiss.frames[-1])
         if keeporbit is not None:
             kept = run.state(TwissState).orbits[keeporbit] = Record()
@@ -227,6 +229,19 @@ def _warn_of_flips(run: Interpreter, table: TwissTable) -> None:
         place = table.stretch.label(int(twiss.flips[boundaries].argmax()))
         text = f"the modes flip at '{place}': there betx and mux go over to the vertical plane"
         run.warn(text, hint="twiss, ripken gives the functions by plane", routine=True)
+
+
+def _warn_of_faults_in_madx(run: Interpreter, table: TwissTable) -> None:
+    twiss = table.solution.twiss
+    if twiss.periodic and not twiss.given.keys().isdisjoint(DISPERSION):
+        text = "dq1 and dq2 are those of the periodic dispersion; MAD-X's follow the given one"
+        run.warn(text, routine=True)
+    if thin := twiss.line.family(MULTIPOLE):
+        is_off = ~MULTIPOLE.any_set(thin.values, MULTIPOLE.strengths)[thin.design]
+        if len(rows := thin.rows[is_off & (thin.parameter("tilt") != 0)]):
+            name = table.stretch.label(int(rows[0]))
+            text = f"MAD-X may pass the tilt of '{name}', which is off, on to the next magnet"
+            run.warn(f"{text}; madmatch does not", routine=True)
 
 
 def _warn_of_unequal_areas(run: Interpreter, frame: Array) -> None:

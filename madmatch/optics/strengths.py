@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from madmatch.optics.elements import BEND, MULTIPOLE, SOLENOID
+from madmatch.optics.elements import BEND, DIPEDGE, MULTIPOLE, SOLENOID
 from madmatch.optics.elements.multipole import ORDERS
 from madmatch.optics.maps import Array
 from madmatch.optics.twiss import Twiss
@@ -28,6 +28,8 @@ def strength_column(twiss: Twiss, name: str, column: Array) -> Array:
             np.divide(family.parameter("ksi"), ks, out=values, where=thin & (ks != 0))
         elif kind is MULTIPOLE and name == "angle":
             continue
+        elif kind is DIPEDGE and name == "h1":
+            values = family.parameter("h")
         elif name in kind.parameters:
             values = family.parameter(name)
         elif name in MULTIPOLES and name[:-1] in kind.parameters:
