@@ -7,11 +7,11 @@ from collections.abc import Callable, Sequence
 
 from cpymad.madx import Madx
 
-from madmatch.commands import COMMANDS
-from madmatch.commands.match import open_block
+from madmatch.interpreter.executor import Interpreter
 from madmatch.matching.search import Search
+from madmatch.modules import COMMANDS
+from madmatch.modules.match.commands import open_block
 from madmatch.report.terminal import Terminal
-from madmatch.runtime.interpreter import Interpreter
 
 _COLUMNS = "s betx alfx mux bety alfy muy dx dpx dy dpy x px y py".split()
 

@@ -4,11 +4,11 @@ import itertools
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from madmatch.commands import SUPPORTED
-from madmatch.commands.unsupported import CHANGING, OUTPUT_ONLY
+from madmatch.interpreter.declarations import FAMILIES, Declaration
 from madmatch.lattice.catalogue import ELEMENT_TYPES
+from madmatch.modules import SUPPORTED
+from madmatch.modules.unsupported import CHANGING, OUTPUT_ONLY
 from madmatch.report.help import name_families
-from madmatch.runtime.declarations import FAMILIES, Declaration
 
 _FOLDER = Path(__file__).parent
 _INTRODUCTION = """# Commands

@@ -6,11 +6,11 @@ from tempfile import TemporaryDirectory
 
 from PIL import Image
 
-from madmatch.commands import COMMANDS
-from madmatch.commands.match_plots import MatchPlots
+from madmatch.interpreter.executor import Interpreter
+from madmatch.interpreter.files import Files
+from madmatch.modules import COMMANDS
+from madmatch.modules.plot.matches import MatchPlots
 from madmatch.report.terminal import Terminal
-from madmatch.runtime.files import Files
-from madmatch.runtime.interpreter import Interpreter
 
 _FOLDER = Path(__file__).parent
 

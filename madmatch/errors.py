@@ -84,7 +84,7 @@ class Skipped(DeckError):
     """A command that MAD-X gives up with a warning, after which the deck goes on."""
 
 
-class Withheld(DeckError):
+class SkippedResult(DeckError):
     """A look-up of something that a skipped command would have set."""
 
     def __init__(self, what: str, command: str) -> None:

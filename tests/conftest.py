@@ -9,9 +9,9 @@ import pytest
 from cpymad.madx import Madx
 from hypothesis import settings
 
-from madmatch.commands import COMMANDS, finished_matches
+from madmatch.interpreter.executor import Interpreter
+from madmatch.modules import COMMANDS, finished_matches
 from madmatch.report.terminal import Terminal
-from madmatch.runtime.interpreter import Interpreter
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

@@ -173,7 +173,7 @@ def test_a_plain_run_loads_nothing_for_scans_or_plots(tmp_path):
     (tmp_path / "deck.madx").write_text(SOLVED)
     command = [sys.executable, "-X", "importtime", *COMMAND[1:], "deck.madx"]
     loaded = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True).stderr
-    assert "madmatch.commands.match" in loaded
+    assert "madmatch.modules.match" in loaded
     for module in ("madmatch.scan", "multiprocessing", "matplotlib"):
         assert module not in loaded
 

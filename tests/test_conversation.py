@@ -10,11 +10,11 @@ from hypothesis import strategies as st
 from prompt_toolkit.completion import CompleteEvent
 from prompt_toolkit.document import Document
 
+from madmatch.interpreter.declarations import command
 from madmatch.repl.completion import Names
 from madmatch.repl.conversation import Conversation
 from madmatch.repl.entries import is_complete
 from madmatch.repl.highlighting import Highlighter
-from madmatch.runtime.declarations import command
 
 RING = (Path(__file__).parent.parent / "examples" / "ring.madx").read_text()
 OPEN = "match; vary, name=kqf; vary, name=qd->k1; global, q1=2.4, q2=2.3;"

@@ -6,8 +6,8 @@ from hypothesis import HealthCheck, assume, given, settings
 from hypothesis import strategies as st
 from lattices import CHANNEL, CHROMATIC, RING
 
-from madmatch.commands.match import open_block
-from madmatch.runtime.arithmetic import FUNCTIONS
+from madmatch.expressions.functions import FUNCTIONS
+from madmatch.modules.match.commands import open_block
 
 
 def problem_of(deck):

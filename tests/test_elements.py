@@ -7,8 +7,8 @@ from test_derivatives import assert_exact, block
 
 from madmatch.errors import DeckError
 from madmatch.lattice.catalogue import ELEMENT_TYPES
-from madmatch.optics.elements import CRAB_CAVITY, RF_MULTIPOLE
-from madmatch.optics.reference import Reference
+from madmatch.physics.elements import CRAB_CAVITY, RF_MULTIPOLE
+from madmatch.physics.reference import Reference
 
 MODELLED = [
     "quadrupole, l=0.9, k1=0.7",

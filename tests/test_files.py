@@ -16,9 +16,9 @@ from lattices import RING
 from madmatch import DeckError, Interpreter
 from madmatch.check.walker import Walker
 from madmatch.cli import main
-from madmatch.runtime import tfs
-from madmatch.runtime.files import Files
-from madmatch.runtime.random_numbers import RandomNumbers
+from madmatch.expressions.random_numbers import RandomNumbers
+from madmatch.interpreter.files import Files
+from madmatch.tables import tfs
 
 DECK = 'a = 2; ! Müller, 20 °C\nreadtable, file="my data/t 1.tfs", table=t;\nb = a*table(t, é, x);'.replace(
     "é", '"é"'

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from madmatch.commands import SUPPORTED
+from madmatch.modules import SUPPORTED
 
 RING = (Path(__file__).parent.parent / "examples" / "ring.madx").read_text()
 

@@ -5,10 +5,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from madmatch.matching import levenberg, newton, nlopt_methods
-from madmatch.matching.linear import LinearModel
 from madmatch.matching.problem import Constraint, Problem, Variable
 from madmatch.matching.search import Search
+from madmatch.matching.solvers import levenberg, newton, nlopt_methods
+from madmatch.matching.solvers.linear import LinearModel
 from madmatch.matching.status import Status
 
 METHODS = {

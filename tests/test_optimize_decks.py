@@ -8,7 +8,7 @@ import pytest
 from lattices import CHANNEL
 
 from madmatch import DeckError, Interpreter
-from madmatch.commands.match import open_block
+from madmatch.modules.match.commands import open_block
 
 EXAMPLES = Path(__file__).parent.parent / "examples" / "optimize"
 

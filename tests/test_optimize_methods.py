@@ -9,9 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from madmatch import Constraint, InvalidProblem, Variable, match
-from madmatch.matching import nlopt_binding
 from madmatch.matching.methods import METHODS
-from madmatch.matching.quadratic import minimise_quadratic
+from madmatch.matching.solvers import nlopt_binding
+from madmatch.matching.solvers.quadratic import minimise_quadratic
 
 pytestmark = pytest.mark.filterwarnings("ignore:the installed NLopt lacks")
 each_method = pytest.mark.parametrize("name", METHODS)

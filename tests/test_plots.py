@@ -13,11 +13,11 @@ import numpy as np
 import pytest
 
 from madmatch.cli import main
-from madmatch.commands.match_plots import MatchPlots
 from madmatch.errors import DeckError
+from madmatch.interpreter.files import Files
+from madmatch.modules.plot.matches import MatchPlots
 from madmatch.report.plots import canvas, check_picture_name
 from madmatch.report.plots.scan import draw_scan
-from madmatch.runtime.files import Files
 
 ROOT = Path(__file__).parent.parent
 LINE = """

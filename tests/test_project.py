@@ -11,10 +11,10 @@ from pathlib import Path
 
 import pytest
 
-from madmatch.commands import COMMANDS, SUPPORTED
 from madmatch.lattice.beam import PARTICLES
 from madmatch.lattice.catalogue import ELEMENT_TYPES
 from madmatch.matching.status import Status
+from madmatch.modules import COMMANDS, SUPPORTED
 
 ROOT = Path(__file__).parent.parent
 BASE = {"errors", "syntax", "values", "optics", "lattice"}

@@ -5,9 +5,9 @@ import pytest
 from scanning import ROOT_OF_A, Folder
 
 from madmatch.cli import main
+from madmatch.interpreter.files import Files
 from madmatch.report.plots import canvas
 from madmatch.report.plots.scan import draw_scan
-from madmatch.runtime.files import Files
 
 
 @pytest.fixture

@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from madmatch.commands import finished_matches
-from madmatch.commands.match import latest_block
 from madmatch.errors import DeckError
 from madmatch.matching.status import Status
+from madmatch.modules import finished_matches
+from madmatch.modules.match.commands import latest_block
 
 RING = (Path(__file__).parent.parent / "examples" / "ring.madx").read_text()
 TUNES = "match; vary, name=kqf; vary, name=kqd; global, q1={}, q2={}; jacobian, tolerance=1e-24; endmatch;"

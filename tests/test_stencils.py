@@ -3,7 +3,7 @@
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from madmatch.syntax.stencils import Stencils, masked, scan
+from madmatch.syntax.tokenizer import Tokenizer, masked, scan
 
 PIECES = "1 2.5 . e d x q 0x1 if int abc real at + - > = : , ( ) ' tabstring something".split()
 
@@ -11,11 +11,11 @@ PIECES = "1 2.5 . e d x q 0x1 if int abc real at + - > = : , ( ) ' tabstring som
 @settings(max_examples=300)
 @given(st.lists(st.sampled_from([*PIECES, " "]), min_size=1, max_size=8), st.data())
 def test_statements_of_one_mask_are_cut_as_they_are_scanned(pieces, data):
-    stencils = Stencils()
+    tokenizer = Tokenizer()
     for _ in range(4):
         alike = ([other for other in [*PIECES, " "] if masked(other) == masked(p)] for p in pieces)
         text = "".join(data.draw(st.sampled_from(options)) for options in alike)
-        assert stencils.scan(text, masked(text)) == scan(text)
+        assert tokenizer.scan(text, masked(text)) == scan(text)
 
 
 def test_a_long_file_reads_exponents_and_keywords_wherever_they_stand(run):

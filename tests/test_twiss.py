@@ -8,7 +8,7 @@ import tfs
 from lattices import CHANNEL, CHROMATIC, OPTICS, RING, SUMMARY
 
 from madmatch.errors import DeckError
-from madmatch.optics.observation import SIGMA_MATRIX
+from madmatch.physics.optics.observation import SIGMA_MATRIX
 
 ORBIT = "hkick = 4e-4; vkick = -3e-4;"
 RINGS = {

@@ -12,19 +12,20 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from madmatch.api.results import Result, published
-from madmatch.commands import COMMANDS, finished_matches
 from madmatch.errors import DeckError, Message, Suggestion
+from madmatch.interpreter import executor as interpreter
+from madmatch.interpreter.assignments import attribute_target
+from madmatch.interpreter.files import Files
+from madmatch.interpreter.lint import set_names, unset_names
+from madmatch.interpreter.output import StyledLine
+from madmatch.interpreter.scope import Deferred
+from madmatch.modules import COMMANDS, finished_matches
 from madmatch.report.terminal import Terminal
-from madmatch.runtime import interpreter, tables
-from madmatch.runtime.assignments import attribute_target
-from madmatch.runtime.files import Files
-from madmatch.runtime.output import StyledLine
-from madmatch.runtime.scope import Deferred
-from madmatch.runtime.traps import set_names, unset_names
 from madmatch.syntax.ast import Phrase
 from madmatch.syntax.grammar import is_name
 from madmatch.syntax.reader import Statement, fragment
 from madmatch.syntax.source import Position, Source, clean, plain_lines
+from madmatch.tables import table as tables
 
 if TYPE_CHECKING:
     import pandas

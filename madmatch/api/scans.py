@@ -12,15 +12,15 @@ from pathlib import Path
 from madmatch.api.interpreter import Table
 from madmatch.api.scan_points import Points, Values, grid_axes, pinned_values, points_axis
 from madmatch.errors import DeckError
+from madmatch.interpreter.files import Files
 from madmatch.report.scan_display import ScanDisplay
-from madmatch.runtime import tfs
-from madmatch.runtime.files import Files
 from madmatch.scan.collecting import Collected, parse_collected
 from madmatch.scan.dispatch import Workers
 from madmatch.scan.grid import Axis, Grid
 from madmatch.scan.model import Scan
 from madmatch.scan.point_tables import read_points
 from madmatch.scan.runner import Runner
+from madmatch.tables import tfs
 
 _OPTION = re.compile(r"(?<!\S)--(resume|output|strict|safe)\b")
 

@@ -6,9 +6,9 @@ import re
 from collections.abc import Iterable, Iterator
 
 from madmatch.errors import Message
+from madmatch.interpreter.output import StyledLine
 from madmatch.report.terminal import message_lines
-from madmatch.runtime.formats import counted
-from madmatch.runtime.output import StyledLine
+from madmatch.tables.formats import counted
 
 _QUOTED = re.compile(r"'[^']*'")
 _SYNTAX = ("unexpected", "something is missing", "this '")

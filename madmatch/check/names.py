@@ -5,10 +5,10 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from madmatch.errors import Suggestion
-from madmatch.runtime.arguments import Given
-from madmatch.runtime.assignments import attribute_target
-from madmatch.runtime.expressions import Compiled
-from madmatch.runtime.scope import variable_slots
+from madmatch.expressions.compiler import Compiled
+from madmatch.interpreter.arguments import Argument
+from madmatch.interpreter.assignments import attribute_target
+from madmatch.interpreter.scope import variable_slots
 from madmatch.syntax import ast
 from madmatch.syntax.reader import Statement
 
@@ -22,7 +22,7 @@ class Names:
     def __init__(self) -> None:
         self._first_read: dict[str, tuple[Statement, ast.Slot]] = {}
         self._optional: set[str] = set()  # the deck asks whether they exist
-        self._varied: dict[str, Given] = {}
+        self._varied: dict[str, Argument] = {}
         self.may_be_set_elsewhere = False  # a file could not be read
 
     def note_reading(self, statement: Statement, compiled: Compiled) -> None:
@@ -34,7 +34,7 @@ class Names:
             if tokens[call.function] == "exist":
                 self._optional.add(tokens[call.function + 2])
 
-    def note_varied(self, walker: Walker, given: Given) -> None:
+    def note_varied(self, walker: Walker, given: Argument) -> None:
         owner, arrow, attribute = given.word().partition("->")
         if not arrow:
             self._varied.setdefault(owner, given)

@@ -6,21 +6,21 @@ import re
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from madmatch.commands.flow import macro_call
-from madmatch.commands.plotting import Drawing
-from madmatch.commands.slicing import check_style
-from madmatch.commands.unsupported import UNSUPPORTED
 from madmatch.errors import DeckError, ParseError, Suggestion
+from madmatch.expressions.cell import Record
+from madmatch.interpreter.arguments import Argument
+from madmatch.interpreter.declarations import Declaration
 from madmatch.lattice.sequence import Line
 from madmatch.matching.methods import named
 from madmatch.matching.problem import InvalidProblem
 from madmatch.matching.settings import checked
-from madmatch.optics.solution import COLUMNS, SUMMARY
-from madmatch.runtime.arguments import Given
-from madmatch.runtime.declarations import Declaration
+from madmatch.modules.control.flow import macro_call
+from madmatch.modules.plot.commands import Drawing
+from madmatch.modules.sequence.makethin import check_style
+from madmatch.modules.unsupported import UNSUPPORTED
+from madmatch.physics.optics.solution import COLUMNS, SUMMARY
 from madmatch.syntax import ast, parser
 from madmatch.syntax.reader import Statement
-from madmatch.values.cell import Record
 
 if TYPE_CHECKING:
     from madmatch.check.walker import Walker
@@ -39,7 +39,7 @@ class Rehearsal:
         self._run = walker
         self._made: set[str] = set()  # files that the deck writes
         self._has_shell = False
-        self._items: list[Given] = []  # of the present command
+        self._items: list[Argument] = []  # of the present command
         self._stand_ins: dict[str, Callable[[_Keywords], object]] = {
             "call": self._call,
             "readtable": self._read_table,
@@ -130,7 +130,7 @@ class Rehearsal:
             raise DeckError("'exec' takes one macro", hint="write exec, name(arguments);")
         self._walk_macro(self._items[0])
 
-    def _walk_macro(self, call: Given) -> None:
+    def _walk_macro(self, call: Argument) -> None:
         description, expansion = macro_call(self._run, call)
         self._run.walk_macro(description, self._run.macros[call.tokens[0]].body, expansion)
 

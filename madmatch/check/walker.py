@@ -14,17 +14,17 @@ import numpy as np
 from madmatch.check.findings import Findings
 from madmatch.check.names import Names
 from madmatch.check.rehearsal import Rehearsal
-from madmatch.commands import COMMANDS
 from madmatch.errors import DeckError, Hint, ParseError
-from madmatch.runtime.declarations import Declaration
-from madmatch.runtime.files import Files
-from madmatch.runtime.interpreter import Interpreter, Return, Stop, deep_recursion
-from madmatch.runtime.scope import Deferred
-from madmatch.runtime.traps import warn_of_text
+from madmatch.expressions.cell import CircularDefinition
+from madmatch.interpreter.declarations import Declaration
+from madmatch.interpreter.executor import Interpreter, Return, Stop, deep_recursion
+from madmatch.interpreter.files import Files
+from madmatch.interpreter.lint import warn_of_text
+from madmatch.interpreter.scope import Deferred
+from madmatch.modules import COMMANDS
 from madmatch.syntax import ast
 from madmatch.syntax.reader import Block, Statement
 from madmatch.syntax.source import Position, Source
-from madmatch.values.cell import CircularDefinition
 
 _UNDEFINED = tuple(f"there is no {what}" for what in ("element", "sequence", "macro", "beta0"))
 _STEPS_OF_A_LOOP = 5000  # statements after its first pass

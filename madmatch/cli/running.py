@@ -10,16 +10,16 @@ from pathlib import Path
 from madmatch.cli.options import FAILED, RAN, Options
 from madmatch.cli.piping import arriving
 from madmatch.cli.signals import exit_status
-from madmatch.commands import COMMANDS, finished_matches
-from madmatch.commands.match_block import MatchBlock, Matches
 from madmatch.errors import DeckError, Message
+from madmatch.interpreter.executor import Interpreter
+from madmatch.interpreter.files import Files
+from madmatch.interpreter.output import StyledLine
 from madmatch.matching.result import Result
+from madmatch.modules import COMMANDS, finished_matches
+from madmatch.modules.match.block import MatchBlock, Matches
 from madmatch.report.json_report import report_text
 from madmatch.report.madx_log import MadxLog, match_summary
 from madmatch.report.terminal import Terminal
-from madmatch.runtime.files import Files
-from madmatch.runtime.interpreter import Interpreter
-from madmatch.runtime.output import StyledLine
 from madmatch.syntax.source import Source, decode
 
 
@@ -90,7 +90,7 @@ class _Misses:
 
 
 def _madx_summary(block: MatchBlock, result: Result) -> Iterator[StyledLine]:
-    macros = [stage.macro_name for stage in block.stages for _ in stage.goals()]
+    macros = [group.macro_name for group in block.groups for _ in group.goals()]
     return match_summary(result, macros if block.use_macro else None)
 
 
@@ -110,7 +110,7 @@ def run(options: Options) -> int:
         deck.state(Matches).watchers.append(_Misses(terminal))
     writers: list[Callable[[], None]] = []
     if options.plot is not None:
-        from madmatch.commands.match_plots import MatchPlots
+        from madmatch.modules.plot.matches import MatchPlots
 
         writers.append(partial(MatchPlots(deck).write, options.plot))
     status, problem = _run_to_its_end(deck, terminal, options)

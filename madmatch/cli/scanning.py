@@ -13,11 +13,10 @@ from pathlib import Path
 from madmatch.cli.options import FAILED, RAN, Options
 from madmatch.cli.signals import exit_status
 from madmatch.errors import DeckError, Message
+from madmatch.interpreter.files import Files
+from madmatch.interpreter.output import StyledLine
 from madmatch.report.scan_display import ScanDisplay
 from madmatch.report.terminal import Terminal
-from madmatch.runtime.files import Files
-from madmatch.runtime.formats import counted
-from madmatch.runtime.output import StyledLine
 from madmatch.scan.cluster import cluster_workers
 from madmatch.scan.collecting import Collected, parse_collected
 from madmatch.scan.dispatch import Workers
@@ -27,6 +26,7 @@ from madmatch.scan.point_tables import read_points
 from madmatch.scan.processes import local_workers
 from madmatch.scan.results import Results
 from madmatch.scan.runner import Runner
+from madmatch.tables.formats import counted
 
 
 def scan(options: Options) -> int:

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from madmatch.optics import elements as models
-from madmatch.optics.alignment import OFFSETS
-from madmatch.optics.elements import Kind
-from madmatch.optics.elements.matrix import TERMS
+from madmatch.physics import elements as models
+from madmatch.physics.elements import ElementModel
+from madmatch.physics.elements.matrix import TERMS
+from madmatch.physics.optics.alignment import OFFSETS
 
 ARRAYS = frozenset(
     "knl ksl pnl psl aperture aper_offset aper_tol aper_vx aper_vy npeak ntune nlag add_angle "
@@ -45,7 +45,7 @@ class ElementType(NamedTuple):
 
     name: str
     attributes: frozenset[str]
-    model: Kind | None
+    model: ElementModel | None
     unmodelled: tuple[str, ...]
     defaults: Mapping[str, float]
     thin: bool  # MAD-X gives it no length, whatever `l` says
@@ -54,7 +54,7 @@ class ElementType(NamedTuple):
 def _type(
     name: str,
     attributes: str = "",
-    model: Kind | None = None,
+    model: ElementModel | None = None,
     unmodelled: str = "",
     thin: bool = False,
     **defaults: float,

@@ -6,10 +6,10 @@ from bisect import bisect_left, bisect_right
 from itertools import repeat
 
 from madmatch.errors import DeckError, Suggestion
+from madmatch.expressions.cell import Cell, Value
 from madmatch.lattice.element import Element
-from madmatch.lattice.layout import Geometry, Ruler, boundary_marker, flatten
+from madmatch.lattice.layout import Geometry, GeometryReader, boundary_marker, flatten
 from madmatch.lattice.sequence import REFER, Misalignment, Place, Placement, Sequence
-from madmatch.values.cell import Cell, Value
 
 
 class NotAMember(DeckError):
@@ -22,9 +22,9 @@ class Editor:
     Positions keep their formulas until an edit gives them a new value.
     """
 
-    def __init__(self, sequence: Sequence, ruler: Ruler) -> None:
-        self.sequence, self._ruler = sequence, ruler
-        self.length = ruler.length(sequence)
+    def __init__(self, sequence: Sequence, reader: GeometryReader) -> None:
+        self.sequence, self._reader = sequence, reader
+        self.length = reader.length(sequence)
         if sequence.framed:
             start, end = (boundary_marker(sequence.name + suffix) for suffix in ("$start", "$end"))
             sequence.placements = [
@@ -34,7 +34,7 @@ class Editor:
             ]
             sequence.framed = False
         self._dissolved: set[str] = set()
-        self._centres = Geometry(sequence, ruler).centres
+        self._centres = Geometry(sequence, reader).centres
         self._names = [placement.item.name for placement in sequence.placements]
 
     @property
@@ -74,22 +74,22 @@ class Editor:
         if member is None:
             return 0.0
         at = self.centre(member) - self._to_centre(member.item)
-        return at + (0.5 - REFER[self.sequence.refer]) * self._ruler.length(member.item)
+        return at + (0.5 - REFER[self.sequence.refer]) * self._reader.length(member.item)
 
     def _to_centre(self, item: Element | Sequence) -> float:
         """From the point of `item` that `at` refers to."""
-        length = self._ruler.length(item)
+        length = self._reader.length(item)
         if isinstance(item, Sequence) and item.refpos:
             alone = Sequence("", 0.0)
             alone.placements.append(Placement(item, 0.0))
-            return Geometry(alone, self._ruler).centres[0]
+            return Geometry(alone, self._reader).centres[0]
         return (0.5 - REFER[self.sequence.refer]) * length
 
     def install(
         self, item: Element | Sequence, at: Value, origin: Placement | None, last: bool
     ) -> None:
         """It goes `last` or first among the members at its position, but inside the two ends."""
-        position = self._ruler.read(at) + self._origin(origin)
+        position = self._reader.read(at) + self._origin(origin)
         placement = Placement(item, at if origin is None else position)
         if (
             isinstance(at, Cell)
@@ -138,7 +138,7 @@ class Editor:
             other.at, other.origin = self._centres[index] - self._to_centre(other.item), None
 
     def flatten(self) -> None:
-        flat = flatten(self.sequence, self._ruler)
+        flat = flatten(self.sequence, self._reader)
         self._dissolved = {element.name for element in flat.elements}.difference(self._names)
         self._rebuild(list(flat.elements), flat.centres, flat.misalignments)
 
@@ -148,7 +148,7 @@ class Editor:
 
     def cycle(self, start: Placement) -> None:
         index = self.members.index(start)
-        shift = self._centres[index] - self._ruler.length(start.item) / 2
+        shift = self._centres[index] - self._reader.length(start.item) / 2
         members = self.members[index:] + self.members[:index]
         centres = [centre - shift for centre in self._centres[index:]]
         centres += [centre - shift + self.length for centre in self._centres[:index]]
@@ -159,7 +159,7 @@ class Editor:
 
     def extract(self, first: Placement, last: Placement, name: str, refpos: str | None) -> Sequence:
         begin, end = self.members.index(first), self.members.index(last)
-        start = self._centres[begin] - self._ruler.length(first.item) / 2
+        start = self._centres[begin] - self._reader.length(first.item) / 2
         count = len(self.members)
         piece = Sequence(name, 0.0, self.sequence.refer, refpos)
         for position in range(begin, begin + (end - begin) % count + 1):
@@ -167,7 +167,7 @@ class Editor:
             item = self.members[index].item
             centre = self._centres[index] + turns * self.length - start
             piece.placements.append(Placement(item, centre - self._to_centre(item)))
-            piece.length = centre + self._ruler.length(item) / 2
+            piece.length = centre + self._reader.length(item) / 2
         return piece
 
     def _reorder(self, members: list[Placement], centres: list[float]) -> None:

@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING, TypeAlias
 
+from madmatch.autodiff.dual import Number, plain
+from madmatch.expressions.cell import Cell, Value, current
 from madmatch.lattice.catalogue import ElementType
-from madmatch.values.cell import Cell, Value, current
-from madmatch.values.dual import Number, plain
 
 if TYPE_CHECKING:
-    from madmatch.lattice.circuits import Design
+    from madmatch.lattice.arrays import ParameterSet
     from madmatch.lattice.sequence import Placement
 
 Attribute: TypeAlias = Value | str | tuple[Value, ...]
@@ -21,10 +21,10 @@ class Element:
 
     __slots__ = (
         "attributes",
-        "design",
         "former",
         "has_own_cells",
         "name",
+        "parameter_set",
         "parent",
         "placement",
         "type",
@@ -35,7 +35,7 @@ class Element:
         self.parent: Element | None = None
         self.attributes: dict[str, Attribute] = dict(element_type.defaults)
         self.placement: Placement | None = None  # if it was defined inside a sequence
-        self.design: Design | None = None  # once the optics has read it
+        self.parameter_set: ParameterSet | None = None  # once the optics has read it
         self.has_own_cells = False
         # Of a class: each value that it has replaced, and that its members may still hold.
         self.former: list[Attribute] | None = None
@@ -49,7 +49,7 @@ class Element:
                     attributes[name] = float(value.value)
         if parent is not self:
             self.parent, parent.former = parent, parent.former or []
-        self.type, self.attributes, self.design = parent.type, attributes, None
+        self.type, self.attributes, self.parameter_set = parent.type, attributes, None
 
     def is_a(self, class_name: str) -> bool:
         ancestor: Element | None = self

@@ -9,7 +9,9 @@ from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 
+from madmatch.autodiff.dual import Number
 from madmatch.errors import DeckError, Hint, Suggestion
+from madmatch.expressions.cell import Cell, Value, current
 from madmatch.lattice.catalogue import ELEMENT_TYPES
 from madmatch.lattice.element import Element
 from madmatch.lattice.sequence import (
@@ -21,10 +23,8 @@ from madmatch.lattice.sequence import (
     Range,
     Sequence,
 )
-from madmatch.optics.alignment import OFFSETS
-from madmatch.optics.maps import Array, Indices
-from madmatch.values.cell import Cell, Value, current
-from madmatch.values.dual import Number
+from madmatch.physics.maps import Array, Indices
+from madmatch.physics.optics.alignment import OFFSETS
 
 T = TypeVar("T")
 
@@ -37,7 +37,7 @@ class Overlap(DeckError):
     """Elements do not fit their positions, which during a match is only an invalid point."""
 
 
-class Ruler:
+class GeometryReader:
     """Measures lengths and positions, and can tell later whether any of them has changed."""
 
     def __init__(self, rbarc: bool) -> None:
@@ -95,15 +95,17 @@ def boundary_marker(name: str) -> Element:
     return Element(name, ELEMENT_TYPES["marker"])
 
 
-def flatten(sequence: Sequence, ruler: Ruler, enclosing: tuple[Sequence, ...] = ()) -> Flat:
+def flatten(
+    sequence: Sequence, reader: GeometryReader, enclosing: tuple[Sequence, ...] = ()
+) -> Flat:
     if sequence in enclosing:
         chain = " → ".join(member.name for member in (*enclosing, sequence))
         raise DeckError(f"circular sequence: {chain}")
-    flat = Geometry(sequence, ruler, enclosing).flat()
+    flat = Geometry(sequence, reader, enclosing).flat()
     if not sequence.framed:
         return flat
     start, end = (boundary_marker(sequence.name + suffix) for suffix in ("$start", "$end"))
-    centres = [0.0, *flat.centres, ruler.length(sequence)]
+    centres = [0.0, *flat.centres, reader.length(sequence)]
     return Flat(
         [start, *flat.elements, end],
         [0.0, *flat.lengths, 0.0],
@@ -116,23 +118,23 @@ class Geometry:
     """The lengths and centres of the direct members of one sequence."""
 
     def __init__(
-        self, sequence: Sequence, ruler: Ruler, enclosing: tuple[Sequence, ...] = ()
+        self, sequence: Sequence, reader: GeometryReader, enclosing: tuple[Sequence, ...] = ()
     ) -> None:
-        self._sequence, self._ruler, self._enclosing = sequence, ruler, (*enclosing, sequence)
+        self._sequence, self._reader, self._enclosing = sequence, reader, (*enclosing, sequence)
         self._inner: dict[Sequence, Flat] = {}
         self._origins: dict[str, float | None] = {"#s": 0.0, f"{sequence.name}$start": 0.0}
-        self._origins["#e"] = self._origins[f"{sequence.name}$end"] = ruler.length(sequence)
+        self._origins["#e"] = self._origins[f"{sequence.name}$end"] = reader.length(sequence)
         self._to_centre = 0.5 - REFER[sequence.refer]
         placements = sequence.placements
         self.items = [placement.item for placement in placements]
         self.nested = Sequence in set(map(type, self.items))
-        self.lengths = ruler.lengths(self.items)
+        self.lengths = reader.lengths(self.items)
         if self.nested:
             self.centres = list(map(self._centre, placements, self.lengths))
             return
         users = {placement.origin: placement.item.name for placement in placements}
         origins = {name: 0.0 if name is None else self._origin(name, users[name]) for name in users}
-        ats = ruler.read_all([placement.at for placement in placements])
+        ats = reader.read_all([placement.at for placement in placements])
         self.centres = [
             at + origins[placement.origin] + self._to_centre * length
             for placement, at, length in zip(placements, ats, self.lengths, strict=True)
@@ -164,11 +166,11 @@ class Geometry:
 
     def inside(self, member: Sequence) -> Flat:
         if member not in self._inner:
-            self._inner[member] = flatten(member, self._ruler, self._enclosing)
+            self._inner[member] = flatten(member, self._reader, self._enclosing)
         return self._inner[member]
 
     def _centre(self, placement: Placement, length: float) -> float:
-        at, item = self._ruler.read(placement.at), placement.item
+        at, item = self._reader.read(placement.at), placement.item
         if placement.origin is not None:
             at += self._origin(placement.origin, item.name)
         if isinstance(item, Sequence) and item.refpos:
@@ -183,7 +185,7 @@ class Geometry:
         inner = self.inside(member)
         for element, centre in zip(inner.elements, inner.centres, strict=True):
             if element.name == name:
-                return centre - self._ruler.length(member) / 2
+                return centre - self._reader.length(member) / 2
         return None
 
     @cached_property
@@ -209,7 +211,7 @@ class Geometry:
 
     def _counted_centre(self, placement: Placement) -> float:
         """For `from=`, MAD-X applies `refer` even to a sub-sequence that `refpos` has placed."""
-        item, length = placement.item, self._ruler.length(placement.item)
+        item, length = placement.item, self._reader.length(placement.item)
         pinned = isinstance(item, Sequence) and item.refpos
         return self._centre(placement, length) + (self._to_centre * length if pinned else 0.0)
 
@@ -228,19 +230,21 @@ class Geometry:
 
 
 class Layout:
-    def __init__(self, name: str, elements: list[Element], lengths: Array, ruler: Ruler) -> None:
-        self.name, self.elements, self.lengths, self.ruler = name, elements, lengths, ruler
+    def __init__(
+        self, name: str, elements: list[Element], lengths: Array, reader: GeometryReader
+    ) -> None:
+        self.name, self.elements, self.lengths, self.reader = name, elements, lengths, reader
         self.length = float(lengths.sum())
         self.misalignments: dict[int, Misalignment] = {}  # the permanent ones, by row
 
     @classmethod
-    def of_line(cls, name: str, members: list[Element], ruler: Ruler) -> Layout:
+    def of_line(cls, name: str, members: list[Element], reader: GeometryReader) -> Layout:
         elements = [boundary_marker(f"{name}$start"), *members, boundary_marker(f"{name}$end")]
-        return cls(name, elements, np.array(ruler.lengths(elements)), ruler)
+        return cls(name, elements, np.array(reader.lengths(elements)), reader)
 
     @classmethod
-    def of_sequence(cls, sequence: Sequence, ruler: Ruler) -> Layout:
-        flat = flatten(sequence, ruler)
+    def of_sequence(cls, sequence: Sequence, reader: GeometryReader) -> Layout:
+        flat = flatten(sequence, reader)
         lengths, centres = np.array(flat.lengths), np.array(flat.centres)
         gaps = np.diff(centres) - (lengths[1:] + lengths[:-1]) / 2
         if not (gaps >= -_SMALLEST_GAP).all():
@@ -258,7 +262,7 @@ class Layout:
         elements = [GAP] * len(row_lengths)
         for row, element in zip(rows.tolist(), flat.elements, strict=True):
             elements[row] = element
-        layout = cls(sequence.name, elements, row_lengths, ruler)
+        layout = cls(sequence.name, elements, row_lengths, reader)
         if any(flat.misalignments):
             pairs = zip(rows.tolist(), flat.misalignments, strict=True)
             layout.misalignments = {row: offsets for row, offsets in pairs if offsets}
@@ -322,11 +326,11 @@ class Layout:
         )
         return rows
 
-    def stretch(self, span: Range) -> Stretch:
-        return Stretch(self, self.row(span.first), self.row(span.last))
+    def section(self, span: Range) -> Section:
+        return Section(self, self.row(span.first), self.row(span.last))
 
 
-class Stretch(NamedTuple):
+class Section(NamedTuple):
     """Rows `first` to `last` of a layout. It goes past the end and on if `last` comes earlier."""
 
     layout: Layout
@@ -360,18 +364,18 @@ class Stretch(NamedTuple):
         """The name of a row, with its occurrence if the element has several."""
         return self.layout.label((self.first + index) % len(self.layout.elements))
 
-    def carried_to(self, layout: Layout) -> Stretch:
+    def carried_to(self, layout: Layout) -> Section:
         """The same elements in a later expansion."""
         if layout is self.layout:
             return self
         rows = layout.counterparts(self.layout)
-        return Stretch(layout, int(rows[self.first]), int(rows[self.last]))
+        return Section(layout, int(rows[self.first]), int(rows[self.last]))
 
-    def narrowed(self, span: Range) -> Stretch:
+    def narrowed(self, span: Range) -> Section:
         """`span` of the layout, where `#s` and `#e` are the ends of this stretch."""
         ends = {"#s": self.first, "#e": self.last}
         first, last = (ends[p.name] if p.name in ends else self.layout.row(p) for p in span)
-        return Stretch(self.layout, first, last)
+        return Section(self.layout, first, last)
 
     def within(self, span: Range) -> Indices:
         """The indices in this stretch of the rows that also lie in `span`."""

@@ -11,20 +11,20 @@ from typing import cast
 
 import numpy as np
 
+from madmatch.autodiff.dual import Dual, Number
 from madmatch.errors import DeckError, Suggestion
+from madmatch.expressions.cell import Cell, Value
+from madmatch.lattice.arrays import LatticeArrays
 from madmatch.lattice.beam import Beam
 from madmatch.lattice.catalogue import ELEMENT_TYPES
-from madmatch.lattice.circuits import Circuits
 from madmatch.lattice.element import Attribute, Element
-from madmatch.lattice.layout import GAP, Layout, Ruler, Stretch
+from madmatch.lattice.layout import GAP, GeometryReader, Layout, Section
 from madmatch.lattice.revisions import Revisions
 from madmatch.lattice.sequence import Line, Placement, Sequence, expand_line
-from madmatch.optics.maps import Array, Indices
-from madmatch.optics.reference import Reference
-from madmatch.values.cell import Cell, Value
-from madmatch.values.dual import Dual, Number
+from madmatch.physics.maps import Array, Indices
+from madmatch.physics.reference import Reference
 
-_CIRCUITS_KEPT = 24  # decks that match one insertion after another come back to the same ranges
+_ARRAYS_KEPT = 24  # decks that match one insertion after another come back to the same ranges
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,14 +43,14 @@ class Machine:
         self.rbarc = True
         self.revisions = Revisions()
         self.frequencies: dict[Element, Callable[[], float]] = {}  # that `harmon` gave in a twiss
-        self.in_use: dict[str, Stretch] = {}
+        self.in_use: dict[str, Section] = {}
         self.current: str | None = None
         self.before_change: list[Callable[[Element, str], None]] = []  # of an attribute
         self.before_edit: list[Callable[[Sequence | Placement], None]] = []
         self.directions: dict[str, float] = {}  # of the beams, at `use`
         self.alignment_errors: dict[str, AlignmentErrors] = {}
         self._layouts: dict[str, Layout] = {}
-        self._circuits: dict[Stretch, Circuits] = {}
+        self._arrays: dict[Section, LatticeArrays] = {}
 
     def define_element(self, name: str, parent: Element) -> Element:
         element = self.elements.get(name)
@@ -76,19 +76,19 @@ class Machine:
             for tell in self.before_change:
                 tell(element, name)
             # A number given to an element that the optics has read is likely to change again.
-            if type(value) is Dual or (element.design is not None and type(value) is float):
+            if type(value) is Dual or (element.parameter_set is not None and type(value) is float):
                 self.set_number(element, name, value)
                 continue
             if type(value) is tuple:
                 value += element.array(name)[len(value) :]
             if element.former is not None and name in element.attributes:
                 element.former.append(element.attributes[name])
-            if element.design is not None:
+            if element.parameter_set is not None:
                 self.revisions.before_change(element)
             element.attributes[name] = value = cast(Attribute, value)
             if type(value) is not float:
                 self.revisions.watch(name, value)
-            if self._layouts or element.design is not None:
+            if self._layouts or element.parameter_set is not None:
                 is_length = name == "l" or (name == "angle" and element.type.name == "rbend")
                 self._outdate(element, geometry=is_length)
 
@@ -114,9 +114,9 @@ class Machine:
         return [element for element in self.elements.values() if element.parent is parent]
 
     def _outdate(self, element: Element, geometry: bool) -> None:
-        if element.design is not None:
-            element.design = None
-            self._circuits.clear()
+        if element.parameter_set is not None:
+            element.parameter_set = None
+            self._arrays.clear()
         if geometry:
             self._layouts.clear()
 
@@ -159,18 +159,18 @@ class Machine:
     def layout(self, name: str) -> Layout:
         """The expansion as it would be now, which is the same object while nothing has moved."""
         layout = self._layouts.get(name)
-        if layout is None or layout.ruler.rbarc != self.rbarc or not layout.ruler.unchanged():
-            beamline, ruler = self.beamline(name), Ruler(self.rbarc)
+        if layout is None or layout.reader.rbarc != self.rbarc or not layout.reader.unchanged():
+            beamline, reader = self.beamline(name), GeometryReader(self.rbarc)
             if isinstance(beamline, Sequence):
-                layout = Layout.of_sequence(beamline, ruler)
+                layout = Layout.of_sequence(beamline, reader)
             else:
                 layout = Layout.of_line(
-                    name, expand_line(beamline, partial(self._member, ruler)), ruler
+                    name, expand_line(beamline, partial(self._member, reader)), reader
                 )
             self._layouts[name] = layout
         return layout
 
-    def _member(self, ruler: Ruler, name: str) -> Line | list[Element]:
+    def _member(self, reader: GeometryReader, name: str) -> Line | list[Element]:
         found = self.beamlines.get(name)
         if isinstance(found, Line):
             return found
@@ -179,7 +179,7 @@ class Machine:
         if found is None:
             hint = Suggestion(name, [*self.elements, *self.beamlines])
             raise DeckError(f"a line holds '{name}', which is not defined", hint=hint)
-        layout = Layout.of_sequence(found, ruler)
+        layout = Layout.of_sequence(found, reader)
         return [
             _drift(row_name, length) if element is GAP else element
             for element, row_name, length in zip(
@@ -187,9 +187,9 @@ class Machine:
             )
         ]
 
-    def use(self, stretch: Stretch) -> None:
-        name = self.current = stretch.layout.name
-        self.in_use[name] = stretch
+    def use(self, section: Section) -> None:
+        name = self.current = section.layout.name
+        self.in_use[name] = section
         self.directions[name] = self.beam(name).values["bv"]
         self.realign(name)
 
@@ -218,14 +218,14 @@ class Machine:
         errors = self.alignment_errors.get(layout.name)
         return errors.offsets if errors is not None and errors.layout is layout else None
 
-    def circuits(self, stretch: Stretch) -> Circuits:
-        circuits = self._circuits.pop(stretch, None)
-        if circuits is None:
+    def arrays(self, section: Section) -> LatticeArrays:
+        arrays = self._arrays.pop(section, None)
+        if arrays is None:
             alive = {*self._layouts.values(), *(used.layout for used in self.in_use.values())}
-            kept = [pair for pair in self._circuits.items() if pair[0].layout in alive]
-            self._circuits, circuits = dict(kept[1 - _CIRCUITS_KEPT :]), Circuits(stretch)
-        self._circuits[stretch] = circuits
-        return circuits
+            kept = [pair for pair in self._arrays.items() if pair[0].layout in alive]
+            self._arrays, arrays = dict(kept[1 - _ARRAYS_KEPT :]), LatticeArrays(section)
+        self._arrays[section] = arrays
+        return arrays
 
     def reference(self, sequence: str, deltap: float) -> Reference:
         """The beam as it is now, but in the direction that it had at `use`."""

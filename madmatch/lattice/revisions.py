@@ -6,10 +6,10 @@ import math
 from collections.abc import Mapping
 from copy import copy
 
+from madmatch.autodiff.dual import plain
 from madmatch.errors import DeckError
+from madmatch.expressions.cell import Cell, Value
 from madmatch.lattice.element import Attribute, Element
-from madmatch.values.cell import Cell, Value
-from madmatch.values.dual import plain
 
 # A twiss table shows these even where the optics does not read them.
 SHOWN = (
@@ -58,7 +58,7 @@ class Revisions:
         self._cells: dict[Cell, None] = {}
 
     def before_change(self, element: Element) -> None:
-        if element.design is not None:  # else no table has read it since its last change
+        if element.parameter_set is not None:  # else no table has read it since its last change
             self._latest.following = self._latest = _Revision(element)
 
     def watch(self, name: str, value: Attribute) -> None:

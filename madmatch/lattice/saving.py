@@ -6,15 +6,15 @@ from collections.abc import Callable, Collection, Iterator
 from itertools import repeat
 
 from madmatch.errors import Skipped
+from madmatch.expressions.cell import Cell, Value, current
 from madmatch.lattice.beam import Beam
 from madmatch.lattice.catalogue import ELEMENT_TYPES, FLAGS
 from madmatch.lattice.element import Attribute, Element
-from madmatch.lattice.layout import Ruler, flatten
+from madmatch.lattice.layout import GeometryReader, flatten
 from madmatch.lattice.machine import Machine
 from madmatch.lattice.selection import Selection
 from madmatch.lattice.sequence import Misalignment, Placement, Sequence
-from madmatch.optics.alignment import OFFSETS
-from madmatch.values.cell import Cell, Value, current
+from madmatch.physics.optics.alignment import OFFSETS
 
 _SAVED_OF_BEAM = (
     "mass",
@@ -102,9 +102,9 @@ class Saver:
         sequence = self._machine.as_sequence(name)
         if not any(isinstance(placement.item, Sequence) for placement in sequence.placements):
             return sequence
-        ruler = Ruler(self._machine.rbarc)
-        elements, _, centres, misalignments = flatten(sequence, ruler)
-        flat = Sequence(name, ruler.length(sequence))
+        reader = GeometryReader(self._machine.rbarc)
+        elements, _, centres, misalignments = flatten(sequence, reader)
+        flat = Sequence(name, reader.length(sequence))
         flat.placements = list(map(Placement, elements, centres, repeat(None), misalignments))
         return flat
 

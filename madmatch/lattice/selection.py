@@ -9,9 +9,9 @@ import numpy as np
 
 from madmatch.errors import DeckError
 from madmatch.lattice.element import Element
-from madmatch.lattice.layout import Stretch
+from madmatch.lattice.layout import Section
 from madmatch.lattice.sequence import Range
-from madmatch.optics.maps import Indices
+from madmatch.physics.maps import Indices
 
 # MAD-X's patterns are POSIX basic expressions, in which these are ordinary characters.
 _LITERAL_IN_POSIX = re.compile(r"\\.|\[[^\]]*\]|([(){}|+?]|^\*)")
@@ -45,15 +45,15 @@ class Selection(NamedTuple):
             return False
         return self.class_name is None or (element is not None and element.is_a(self.class_name))
 
-    def rows(self, stretch: Stretch) -> Indices:
+    def rows(self, section: Section) -> Indices:
         """Indices in the stretch. Raises `DeckError` if the range names an unknown place."""
-        layout = stretch.layout
+        layout = section.layout
         if self.sequence not in (None, layout.name):
             return np.zeros(0, np.intp)
-        rows = np.arange(stretch.size) if self.span is None else stretch.within(self.span)
+        rows = np.arange(section.size) if self.span is None else section.within(self.span)
         if self.pattern is None and self.class_name is None:
             return rows
-        names, elements = stretch.of(layout.names), stretch.of(layout.elements)
+        names, elements = section.of(layout.names), section.of(layout.elements)
         return np.array(
             [row for row in rows.tolist() if self.accepts(names[row], elements[row])], np.intp
         )

@@ -7,8 +7,8 @@ from itertools import count
 from typing import NamedTuple, TypeAlias
 
 from madmatch.errors import DeckError
+from madmatch.expressions.cell import Value
 from madmatch.lattice.element import Element
-from madmatch.values.cell import Value
 
 Misalignment: TypeAlias = tuple[Value, ...]  # the `OFFSETS` of one placement, or none at all
 

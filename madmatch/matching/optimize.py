@@ -5,13 +5,13 @@ from __future__ import annotations
 import sys
 from functools import partial
 
-from madmatch.matching import levenberg, newton, sequential
 from madmatch.matching.limits import Limits
-from madmatch.matching.linear import RCOND
 from madmatch.matching.methods import METHODS, Method, default_submethod, named, refuse_unfit
 from madmatch.matching.problem import EPSILON, InvalidProblem, Problem, Vector
 from madmatch.matching.search import Observer, Search
 from madmatch.matching.settings import OF_LSOPT, Controls, Settings, checked, under
+from madmatch.matching.solvers import levenberg, newton, sequential
+from madmatch.matching.solvers.linear import RCOND
 from madmatch.matching.status import STALLED, Status
 
 _DEFAULTS: Settings = {"jtol": EPSILON, "jiter": 10}
@@ -53,7 +53,7 @@ class Plan:
     def _installed(self, method: Method, setting: str) -> Method:
         if method.is_lsopt:
             return method
-        from madmatch.matching.nlopt_binding import is_installed
+        from madmatch.matching.solvers.nlopt_binding import is_installed
 
         if is_installed(method.name):
             return method
@@ -71,7 +71,7 @@ class Plan:
     def run(self, search: Search) -> Status:
         if self.method.is_lsopt:
             return search.run(self._lsopt)
-        from madmatch.matching.nlopt_methods import minimise
+        from madmatch.matching.solvers.nlopt_methods import minimise
 
         is_global = self.method.is_global or bool(self.submethod and self.submethod.is_global)
         method = partial(minimise, method=self.method, submethod=self.submethod)

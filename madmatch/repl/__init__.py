@@ -5,9 +5,9 @@ from __future__ import annotations
 from contextlib import suppress
 
 from madmatch import __version__
+from madmatch.interpreter.executor import Interpreter
 from madmatch.repl.conversation import Conversation
 from madmatch.report.terminal import Terminal
-from madmatch.runtime.interpreter import Interpreter
 
 
 def converse(run: Interpreter, terminal: Terminal, deck: tuple[str, str] | None) -> None:

@@ -11,17 +11,17 @@ from itertools import chain
 from prompt_toolkit.completion import CompleteEvent, Completer, Completion
 from prompt_toolkit.document import Document
 
-from madmatch.commands.match_block import Matches
+from madmatch.autodiff.dual import plain
+from madmatch.expressions.functions import FUNCTIONS
+from madmatch.interpreter.declarations import Declaration
+from madmatch.interpreter.executor import Interpreter
 from madmatch.lattice.beam import PARTICLES
 from madmatch.lattice.catalogue import ELEMENT_TYPES
 from madmatch.matching.methods import METHODS
-from madmatch.optics.solution import COLUMNS, SUMMARY
-from madmatch.runtime.arithmetic import FUNCTIONS
-from madmatch.runtime.declarations import Declaration
-from madmatch.runtime.interpreter import Interpreter
+from madmatch.modules.match.block import Matches
+from madmatch.physics.optics.solution import COLUMNS, SUMMARY
 from madmatch.syntax.grammar import grammar
 from madmatch.syntax.source import QUOTED, clean
-from madmatch.values.dual import plain
 
 _MOST = 1000
 _WORD = re.compile(r"[a-z_][\w.$%]*$|$")
@@ -148,7 +148,7 @@ class Names(Completer):
             case "view":
                 return self._columns(self._table_in(tokens)) if tokens[2:] else run.tables
             case "enable" | "disable" if block := run.state(Matches).block:
-                constraints = [goal.constraint for stage in block.stages for goal in stage.goals()]
+                constraints = [goal.constraint for group in block.groups for goal in group.goals()]
                 return chain(block.knobs, (word for each in constraints for word in each[:2]))
         return ()
 

@@ -7,21 +7,21 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from itertools import chain
 
-from madmatch.commands.inspection import is_defined
-from madmatch.commands.keeping import Typed
-from madmatch.commands.match_block import Matches
+from madmatch.autodiff.dual import plain
 from madmatch.errors import DeckError, Message, Suggestion
+from madmatch.interpreter.declarations import Declaration
+from madmatch.interpreter.executor import Interpreter, Return, Stop
+from madmatch.interpreter.scope import Scope, variable_slots
+from madmatch.modules.control.inspection import is_defined
+from madmatch.modules.match.block import Matches
+from madmatch.modules.match.export import Typed
 from madmatch.repl.entries import as_expression, command_of
 from madmatch.repl.transcript import Transcript, written
 from madmatch.report.terminal import Terminal
-from madmatch.runtime.changes import Changes
-from madmatch.runtime.declarations import Declaration
-from madmatch.runtime.interpreter import Interpreter, Return, Stop
-from madmatch.runtime.scope import Scope, variable_slots
+from madmatch.state.changes import Changes
 from madmatch.syntax import ast
 from madmatch.syntax.reader import Statement, fragment
 from madmatch.syntax.source import Source, plain_lines
-from madmatch.values.dual import plain
 
 _NOT_REPEATED = ("help", "explain", "view", "savedeck", "return")
 _FOLLOWED_BY_STATUS = ("tradeoff", "rollback", "enable", "disable", "reopen")  # and the methods

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from madmatch.runtime.declarations import Declaration
-from madmatch.runtime.expressions import compile_phrase
-from madmatch.runtime.interpreter import Interpreter
+from madmatch.expressions.compiler import compile_phrase
+from madmatch.interpreter.declarations import Declaration
+from madmatch.interpreter.executor import Interpreter
 from madmatch.syntax import ast
 from madmatch.syntax.grammar import Rejected, grammar
 from madmatch.syntax.reader import Block, Statement

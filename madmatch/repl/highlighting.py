@@ -9,7 +9,7 @@ from prompt_toolkit.document import Document
 from prompt_toolkit.formatted_text import StyleAndTextTuples
 from prompt_toolkit.lexers import Lexer
 
-from madmatch.runtime.interpreter import Interpreter
+from madmatch.interpreter.executor import Interpreter
 from madmatch.syntax.grammar import grammar
 from madmatch.syntax.source import clean
 

@@ -18,11 +18,11 @@ from prompt_toolkit.output import create_output
 from prompt_toolkit.styles import Style
 
 from madmatch.errors import Message
+from madmatch.interpreter.executor import Interpreter
 from madmatch.repl.completion import Names
 from madmatch.repl.entries import is_complete
 from madmatch.repl.highlighting import STYLES, Highlighter
 from madmatch.report.terminal import Terminal
-from madmatch.runtime.interpreter import Interpreter
 
 _BLOCKS = {"endmatch": "match", "endedit": "seqedit", "endsequence": "sequence"}
 

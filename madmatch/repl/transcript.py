@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from madmatch.errors import DeckError
-from madmatch.runtime.changes import Changes, assignment
-from madmatch.runtime.interpreter import Interpreter, Stop
+from madmatch.interpreter.executor import Interpreter, Stop
+from madmatch.state.changes import Changes, assignment
 from madmatch.syntax import ast
 from madmatch.syntax.reader import Block, Statement
 from madmatch.syntax.source import Source, decode

@@ -6,10 +6,10 @@ import re
 from collections.abc import Iterable, Iterator
 from itertools import groupby
 
+from madmatch.interpreter.declarations import FAMILIES, Declaration, Parameter
+from madmatch.interpreter.output import StyledLine
 from madmatch.lattice.catalogue import ElementType
 from madmatch.report.tables import wrapped, wrapped_list
-from madmatch.runtime.declarations import FAMILIES, Declaration, Parameter
-from madmatch.runtime.output import StyledLine
 
 _BLANK = StyledLine("")
 _ALL = 1000

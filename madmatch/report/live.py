@@ -5,8 +5,8 @@ from __future__ import annotations
 import time
 from collections.abc import Sequence
 
+from madmatch.interpreter.output import Screen
 from madmatch.matching.history import Step
-from madmatch.runtime.output import Screen
 
 _DELAY = 1.0  # seconds before the line appears
 _INTERVAL = 0.1  # seconds between updates

@@ -6,9 +6,9 @@ import math
 from collections.abc import Iterable, Iterator
 
 from madmatch.errors import Message
+from madmatch.interpreter.output import StyledLine
 from madmatch.matching.result import ConstraintResult, Result
 from madmatch.report.terminal import Terminal
-from madmatch.runtime.output import StyledLine
 
 _TYPES = {">": 1, "<": 2, "=": 4}  # as MAD-X numbers the relations
 _NO_LIMIT = 1e20

@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
+from madmatch.interpreter.output import StyledLine
 from madmatch.matching.problem import Point, Vector
 from madmatch.matching.search import Search
 from madmatch.report.summary import evaluation_summary, jacobian_summary, row_names
-from madmatch.runtime.output import StyledLine
 
 _DISAGREEMENT = 1e-3  # relative to the largest derivative in the row
 

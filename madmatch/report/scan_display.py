@@ -8,8 +8,8 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, TextIO
 
 from madmatch.errors import Message
+from madmatch.interpreter.output import StyledLine
 from madmatch.report.terminal import Terminal, message_lines
-from madmatch.runtime.output import StyledLine
 
 if TYPE_CHECKING:
     from rich.progress import Progress

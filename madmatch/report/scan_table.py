@@ -7,7 +7,7 @@ import io
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
-from madmatch.runtime.tfs import quoted
+from madmatch.tables.tfs import quoted
 
 Cells: TypeAlias = Sequence[float] | Sequence[str]  # whole numbers are ints
 

@@ -8,12 +8,12 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
+from madmatch.interpreter.output import StyledLine
 from madmatch.matching.diagnosis import listed
 from madmatch.matching.problem import Constraint, Point, Problem, Vector
 from madmatch.matching.result import Result, VariableResult
 from madmatch.matching.search import Search
 from madmatch.matching.status import Status
-from madmatch.runtime.output import StyledLine
 
 _BLANK = StyledLine("")
 _NAME_WIDTH = 25

@@ -7,8 +7,8 @@ import sys
 import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 
-from madmatch.runtime.output import StyledLine
-from madmatch.runtime.tables import Column
+from madmatch.interpreter.output import StyledLine
+from madmatch.tables.table import Column
 
 _WIDTH_IN_A_PIPE = 100
 _MOST_LISTED = 60

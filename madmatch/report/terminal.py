@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from typing import TextIO
 
 from madmatch.errors import Message
-from madmatch.runtime.output import StyledLine
+from madmatch.interpreter.output import StyledLine
 
 _COLOURS = {"plain": "", "heading": "bold", "good": "green", "bad": "red"}
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+from madmatch.interpreter.output import StyledLine
 from madmatch.matching.tradeoff.curve import Curve, Row
-from madmatch.runtime.output import StyledLine
 
 _BLANK = StyledLine("")
 

@@ -6,15 +6,15 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from madmatch.commands import COMMANDS
+from madmatch.autodiff.dual import plain
 from madmatch.errors import DeckError, Suggestion
-from madmatch.runtime.interpreter import Interpreter
-from madmatch.runtime.scope import Deferred, Scope
-from madmatch.runtime.traps import set_names, unset_names
+from madmatch.interpreter.executor import Interpreter
+from madmatch.interpreter.lint import set_names, unset_names
+from madmatch.interpreter.scope import Deferred, Scope
+from madmatch.modules import COMMANDS
 from madmatch.scan.transcript import Transcript
 from madmatch.syntax.reader import fragment
 from madmatch.syntax.source import Position, Source, clean
-from madmatch.values.dual import plain
 
 _LABELLED = re.compile(r"\s*([a-z_][\w.]*)\s*:?=(?!=)(.*)", re.ASCII | re.DOTALL | re.IGNORECASE)
 _PLAIN = re.compile(r"[a-z_][\w.]*(?:->\w+)?", re.ASCII)

@@ -10,7 +10,7 @@ from decimal import Decimal
 from typing import TypeAlias
 
 from madmatch.errors import DeckError
-from madmatch.runtime.variables import Variables
+from madmatch.expressions.variables import Variables
 from madmatch.syntax.grammar import is_name
 
 Axis: TypeAlias = Mapping[str, Sequence[float]]  # names that change together, as a table's columns

@@ -14,9 +14,9 @@ from pathlib import Path
 from typing import IO, Any
 
 from madmatch.errors import DeckError
-from madmatch.runtime.files import explained
-from madmatch.runtime.formats import counted
+from madmatch.interpreter.files import explained
 from madmatch.scan.model import ERROR, Outcome, Row, Scan, digest
+from madmatch.tables.formats import counted
 
 FORMAT_VERSION = 1
 DECK_COPY, _JOURNAL, PREVIOUS = "deck.madx", "journal.jsonl", "previous"

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-from madmatch.commands.match_block import MatchBlock, Matches
 from madmatch.errors import DeckError, Message
+from madmatch.interpreter.executor import Interpreter
 from madmatch.matching.result import Result
-from madmatch.runtime.interpreter import Interpreter
-from madmatch.scan.endless import LoopWatch
+from madmatch.modules.match.block import MatchBlock, Matches
+from madmatch.scan.loop_guard import LoopWatch
 
 
 class VariedPin(DeckError):

@@ -7,9 +7,9 @@ from pathlib import Path
 
 from madmatch.check.walker import Walker
 from madmatch.errors import DeckError, Suggestion, hint_text
-from madmatch.runtime.declarations import Declaration
-from madmatch.runtime.expressions import Compiled
-from madmatch.runtime.files import Files
+from madmatch.expressions.compiler import Compiled
+from madmatch.interpreter.declarations import Declaration
+from madmatch.interpreter.files import Files
 from madmatch.syntax import ast
 from madmatch.syntax.reader import Statement
 

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from madmatch import __version__
+from madmatch.interpreter.files import Files
 from madmatch.report.scan_table import Cells, ScanTable
-from madmatch.runtime.files import Files
 from madmatch.scan.model import ERROR, Row, Scan
 from madmatch.scan.solutions import Solution, distinct
 

@@ -10,10 +10,10 @@ import shutil
 from functools import partial
 from pathlib import Path
 
-from madmatch.runtime.files import FileError, Files, shell_status
+from madmatch.interpreter.files import FileError, Files, shell_status
 from madmatch.scan.library import Library
-from madmatch.scan.loans import Loans
 from madmatch.scan.model import digest
+from madmatch.scan.symlinks import Loans
 from madmatch.syntax.reader import Block
 
 PRINTED = "printed.txt"

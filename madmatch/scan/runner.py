@@ -10,15 +10,15 @@ from pathlib import Path
 
 from madmatch import __version__
 from madmatch.errors import DeckError, Message
+from madmatch.interpreter.files import Files
 from madmatch.report.scan_display import ScanDisplay
-from madmatch.runtime.files import Files
 from madmatch.scan.dispatch import DIED, Workers, dispatched, in_this_process
 from madmatch.scan.journal import PREVIOUS, Journal, open_journal, remove_if_bare
-from madmatch.scan.loans import STORE_SUFFIX
 from madmatch.scan.model import ERROR, NO_MATCH, Job, Outcome, Row, Scan
 from madmatch.scan.pinning import warning_of_idle
 from madmatch.scan.readable import readable_names, refuse_unreadable
 from madmatch.scan.results import Results
+from madmatch.scan.symlinks import STORE_SUFFIX
 from madmatch.scan.transcript import Notice
 from madmatch.syntax.source import decode
 

@@ -6,10 +6,10 @@ import copy
 import math
 import random
 
-from madmatch.commands.match_block import MatchBlock
-from madmatch.commands.match_model import Knob
+from madmatch.autodiff.dual import plain
 from madmatch.matching.result import Result
-from madmatch.values.dual import plain
+from madmatch.modules.match.block import MatchBlock
+from madmatch.modules.match.model import Knob
 
 _MOST_DRAWS = 100  # for one start
 

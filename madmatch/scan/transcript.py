@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from madmatch.errors import Message
+from madmatch.interpreter.files import explained
+from madmatch.interpreter.output import StyledLine
 from madmatch.report.terminal import message_lines
-from madmatch.runtime.files import explained
-from madmatch.runtime.output import StyledLine
 
 _PARTICULARS = re.compile(r"'[^']*'|[-+.\d]+(?:e[-+]?\d+)?|\b(?:nan|inf)\b")
 _LINES_HELD = 1000

@@ -13,10 +13,10 @@ from functools import lru_cache
 from pathlib import Path
 
 from madmatch import __version__
-from madmatch.commands import COMMANDS, finished_matches
-from madmatch.commands.match_block import Matches
 from madmatch.errors import DeckError, Hint, Message
-from madmatch.runtime.interpreter import Interpreter, Return, Stop
+from madmatch.interpreter.executor import Interpreter, Return, Stop
+from madmatch.modules import COMMANDS, finished_matches
+from madmatch.modules.match.block import Matches
 from madmatch.scan.collecting import Collected
 from madmatch.scan.journal import DECK_COPY, run_folder
 from madmatch.scan.library import Library

@@ -17,7 +17,7 @@ from madmatch.syntax import ast, parser
 from madmatch.syntax.ast import Phrase, Slot
 from madmatch.syntax.grammar import grammar
 from madmatch.syntax.source import QUOTED, Position, Source
-from madmatch.syntax.stencils import Stencils, masked, scan
+from madmatch.syntax.tokenizer import Tokenizer, masked, scan
 
 _UP_TO_PUNCTUATION = re.compile(rf"""[\s;]*+((?:[^;{{}}"']++|{QUOTED}|["'])*+)(.?)""")
 _BLOCK_HEAD = re.compile(
@@ -139,8 +139,8 @@ class Block:
 
     def _read(self) -> Iterator[Statement]:
         source, text, offset, stop = self.source, self.source.text, self.start, self.stop
-        stencils = Stencils() if stop - offset > _LONGEST_SCANNED else None
-        mask = masked(text) if stencils else ""
+        tokenizer = Tokenizer() if stop - offset > _LONGEST_SCANNED else None
+        mask = masked(text) if tokenizer else ""
         while found := _UP_TO_PUNCTUATION.match(text, offset, stop):
             (start, end), mark, offset = found.span(1), found[2], found.end()
             body = None
@@ -162,8 +162,8 @@ class Block:
 
             written = text[start:end].rstrip()
             node, tokens = (
-                stencils.scan(written, mask[start : start + len(written)])
-                if stencils
+                tokenizer.scan(written, mask[start : start + len(written)])
+                if tokenizer
                 else scan(written)
             )
             if tokens:

@@ -13,8 +13,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
+from madmatch.interpreter.files import Files
 from madmatch.report.plots import check_picture_name, picture_format
-from madmatch.runtime.files import Files
 
 Page: TypeAlias = Callable[[Figure], None]  # it sizes an empty figure, and fills it
 

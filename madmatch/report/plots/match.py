@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from matplotlib.figure import Figure, SubFigure
 
+from madmatch.interpreter.files import Files
 from madmatch.matching.result import ConstraintResult, Result, VariableResult
 from madmatch.report.plots import canvas, check_picture_name, match_rows, picture_format
 from madmatch.report.plots.content import MatchRecord
@@ -22,7 +23,6 @@ from madmatch.report.plots.match_course import (
     residuals_of,
 )
 from madmatch.report.plots.match_optics import draw_optics, height_of
-from madmatch.runtime.files import Files
 
 _PANEL, _ROW, _HEADING = 2.1, 0.145, 0.18  # inches
 _IN_ONE_COLUMN = 16  # variables

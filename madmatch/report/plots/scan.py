@@ -16,10 +16,10 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
+from madmatch.interpreter.files import Files
 from madmatch.matching.problem import Mask, Vector
 from madmatch.report.plots import canvas, scales
 from madmatch.report.plots.labels import literal, quantity
-from madmatch.runtime.files import Files
 
 _PENALTY = "tar"
 _FAILED: dict[str, Any] = {"linestyle": "", "marker": "x", "color": canvas.RED, "mew": 1.3}

@@ -1,0 +1,1 @@
+"""Automatic differentiation: dual numbers and truncated power series."""

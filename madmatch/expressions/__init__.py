@@ -1,0 +1,1 @@
+"""Variables, deferred expressions, functions and random numbers."""

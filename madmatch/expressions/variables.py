@@ -1,0 +1,84 @@
+"""Variables that keep one value for a whole run, whatever the deck assigns to them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+from madmatch.autodiff.dual import Number, plain
+from madmatch.expressions.cell import Cell, Formula
+from madmatch.expressions.constants import CONSTANTS
+
+
+class Pin(Cell):
+    """Every way to set a variable ends at its cell, so this is where a pin holds."""
+
+    __slots__ = ("ignored", "was_read")
+
+    def __init__(self, name: str, value: float) -> None:
+        super().__init__(name, value)
+        self.was_read = False
+        self.ignored = 0  # how many attempts there were to change it
+
+    def get(self) -> Number:
+        self.was_read = True
+        return self.value
+
+    def set(self, value: Number) -> None:
+        self.ignored += plain(value) != self.value
+
+    def define(self, formula: Formula) -> None:
+        self.ignored += 1
+
+    @contextmanager
+    def raised_by(self, step: float) -> Iterator[None]:
+        number = self.get()
+        super().set(number + step)
+        try:
+            yield
+        finally:
+            super().set(number)
+
+    def forget_reading(self) -> None:
+        self.was_read = False
+        self._outdate_dependents()  # so that a formula has to read it again
+
+
+@contextmanager
+def unnoticed_by(pins: Iterable[Pin]) -> Iterator[None]:
+    """What is evaluated inside has no effect, so it does not count as reading them."""
+    unread = [pin for pin in pins if not pin.was_read]
+    try:
+        yield
+    finally:
+        for pin in unread:
+            pin.forget_reading()
+
+
+class Variables(dict[str, Cell]):
+    """Cells by name. As in MAD-X, to look a name up creates it, as zero."""
+
+    def __init__(self) -> None:
+        super().__init__((name, Cell(name, value)) for name, value in CONSTANTS.items())
+        self.constants = set(CONSTANTS) - {"twiss_tol"}
+        self.pins: dict[str, Pin] = {}
+
+    def __missing__(self, name: str) -> Cell:
+        cell = self[name] = Cell(name)
+        cell.unset = True
+        return cell
+
+    def pin(self, name: str, value: float) -> None:
+        """Before anything has read the name."""
+        self[name] = self.pins[name] = Pin(name, value)
+
+    def assign(self, name: str, value: Number) -> None:
+        """Leaves a constant as it is."""
+        if name not in self.constants:
+            self[name].set(value)
+
+    def of_deck(self, name: str) -> Cell | None:
+        """The variable, unless it is predefined or does not exist."""
+        if name in self.pins:
+            self.pins[name].was_read = True  # it is about to be saved
+        return None if name in CONSTANTS else self.get(name)

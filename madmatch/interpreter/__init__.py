@@ -1,0 +1,1 @@
+"""Executes statements, and lets modules declare their commands."""

@@ -1,0 +1,255 @@
+"""From the attributes of a stretch's elements to the arrays that the optics takes.
+
+The elements are visited once. After that, each parameter of each design is an index into one vector
+of numbers, and a twiss only polls the distinct formulas: the circuits, not the magnets on them.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from madmatch.autodiff.dual import Dual, Number, plain
+from madmatch.errors import DeckError
+from madmatch.expressions.algebra import live_sum
+from madmatch.expressions.cell import Cell, Value, is_random
+from madmatch.lattice.element import Element
+from madmatch.lattice.layout import Section
+from madmatch.physics import elements as models
+from madmatch.physics.elements import ElementModel, rf_multipole
+from madmatch.physics.elements.multipole import ORDERS
+from madmatch.physics.maps import Array, Indices
+from madmatch.physics.optics.beamline import Beamline, ElementGroup, MapCache
+from madmatch.physics.optics.response import Perturbation
+
+# The last parameters of these kinds are the entries of arrays.
+_ARRAYS = {models.MULTIPOLE.name: ("knl", "ksl"), models.RF_MULTIPOLE.name: rf_multipole.ARRAYS}
+# Perturbation theory would let the delay of an off-momentum particle act in these; MAD-X does not.
+_DEFLECTING = (models.CRAB_CAVITY, models.RF_MULTIPOLE)
+_ADDED_TO = {"chkick": "hkick", "cvkick": "vkick", "lagtap": "lag"}  # by a correction or a taper
+_BEND_FLAGS = {"no_entrance": "kill_ent_fringe", "no_exit": "kill_exi_fringe"}
+
+
+class ParameterSet(NamedTuple):
+    """What an element gives the optics, apart from its length."""
+
+    kind: str | None
+    parameters: tuple[Value, ...]
+    unmodelled: tuple[tuple[str, Value], ...]
+
+
+_PASSIVE = ParameterSet(None, (), ())
+
+
+def parameter_set_of(element: Element) -> ParameterSet:
+    element_type, attributes = element.type, element.attributes
+    if element_type.name == "changerefp0":  # it acts whatever its attributes are
+        raise DeckError(
+            f"'{element.name}' is a changerefp0, which madmatch does not model",
+            hint="take the element out",
+        )
+    unmodelled: tuple[tuple[str, Value], ...] = ()
+    if not attributes.keys().isdisjoint(element_type.unmodelled):
+        unmodelled = tuple(
+            (name, value)
+            for name in element_type.unmodelled
+            for value in element.array(name) or (element.value(name),)
+            if value
+        )
+    kind = element_type.model
+    if kind is None:
+        return ParameterSet(None, (), unmodelled) if unmodelled else _PASSIVE
+    if arrays := _ARRAYS.get(kind.name):
+        own = tuple(map(element.value, kind.parameters[1 : -len(arrays) * ORDERS]))
+        return ParameterSet(
+            kind.name, sum((_orders(element, name) for name in arrays), own), unmodelled
+        )
+    if kind is models.BEND:
+        attributes = attributes | {name: element.value(flag) for name, flag in _BEND_FLAGS.items()}
+        attributes["rectangular"] = float(element_type.name == "rbend")
+        attributes["chord"] = element.value("l")
+    elif attributes.get("kick"):
+        attributes = attributes | {f"{element_type.name[0]}kick": attributes["kick"]}
+    for extra in attributes.keys() & _ADDED_TO.keys():
+        name = _ADDED_TO[extra]
+        total = live_sum(cast(Value, attributes.get(name, 0.0)), element.value(extra))
+        attributes = attributes | {name: total}
+    # The attributes that a model names are all single numbers.
+    parameters = cast(list[Value], [attributes.get(name, 0.0) for name in kind.parameters[1:]])
+    return ParameterSet(kind.name, tuple(parameters), unmodelled)
+
+
+def _orders(element: Element, name: str) -> tuple[Value, ...]:
+    given = element.array(name)
+    if len(given) > ORDERS:
+        raise DeckError(
+            f"'{element.name}' has {len(given)} orders in {name}; at most {ORDERS} are modelled"
+        )
+    return given + (0.0,) * (ORDERS - len(given))
+
+
+class GroupIndices(NamedTuple):
+    """A `ElementGroup` with indices into the vector of numbers in place of its values."""
+
+    kind: ElementModel
+    rows: Indices
+    parameter_set: Indices
+    slots: Indices
+
+
+class LatticeArrays:
+    def __init__(self, section: Section) -> None:
+        self.section = section
+        self.maps = MapCache()
+        self._lengths = section.layout.lengths[section.rows]
+        self._elements = section.of(section.layout.elements)
+        self.random: set[Cell] = set()  # formulas that draw anew for each place that has them
+        self._copies: set[Cell] = set()  # of those, one for each place
+        self._connect()
+
+    def _connect(self) -> None:
+        groups = self._group_rows()
+        values = dict.fromkeys(
+            value for parameter_set, _ in groups for value in parameter_set.parameters
+        )
+        values.update(
+            (value, None) for parameter_set, _ in groups for _, value in parameter_set.unmodelled
+        )
+        values.update((length, None) for _, length in groups)
+        self.cells = [value for value in values if isinstance(value, Cell)]
+        self._constants = [value for value in values if not isinstance(value, Cell)]
+        slot = {value: index for index, value in enumerate([*self.cells, *self._constants])}
+        self._unmodelled = [
+            (rows[0], name, slot[value])
+            for (parameter_set, _), rows in groups.items()
+            for name, value in parameter_set.unmodelled
+        ]
+
+        by_kind: dict[str, list[tuple[list[int], list[int]]]] = {}
+        for (parameter_set, length), rows in groups.items():
+            if parameter_set.kind is not None:
+                slots = [slot[length], *map(slot.__getitem__, parameter_set.parameters)]
+                by_kind.setdefault(parameter_set.kind, []).append((rows, slots))
+        self.group_indices = [
+            _group_indices(self._elements[members[0][0][0]], members)
+            for members in by_kind.values()
+        ]
+        self._numbers: list[Number] | None = None
+        self._vector = np.zeros(0)
+        self._line = Beamline(self._lengths, (), self.section.layout.length)
+
+    def _group_rows(self) -> dict[tuple[ParameterSet, float], list[int]]:
+        groups: dict[tuple[ParameterSet, float], list[int]] = {}
+        for row, (element, length) in enumerate(
+            zip(self._elements, self._lengths.tolist(), strict=True)
+        ):
+            parameter_set = element.parameter_set
+            if parameter_set is None:
+                parameter_set = element.parameter_set = parameter_set_of(element)
+            if self.random and not self.random.isdisjoint(parameter_set.parameters):
+                parameter_set = parameter_set._replace(
+                    parameters=tuple(map(self._unshared, parameter_set.parameters))
+                )
+            if parameter_set is not _PASSIVE:
+                groups.setdefault((parameter_set, length), []).append(row)
+        return groups
+
+    def _unshared(self, value: Value) -> Value:
+        if isinstance(value, Cell) and value in self.random:
+            value = Cell(value.name, formula=value.formula)
+            self._copies.add(value)
+        return value
+
+    def poll(self) -> tuple[Beamline, list[Number]]:
+        """The line, which is the same object while nothing changes, and the values of `cells`."""
+        numbers = [cell.value if cell.fresh else cell.get() for cell in self.cells]
+        drawing = {cell for cell in self.cells if not cell.fresh and is_random(cell)}
+        if drawing - self._copies - self.random:
+            self.random |= drawing - self._copies
+            self._connect()
+            numbers = [cell.get() for cell in self.cells]
+        if numbers != self._numbers:
+            vector = np.array([*map(plain, numbers), *self._constants])
+            if len(vector) != len(self._vector) or (vector != self._vector).any():
+                self._check(vector)
+                self._line = self._line._replace(groups=self._groups(vector))
+            self._numbers, self._vector = numbers, vector
+        return self._line, numbers
+
+    def perturbations(self, numbers: list[Number]) -> list[Perturbation]:
+        """What depends on the variables, given `cells`' values with their derivatives."""
+        duals = {
+            slot: number
+            for slot, number in enumerate(numbers)
+            if isinstance(number, Dual) and number.gradient.any()
+        }
+        if not duals:
+            return []
+        gradients = np.array([dual.gradient for dual in duals.values()])
+        dual_of_slot = np.full(len(self._vector), -1)
+        dual_of_slot[list(duals)] = np.arange(len(duals))
+        for _, _, slot in self._unmodelled:
+            if slot in duals:
+                float(duals[slot])  # its effect is unknown, so the derivative is lost
+
+        perturbations = []
+        for kind, rows, parameter_set, slots in self.group_indices:
+            dual = dual_of_slot[slots]
+            parameter, varied = np.nonzero(dual >= 0)
+            if len(varied) and kind in _DEFLECTING:
+                for slot in slots[parameter, varied].tolist():
+                    float(duals[slot])  # so the match takes differences
+            elif len(varied):
+                which = np.full(slots.shape, -1)
+                which[parameter, varied] = np.arange(len(varied))
+                by_row = which[sorted(set(parameter.tolist()))][:, parameter_set]
+                touched = np.nonzero(by_row >= 0)
+                gradient = gradients[dual[parameter, varied]]
+                perturbations.append(
+                    Perturbation(
+                        kind, varied, parameter, gradient, rows[touched[1]], by_row[touched]
+                    )
+                )
+        return perturbations
+
+    def _groups(self, vector: Array) -> tuple[ElementGroup, ...]:
+        groups = []
+        for index, (kind, rows, parameter_set, slots) in enumerate(self.group_indices):
+            values = vector[slots]
+            if self._line.groups and (values == self._line.groups[index].values).all():
+                groups.append(self._line.groups[index])
+                continue
+            if kind is models.BEND:
+                thin = (values[0] == 0) & kind.any_set(values, ("angle",))
+                if thin.any():
+                    name = self._elements[rows[thin[parameter_set].argmax()]].name
+                    raise DeckError(
+                        f"bend '{name}' has no length",
+                        hint="a thin bend is a multipole with knl={angle}",
+                    )
+            groups.append(ElementGroup(kind, rows, parameter_set, values))
+        return tuple(groups)
+
+    def _check(self, vector: Array) -> None:
+        for row, name, slot in self._unmodelled:
+            if vector[slot]:
+                element = self._elements[row]
+                raise DeckError(
+                    f"{element.type.name} '{element.name}' has {name} = {vector[slot]:g}, "
+                    "which madmatch does not model",
+                    hint=f"set {name} to 0, or take the element out",
+                )
+
+
+def _group_indices(example: Element, members: list[tuple[list[int], list[int]]]) -> GroupIndices:
+    assert example.type.model is not None
+    rows = np.array([row for rows, _ in members for row in rows])
+    parameter_set = np.repeat(np.arange(len(members)), [len(rows) for rows, _ in members])
+    order = rows.argsort()
+    return GroupIndices(
+        example.type.model,
+        rows[order],
+        parameter_set[order],
+        np.array([slots for _, slots in members]).T.copy(),
+    )

@@ -1,0 +1,1 @@
+"""The slicing of thick elements into thin ones, as `makethin` does it."""

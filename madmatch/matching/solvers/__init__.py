@@ -1,0 +1,1 @@
+"""The numerical methods, each of which drives a `Search`."""

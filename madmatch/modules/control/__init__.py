@@ -1,0 +1,1 @@
+"""The commands that control a run: flow, options, printing, files and tables."""

@@ -1,0 +1,98 @@
+"""Commands that decide what runs next."""
+
+from __future__ import annotations
+
+import itertools
+from contextlib import suppress
+
+from madmatch.autodiff.dual import plain
+from madmatch.errors import DeckError, ParseError, Skipped, Suggestion
+from madmatch.interpreter.arguments import Argument
+from madmatch.interpreter.declarations import FileName, Name, command
+from madmatch.interpreter.executor import Interpreter, Return, Stop
+from madmatch.syntax.macros import split_arguments
+from madmatch.syntax.reader import Block
+
+
+@command(
+    "call",
+    differentiable=True,
+    example='assign, echo="k.madx", truncate; value, kqf; assign, echo=terminal;\n'
+    'call, file="k.madx";',
+)
+def call(run: Interpreter, *, file: FileName) -> None:
+    """Run the statements of `file`."""
+    if run.trace is not None and run.echo_file is not None:
+        run.trace.lose()  # the file may hold what `value` has printed
+    name, text = run.read_file(file)
+    block = run.files.parsed(name, text)
+    run.sources[name] = block.source
+    with suppress(Return):
+        run.run_nested(block, f"file '{name}'", is_file=True)
+
+
+@command("return", differentiable=True, example="if (tar > 1e-6) { return; }")
+def return_(run: Interpreter) -> None:
+    """Leave the present file."""
+    raise Return
+
+
+@command("stop", "exit", "quit", differentiable=True, example="if (tar > 1e-6) { stop; }")
+def stop(run: Interpreter, *remarks: Argument) -> None:
+    """End the run. Whatever follows the name is ignored, as in `stop();`."""
+    raise Stop
+
+
+def macro_call(run: Interpreter, given: Argument) -> tuple[str, Block]:
+    """The description and the expanded body of `name` or `name(arguments)`."""
+    name, *rest = given.tokens
+    if name not in run.macros:
+        raise ParseError(
+            f"there is no macro '{name}'", given.position, Suggestion(name, run.macros)
+        )
+    macro = run.macros[name]
+    arguments: tuple[str, ...] = ()
+    if rest:
+        if rest[0] != "(" or rest[-1] != ")":
+            raise given.statement.unexpected(given.phrase.start + 1)
+        text = given.written.partition("(")[2][:-1]
+        arguments = split_arguments(text, lambda variable: plain(run.variables[variable].get()))
+        if any(sign == "-" and before in "(," for before, sign in itertools.pairwise(rest)):
+            run.warn("MAD-X would pass 0 in place of a negative argument", given.position)
+    if len(arguments) > len(macro.formals):
+        text = f"macro '{name}' takes {len(macro.formals)} of these {len(arguments)} arguments"
+        run.warn(text, given.position, "an operator starts a new argument", routine=True)
+    return f"macro '{name}'", macro.expand(arguments)
+
+
+@command(
+    "exec",
+    differentiable=True,
+    example="report(knob): macro = { value, knob; };\nexec, report(kqf);",
+)
+def execute(run: Interpreter, *macro: Argument) -> None:
+    """Run a macro: `exec, name(arguments);`."""
+    if len(macro) != 1:
+        raise DeckError("'exec' takes one macro", hint="write exec, name(arguments);")
+    try:
+        description, body = macro_call(run, macro[0])
+    except ParseError as error:
+        run.skip(error)
+    else:
+        run.run_nested(body, description)
+
+
+@command("add2expr", differentiable=True, example='add2expr, var=kqf, expr="0.01*trim";')
+def add_to_expression(run: Interpreter, *, var: Name, expr: Argument) -> None:
+    """Add a term to a variable's formula, or to its value, which makes it a formula."""
+    if var in run.variables.constants:
+        raise Skipped(f"'{var}' is a constant and keeps its value")
+    term, cell = expr.unquoted(), run.variables[var]
+    try:
+        term.live()  # which checks it
+    except ParseError as error:
+        run.skip(error)
+        return
+    text = term.text()
+    before = cell.formula.text if cell.formula else repr(float(cell.value))
+    run.define_text(var, before + "+" * (text[0] not in "+-") + text)

@@ -1,0 +1,1 @@
+"""The match block: its commands, and its translation into an optimisation problem."""

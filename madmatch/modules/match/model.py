@@ -1,0 +1,236 @@
+"""What a match block varies and constrains, and its lowering to a `matching` problem."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
+from itertools import compress
+from typing import NamedTuple
+
+import numpy as np
+
+from madmatch.autodiff.dual import Dual, Trace, plain
+from madmatch.expressions.cell import Formula
+from madmatch.interpreter.arguments import Argument
+from madmatch.interpreter.assignments import Target
+from madmatch.interpreter.executor import Interpreter
+from madmatch.lattice.layout import Overlap
+from madmatch.matching.problem import Problem, Variable, Vector
+from madmatch.matching.result import Differenced
+from madmatch.matching.search import slopes_at
+from madmatch.modules.match.constraint_groups import ConstraintGroup, Goal, RowConditions, Sides
+from madmatch.modules.twiss.commands import publish
+from madmatch.modules.twiss.compute import TwissState
+from madmatch.modules.twiss.tables import TwissTable
+from madmatch.physics.optics.failure import OpticsFailure
+from madmatch.state.checkpoint import Checkpoint
+from madmatch.syntax.reader import Statement
+from madmatch.syntax.source import Position
+
+
+class Before(NamedTuple):
+    """A variable as the block's first `vary` of it found it."""
+
+    value: float
+    formula: Formula | None
+    restore: Callable[[], None]
+
+
+class Knob(NamedTuple):
+    """A variable of the match, with what it sets."""
+
+    variable: Variable
+    target: Target
+    initial: float
+    knob_name: str
+    written: Argument
+    before: Before
+
+
+def _described(statement: Statement | None) -> str:
+    if statement is None:
+        return "the match"
+    return f"'{statement.tokens[0]}' at {statement.position()}"
+
+
+class MatchModel:
+    def __init__(self, run: Interpreter, groups: list[ConstraintGroup], use_macro: bool) -> None:
+        self.run, self.groups, self.use_macro = run, groups, use_macro
+        self.knobs: dict[str, Knob] = {}
+        self.weights: dict[str, float] = {}
+        self.global_weights: dict[str, float] = {}
+        self.own_kinds: dict[str, Argument] = {}  # that have a weight, and no constraint yet
+        self.dropped_by_madx: list[Position] = []
+        self.sides: list[Argument] = []  # of constraints on expressions
+        self.failure = ""  # why the last invalid point was so
+        self.goals: list[Goal] = []
+        self.switched_off: set[Hashable] = set()  # the keys of goals
+        self.tables_made: set[str] = set()  # by evaluations
+        self._off_rows: list[int] = []
+        # The names of the constraints and of the variables, by the reason.
+        self._differenced: dict[str, tuple[dict[str, None], dict[str, None]]] = {}
+
+    @property
+    def last_group(self) -> ConstraintGroup:
+        if not self.groups:
+            self.groups.append(ConstraintGroup())
+        return self.groups[-1]
+
+    @property
+    def has_objective(self) -> bool:
+        return any(group.objective for group in self.groups)
+
+    def values(self) -> Vector:
+        return np.array([plain(knob.target.get()) for knob in self.knobs.values()])
+
+    def _set(self, x: Vector) -> None:
+        for knob, value in zip(self.knobs.values(), x.tolist(), strict=True):
+            knob.target.set(value)
+
+    @contextmanager
+    def _trying(self) -> Iterator[None]:
+        run, state = self.run, self.run.state(TwissState)
+        on_macro, run.on_macro, state.trying = run.on_macro, None, True
+        tables = list(run.tables)
+        try:
+            with np.errstate(all="ignore"):
+                yield
+        finally:
+            self.tables_made.update(run.tables.keys() - tables)
+            run.on_macro, state.trying = on_macro, False
+
+    def _read(self) -> Sides | None:
+        """As the variables are now. The objective comes last, with a target of zero."""
+        sides, objective = Sides([], []), None
+        try:
+            with self._trying():
+                for group in self.groups:
+                    count = len(sides.values)
+                    group.read(self.run, sides)
+                    if group.objective is not None:
+                        objective = group.objective()
+                    if (trace := self.run.trace) is not None:
+                        sides.values[count:] = map(trace.vouched, sides.values[count:])
+                        if group.objective is not None and objective is not None:
+                            objective = trace.vouched(objective)
+        except (OpticsFailure, Overlap) as failure:
+            self.failure = failure.args[0]
+            return None
+        except np.linalg.LinAlgError:
+            self.failure = "the optics are singular, as on a resonance"
+            return None
+        self.failure = (
+            f"a constraint{' or the objective' * self.has_objective} is not a finite number"
+        )
+        if objective is not None:
+            sides.values.append(objective)
+            sides.targets.append(0.0)
+        return sides
+
+    def _errors(self, x: Vector) -> Vector | None:
+        self._set(x)
+        sides = self._read()
+        if sides is None:
+            return None
+        errors: Vector = np.array(sides.values, float) - np.array(sides.targets, float)
+        errors[self._off_rows] = 0.0  # they need not even have a value
+        return errors
+
+    def _jacobian(self, x: Vector) -> Vector | None:
+        """From one more pass through the stages, in which the variables carry derivatives."""
+        run, setting = self.run, ""
+        trace = run.trace = Trace(len(x), lambda: setting or _described(run.statement))
+        try:
+            for (name, knob), value, gradient in zip(
+                self.knobs.items(), x.tolist(), np.eye(len(x)), strict=True
+            ):
+                setting = f"'{name}'"
+                knob.target.set(Dual(value, gradient, trace))
+            setting = ""
+            with run.muting():
+                sides = self._read()
+        finally:
+            run.trace = None
+            trace.finish()
+        if sides is None:
+            return None
+        jacobian = np.zeros((len(sides.values), len(x)))
+        for row, (value, target) in enumerate(zip(*sides, strict=True)):
+            if isinstance(error := value - target, Dual) and row not in self._off_rows:
+                jacobian[row] = error.gradient
+                self._note_unknown(row, error)
+        return jacobian if np.isfinite(jacobian).any() or not jacobian.size else None
+
+    def _note_unknown(self, row: int, error: Dual) -> None:
+        if (unknown := ~np.isfinite(error.gradient)).any():
+            reason = error.reason or "a slope is not finite"
+            constraints, variables = self._differenced.setdefault(reason, ({}, {}))
+            label = self.goals[row].constraint.label if row < len(self.goals) else "objective"
+            constraints[label] = None
+            variables.update(dict.fromkeys(compress(self.knobs, unknown)))
+
+    @property
+    def differenced(self) -> tuple[Differenced, ...]:
+        return tuple(
+            Differenced(tuple(constraints), tuple(variables), reason)
+            for reason, (constraints, variables) in self._differenced.items()
+        )
+
+    def problem(self) -> Problem:
+        if self.use_macro and self.groups[1:] and not self.groups[0].macro:
+            # An objective that is written above all macros is meant for what they compute.
+            first, last = self.groups[0], self.groups[-1]
+            first.objective, last.objective = None, last.objective or first.objective
+        self.goals = [goal for group in self.groups for goal in group.goals()]
+        conditions = (each for group in self.groups for each in group.conditions)
+        if any(isinstance(each, RowConditions) and each.size is None for each in conditions):
+            with self.run.muting():
+                self._read()  # which counts the rows
+            self.goals = [goal for group in self.groups for goal in group.goals()]
+        constraints = [goal.constraint for goal in self.goals]
+        off = self.switched_off
+        self._off_rows = [row for row, goal in enumerate(self.goals) if off and goal.key in off]
+        for row in self._off_rows:
+            constraints[row] = constraints[row]._replace(weight=0.0, off=True)
+        return Problem(
+            [knob.variable.with_sign_of(knob.initial) for knob in self.knobs.values()],
+            constraints,
+            self._errors,
+            None if self.run.options["finite_differences"] else self._jacobian,
+            self.has_objective,
+        )
+
+    @contextmanager
+    def aside(self) -> Iterator[None]:
+        """For what the deck did not ask for: it is silent, and leaves the run as it was."""
+        changes = Checkpoint(self.run)
+        try:
+            with self.run.muting():
+                yield
+        finally:
+            changes.undo()
+
+    def slopes(self) -> Vector | None:
+        """Of each constraint's value minus its target, and then of the objective, as things are."""
+        with self.aside():
+            problem, x = self.problem(), self.values()
+        undoers = [knob.target.undoer() for knob in self.knobs.values()]
+        off_rows, self._off_rows = self._off_rows, []
+        try:
+            with self.aside():
+                slopes = slopes_at(problem, x)
+                self._errors(x)  # so that formulas, and a macro's files, are those of this point
+                return slopes
+        finally:
+            self._off_rows = off_rows
+            for undo in undoers:
+                undo()
+
+    def evaluate_afresh(self) -> Sides | None:
+        sides, tables = self._read(), self.run.tables
+        if sides is None:
+            tables.pop("twiss", None)
+            tables.pop("summ", None)
+        elif not self.use_macro and isinstance(twiss := tables.get("twiss"), TwissTable):
+            publish(self.run, [twiss], fill_blocks=False)
+        return sides

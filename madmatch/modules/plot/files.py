@@ -1,0 +1,101 @@
+"""Which file a plot goes to, and when."""
+
+from __future__ import annotations
+
+import re
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from copy import copy
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+from madmatch.errors import DeckError
+from madmatch.interpreter.executor import Interpreter
+from madmatch.interpreter.files import Files, NotWritten, explained
+from madmatch.interpreter.output import StyledLine
+from madmatch.report.plots import picture_format
+from madmatch.report.plots.content import Chart
+
+_OTHER_FORMAT = re.compile(r"\.(e?ps|jpe?g|gif|tiff?)$", re.IGNORECASE)
+_RASTER = re.compile(r"\.(jpe?g|gif|tiff?)$", re.IGNORECASE)
+
+
+class _Book(NamedTuple):
+    files: Files  # as they were at its first page, since a deck can change its folder
+    name: str
+    pages: list[Chart]
+
+
+class PlotFiles:
+    """A PDF cannot grow, so its pages are kept, and it is written when a text has added some."""
+
+    def __init__(self) -> None:
+        self._books: dict[Path, _Book] = {}
+        self._legacy: Path | None = None  # the book for plots that name no format
+        self._grown: dict[Path, Callable[[str], None]] = {}  # with a way to warn at their plot
+
+    def add(self, run: Interpreter, chart: Chart, name: str, warn: Callable[[str], None]) -> None:
+        """Raises `DeckError`."""
+        kind = picture_format(name)
+        if kind in ("png", "svg"):
+            _write(_Book(run.files, name, [chart]))
+            return
+        if kind == "pdf":
+            path = self._open(run.files, name)
+        else:
+            # As in MAD-X, the first of these plots names the file for all.
+            stem = _OTHER_FORMAT.sub("", name) or "madx"
+            path = self._legacy = self._legacy or self._open(run.files, f"{stem}.pdf")
+            if _RASTER.search(name):
+                warn(f"madmatch writes PNG, SVG and PDF, so this plot goes into '{path.name}'")
+        self._books[path].pages.append(chart)
+        if not self._grown:
+            run.afterwards.append(partial(self._write_grown, run))
+        self._grown.setdefault(path, warn)
+
+    def _open(self, files: Files, name: str) -> Path:
+        with explained("write", name, NotWritten):
+            path = files.changeable(name).resolve()
+            path.parent.stat()
+        self._books.setdefault(path, _Book(copy(files), name, []))
+        return path
+
+    def _write_grown(self, run: Interpreter) -> None:
+        grown, self._grown = self._grown, {}
+        # Under --strict a warning is an error, which must not take the place of the deck's own.
+        may_warn, failures = not (run.strict and sys.exception()), []
+        for path, warn in grown.items():
+            book = self._books[path]
+            try:
+                _write(book, draft=path == self._legacy)
+            except DeckError as error:
+                failures.append(partial(warn, error.text))
+                if path == self._legacy:
+                    self._legacy = None  # so that the next plot can name another
+            else:
+                count = len(book.pages)
+                text = f"{book.name} has {count} plot{'s' * (count > 1)}."
+                run.output.report([StyledLine(text)])
+        for tell in failures if may_warn else ():
+            tell()
+
+
+def _write(book: _Book, draft: bool = False) -> None:
+    with drawing(book.name):
+        from madmatch.report.plots.canvas import save
+        from madmatch.report.plots.chart import draw_chart
+
+        save(book.files, book.name, [partial(draw_chart, chart) for chart in book.pages], draft)
+
+
+@contextmanager
+def drawing(name: str) -> Iterator[None]:
+    """Whatever matplotlib raises, even as it loads, costs only the picture."""
+    try:
+        yield
+    except DeckError:
+        raise
+    except Exception as error:
+        raise NotWritten(f"cannot draw '{name}': {error}") from error

@@ -1,0 +1,1 @@
+"""The commands that define, select, edit and slice sequences."""

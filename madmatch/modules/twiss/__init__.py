@@ -1,0 +1,1 @@
+"""The `twiss` command and its tables."""

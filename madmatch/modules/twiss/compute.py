@@ -1,0 +1,222 @@
+"""From the machine as it is now to a twiss table, for `twiss` and for `match`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from madmatch.autodiff.dual import Dual, Loss, Number, Trace, plain
+from madmatch.errors import DeckError
+from madmatch.expressions.cell import Record, is_random
+from madmatch.interpreter.executor import Interpreter
+from madmatch.lattice.arrays import LatticeArrays
+from madmatch.lattice.layout import Section
+from madmatch.lattice.machine import Machine
+from madmatch.lattice.sequence import Place
+from madmatch.modules.twiss.readings import Readings, Traced
+from madmatch.modules.twiss.tables import TwissTable
+from madmatch.physics.elements import CAVITY, MULTIPOLE
+from madmatch.physics.maps import PT, Array
+from madmatch.physics.optics import modes
+from madmatch.physics.optics.beamline import Beamline, MapCache
+from madmatch.physics.optics.failure import OpticsFailure
+from madmatch.physics.optics.observation import R_MATRIX, Points
+from madmatch.physics.optics.orbit import Closure
+from madmatch.physics.optics.radiation import unmodelled_row
+from madmatch.physics.optics.solution import Solution
+from madmatch.physics.optics.tangent import Tangent
+from madmatch.physics.optics.twiss import Twiss
+from madmatch.physics.reference import Approximations, Reference
+
+# The pass that carries a match's derivatives repeats the twiss of the last evaluation.
+_TWISS_KEPT = 16
+_STEPS_KEPT = 16_000
+
+
+class TwissState:
+    def __init__(self) -> None:
+        self.awaited: dict[str, tuple[Place, str | None]] = {}  # by `savebeta`, by label
+        self.orbits: dict[str, Record] = {}  # by `keeporbit`, by name
+        self.guess = Closure().guess
+        self.dispersion = Closure().dispersion
+        self.trying = False  # a match is trying a point, and takes a failure as an invalid one
+        self.listeners: list[Callable[[TwissTable], None]] = []  # for each twiss that succeeds
+        self._recent: list[tuple[Beamline, Twiss]] = []
+
+    def solve(
+        self,
+        line: Beamline,
+        reference: Reference,
+        cache: MapCache,
+        given: dict[str, float],
+        closure: Closure,
+        offsets: Array | None,
+    ) -> Twiss:
+        for known, twiss in self._recent:
+            if (
+                known is line
+                and (twiss.reference, twiss.given, twiss.closure) == (reference, given, closure)
+                and _same(twiss.line.offsets, offsets)
+            ):
+                return twiss
+        # A solution of this stretch with other strengths will not be asked for again.
+        self._recent = [
+            pair for pair in self._recent if pair[0] is line or pair[1].cache is not cache
+        ]
+        while (
+            len(self._recent) >= _TWISS_KEPT
+            or sum(len(t.steps) for _, t in self._recent) > _STEPS_KEPT
+        ):
+            del self._recent[0]
+        twiss = Twiss(line._replace(offsets=offsets), reference, cache, given, closure)
+        self._recent.append((line, twiss))
+        return twiss
+
+
+def _same(first: Array | None, second: Array | None) -> bool:
+    return first is second if first is None or second is None else np.array_equal(first, second)
+
+
+class Request(NamedTuple):
+    section: Section
+    initial: Mapping[str, Number]
+    deltap: float = 0.0
+    centre: bool = False
+    chrom: bool = False
+    rmatrix: bool = False
+    ripken: bool = False
+    tolerance: float | None = None
+    points: Points | None = None  # if they are interpolated
+    guess: tuple[float, ...] | None = None  # of the closed orbit, in place of that of `coguess`
+    exact: bool = False
+    tapering: bool = False  # which changes nothing while pt is zero
+
+
+def _offsets(run: Interpreter, section: Section) -> Array | None:
+    offsets = run.machine.offsets(section.layout)
+    if offsets is None:
+        return None
+    within = offsets[section.rows]
+    return within if within.any() else None
+
+
+def _check_radiation(request: Request, line: Beamline) -> None:
+    hint = "add beam, radiate=false;"
+    if (row := unmodelled_row(line)) is not None:
+        name = request.section.label(row)
+        raise DeckError(f"madmatch does not model the radiation in '{name}'", hint=hint)
+
+
+def _check_combined_function(request: Request, line: Beamline) -> None:
+    if thin := line.group(MULTIPOLE):
+        rolled = np.all([thin.parameter(name) for name in ("lrad", "angle", "tilt")], axis=0)
+        if rolled.any():
+            name = request.section.label(int(thin.rows[rolled.argmax()]))
+            text = f"with thin_cf, madmatch does not model both angle and tilt, which '{name}' has"
+            raise DeckError(text, hint="there MAD-X rolls the curvature and not the field")
+
+
+def _note_frequencies(machine: Machine, section: Section, twiss: Twiss) -> None:
+    def frequency(index: int) -> float:
+        tuned = twiss.tuned_line.group(CAVITY)
+        assert tuned is not None
+        return float(tuned.parameter("freq")[index])
+
+    if cavities := twiss.line.group(CAVITY):
+        rows, elements = section.rows[cavities.rows].tolist(), section.layout.elements
+        for index in np.flatnonzero(cavities.parameter("harmon") > 0).tolist():
+            machine.frequencies[elements[rows[index]]] = partial(frequency, index)
+
+
+def _traced(
+    trace: Trace,
+    twiss: Twiss,
+    arrays: LatticeArrays,
+    strengths: list[Number],
+    initial: Mapping[str, Number],
+) -> Traced:
+    losses: list[Loss] = []
+
+    def known(number: Number) -> Number:
+        """A NaN must not enter the optics, where it would spread to the values."""
+        if not isinstance(number, Dual) or (finite := np.isfinite(number.gradient)).all():
+            return number
+        losses.append(Loss(trace, ~finite, number.reason))
+        return Dual(number.value, np.where(finite, number.gradient, 0.0), trace)
+
+    perturbations = arrays.perturbations(list(map(known, strengths)))
+    starts = ((name, known(value)) for name, value in initial.items())
+    gradients = {name: value.gradient for name, value in starts if isinstance(value, Dual)}
+    if not (perturbations or gradients):
+        return Traced(trace, None, losses)
+    twiss = twiss.with_steps_for([perturbation.rows for perturbation in perturbations])
+    return Traced(trace, Tangent(twiss, perturbations, gradients, trace.count), losses)
+
+
+def compute(run: Interpreter, request: Request, name: str = "twiss") -> TwissTable:
+    """Raises `OpticsFailure`."""
+    machine, state, sequence = run.machine, run.state(TwissState), request.section.layout.name
+    beam = machine.beam(sequence)
+    beam.circulate(request.section.layout.length)
+    given = {
+        key: plain(value)
+        for key, value in request.initial.items()
+        # MAD-X cannot tell a zero from no value, which leaves the periodic one.
+        if "betx" in request.initial or isinstance(value, Dual) or value
+    }
+    if "betx" in given and not (given["betx"] > 0 and given["bety"] > 0):
+        raise OpticsFailure("the initial betx and bety must be positive")
+    arrays = machine.arrays(request.section)
+    line, numbers = arrays.poll()
+    if any(map(is_random, arrays.random)):
+        text = "a strength is a random formula, drawn anew at each twiss and not in MAD-X's order"
+        run.warn(text, hint="write = in place of := to draw it once")
+    tolerance = request.tolerance or plain(run.variables["twiss_tol"].get())
+    closure = Closure(request.guess or state.guess, tolerance)
+    if request.deltap and "betx" in given:
+        closure = closure._replace(dispersion=state.dispersion)
+    reference, offsets = machine.reference(sequence, request.deltap), _offsets(run, request.section)
+    options = run.options
+    model = Approximations(request.exact, options["sympl"], options["thin_foc"], options["thin_cf"])
+    reference = reference._replace(approximations=model)
+    if model.combined_function:
+        _check_combined_function(request, line)
+    if reference.radius:
+        _check_radiation(request, line)
+    if offsets is not None and request.chrom:
+        run.warn(
+            "MAD-X's chromatic functions and radiation integrals count a misaligned element more "
+            "than once; madmatch's do not"
+        )
+    twiss = state.solve(line, reference, arrays.maps, given, closure, offsets)
+    if request.tapering and twiss.orbit[:, PT].any():
+        raise DeckError("madmatch does not support 'tapering' where the energy is off the design")
+    _note_frequencies(machine, request.section, twiss)
+    if not state.trying:  # where a point must give the same each time
+        state.dispersion = tuple(twiss.frames[-1, :4, PT].tolist())
+
+    traced = None
+    if run.trace is not None and not run.trace.is_lost:
+        traced = _traced(run.trace, twiss, arrays, numbers, request.initial)
+        twiss = twiss if traced.tangent is None else traced.tangent.twiss
+
+    emittances = beam.values["ex"], beam.values["ey"], beam.values["et"]
+    solution = Solution(
+        twiss,
+        centre=request.centre,
+        chrom=request.chrom,
+        emittances=emittances,
+        points=request.points,
+    )
+    zeros = R_MATRIX * (not request.rmatrix) + modes.RIPKEN * (not request.ripken)
+    with run.muting():
+        snapshot = machine.revisions.snapshot()
+    table = TwissTable(name, request.section, Readings(solution, traced), beam, snapshot, zeros)
+    if run.trace is not None:
+        run.trace.at_finish.append(table.forget_derivatives)
+    for listener in state.listeners:
+        listener(table)
+    return table

@@ -1,0 +1,93 @@
+"""MAD-X's commands that madmatch lacks. None of them may lead to a wrong number."""
+
+from __future__ import annotations
+
+from typing import NamedTuple, NoReturn
+
+from madmatch.errors import DeckError, SkippedResult
+from madmatch.expressions.cell import Cell
+from madmatch.interpreter.arguments import Argument
+from madmatch.interpreter.declarations import Declaration, command
+from madmatch.interpreter.executor import Interpreter
+
+# These only produce output. Each is listed with the tables that it would make.
+OUTPUT_ONLY = {
+    "aperture": "aperture",
+    "emit": "emit emitsumm",
+    "ibs": "ibs",
+    "touschek": "touschek",
+    "sodd": "detune_1_end detune_1_all detune_2_end distort_1_f_end distort_1_h_end",
+    "track": "tracksumm trackone trackloss",
+    "dynap": "dynap dynaptune",
+    "etable": "errors_dir",
+    "esave": "efield",
+    "ptc_twiss": "ptc_twiss ptc_twiss_summary nonlin",
+    "ptc_normal": "normal_results",
+    "ptc_track": "tracksumm trackone trackloss",
+    "ptc_trackline": "tracksumm trackone trackloss",
+    "ptc_moments": "moments",
+    **dict.fromkeys(
+        "dumpsequ save_state sixtrack sxfwrite sddsout eprint start run "
+        "observe ripple endtrack threader coption usekick usemonitor putorbit putkick putdisp "
+        "select_ptc_normal rviewer ptc_create_universe ptc_create_layout ptc_move_to_layout "
+        "ptc_export_xml ptc_read_errors ptc_refresh_k ptc_align ptc_select ptc_select_moment "
+        "ptc_knob ptc_putbeambeam ptc_refreshpartables ptc_printparametric ptc_setknobvalue "
+        "ptc_setfieldcomp ptc_eplacement ptc_printframes ptc_dumpmaps ptc_oneturnmap "
+        "ptc_track_shape ptc_setswitch ptc_enforce6d ptc_start ptc_observe ptc_track_end "
+        "ptc_script ptc_open_gino ptc_end".split(),
+        "",
+    ),
+}
+# What else they would set.
+_BEAM_VALUES = {"emit": "ex ey exn eyn et sigt sige u0 qs", "aperture": "n1min"}
+_VARIABLES = {"ibs": "ibs.tx ibs.ty ibs.tl"}
+# These would change the machine, the variables or a match.
+CHANGING = (
+    "efcomp seterr correct setcorr readcorr getorbit getkick getdisp taper sxfread "
+    "sddsin distribution ptc_varyknob level couple fix rmatrix tmatrix"
+).split()
+
+
+class _Unknown(NamedTuple):
+    """Stands as the formula of a variable that a skipped command would have set."""
+
+    text: str
+    command: str
+    is_random: bool = False
+
+    @property
+    def names(self) -> list[str]:
+        return []
+
+    def value_for(self, cell: Cell) -> NoReturn:
+        raise SkippedResult(f"'{self.text}'", self.command)
+
+
+def _skipped(name: str, tables: str) -> Declaration:
+    @command(name, differentiable=True)
+    def skip(run: Interpreter, *arguments: Argument) -> None:
+        """madmatch lacks this command. It only produces output, so it is skipped."""
+        named = [given.word() for given in arguments if given.name in ("table", "summary_table")]
+        for table in (*tables.split(), *(named if tables else ())):
+            run.withheld_tables[table] = name
+        for file in (given for given in arguments if given.name == "file"):
+            run.files.unwritten[run.files.path(file.file_name())] = name
+        beam = run.machine.beam(run.machine.current)
+        beam.withheld.update(dict.fromkeys(_BEAM_VALUES.get(name, "").split(), name))
+        for variable in _VARIABLES.get(name, "").split():
+            run.variables[variable].define(_Unknown(variable, name))
+        run.warn(f"madmatch has no '{name}'; it only produces output, so it is skipped")
+
+    return skip
+
+
+def _refused(name: str) -> Declaration:
+    @command(name)
+    def refuse(run: Interpreter, *arguments: Argument) -> None:
+        """madmatch lacks this command. It would change numbers, so it is an error."""
+        raise DeckError(f"madmatch has no '{name}', and the numbers would be wrong without it")
+
+    return refuse
+
+
+UNSUPPORTED = [*(_skipped(*pair) for pair in OUTPUT_ONLY.items()), *map(_refused, CHANGING)]

@@ -1,1 +1,0 @@
-"""Linear optics from arrays of element parameters. It knows nothing of decks."""

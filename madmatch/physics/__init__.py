@@ -1,0 +1,1 @@
+"""Beam physics on arrays of element parameters. It knows nothing of decks."""

@@ -1,0 +1,131 @@
+"""A sector bend with gradient and sextupole terms, between two pole faces.
+
+With curvature h, a field that is stronger than h by e, and P = px² + py² + pt²/(βγ)², the
+Hamiltonian of the body to third order is
+
+    H₂ = P/2 - h·x·pt/β + (h² + k1)·x²/2 - k1·y²/2 + e·x
+    H₃ = (h·x - pt/β)·P/2 + (k2 + 2·h·k1)·x³/6 - (k2 + h·k1)·x·y²/2 + e·h·x²/2
+
+Taking e as a seventh coordinate makes the motion z′ = A·z + V·z·z. Its linear map R(s) has a closed
+form, and T = ∫ R(L - s)·V·R(s)·R(s) ds is a smooth integral that Gauss's rule gives to round-off.
+"""
+
+from __future__ import annotations
+
+from itertools import permutations
+
+import numpy as np
+
+from madmatch.physics.elements.edge import ENTRANCE, EXIT, edge
+from madmatch.physics.elements.focusing import gauss_rule, trajectories
+from madmatch.physics.elements.model import ElementModel, halving
+from madmatch.physics.maps import (
+    PT,
+    PX,
+    PY,
+    SYMPLECTIC_FORM,
+    Array,
+    Maps,
+    T,
+    X,
+    Y,
+    substitute,
+    transform,
+)
+from madmatch.physics.reference import Reference
+
+_PARAMETERS = (
+    "l", "angle", "k0", "k1", "k2", "tilt",  # m along the arc, rad, 1/m, 1/m², 1/m³, rad
+    "e1", "e2", "h1", "h2", "hgap", "fint", "fintx",  # rad, rad, 1/m, 1/m, m, 1, 1
+    "ktap", "rectangular", "no_entrance", "no_exit",  # 1, and three flags
+    "chord",  # m, the length as the deck gives it, which only the radiation integrals take
+    "k0s", "k1s", "k2s", "k3", "k3s",  # which, as in MAD-X, only the twiss table shows
+)  # fmt: skip
+_EXCESS = 6
+
+
+def _polynomial(values: Array, reference: Reference) -> Maps:
+    length, angle, k0, k1, k2, tilt, e1, e2, h1, h2, hgap, fint, fintx, ktap = values[:14]
+    rectangular = values[14]
+    no_entrance, no_exit = values[15:17].real != 0
+    angle = angle * reference.direction
+    h = angle / length
+    field = np.where(k0.real != 0, k0 * reference.direction, h) + h * ktap
+    k1, k2 = k1 * reference.strength_scale, k2 * reference.strength_scale
+    body = _body(length, h, field / (1 + reference.deltap) - h, k1, k2, reference)
+
+    e1, e2 = e1 + rectangular * angle / 2, e2 + rectangular * angle / 2
+    fintx = np.where(fintx.real < 0, fint, fintx)
+    # Without k0, MAD-X reverses the field at the faces twice for a backward beam.
+    h = np.where(k0.real != 0, k0, h) * reference.direction
+    entrance = edge(h * ~no_entrance, k1 * ~no_entrance, e1, h1, hgap * fint, ENTRANCE)
+    exit_ = edge(h * ~no_exit, k1 * ~no_exit, e2, h2, hgap * fintx, EXIT)
+    return entrance.then(body).then_polynomial(exit_).tilted(tilt)
+
+
+def _body(
+    length: Array, h: Array, excess: Array, k1: Array, k2: Array, reference: Reference
+) -> Maps:
+    phase = np.sqrt(np.abs(h.real) ** 2 + np.abs(k1.real)) * np.abs(length.real)
+    nodes, weights = gauss_rule(8 + int(2 * min(np.nan_to_num(phase.max()), 50)))
+    r = _linear(np.multiply.outer(np.append(nodes, 1.0), length), h, k1, reference)
+    inside, r = r[:-1], r[-1]
+    # The nodes lie symmetrically, so R(L - s) is R(s) in reverse order.
+    integrand = transform(inside[::-1], substitute(_quadratic_force(h, k1, k2, reference), inside))
+    t = np.tensordot(weights, integrand, 1) * length[:, None, None, None]
+
+    orbit = (r[:, :6, _EXCESS] + t[:, :6, _EXCESS, _EXCESS] * excess[:, None]) * excess[:, None]
+    r = r[:, :6, :6] + 2 * t[:, :6, :6, _EXCESS] * excess[:, None, None]
+    return Maps(orbit, r, t[:, :6, :6, :6])
+
+
+def _linear(s: Array, h: Array, k1: Array, reference: Reference) -> Array:
+    k = np.zeros((len(h), 2, 2), h.dtype)
+    k[:, 0, 0], k[:, 1, 1] = h**2 + k1, -k1
+    cosine, sine, dispersion, path = trajectories(k, s)
+    r = np.zeros((*s.shape, 7, 7), h.dtype)
+    r[...] = np.eye(7)
+    for plane, (u, pu) in enumerate(((X, PX), (Y, PY))):
+        r[..., u, u] = r[..., pu, pu] = cosine[..., plane, plane]
+        r[..., u, pu] = sine[..., plane, plane]
+        r[..., pu, u] = -k[:, plane, plane] * sine[..., plane, plane]
+    sine, dispersion, path = sine[..., 0, 0], dispersion[..., 0, 0], path[..., 0, 0]
+    coupling = h / reference.beta
+    r[..., T, X], r[..., T, PX] = -coupling * sine, -coupling * dispersion
+    for source, force in ((PT, coupling), (_EXCESS, -1)):
+        r[..., X, source], r[..., PX, source] = force * dispersion, force * sine
+        r[..., T, source] = -coupling * force * path
+    r[..., T, PT] += s * reference.inverse_beta_gamma_squared
+    return r
+
+
+def _quadratic_force(h: Array, k1: Array, k2: Array, reference: Reference) -> Array:
+    """V, from the third derivatives of H₃."""
+    chromatic, massive = -1 / reference.beta, reference.inverse_beta_gamma_squared
+    third = np.zeros((len(h), 7, 7, 7), h.dtype)
+    for index, value in (
+        ((X, PX, PX), h), ((X, PY, PY), h), ((X, PT, PT), h * massive), ((X, X, _EXCESS), h),
+        ((PT, PX, PX), chromatic), ((PT, PY, PY), chromatic),
+        ((PT, PT, PT), 3 * chromatic * massive),
+        ((X, X, X), k2 + 2 * h * k1), ((X, Y, Y), -k2 - h * k1),
+    ):  # fmt: skip
+        for i, j, k in set(permutations(index)):
+            third[:, i, j, k] = value
+    return transform(np.pad(SYMPLECTIC_FORM, (0, 1)) / 2, third)
+
+
+def _halve(values: Array) -> None:
+    angle, rectangular, no_exit = map(_PARAMETERS.index, ("angle", "rectangular", "no_exit"))
+    values[angle] /= 2
+    values[rectangular] *= 2  # the entrance face keeps its share of the whole angle
+    values[no_exit] = 1
+
+
+BEND = ElementModel(
+    "bend",
+    _PARAMETERS,
+    ("angle", "k0", "k1", "k2"),
+    _polynomial,
+    halving(_polynomial, _halve),
+    truncated=True,
+)

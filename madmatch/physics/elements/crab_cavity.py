@@ -1,0 +1,72 @@
+"""A crab cavity, as one deflecting kick between two half drifts.
+
+The kicks in px and pt are the gradient in x and t of x·V·sin(2π·lag - k·t) / pc. As in MAD-X,
+`harmon` does not set the frequency.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from madmatch.physics.elements.cavity import wave_number
+from madmatch.physics.elements.drift import drift_about
+from madmatch.physics.elements.model import ElementModel, Expansion, on_axis
+from madmatch.physics.elements.series import Series, expansion
+from madmatch.physics.maps import PT, Array, Maps, T
+from madmatch.physics.reference import Reference
+
+_PARAMETERS = ("l", "volt", "lag", "freq", "harmon", "tilt")  # m, MV, turns, MHz, 1, rad
+
+
+@expansion
+def _kick(values: Array, reference: Reference, point: Sequence[Series]) -> Sequence[Series]:
+    _, volt, lag, freq, _, tilt = values
+    x, px, y, py, t, pt = point
+    # A backward beam sees the element with x and t reversed.
+    k = wave_number(freq) * reference.direction
+    along_x, along_y = np.cos(tilt) * reference.direction, np.sin(tilt)
+    amplitude, phase = 1e-3 * volt / reference.pc, t * -k + math.tau * lag
+    kick = phase.sin() * amplitude
+    gain = (x * along_x + y * along_y) * phase.cos() * (-k * amplitude)
+    return x, px + kick * along_x, y, py + kick * along_y, t, pt + gain
+
+
+def _madx_kick(values: Array, reference: Reference, orbit: Array) -> Maps:
+    """MAD-X's second-order terms of pt are not the kick's, and change dq1 even with no voltage."""
+    kick = _kick(values, reference, orbit)
+    kick.t[:, PT, :4, T] = kick.t[:, PT, T, :4] = 0
+    kick.t[:, PT, T, T] -= wave_number(values[3]) / 2
+    return kick
+
+
+def _between_drifts(kick: Expansion, values: Array, reference: Reference, orbit: Array) -> Maps:
+    half = partial(drift_about, values[0] / 2, reference)
+    middle = kick(values, reference, half(orbit).orbit)
+    # MAD-X takes the matrix of the second drift for the first one too.
+    after = half(middle.orbit)
+    return after.then(middle).then(after)
+
+
+_expand = partial(_between_drifts, _kick)
+
+
+def _first_half(values: Array, reference: Reference, orbit: Array) -> Maps:
+    """MAD-X halves the length and keeps the whole voltage."""
+    return _expand(np.concatenate([values[:1] / 2, values[1:]]), reference, orbit)
+
+
+CRAB_CAVITY = ElementModel(
+    "crabcavity",
+    _PARAMETERS,
+    ("volt", "freq"),
+    on_axis(_expand),
+    _first_half,
+    nonlinear=("volt", "freq"),
+    expand=_expand,
+    timed=("volt",),
+    for_chromaticity=partial(_between_drifts, _madx_kick),
+)

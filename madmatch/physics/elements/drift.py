@@ -1,0 +1,75 @@
+"""Field-free space, to second order or exactly.
+
+Either map is the flow of a Hamiltonian in the momenta alone. So it is symplectic on any orbit,
+and drifts in a row equal one drift of their total length.
+"""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import numpy as np
+
+from madmatch.physics.elements.series import about, collected, forward_momentum
+from madmatch.physics.maps import IDENTITY, PT, PX, PY, Array, Maps, T, X, Y, apply, contract
+from madmatch.physics.reference import Reference
+
+
+@lru_cache(maxsize=32)
+def per_metre(reference: Reference) -> tuple[Array, Array]:
+    """What one metre adds to the linear and to the quadratic terms of the identity map."""
+    unit = Maps(np.zeros((1, 6)), np.zeros((1, 6, 6)), np.zeros((1, 6, 6, 6)))
+    unit.r[0, T, PT] = reference.inverse_beta_gamma_squared
+    chromatic = -0.5 / reference.beta
+    for position, momentum in ((X, PX), (Y, PY)):
+        unit.r[0, position, momentum] = 1
+        unit.set_term(position, momentum, PT, chromatic)
+        unit.set_term(T, momentum, momentum, chromatic)
+    unit.set_term(T, PT, PT, 3 * chromatic * reference.inverse_beta_gamma_squared)
+    return unit.r[0], unit.t[0]
+
+
+def drift(length: Array, reference: Reference) -> Maps:
+    t = np.multiply.outer(length, per_metre(reference)[1])
+    return Maps(np.zeros((len(length), 6), length.dtype), matrix(length, reference), t)
+
+
+def drift_about(length: Array, reference: Reference, orbit: Array) -> Maps:
+    if not reference.approximations.exact:
+        return drift(length, reference).about(orbit)
+    x, px, y, py, t, pt = point = about(orbit)
+    path = forward_momentum(point, reference) ** -1 * length
+    delay = path * (pt + 1 / reference.beta) - length / reference.beta
+    return collected((x + path * px, px, y + path * py, py, t - delay, pt))
+
+
+def then_drift(maps: Maps, length: Array, reference: Reference) -> Maps:
+    return maps.then(drift_about(length, reference, maps.orbit))
+
+
+def slope(length: Array, reference: Reference, vectors: Array, orbit: Array | None = None) -> Array:
+    """The matrices t·v of drifts about the `orbit`, on which only an exact one's t depends."""
+    if reference.approximations.exact and orbit is not None:
+        return contract(drift_about(length, reference, orbit).t, vectors)
+    product: Array = (vectors * length[:, None]) @ per_metre(reference)[1].reshape(36, 6).T
+    return product.reshape(-1, 6, 6)
+
+
+def matrix(length: Array, reference: Reference) -> Array:
+    """The transfer matrices on the axis."""
+    r: Array = np.multiply.outer(length, per_metre(reference)[0])
+    r += IDENTITY
+    return r
+
+
+def track(length: Array, reference: Reference, orbit: Array) -> tuple[Array, Array]:
+    """The orbit at the exit, and the transfer matrices about it."""
+    if not orbit.any():
+        return orbit.copy(), matrix(length, reference)
+    if reference.approximations.exact:
+        return drift_about(length, reference, orbit)[:2]
+    half = slope(length, reference, orbit)
+    r = matrix(length, reference) + half
+    final = apply(r, orbit)
+    r += half
+    return final, r

@@ -1,0 +1,56 @@
+"""The pole face of a bend, and the `dipedge` element, which is its linear part alone.
+
+The terms are those of K. L. Brown, "A First- and Second-Order Matrix Theory for the Design of Beam
+Transport Systems and Charged Particle Spectrometers", SLAC-75, in canonical variables.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from madmatch.physics.elements.model import ElementModel
+from madmatch.physics.maps import PX, PY, Array, Maps, X, Y
+from madmatch.physics.reference import Reference
+
+ENTRANCE, EXIT = 1, -1
+
+
+def linear_edge(h: Array, angle: Array, fringe: Array) -> Maps:
+    """Of curvature `h` (1/m) and face `angle` (rad); `fringe` is hgap × fint (m)."""
+    softening = 2 * h * fringe * (1 + np.sin(angle) ** 2) / np.cos(angle)
+    maps = Maps.identity(h)
+    maps.r[:, PX, X] = h * np.tan(angle)
+    maps.r[:, PY, Y] = -h * np.tan(angle - softening)
+    return maps
+
+
+def edge(h: Array, k1: Array, angle: Array, curvature: Array, fringe: Array, side: int) -> Maps:
+    """The face to second order, with the magnet's gradient `k1` and the face's own `curvature`."""
+    maps = linear_edge(h, angle, fringe)
+    tan, secant = np.tan(angle), 1 / np.cos(angle)
+    shear, shift = side * h * tan**2 / 2, side * h * secant**2 / 2
+    sextupole = h * curvature * secant**3 / 2 + k1 * tan
+    maps.set_term(X, X, X, -shear)
+    maps.set_term(X, Y, Y, shift)
+    maps.set_term(PX, X, PX, shear)
+    maps.set_term(PX, Y, PY, -shear)
+    maps.set_term(Y, X, Y, shear)
+    maps.set_term(PY, X, PY, -shear)
+    maps.set_term(PY, PX, Y, -shift)
+    if side == ENTRANCE:
+        maps.set_term(PX, X, X, sextupole)
+        maps.set_term(PX, Y, Y, -sextupole + h**2 * tan * (0.5 + tan**2))
+        maps.set_term(PY, X, Y, -sextupole)
+    else:
+        maps.set_term(PX, X, X, sextupole - h**2 * tan**3 / 2)
+        maps.set_term(PX, Y, Y, -sextupole - h**2 * tan**3 / 2)
+        maps.set_term(PY, X, Y, -sextupole + h**2 * tan * secant**2 / 2)
+    return maps
+
+
+def _polynomial(values: Array, reference: Reference) -> Maps:
+    _, h, e1, fint, hgap, tilt = values  # m, 1/m, rad, 1, m, rad
+    return linear_edge(h, e1, fint * hgap).tilted(tilt)
+
+
+DIPEDGE = ElementModel("dipedge", ("l", "h", "e1", "fint", "hgap", "tilt"), ("l", "h"), _polynomial)

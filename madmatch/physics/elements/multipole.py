@@ -1,0 +1,125 @@
+"""A thin multipole, which kicks at full order:
+
+    Δpx - i·Δpy = -Σ (knlₙ + i·kslₙ)·(x + i·y)ⁿ / n!
+
+Its dipole terms bend the reference orbit, so they give dispersion and, spread over `lrad`, weak
+focusing. They kick only as far as `knl₀` differs from `angle`.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from madmatch.physics.elements import combined_function
+from madmatch.physics.elements.focusing import rolled
+from madmatch.physics.elements.model import ElementModel, on_axis
+from madmatch.physics.maps import PT, PX, PY, Array, Maps, T, X, Y, apply
+from madmatch.physics.reference import Reference
+
+ORDERS = 21
+_NORMAL = tuple(f"k{order}l" for order in range(ORDERS))  # 1/mⁿ
+_SKEW = tuple(f"k{order}sl" for order in range(ORDERS))  # 1/mⁿ
+_PARAMETERS = ("l", "lrad", "angle", "tilt", "ktap", *_NORMAL, *_SKEW)  # m, m, rad, rad, 1
+
+
+def kick(normal: Array, skew: Array, orbit: Array) -> Maps:
+    """The kick of the strengths (orders, n) about `orbit`."""
+    x, y = orbit[:, X], orbit[:, Y]
+
+    def field(derivative: int) -> tuple[Array, Array]:
+        # Horner's rule on real and imaginary parts, which leaves `i` free for the complex step.
+        real = imaginary = np.zeros(len(orbit))
+        for order in range(len(normal) - 1, derivative - 1, -1):
+            factorial = math.factorial(order - derivative)
+            real, imaginary = (
+                real * x - imaginary * y + normal[order] / factorial,
+                real * y + imaginary * x + skew[order] / factorial,
+            )
+        return real, imaginary
+
+    maps = Maps.identity(x + normal[0])
+    maps.orbit[:] = orbit
+    real, imaginary = field(0)
+    maps.orbit[:, PX] -= real
+    maps.orbit[:, PY] += imaginary
+    real, imaginary = field(1)
+    maps.r[:, PX, X], maps.r[:, PY, Y] = -real, real
+    maps.r[:, PX, Y] = maps.r[:, PY, X] = imaginary
+    real, imaginary = (part / 2 for part in field(2))
+    for i, j, k, value in (
+        (PX, X, X, -real), (PX, X, Y, imaginary), (PX, Y, Y, real),
+        (PY, X, X, imaginary), (PY, X, Y, real), (PY, Y, Y, -imaginary),
+    ):  # fmt: skip
+        maps.set_term(i, j, k, value)
+    return maps
+
+
+def _expand(values: Array, reference: Reference, orbit: Array) -> Maps:
+    maps = _straight(values, reference, orbit)
+    if reference.approximations.combined_function:
+        strengths = values[5:].reshape(2, ORDERS, -1)
+        orders = (strengths.any(axis=0) * np.arange(ORDERS)[:, None]).max(axis=0)
+        for order in np.unique(orders[values[1] > 0]).tolist():
+            chosen = np.flatnonzero((values[1] > 0) & (orders == order))
+            maps.put(chosen, _curved(values[:, chosen], order, reference, orbit[chosen]))
+    return maps
+
+
+def _curved(values: Array, order: int, reference: Reference, orbit: Array) -> Maps:
+    """As in MAD-X, the dipole takes no notice of the tilt, the direction and the taper."""
+    _, lrad, angle, tilt, _ = values[:5]
+    strengths = values[5:].reshape(2, ORDERS, -1)[:, : order + 1]
+    normal, skew = strengths * reference.strength_scale
+    normal, skew = rolled(normal, skew, tilt, np.arange(order + 1)[:, None])
+    normal[0], skew[0] = strengths[0, 0] / (1 + reference.deltap), 0
+    angle = np.where(angle != 0, angle, strengths[0, 0])
+    return combined_function.expand(normal, skew, angle, lrad, reference, orbit)
+
+
+def _straight(values: Array, reference: Reference, orbit: Array) -> Maps:
+    _, lrad, angle, tilt, ktap = values[:5]
+    strengths = values[5:].reshape(2, ORDERS, -1) * (1 + ktap)
+    used = 1 + int(np.flatnonzero(strengths.any(axis=(0, 2))).max(initial=0))
+    normal, skew = strengths[:, :used] * reference.strength_scale
+    normal, skew = rolled(normal, skew, tilt, np.arange(used)[:, None])
+    maps = kick(normal, skew, orbit)
+
+    dipole, skew_dipole = strengths[:, 0] * reference.direction
+    has_angle = angle.real != 0
+    excess = np.where(has_angle, (angle - strengths[0, 0]) * reference.strength_scale, 0)
+    # With a tilt, MAD-X lays the angle along the dipole, and takes any excess as positive.
+    upright, field = np.stack([1 + 0 * tilt, 0 * tilt]), np.stack([dipole, skew_dipole])
+    size, is_tilted = np.sqrt(dipole**2 + skew_dipole**2), tilt.real != 0
+    upright[0] *= np.where(is_tilted, reference.direction, 1)
+    is_aligned = is_tilted & (size.real != 0)
+    along = np.where(is_aligned, field / np.where(is_aligned, size, 1), upright)
+    bend = field + along * np.where(is_tilted, -excess * np.sign(excess.real), excess)
+    bend_x, bend_y = rolled(bend[0], bend[1], tilt, 0)
+    maps.orbit[:, PX] += bend_x
+    maps.orbit[:, PY] -= bend_y
+
+    # MAD-X does not reverse a given angle here, and moves t against R₅₃; both are kept.
+    turn = np.where(has_angle, along * angle, field)
+    angle_x, angle_y = rolled(turn[0], turn[1], tilt, 0)
+    per_metre = np.where(lrad.real > 0, 1 / np.where(lrad.real > 0, lrad, 1), 0)
+    per_metre *= reference.approximations.thin_focusing
+    linear = np.zeros_like(maps.r)
+    linear[:, PX, X] = -normal[0] * angle_x * per_metre
+    linear[:, PY, Y] = -skew[0] * angle_y * per_metre
+    linear[:, PX, PT], linear[:, PY, PT] = normal[0] / reference.beta, -skew[0] / reference.beta
+    linear[:, T, X], linear[:, T, Y] = -linear[:, PX, PT], -linear[:, PY, PT]
+    change = apply(linear, orbit)
+    change[:, T] -= 2 * linear[:, T, Y] * orbit[:, Y]
+    return Maps(maps.orbit + change, maps.r + linear, maps.t)
+
+
+MULTIPOLE = ElementModel(
+    "multipole",
+    _PARAMETERS,
+    ("angle", *_NORMAL, *_SKEW),
+    on_axis(_expand),
+    nonlinear=(*_NORMAL[3:], *_SKEW[3:], "k0sl", "tilt"),  # no map gives t in a vertical bend
+    expand=_expand,
+)

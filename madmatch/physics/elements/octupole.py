@@ -1,0 +1,46 @@
+"""A thick octupole, as half its kick at either end of a drift. On the axis it is a drift."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from madmatch.physics.elements.drift import drift, then_drift
+from madmatch.physics.elements.focusing import rolled
+from madmatch.physics.elements.model import ElementModel
+from madmatch.physics.elements.multipole import kick
+from madmatch.physics.maps import Array, Maps
+from madmatch.physics.reference import Reference
+
+_PARAMETERS = ("l", "k3", "k3s", "tilt", "ktap")  # m, 1/m⁴, 1/m⁴, rad, 1
+
+
+def _polynomial(values: Array, reference: Reference) -> Maps:
+    return drift(values[0], reference)
+
+
+def _half_kick(values: Array, reference: Reference, orbit: Array) -> Maps:
+    length, k3, k3s, tilt, ktap = values
+    normal, skew = np.zeros((2, 4, len(length)), values.dtype)
+    half = length * (1 + ktap) * reference.strength_scale / 2
+    normal[3], skew[3] = rolled(k3 * half, k3s * half, tilt, 3)
+    return kick(normal, skew, orbit)
+
+
+def _expand(values: Array, reference: Reference, orbit: Array) -> Maps:
+    maps = then_drift(_half_kick(values, reference, orbit), values[0], reference)
+    return maps.then(_half_kick(values, reference, maps.orbit))
+
+
+def _first_half(values: Array, reference: Reference, orbit: Array) -> Maps:
+    return then_drift(_half_kick(values, reference, orbit), values[0] / 2, reference)
+
+
+OCTUPOLE = ElementModel(
+    "octupole",
+    _PARAMETERS,
+    ("k3", "k3s"),
+    _polynomial,
+    _first_half,
+    nonlinear=("k3", "k3s"),
+    expand=_expand,
+)

@@ -1,0 +1,68 @@
+"""A thin multipole whose terms oscillate, each with its own phase, and an accelerating voltage.
+
+With k the wave number and cₙ = knlₙ·cos(2π·pnlₙ - k·t) + i·kslₙ·cos(2π·pslₙ - k·t), the kicks in
+px, py and pt are the gradient in x, y and t of -Re Σ cₙ·(x + i·y)ⁿ⁺¹ / (n + 1)!.
+
+As in MAD-X, its length adds to s but is no drift, and `harmon` does not set its frequency.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from madmatch.physics.elements.cavity import wave_number
+from madmatch.physics.elements.model import ElementModel, on_axis
+from madmatch.physics.elements.multipole import ORDERS
+from madmatch.physics.elements.series import Series, expansion
+from madmatch.physics.maps import Array
+from madmatch.physics.reference import Reference
+
+ARRAYS = ("knl", "ksl", "pnl", "psl")  # 1/mⁿ, 1/mⁿ, turns, turns
+_SCALARS = ("l", "volt", "lag", "freq", "harmon", "tilt")  # m, MV, turns, MHz, 1, rad
+_TERMS = tuple(f"{name}{order}" for name in ARRAYS for order in range(ORDERS))
+_POWERED = ("volt", *_TERMS[: 2 * ORDERS])
+
+
+def _field_kicks(
+    strengths: Array, phases: Array, x: Series, y: Series, delay: Series
+) -> tuple[Series, Series, Series]:
+    """Δpx, Δpy and Δpt/k of (2, orders, n) normal and skew terms, where `delay` is -k·t."""
+    dpx = dpy = dpt = imaginary = x * 0.0
+    real = imaginary + 1.0  # with `imaginary`, (x + i·y)ⁿ / n!
+    for order in range(1 + int(np.flatnonzero(strengths.any(axis=(0, 2))).max(initial=0))):
+        normal, skew = strengths[:, order]
+        normal_phase, skew_phase = (delay + math.tau * phase for phase in phases[:, order])
+        b, a = normal_phase.cos() * normal, skew_phase.cos() * skew
+        dpx, dpy = dpx - (b * real - a * imaginary), dpy + (b * imaginary + a * real)
+        share = 1 / (order + 1)
+        real, imaginary = (real * x - imaginary * y) * share, (real * y + imaginary * x) * share
+        dpt = dpt - (normal_phase.sin() * real * normal - skew_phase.sin() * imaginary * skew)
+    return dpx, dpy, dpt
+
+
+@expansion
+def _expand(values: Array, reference: Reference, point: Sequence[Series]) -> Sequence[Series]:
+    _, volt, lag, freq, _, tilt = values[: len(_SCALARS)]
+    strengths, phases = values[len(_SCALARS) :].reshape(2, 2, ORDERS, -1)
+    x, px, y, py, t, pt = point
+    # A backward beam sees the element with x and t reversed.
+    sign, k = reference.direction, wave_number(freq)
+    cos, sin, delay = np.cos(tilt), np.sin(tilt), t * (-sign * k)
+    u, v = x * (sign * cos) + y * sin, y * cos - x * (sign * sin)
+    du, dv, dpt = _field_kicks(strengths / (1 + reference.deltap), phases, u, v, delay)
+    dpt = dpt * k + (delay + math.tau * lag).sin() * (1e-3 * volt / reference.pc)
+    return x, px + (du * cos - dv * sin) * sign, y, py + du * sin + dv * cos, t, pt + dpt * sign
+
+
+RF_MULTIPOLE = ElementModel(
+    "rfmultipole",
+    (*_SCALARS, *_TERMS),
+    ("l", *_POWERED),
+    on_axis(_expand),
+    nonlinear=_POWERED,
+    expand=_expand,
+    timed=_POWERED,
+)

@@ -1,0 +1,97 @@
+"""A solenoid, thick or thin: equal focusing in both planes, in a frame that turns about the axis.
+
+Its third-order Hamiltonian is -pt/β times the second-order one, H₂. The two commute, so a momentum
+offset only changes the effective length, and t slips by -L·H₂/β.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from madmatch.physics.elements.drift import drift
+from madmatch.physics.elements.focusing import trajectories
+from madmatch.physics.elements.model import ElementModel, on_axis
+from madmatch.physics.elements.series import Series, expansion, forward_momentum
+from madmatch.physics.maps import PT, PX, PY, SYMPLECTIC_FORM, Array, Maps, T, X, Y, roll
+from madmatch.physics.reference import Reference
+
+_PARAMETERS = ("l", "ks", "ksi", "xtilt", "rot_start")  # m, 1/m, rad, rad, m
+
+
+def _body(values: Array, reference: Reference) -> Maps:
+    length, ks, ksi = values[:3]
+    k = ks * reference.strength_scale / 2
+    thin = length.real == 0
+    turn = np.where(thin, ksi * reference.strength_scale / 2, k * length)
+    thin_lens = -turn * ks * reference.direction / 2
+    c, s, _, _ = trajectories(k[:, None, None] ** 2 * np.eye(2), length)
+
+    maps = drift(length, reference)
+    for position, momentum in ((X, PX), (Y, PY)):
+        maps.r[:, position, position] = maps.r[:, momentum, momentum] = c[:, 0, 0]
+        maps.r[:, position, momentum] = s[:, 0, 0]
+        maps.r[:, momentum, position] = np.where(thin, thin_lens, -(k**2) * s[:, 0, 0])
+    maps.r[:] = roll(turn) @ maps.r
+
+    hessian = np.zeros((len(k), 4, 4), values.dtype)  # of H₂ = ((px + k·y)² + (py - k·x)²) / 2
+    hessian[:, X, X] = hessian[:, Y, Y] = k**2
+    hessian[:, PX, PX] = hessian[:, PY, PY] = 1
+    hessian[:, PX, Y] = hessian[:, Y, PX] = k
+    hessian[:, PY, X] = hessian[:, X, PY] = -k
+    hessian *= (-0.5 * length / reference.beta)[:, None, None]
+    chromatic = SYMPLECTIC_FORM[:4, :4] @ hessian @ maps.r[:, :4, :4]
+    maps.t[:, :4, :4, PT] = maps.t[:, :4, PT, :4] = chromatic
+    maps.t[:, T, :4, :4] = hessian
+    return maps
+
+
+@expansion
+def _exact_body(values: Array, reference: Reference, point: Sequence[Series]) -> Sequence[Series]:
+    """A helix: the kinetic momenta turn by 2·k·L/pₛ, and the positions follow."""
+    length, k = values[0], values[1] * reference.strength_scale / 2
+    x, px, y, py, t, pt = point
+    u, v = px + y * k, py - x * k
+    path = forward_momentum((x, u, y, v, t, pt), reference) ** -1 * length
+    sin, cos = (path * k).sin(), (path * k).cos()
+    chord = sin * (1 / np.where(k != 0, k, 1)) + path * (k == 0)
+    dx, dy = chord * (u * cos + v * sin), chord * (v * cos - u * sin)
+    delay = path * (pt + 1 / reference.beta) - length / reference.beta
+    return x + dx, px + dy * k, y + dy, py - dx * k, t - delay, pt
+
+
+def _crossing(values: Array, reference: Reference, sign: int) -> Maps:
+    """Into (-1) or out of (+1) the frame of a solenoid that is turned by `xtilt`."""
+    length, _, _, xtilt, rot_start = values
+    slope = sign * np.sin(xtilt) * (length.real != 0)
+    shift = slope * (rot_start + length * (sign > 0))
+    maps = Maps.identity(shift)
+    maps.orbit[:, X], maps.orbit[:, PX] = shift, slope
+    maps.orbit[:, T] = -shift * slope / (2 * reference.beta)
+    maps.r[:, X, PT] = maps.r[:, T, PX] = -shift / reference.beta
+    return maps
+
+
+def _expand(values: Array, reference: Reference, orbit: Array) -> Maps:
+    is_turned = (
+        values[3].any() and not reference.approximations.exact
+    )  # which in MAD-X has no xtilt
+    entering = _crossing(values, reference, -1).about(orbit) if is_turned else None
+    inside = orbit if entering is None else entering.orbit
+    maps = _body(values, reference).about(inside)
+    if reference.approximations.exact:
+        thick = np.flatnonzero(values[0])
+        maps.put(thick, _exact_body(values[:, thick], reference, inside[thick]))
+    if entering is None:
+        return maps
+    return entering.then(maps).then_polynomial(_crossing(values, reference, 1))
+
+
+def _first_half(values: Array, reference: Reference, orbit: Array) -> Maps:
+    return _expand(np.concatenate([values[:1] / 2, values[1:]]), reference, orbit)
+
+
+SOLENOID = ElementModel(
+    "solenoid", _PARAMETERS, ("ks", "ksi", "xtilt"), on_axis(_expand), _first_half, expand=_expand
+)

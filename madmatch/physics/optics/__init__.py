@@ -1,0 +1,1 @@
+"""Linear optics: the closed orbit, the lattice functions and their derivatives."""

@@ -1,0 +1,85 @@
+"""A beam line as arrays by element kind, and a cache that computes each distinct map once."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from madmatch.physics.elements import ElementModel
+from madmatch.physics.maps import Array, Indices, Maps
+from madmatch.physics.reference import Reference
+
+_REFERENCES_KEPT = 4  # a macro for second-order chromaticity alternates between three momenta
+
+
+class ElementGroup(NamedTuple):
+    """The rows of one kind. Elements with equal parameters share one design."""
+
+    model: ElementModel
+    rows: Indices
+    parameter_set: Indices  # for each of `rows`
+    values: Array  # (parameters, designs)
+
+    def parameter(self, name: str) -> Array:
+        """One value for each of `rows`."""
+        values: Array = self.values[self.model.parameters.index(name), self.parameter_set]
+        return values
+
+
+class Beamline(NamedTuple):
+    """Rows that are in no family are drifts. The arrays are never changed in place."""
+
+    lengths: Array  # m, for each row
+    groups: tuple[ElementGroup, ...]
+    circumference: float  # m, of the whole machine, which sets the frequency of a harmonic
+    offsets: Array | None = None  # (rows, 6), by which the elements are misaligned
+
+    def group(self, model: ElementModel) -> ElementGroup | None:
+        return next((group for group in self.groups if group.model is model), None)
+
+
+class CachedMaps(NamedTuple):
+    """What follows from the parameters of each design of a family."""
+
+    values: Array
+    maps: Maps  # about the axis
+    powered: Array
+    nonlinear: Array
+
+
+class MapCache:
+    """The maps of one beam line, of which only those with changed parameters are computed anew."""
+
+    def __init__(self) -> None:
+        self._kept: dict[Reference, dict[str, CachedMaps]] = {}
+
+    def parameter_sets(self, group: ElementGroup, reference: Reference) -> CachedMaps:
+        by_kind = self._kept.get(reference)
+        if by_kind is None:
+            if len(self._kept) == _REFERENCES_KEPT:
+                del self._kept[next(iter(self._kept))]
+            by_kind = self._kept[reference] = {}
+        known = by_kind.get(group.model.name)
+        if known is None or known.values is not group.values:
+            known = by_kind[group.model.name] = _update(known, group, reference)
+        return known
+
+
+def _update(known: CachedMaps | None, group: ElementGroup, reference: Reference) -> CachedMaps:
+    model, values = group.model, group.values
+    if known is None or known.values.shape != values.shape:
+        maps = model.polynomial(values, reference)
+    else:
+        maps = Maps(*(terms.copy() for terms in known.maps))
+        changed = np.flatnonzero((values != known.values).any(axis=0))
+        if len(changed):
+            maps.put(changed, model.polynomial(values[:, changed], reference))
+    powered, nonlinear = (
+        model.any_set(values, model.strengths),
+        model.any_set(values, model.nonlinear),
+    )
+    approximations = reference.approximations
+    if model.expand is not None and (approximations.exact or approximations.combined_function):
+        nonlinear = powered
+    return CachedMaps(values, maps, powered | (approximations.exact and model.truncated), nonlinear)

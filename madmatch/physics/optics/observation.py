@@ -1,0 +1,223 @@
+"""The optics at chosen rows, at their exits or inside them. Columns are computed when read."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from madmatch.physics.elements import drift
+from madmatch.physics.maps import (
+    IDENTITY,
+    PT,
+    Array,
+    Indices,
+    Maps,
+    T,
+    apply,
+    contract,
+    symplectic_inverse,
+    symplectify,
+)
+from madmatch.physics.optics import modes
+from madmatch.physics.optics.alignment import leaving_early
+from madmatch.physics.optics.partial import partial_maps, radiating_maps
+from madmatch.physics.optics.radiation import radiating_rows
+from madmatch.physics.optics.steps import slipping_lengths
+from madmatch.physics.optics.twiss import ORBIT, PHASES, Twiss, compaction_from
+
+_PAIRS = tuple(f"{i}{j}" for i in range(1, 7) for j in range(1, 7))
+R_MATRIX = tuple(f"re{pair}" for pair in _PAIRS)
+SIGMA_MATRIX = tuple(f"sig{pair}" for pair in _PAIRS)
+
+
+class Points(NamedTuple):
+    """Where the rows of a table lie."""
+
+    rows: Indices  # of the line
+    shares: Array | None = None  # of the length of each that lies before the point; 1 is the exit
+    centres: bool = False  # MAD-X gets to those in another way than to any other half
+
+    def number(self, row: int, index: int) -> int:
+        """Of the row's point `index`, which counts as in Python. Beyond the ends it is the last."""
+        numbers = range(*self.rows.searchsorted([row, row + 1]))
+        return numbers[index if -len(numbers) <= index < len(numbers) else -1]
+
+    def share(self, row: int, index: int) -> float:
+        return 1.0 if self.shares is None else float(self.shares[self.number(row, index)])
+
+    def take(self, chosen: Indices) -> Points:
+        shares = None if self.shares is None else self.shares[chosen]
+        return Points(self.rows[chosen], shares, self.centres)
+
+
+class Observation:
+    """A place is reached from a boundary of the steps, by a gap and perhaps a part of a magnet."""
+
+    def __init__(
+        self, twiss: Twiss, points: Points | Indices, numbers: Indices | None = None
+    ) -> None:
+        """Plain rows stand for their exits. `numbers` are the places' own rows in a table."""
+        self.twiss = twiss
+        rows, shares, self._centres = points if isinstance(points, Points) else Points(points)
+        self.rows, self._shares, self.numbers = rows, shares, rows if numbers is None else numbers
+        steps = twiss.steps
+        self.boundary, self.gap = steps.locate_exits(rows)
+        self._cut = np.zeros(0, np.intp)
+        # Only at its centre does MAD-X give the optics in the frame of a misaligned element.
+        self._realigned = twiss.line.offsets is not None and not self._centres
+        self.inside = shares is not None and bool((shares != 1).any())
+        if shares is not None:
+            inner = np.flatnonzero(shares != 1)
+            boundary, before = steps.locate_entrances(rows[inner])
+            powered = steps.are_elements(rows[inner])
+            along = before + shares[inner] * twiss.line.lengths[rows[inner]]
+            self.boundary[inner] = boundary
+            self.gap[inner] = np.where(powered, steps.gaps[boundary], along)
+            self._cut = inner[(powered | self._realigned) & (shares[inner] != 0)]
+
+    @cached_property
+    def _after_gap(self) -> tuple[Array, Array]:
+        twiss = self.twiss
+        return drift.track(self.gap, twiss.reference, twiss.orbit[self.boundary])
+
+    @cached_property
+    def _parts(self) -> Maps:
+        """From the end of the gap to the places that are `_cut`, about the orbits there."""
+        assert self._shares is not None
+        twiss, rows, shares = self.twiss, self.rows[self._cut], self._shares[self._cut]
+        entrance = self._after_gap[0][self._cut]
+        entrance[:, T] += twiss.steps.slip * self.gap[self._cut]
+        parts = Maps.identity(shares)._replace(orbit=entrance)
+        own = np.flatnonzero(twiss.steps.are_elements(rows))
+        cuts = None if self._centres else shares[own]
+        parts.put(own, partial_maps(twiss.line, rows[own], cuts, twiss.reference, entrance[own]))
+        if twiss.reference.radius:
+            lit = np.flatnonzero(np.isin(rows, radiating_rows(twiss.line)))
+            # The step before such an element is the loss at its entrance, of the whole magnet.
+            before = twiss.step_maps.inner[twiss.steps.at(rows[lit]) - 1]
+            cuts = None if self._centres else shares[lit]
+            parts.put(lit, radiating_maps(twiss.line, rows[lit], cuts, twiss.reference, before))
+        if twiss.reference.approximations.symplectic:
+            parts = parts._replace(r=symplectify(parts.r))
+        if self._realigned:
+            return parts.then_polynomial(leaving_early(twiss.line, rows, shares, twiss.reference))
+        return parts
+
+    @cached_property
+    def orbit(self) -> Array:
+        """Without the slip of t since the boundary."""
+        if not len(self._cut):
+            return self._after_gap[0]
+        orbit = self._after_gap[0].copy()
+        orbit[self._cut] = self._parts.orbit
+        orbit[self._cut, T] -= self.twiss.steps.slip * self.gap[self._cut]
+        return orbit
+
+    @cached_property
+    def r(self) -> Array:
+        """From the boundary to the place."""
+        if not len(self._cut):
+            return self._after_gap[1]
+        r = self._after_gap[1].copy()
+        r[self._cut] = self._parts.r @ r[self._cut]
+        return r
+
+    def r_change(self, deviation: Array) -> Array:
+        """The first-order change of `r` with a `deviation` of the orbit at the boundary."""
+        orbit = self.twiss.orbit[self.boundary]
+        change = 2 * drift.slope(self.gap, self.twiss.reference, deviation, orbit)
+        if len(self._cut):
+            chosen, r_gap = self._cut, self._after_gap[1][self._cut]
+            inside = 2 * contract(self._parts.t, apply(r_gap, deviation[chosen]))
+            change[chosen] = self._parts.r @ change[chosen] + inside @ r_gap
+        return change
+
+    @cached_property
+    def frames(self) -> Array:
+        r = self.r
+        if len(self._cut) and len(self.twiss.steps.timed):
+            # As at an exit, the lattice functions travel at constant pt and do not feel t.
+            r, parts = r.copy(), self._parts.r.copy()
+            parts[:, :, T], parts[:, PT] = IDENTITY[T], IDENTITY[PT]
+            r[self._cut] = parts @ self._after_gap[1][self._cut]
+        frames: Array = r @ self.twiss.frames[self.boundary]
+        return frames
+
+    @cached_property
+    def flips(self) -> Array | None:
+        return None if self.twiss.flips is None else self.twiss.flips[self.boundary]
+
+    @cached_property
+    def _modes(self) -> modes.Modes:
+        return modes.Modes(self.frames, self.flips)
+
+    @cached_property
+    def s(self) -> Array:
+        lengths = self.twiss.line.lengths
+        s: Array = lengths.cumsum()[self.rows]
+        return s if self._shares is None else s - lengths[self.rows] * (1 - self._shares)
+
+    @cached_property
+    def _phases(self) -> Array:
+        twiss, raw = self.twiss, self._modes.phase()
+        start = twiss.raw_phases[self.boundary]
+        inner = raw
+        if len(self._cut):
+            frames = self._after_gap[1] @ twiss.frames[self.boundary]
+            inner = modes.Modes(frames, self.flips).phase()
+        advance = _wrapped(inner - start) + _wrapped(raw - inner)
+        phases: Array = (twiss.phases[self.boundary] + advance) / math.tau
+        return phases
+
+    @cached_property
+    def _transfer(self) -> Array:
+        transfer: Array = self.r @ self.twiss.products[self.boundary]
+        return transfer
+
+    @cached_property
+    def r_matrix(self) -> Array:
+        """From the start of a line; around the whole ring for a periodic solution."""
+        if not self.twiss.periodic:
+            return self._transfer
+        turn: Array = self._transfer @ self.twiss.products[-1] @ symplectic_inverse(self._transfer)
+        return turn
+
+    def sigma(self, name: str, at_start: Array) -> Array:
+        """One of `SIGMA_MATRIX`, given all of them at the start."""
+        first, second = (self._transfer[:, int(index) - 1] for index in name[3:])
+        value: Array = (first @ at_start * second).sum(axis=1)
+        return value
+
+    def column(self, name: str) -> Array:
+        """`s`, `alfa`, or one of `ORBIT`, `PHASES`, `R_MATRIX`, `FRAME_FUNCTIONS` and `RIPKEN`."""
+        if name == "s":
+            return self.s
+        if name == "t":
+            return self._time()
+        if name == "alfa":
+            twiss, dispersion = self.twiss, self.frames[:, :4, PT]
+            length = twiss.line.circumference
+            return compaction_from(twiss.products[-1], twiss.reference, length, dispersion)
+        if name in ORBIT:
+            return self.orbit[:, ORBIT.index(name)]
+        if name in PHASES:
+            return self._phases[:, PHASES.index(name)]
+        if name in R_MATRIX:
+            return self.r_matrix[:, int(name[2]) - 1, int(name[3]) - 1]
+        return self._modes.function(name)
+
+    def _time(self) -> Array:
+        twiss, steps = self.twiss, self.twiss.steps
+        # Only a cavity needs the slip during the search for the orbit; otherwise it is added here.
+        boundaries = np.append(0.0, (steps.gaps + steps.slipping).cumsum())
+        path = self.s - (twiss.line.lengths - slipping_lengths(twiss.line)).cumsum()[self.rows]
+        time: Array = self.orbit[:, T] + twiss.slip * path - steps.slip * boundaries[self.boundary]
+        return time
+
+
+def _wrapped(angle: Array) -> Array:
+    wrapped: Array = angle - math.tau * np.rint(angle / math.tau)
+    return wrapped

@@ -1,0 +1,164 @@
+"""The orbit through a line, or closed around a ring, with no loop over the elements.
+
+Every step is linearised about the present guess of the whole trajectory. The corrections then obey
+dₙ₊₁ = Jₙ·dₙ + (exitₙ - zₙ₊₁), which one prefix product of affine maps solves for all n. This is
+Newton's method on all the orbit's points at once, and converges quadratically.
+
+From the axis, that may not reach a large orbit in nonlinear fields. Then a particle is followed
+step by step, which is slow but fails only if it is really lost.
+
+Time and energy have to close too if the time of arrival has an effect, as it has in a cavity that
+is off crest. The cavity's sine has many solutions, so that search takes the path that MAD-X takes:
+it tracks a whole turn, corrects the start, and stops once a turn closes within the tolerance.
+"""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from madmatch.physics.maps import IDENTITY, PX, PY, Array, T, X, Y, prefix_products
+from madmatch.physics.optics.failure import OpticsFailure
+from madmatch.physics.optics.steps import StepMaps, Steps, follow
+
+_ITERATIONS = 30
+_ROUND_OFF = 4e-15  # of the mismatch between neighbouring steps, relative to the orbit
+_LOST = 1.0  # m
+_SHOTS = 20
+_NEARLY_CLOSED = 1e-8  # from where the search on all points at once converges
+_STATIC = 1e-12  # terms in t below this have no effect
+_SETTLED = 1e-9  # a relative correction after which the next is lost in round-off
+
+
+class Closure(NamedTuple):
+    """How the closed orbit is sought."""
+
+    guess: tuple[float, ...] = (0.0,) * 6
+    tolerance: float = 1e-6  # of the six-dimensional search
+    # For the slip of t in an open line, MAD-X takes the dispersion where its last twiss ended.
+    dispersion: tuple[float, ...] = (0.0,) * 4
+
+
+class Orbit(NamedTuple):
+    points: Array  # at each boundary of the steps
+    step_maps: StepMaps  # the steps, expanded about those
+    closed: int  # how many of the coordinates come back to themselves
+
+
+def track(steps: Steps, start: Array) -> Orbit:
+    return _retrack(_axis(steps), start)
+
+
+def _retrack(trial: Orbit, start: Array) -> Orbit:
+    try:
+        return _relax(trial, start, closed=0)
+    except OpticsFailure:
+        return _followed(trial.step_maps.steps, start)
+
+
+def _followed(steps: Steps, start: Array) -> Orbit:
+    points = follow(steps, start)
+    if not np.isfinite(points).all():
+        raise OpticsFailure(f"the orbit grows without bound in the {_worst_plane(points)} plane")
+    return Orbit(points, StepMaps(steps, points[:-1]), 0)
+
+
+def _close_by_shooting(steps: Steps, start: Array) -> Orbit | None:
+    """Newton's method on the start alone, with a particle followed round each time."""
+    start, previous = start.copy(), np.inf
+    with suppress(OpticsFailure):
+        for _ in range(_SHOTS):
+            orbit = _followed(steps, start)
+            gap = (orbit.points[-1] - start)[:4]
+            if (size := np.abs(gap).max()) < _NEARLY_CLOSED:
+                return _relax(orbit, start, closed=4)
+            if size > max(previous, _LOST):
+                break
+            start[:4] += _closing_correction(prefix_products(orbit.step_maps.jacobian)[-1], gap)
+            previous = size
+    return None
+
+
+def close(steps: Steps, guess: Array, tolerance: float) -> Orbit:
+    """Where only four coordinates close, t and pt start as in the `guess`."""
+    if len(steps.timed):
+        orbit = track(steps, guess)
+        turn = prefix_products(orbit.step_maps.jacobian)[-1]
+        if np.abs(turn[:, T] - IDENTITY[T]).max() > _STATIC:
+            return _close_in_time(orbit, turn, tolerance)
+    try:
+        return _relax(track(steps, guess) if guess[:4].any() else _axis(steps), guess, closed=4)
+    except OpticsFailure:
+        if (shot := _close_by_shooting(steps, guess)) is None:
+            raise
+        return shot
+
+
+def _axis(steps: Steps) -> Orbit:
+    points = np.zeros((len(steps) + 1, 6))
+    return Orbit(points, StepMaps(steps, points[:-1]), 0)
+
+
+def _close_in_time(orbit: Orbit, turn: Array, tolerance: float) -> Orbit:
+    for _ in range(_ITERATIONS):
+        gap = orbit.points[-1] - orbit.points[0]
+        orbit = _retrack(orbit, orbit.points[0] + _closing_correction(turn, gap))
+        if np.abs(gap).max() < max(tolerance, _STATIC):
+            return orbit._replace(closed=6)
+        turn = prefix_products(orbit.step_maps.jacobian)[-1]
+    raise OpticsFailure("no closed orbit was found in the longitudinal plane")
+
+
+def _relax(trial: Orbit, start: Array, closed: int) -> Orbit:
+    """From the trajectory `trial` to the one with `start` in the coordinates that stay open."""
+    points, step_maps, _ = trial
+    affine = np.zeros((len(points) - 1, 7, 7))
+    affine[:, 6, 6] = 1
+    for _ in range(_ITERATIONS):
+        mismatch, first = step_maps.exit - points[1:], np.append(start - points[0], 1.0)
+        first[:closed] = (points[-1] - points[0])[:closed]
+        if (
+            max(np.abs(mismatch).max(), np.abs(first[:6]).max())
+            <= _ROUND_OFF * np.abs(points).max()
+        ):
+            return Orbit(points, step_maps, closed)
+        affine[:, :6, :6], affine[:, :6, 6] = step_maps.jacobian, mismatch
+        products = prefix_products(affine)
+        if closed:
+            gap = first[:closed] + products[-1, :closed, closed:] @ first[closed:]
+            first[:closed] = _closing_correction(products[-1], gap)
+        correction = (products.reshape(-1, 7) @ first).reshape(-1, 7)[:, :6]
+        size = np.abs(correction).max()
+        if not np.isfinite(size):
+            break
+        points = points + correction
+        step_maps = StepMaps(step_maps.steps, points[:-1])
+        if size <= _SETTLED * max(np.abs(points).max(), _STATIC):
+            return Orbit(points, step_maps, closed)
+    where = f"in the {_worst_plane(points)} plane"
+    raise OpticsFailure(
+        f"no closed orbit was found {where}" if closed else f"the orbit grows without bound {where}"
+    )
+
+
+def _worst_plane(points: Array) -> str:
+    """That of the first large excursion, since a nonlinear field passes it on to the other."""
+    sizes = np.nan_to_num(np.abs(points[:, [X, Y]]), nan=np.inf)
+    first = int((sizes.max(axis=1) >= min(sizes.max(), _LOST)).argmax())
+    return "horizontal" if sizes[first, 0] >= sizes[first, 1] else "vertical"
+
+
+def _closing_correction(turn: Array, gap: Array) -> Array:
+    size = len(gap)
+    try:
+        correction: Array = np.linalg.solve(IDENTITY[:size, :size] - turn[:size, :size], gap)
+    except np.linalg.LinAlgError:
+        traces = {"horizontal": turn[X, X] + turn[PX, PX], "vertical": turn[Y, Y] + turn[PY, PY]}
+        plane = next((name for name in traces if abs(traces[name] - 2) < 1e-12), None)
+        if plane is None and size < 6:  # the matrix is drowned by a lost orbit
+            return np.full(size, np.nan)
+        plane = plane or "longitudinal"
+        raise OpticsFailure(f"there is no closed orbit: the {plane} tune is an integer") from None
+    return correction

@@ -1,0 +1,297 @@
+"""The linear optics of a beam line about its orbit: periodic, or from initial values."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from madmatch.physics.elements import CAVITY
+from madmatch.physics.elements.cavity import with_frequency
+from madmatch.physics.maps import (
+    IDENTITY,
+    PT,
+    Array,
+    Indices,
+    T,
+    prefix_products,
+    symplectic_inverse,
+)
+from madmatch.physics.optics import modes
+from madmatch.physics.optics.beamline import Beamline, MapCache
+from madmatch.physics.optics.failure import OpticsFailure
+from madmatch.physics.optics.orbit import Closure, close, track
+from madmatch.physics.optics.steps import StepMaps, Steps
+from madmatch.physics.reference import SPEED_OF_LIGHT, Reference
+
+ORBIT = ("x", "px", "y", "py", "t", "pt")
+PHASES = ("mux", "muy")
+CHROMATIC = ("wx", "phix", "dmux", "wy", "phiy", "dmuy", "ddx", "ddpx", "ddy", "ddpy")
+INITIAL_VALUES = (*modes.FRAME_FUNCTIONS, *PHASES, *ORBIT, *CHROMATIC)
+
+_DELTAP_STEP = 1e-6  # of the tune difference that gives the chromaticity under `chrom`
+_HALF_TURN_WITHIN = 1e-12  # rad
+_CURVATURE_STEP = 1e-4  # of the second difference of the tunes
+
+
+class Twiss:
+    """One solution. It is periodic unless `given` holds `betx` and `bety`.
+
+    In a periodic solution, given values replace the ones found at the start; only `pt` enters the
+    search for the closed orbit. Arrays by boundary have an entry before each step and one after
+    the last. Raises `OpticsFailure`.
+    """
+
+    def __init__(
+        self,
+        line: Beamline,
+        reference: Reference,
+        cache: MapCache,
+        given: Mapping[str, float],
+        closure: Closure,
+        also: Collection[Indices] = (),
+    ) -> None:
+        self.reference, self.given, self.cache, self.closure = reference, given, cache, closure
+        self.periodic = "betx" not in given
+        self.length = float(line.lengths.sum())
+        self.line = self._untuned_line = line
+        self._also = also
+        with np.errstate(all="ignore"):
+            self._solve()
+        if not np.isfinite(self.frames[-1]).all():
+            raise OpticsFailure("the lattice functions are not finite")
+
+    def _solve(self) -> None:
+        slip = 0.0
+        if any(
+            model.any_set(values, model.timed).any() for model, _, _, values in self.line.groups
+        ):
+            self.line, slip = self.tuned_line, self.slip
+        self.steps = Steps(self.line, self.reference, self.cache, slip, self._also)
+        self.start: dict[str, float] = dict.fromkeys(INITIAL_VALUES, 0.0)
+        self._twin: Twiss | None = None
+        if self.periodic and any(name in self.given for name in ORBIT[:PT]):
+            closing = {"pt": self.given["pt"]} if "pt" in self.given else {}
+            self._twin = self.restarted(closing)
+            self.start = dict(self.periodic_twin.start)
+
+        searching = self.periodic and self._twin is None
+        defaults = self.closure.guess if searching else [self.start[name] for name in ORBIT]
+        first = np.array([self.given.get(*pair) for pair in zip(ORBIT, defaults, strict=True)])
+        found = (
+            close(self.steps, first, self.closure.tolerance)
+            if searching
+            else track(self.steps, first)
+        )
+        self.orbit, self.step_maps, self.closed = found
+        self.products = prefix_products(self.step_maps.r)
+        if searching:
+            self.found = {
+                name: float(value)
+                for name, value in modes.periodic_functions(self.products[-1]).items()
+            }
+            self.start.update(self.found)
+        self.start.update(self.given)
+        self.start.update(zip(ORBIT, self.orbit[0].tolist(), strict=True))
+        self.frames = _times(self.transverse_products, modes.frame_of(self.start))
+
+    @property
+    def periodic_twin(self) -> Twiss:
+        """The solution on the closed orbit, which is this one unless another orbit was given."""
+        return self._twin or self
+
+    def restarted(self, given: Mapping[str, float]) -> Twiss:
+        """The same line, with the same steps, from other given values."""
+        return Twiss(
+            self._untuned_line, self.reference, self.cache, given, self.closure, self._also
+        )
+
+    def with_steps_for(self, rows: Collection[Indices]) -> Twiss:
+        """The same solution, in which each of `rows` has a step even if it is idle."""
+        if all(self.steps.are_elements(each).all() for each in rows):
+            return self
+        return Twiss(self._untuned_line, self.reference, self.cache, self.given, self.closure, rows)
+
+    @cached_property
+    def transverse_products(self) -> Array:
+        """The products at constant pt, with which the lattice functions travel."""
+        if not len(self.steps.timed):
+            return self.products
+        timed, r = self.steps.timed, self.step_maps.r.copy()
+        elements = self.step_maps.r_element[timed]
+        elements[:, :, T], elements[:, PT] = IDENTITY[T], IDENTITY[PT]
+        r[timed] = elements @ self.step_maps.r_gap[timed]
+        return prefix_products(r)
+
+    @cached_property
+    def flips(self) -> Array | None:
+        return modes.find_flips(self.frames)
+
+    @cached_property
+    def raw_phases(self) -> Array:
+        return modes.Modes(self.frames, self.flips).phase()
+
+    @cached_property
+    def phases(self) -> Array:
+        """In radians, by boundary. As in MAD-X, no single element advances them by more than π."""
+        raw = self.raw_phases
+        before = None if self.flips is None else self.flips[:-1]
+        inner = modes.Modes(self.step_maps.r_gap @ self.frames[:-1], before).phase()
+        turns = -np.rint((inner - raw[:-1]) / math.tau) - np.rint((raw[1:] - inner) / math.tau)
+        # Half a turn does not count where an element only changes a mode's sign, as a roll by π
+        # does, nor where a mode changes plane, after which its sign is arbitrary.
+        signless = np.abs(np.abs(raw[1:] - inner) - math.pi) < _HALF_TURN_WITHIN
+        if self.flips is not None:
+            signless |= (self.flips[1:] != self.flips[:-1])[:, None]
+        if signless.any():
+            advance = (raw[1:] - inner) / math.tau - np.rint((raw[1:] - inner) / math.tau)
+            turns -= signless * np.rint(2 * advance) / 2
+        phases: Array = raw + math.tau * np.array([self.start[name] for name in PHASES])
+        phases[1:] += math.tau * turns.cumsum(axis=0)
+        return phases
+
+    @cached_property
+    def tunes(self) -> Array:
+        tunes: Array = self.phases[-1] / math.tau
+        return tunes
+
+    @cached_property
+    def dispersion(self) -> Array:
+        """The periodic dispersion at the start, as a deviation of all six coordinates."""
+        found = self.periodic_twin.found
+        return np.array([*(found[name] for name in modes.DISPERSION), 0.0, 1.0])
+
+    @cached_property
+    def turn_change(self) -> Array:
+        """The derivative of the one-turn matrix by pt, along the dispersion."""
+        twin = self.periodic_twin
+        deviation = _times(twin.products[:-1], self.dispersion)
+        changes, onward = twin.step_maps.r_change(deviation), twin.products
+        if self.line.offsets is not None:
+            # MAD-X does not take the second-order terms so far through a change of frame.
+            step_maps, shifts = twin.step_maps, twin.steps.frame_changes
+            changes[shifts] = symplectic_inverse(step_maps.r_element[shifts]) @ changes[shifts]
+            r = step_maps.r.copy()
+            r[shifts] = step_maps.r_gap[shifts]
+            onward = prefix_products(r)
+        return _sum_around(twin.products, changes, onward)
+
+    @cached_property
+    def chromaticity(self) -> Array:
+        """dQ/dpt from the second-order terms. Like MAD-X, it leaves coupling out."""
+        if not self.periodic:
+            return np.zeros(2)
+        return chromaticity_from(plane_traces(self.turn_change), self.periodic_twin.found)
+
+    @cached_property
+    def off_momentum(self) -> Twiss:
+        return self._at_momentum(_DELTAP_STEP)
+
+    @cached_property
+    def either_side(self) -> tuple[Twiss, Twiss]:
+        """At a lower and at a higher momentum."""
+        return self._at_momentum(-_CURVATURE_STEP), self._at_momentum(_CURVATURE_STEP)
+
+    def _at_momentum(self, step: float) -> Twiss:
+        reference = self.reference._replace(deltap=self.reference.deltap + step)
+        return Twiss(
+            self._untuned_line, reference, self.cache, self.given, self.closure, self._also
+        )
+
+    def tune_slope(self, here: Array, off_momentum: Array) -> Array:
+        """The chromaticity as a difference of tunes, or of their derivatives."""
+        slope: Array = (off_momentum - here) / (_DELTAP_STEP * self.reference.beta)
+        return slope
+
+    def tune_curvature(self, below: Array, here: Array, above: Array) -> Array:
+        """d²Q/dpt² from the tunes here and on `either_side`, or the same of their derivatives."""
+        reference = self.reference
+        step = _CURVATURE_STEP / (1 + reference.deltap)
+        slope, curvature = (above - below) / (2 * step), (above - 2 * here + below) / step**2
+        by_pt: Array = curvature / reference.beta**2 - slope * reference.inverse_beta_gamma_squared
+        return by_pt
+
+    @cached_property
+    def compaction(self) -> float:
+        if not self.periodic:
+            return 0.0
+        return float(
+            compaction_from(self.products[-1], self.reference, self.length, self.frames[-1, :4, PT])
+        )
+
+    @cached_property
+    def _axis_compaction(self) -> float:
+        """About the axis, which is all that is known before the orbit is found."""
+        steps = Steps(self._tuned(self._untuned_line.circumference), self.reference, self.cache)
+        turn = prefix_products(StepMaps(steps, np.zeros((len(steps), 6))).r)[-1]
+        try:
+            dispersion = (
+                modes.periodic_dispersion(turn) if self.periodic else self.closure.dispersion
+            )
+        except np.linalg.LinAlgError:
+            return 0.0
+        circumference = self._untuned_line.circumference  # even for a range, as in MAD-X
+        return float(compaction_from(turn, self.reference, circumference, np.array(dispersion)))
+
+    @cached_property
+    def slip(self) -> float:
+        """The advance of t per metre that follows an off-momentum reference particle."""
+        reference = self.reference
+        if not reference.deltap:
+            return 0.0
+        return reference.deltap * (self._axis_compaction - reference.gamma**-2) / reference.beta
+
+    @cached_property
+    def tuned_line(self) -> Beamline:
+        """The line with the frequencies that its cavities' harmonic numbers give."""
+        # MAD-X's period is that of the design particle, corrected by the slip.
+        ratio = self.reference.beta / self.reference._replace(deltap=0.0).beta
+        stretch = ratio + self.slip * self.reference.beta / ratio
+        return self._tuned(self._untuned_line.circumference * stretch)
+
+    def _tuned(self, path: float) -> Beamline:
+        line = self._untuned_line
+        frequency = 1e-6 * self.reference.beta * SPEED_OF_LIGHT / path if path else 0.0
+        return line._replace(
+            groups=tuple(
+                f._replace(values=with_frequency(f.values, frequency)) if f.model is CAVITY else f
+                for f in line.groups
+            )
+        )
+
+
+def plane_traces(matrix: Array) -> Array:
+    traces: Array = matrix.diagonal()[:4].reshape(2, 2).sum(axis=1)
+    return traces
+
+
+def chromaticity_from(trace_changes: Array, found: Mapping[str, Any]) -> Array:
+    sines = np.stack([found["sinx"], found["siny"]], axis=-1)
+    value: Array = -trace_changes / (2 * math.tau * sines)
+    return value
+
+
+def compaction_from(turn: Array, reference: Reference, length: float, dispersion: Array) -> Array:
+    delay = (turn[..., T, :4] * dispersion).sum(axis=-1) + turn[..., T, PT]
+    value: Array = reference.gamma**-2 - reference.beta**2 * delay / (length or math.inf)
+    return value
+
+
+def _times(matrices: Array, factor: Array) -> Array:
+    """Each of `matrices` times one matrix or vector, as a single product."""
+    product: Array = matrices.reshape(-1, 6) @ factor
+    return product.reshape(len(matrices), 6, *factor.shape[1:])
+
+
+def _sum_around(products: Array, changes: Array, onward: Array) -> Array:
+    """The change of the whole product when each factor changes by one of `changes`.
+
+    Those are taken to the end by the factors of `onward`.
+    """
+    terms = (changes @ products[:-1]).reshape(-1, 6)
+    inverses = symplectic_inverse(onward[1:]).swapaxes(1, 2).reshape(-1, 6)
+    total: Array = onward[-1] @ (inverses.T @ terms)
+    return total

@@ -1,1 +1,0 @@
-"""What runs a deck: variables, expressions, macros, tables, files and the interpreter."""

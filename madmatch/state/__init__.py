@@ -1,0 +1,1 @@
+"""All that a deck has defined, and the means to put it back as it was."""

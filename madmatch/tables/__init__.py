@@ -1,0 +1,1 @@
+"""Tables of numbers and text, and the TFS files that hold them."""

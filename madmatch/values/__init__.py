@@ -1,1 +1,0 @@
-"""Numbers that follow their formulas, and numbers that carry derivatives."""
