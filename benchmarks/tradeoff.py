@@ -79,7 +79,7 @@ def follow(deck: madmatch.Interpreter, attributes: str = "") -> Outcome:
     return Outcome(float(curve["objective"][0]), result.fmin, perfect, at_zero, seconds)
 
 
-class Approximations:
+class Model:
     """The mismatch factor at the end of a deck's channel, as a plain function of the strengths."""
 
     def __init__(self, deck: madmatch.Interpreter) -> None:
@@ -109,7 +109,7 @@ class Approximations:
         return total / 4
 
 
-def against_slsqp(model: Approximations, starts: int) -> Iterator[tuple[float, float]]:
+def against_slsqp(model: Model, starts: int) -> Iterator[tuple[float, float]]:
     """At ten budgets: the front's objective, and the best that SLSQP finds."""
     whole = madmatch.tradeoff(model.start, objective=model.mismatch)
     random = np.random.default_rng(0)
@@ -118,7 +118,7 @@ def against_slsqp(model: Approximations, starts: int) -> Iterator[tuple[float, f
         yield front.result.fmin, min(slsqp(model, budget, random) for _ in range(starts))
 
 
-def slsqp(model: Approximations, budget: float, random: np.random.Generator) -> float:
+def slsqp(model: Model, budget: float, random: np.random.Generator) -> float:
     """From a random point that costs the budget."""
     direction, radius = random.normal(size=len(model.start)), math.sqrt(budget)
     found = madmatch.match(
@@ -164,7 +164,7 @@ def _fronts(seeds: int, degrees: float, starts: int) -> None:
     gains = []
     for seed in range(seeds):
         for tenth, (ours, theirs) in enumerate(
-            against_slsqp(Approximations(mismatched(seed, degrees)), starts), 1
+            against_slsqp(Model(mismatched(seed, degrees)), starts), 1
         ):
             gains.append(ours - theirs)
             if abs(ours - theirs) > _DIFFERENT:

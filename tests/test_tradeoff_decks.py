@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import madmatch
-from benchmarks.tradeoff import EXAMPLES, NAMES, Approximations, channel, follow, mismatched, slsqp
+from benchmarks.tradeoff import EXAMPLES, NAMES, Model, channel, follow, mismatched, slsqp
 from madmatch import DeckError, Status
 from madmatch.modules.match.commands import open_block
 
@@ -227,7 +227,7 @@ def test_a_start_with_unstable_optics_fails_in_order(run):
 @pytest.mark.parametrize("seed", [2, 17])
 def test_the_channel_is_matched_and_every_point_is_on_the_curve(seed):
     deck = mismatched(seed)
-    model, outcome = Approximations(deck), follow(deck)
+    model, outcome = Model(deck), follow(deck)
     assert outcome.initial > 2 and outcome.perfect and outcome.ends_at_zero
     curve = deck.table("curve")
     assert model.mismatch(np.array([deck[name] for name in NAMES])) == pytest.approx(1, abs=1e-12)
@@ -266,7 +266,7 @@ def test_the_channel_has_15_degrees_between_quadrupoles():
 
 
 def test_the_channel_run_backwards_from_its_singular_end_gives_the_same_curve():
-    model = Approximations(mismatched(2))
+    model = Model(mismatched(2))
     forth = madmatch.tradeoff(dict(zip(NAMES, model.start, strict=True)), objective=model.mismatch)
     row = len(forth.table["cost"]) // 2
     back = madmatch.tradeoff(
@@ -282,7 +282,7 @@ def test_the_channel_run_backwards_from_its_singular_end_gives_the_same_curve():
 
 
 def test_a_budget_is_spent_in_spite_of_noise_in_the_gradients():
-    model, budget = Approximations(mismatched(2)), 0.010894049768326298 * (4 / 11)
+    model, budget = Model(mismatched(2)), 0.010894049768326298 * (4 / 11)
     spent = model.change(
         madmatch.tradeoff(model.start, objective=model.mismatch, budget=budget).result.x
     )
@@ -291,7 +291,7 @@ def test_a_budget_is_spent_in_spite_of_noise_in_the_gradients():
 
 def gains_of_slsqp(seed, shares, starts):
     """Over the front, at the rows that are nearest to these shares of the end's cost."""
-    model, random = Approximations(mismatched(seed)), np.random.default_rng(0)
+    model, random = Model(mismatched(seed)), np.random.default_rng(0)
     table = madmatch.tradeoff(model.start, objective=model.mismatch).table
     assert table["pareto"].all()
     rows = {np.abs(table["cost"] - share * table["cost"][-1]).argmin() for share in shares}
