@@ -32,7 +32,7 @@ def twiss_after_a_knob(deck: str, knob: str) -> tuple[float, float]:
 
     def ours() -> object:
         run.run(step, "step")
-        return [run.tables["twiss"].column(name) for name in _COLUMNS]
+        return [run.state.tables["twiss"].column(name) for name in _COLUMNS]
 
     with Madx(stdout=False) as madx:
         madx.input(deck)

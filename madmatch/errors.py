@@ -90,3 +90,18 @@ class SkippedResult(DeckError):
     def __init__(self, what: str, command: str) -> None:
         super().__init__(f"{what} would come from '{command}', which madmatch skipped")
         self.command = command
+
+
+def message_of(error: BaseException, position: Position | None) -> Message:
+    """Describe whatever has ended a run. `position` is that of the statement that was running."""
+    if isinstance(error, DeckError):
+        return error.message
+    if isinstance(error, KeyboardInterrupt):
+        text = "interrupted"
+    elif isinstance(error, MemoryError):
+        text = "out of memory"
+    elif isinstance(error, OSError):
+        text = error.strerror or str(error)
+    else:
+        text = f"a fault in madmatch stopped this: {error!r}"
+    return Message("error", text, position)

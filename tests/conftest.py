@@ -33,7 +33,7 @@ class Run:
         return self.interpreter.variable_values()[name]
 
     def column(self, name, table="twiss"):
-        return self.interpreter.tables[table].column(name)
+        return self.interpreter.state.tables[table].column(name)
 
     @property
     def printed(self):

@@ -29,7 +29,7 @@ def ctrl_c(run, *, when: float = 1):
 def converse(run, inputs, deck=RING):
     done = run("")
     done.interpreter.commands = {**done.interpreter.commands, "ctrl_c": ctrl_c}
-    conversation = Conversation(done.interpreter, done.interpreter.output)
+    conversation = Conversation(done.interpreter, done.interpreter.printer.output)
     Path("deck.madx").write_text(deck)
     conversation.load(deck, "deck.madx")
     for text in inputs:
@@ -48,10 +48,10 @@ def replay(run):
 
 def state(done):
     done.more("k1 = qd->k1;")
-    variables = done.interpreter.variables
+    variables = done.interpreter.state.variables
     formulas = {name: cell.formula.text for name, cell in variables.items() if cell.formula}
     values = {name: value for name, value in done.interpreter.variable_values().items() if value}
-    return values, formulas, set(done.interpreter.machine.elements)
+    return values, formulas, set(done.interpreter.state.machine.elements)
 
 
 @pytest.mark.parametrize(

@@ -87,7 +87,7 @@ def test_random_lattices(run, start):
     @given(st.integers(0, 10**6))
     def holds(seed):
         lattice, variables, steps = random_ring(seed)
-        tables = run(f"{lattice} twiss{start};").interpreter.tables
+        tables = run(f"{lattice} twiss{start};").interpreter.state.tables
         assume(tables)
         # Next to a resonance the differences themselves are poor.
         q1, q2 = (tables["summ"].column(name)[0] for name in ("q1", "q2"))
@@ -211,7 +211,9 @@ def test_finite_differences_can_be_forced_and_give_the_same_result(run):
 def test_no_derivative_outlives_its_match(run):
     deck = run(RING + "match, use_macro; vary, name=kf; m: macro = { total = total + kf; twiss; foc->tilt = 0*kf; }; "
                "constraint, expr = table(summ, q1) = 3.2; jacobian; endmatch;")  # fmt: skip
-    assert all(type(cell.get()) is float for cell in list(deck.interpreter.variables.values()))
+    assert all(
+        type(cell.get()) is float for cell in list(deck.interpreter.state.variables.values())
+    )
 
 
 # Each passes the variables a, b and c on in its own way.

@@ -118,7 +118,7 @@ def test_an_error_must_be_finite(run):
 
 def test_an_element_across_the_beam_gives_no_traceback(run):
     done = run(SHAKEN + "ealign, dphi=pi/2, dtheta=pi/2, dpsi=pi/4; twiss, betx=1, bety=1;")
-    assert "twiss failed" in done.warnings and "twiss" not in done.interpreter.tables
+    assert "twiss failed" in done.warnings and "twiss" not in done.interpreter.state.tables
 
 
 @pytest.mark.parametrize(

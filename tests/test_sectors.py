@@ -27,7 +27,7 @@ CASES = {
 def test_kicks_matrices_and_second_order_terms(pair, case):
     pair.run(DISTORTED + CASES[case])
     theirs = pair.madx.table.sectortable
-    assert pair.ours.interpreter.tables["sectortable"].columns == list(theirs)
+    assert pair.ours.interpreter.state.tables["sectortable"].columns == list(theirs)
     pair.assert_same_columns("name", table="sectortable")
     for letter in "pkrt":
         names = [name for name in theirs if name[0] == letter]

@@ -132,7 +132,10 @@ def test_undo_restores_a_redefined_element_and_keeps_a_new_one(run):
     done = run("""q: multipole, knl={0, 1}, tilt=2; m: macro = { q: multipole, knl={0, a, a}; d: drift, l=3; };
         match, use_macro; vary, name=a; use_macro, name=m; constraint, expr = a = 3; jacobian; endmatch;
         undo; got = q->tilt + d->l;""")
-    assert (done["got"], done.interpreter.machine.elements["q"].array("knl")) == (5, (0, 1, 0))
+    assert (done["got"], done.interpreter.state.machine.elements["q"].array("knl")) == (
+        5,
+        (0, 1, 0),
+    )
 
 
 def test_undo_cancels_an_open_match(run):
@@ -243,10 +246,15 @@ endmatch;
 def state_of(done):
     run = done.more("use, sequence=ring;").interpreter
     return (
-        {name: (table, table.size) for name, table in run.tables.items()},
-        run.machine.beam(None).values["ex"],
-        run.machine.layout("ring").lengths.tolist(),
-        (run.machine.rbarc, run.random.draws, list(run.selections), list(run.beta_blocks)),
+        {name: (table, table.size) for name, table in run.state.tables.items()},
+        run.state.machine.beam(None).values["ex"],
+        run.state.machine.layout("ring").lengths.tolist(),
+        (
+            run.state.machine.rbarc,
+            run.state.random.draws,
+            list(run.state.selections),
+            list(run.state.beta_blocks),
+        ),
     )
 
 
@@ -262,5 +270,5 @@ def test_undo_restores_all_that_the_macro_changed_and_nothing_later(run):
     done = run(RING + setup)
     before = state_of(done)
     done.more(f"match, use_macro; {match} create, table=later, column=a; undo;")
-    assert done.interpreter.tables.pop("later")
+    assert done.interpreter.state.tables.pop("later")
     assert state_of(done) == before

@@ -178,7 +178,7 @@ def test_a_thin_fodo_cell_has_its_closed_form(run):
 def test_unstable_optics_name_the_plane_and_leave_no_table(run, setting, reason):
     deck = run(f"{RING} twiss; {setting} twiss;")
     assert reason in deck.warnings
-    assert not deck.interpreter.tables
+    assert not deck.interpreter.state.tables
 
 
 def test_a_changed_knob_gives_what_a_fresh_run_gives(run):

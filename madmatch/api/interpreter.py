@@ -18,7 +18,7 @@ from madmatch.interpreter.assignments import attribute_target
 from madmatch.interpreter.files import Files
 from madmatch.interpreter.lint import set_names, unset_names
 from madmatch.interpreter.output import StyledLine
-from madmatch.interpreter.scope import Deferred
+from madmatch.interpreter.scope import Deferred, evaluate_text, shared_formula
 from madmatch.modules import COMMANDS, finished_matches
 from madmatch.report.terminal import Terminal
 from madmatch.syntax.ast import Phrase
@@ -163,17 +163,19 @@ class Interpreter:
             statement, phrase = fragment(clean(expression), where)
             if phrase.shape:
                 self._check_variables(statement, phrase)
-            run.missing_raises = self._check_names
+            run.mode.missing_raises = self._check_names
             try:
-                return run.evaluate_text(clean(expression), where)
+                return evaluate_text(run, clean(expression), where)
             finally:
-                run.missing_raises = False
+                run.mode.missing_raises = False
 
     def _check_variables(self, statement: Statement, phrase: Phrase) -> None:
         for name, position in unset_names(self._run, statement, phrase, through_formulas=False):
             if self._check_names:
                 raise KeyError(name)
-            if not self._run.strict:  # where a warning would end a program that runs today
+            if (
+                not self._run.diagnostics.strict
+            ):  # where a warning would end a program that runs today
                 hint = Suggestion(name, set_names(self._run))
                 self._run.warn(f"'{name}' is not set, so it is 0", position, hint)
 
@@ -196,14 +198,14 @@ class Interpreter:
             raise DeckError(f"'{name}' is neither a variable nor element->attribute")
         where = Position(Source.of("<assignment>", name), 0, len(name))
         with self._run.located_at(where):
-            if owner in self._run.variables.constants and not arrow:
+            if owner in self._run.state.variables.constants and not arrow:
                 raise DeckError(f"'{owner}' is a constant")
             if isinstance(value, str):
                 self._define(owner, attribute, value)
             elif arrow:
                 attribute_target(self._run, owner, attribute).set(float(value))
             else:
-                self._run.variables[owner].set(float(value))
+                self._run.state.variables[owner].set(float(value))
 
     def _define(self, owner: str, attribute: str, text: str) -> None:
         run = self._run
@@ -211,23 +213,23 @@ class Interpreter:
         if not phrase.shape:
             raise DeckError("the formula is empty")
         if not attribute:
-            run.variables[owner].define(Deferred(run, statement, phrase))
+            run.state.variables[owner].define(Deferred(run, statement, phrase))
             return
         attribute_target(run, owner, attribute)  # which checks both names
-        if owner not in run.machine.elements or attribute == "at":
+        if owner not in run.state.machine.elements or attribute == "at":
             raise DeckError(f"'{owner}->{attribute}' takes only a number here")
-        formula = run.shared_formula(statement, phrase)
-        run.machine.update(run.machine.elements[owner], {attribute: formula})
+        formula = shared_formula(run, statement, phrase)
+        run.state.machine.update(run.state.machine.elements[owner], {attribute: formula})
 
     def __contains__(self, name: str) -> bool:
-        return name.lower() in self._run.variables
+        return name.lower() in self._run.state.variables
 
     def __iter__(self) -> Iterator[str]:
-        return iter(list(self._run.variables))
+        return iter(list(self._run.state.variables))
 
     def table(self, name: str) -> Table:
         """As it is now. Later statements do not change it."""
-        return Table(self._run.table(name.lower()))
+        return Table(self._run.state.table(name.lower()))
 
     def set_table(self, name: str, columns: Mapping[str, ArrayLike]) -> None:
         """Make a table that the deck can read, from columns of numbers or of text."""

@@ -44,7 +44,7 @@ class Names:
     def report(self, walker: Walker) -> None:
         if self.may_be_set_elsewhere:
             return
-        variables, elements = walker.variables, walker.machine.elements
+        variables, elements = walker.state.variables, walker.state.machine.elements
         for name, given in self._varied.items():
             if name not in self._first_read:
                 text = f"'{name}' is varied but never read"

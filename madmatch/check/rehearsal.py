@@ -50,7 +50,7 @@ class Rehearsal:
             "use": self._use,
             "extract": self._extract,
             "install": self._install,
-            "savebeta": lambda given: walker.beta_blocks.setdefault(
+            "savebeta": lambda given: walker.state.beta_blocks.setdefault(
                 given.get("label", ""), Record()
             ),
             "match": self._match,
@@ -81,7 +81,7 @@ class Rehearsal:
                 run.warn("the match above has no 'endmatch' yet")
             run.open_block(_BLOCKS[name], lambda _: None)
         elif name in _BLOCKS.values():
-            run.on_macro = None
+            run.hooks.on_macro = None
             run.close_block(name)
         self._items, keywords = declaration.arguments(run, statement, node)
         declaration.require(keywords, statement, node)
@@ -98,7 +98,7 @@ class Rehearsal:
 
     def _set(self, names: Iterable[str]) -> None:
         for name in names:
-            self._run.variables[name].unset = False
+            self._run.state.variables[name].unset = False
 
     def _text_of(self, file: str) -> tuple[str, str] | None:
         """None for a file that the run itself may make."""
@@ -132,7 +132,7 @@ class Rehearsal:
 
     def _walk_macro(self, call: Argument) -> None:
         description, expansion = macro_call(self._run, call)
-        self._run.walk_macro(description, self._run.macros[call.tokens[0]].body, expansion)
+        self._run.walk_macro(description, self._run.state.macros[call.tokens[0]].body, expansion)
 
     def _value(self, given: _Keywords) -> None:
         for expression in self._items:
@@ -143,12 +143,12 @@ class Rehearsal:
 
     def _use(self, given: _Keywords) -> None:
         if name := given.get("sequence") or given.get("period"):
-            machine = self._run.machine
+            machine = self._run.state.machine
             if isinstance(machine.beamline(name), Line):
                 machine.layout(name)  # a sequence may not fit together with the values here
 
     def _look_up_names(self, command: str, given: _Keywords) -> None:
-        run, machine = self._run, self._run.machine
+        run, machine = self._run, self._run.state.machine
 
         def listed(key: str) -> list[Any]:
             found = given.get(key) or []
@@ -157,9 +157,10 @@ class Rehearsal:
         for name in filter(None, listed("sequence")) if command in _ON_SEQUENCES else ():
             machine.beamline(name)
         for name in listed("beta0"):
-            if name not in run.beta_blocks:
+            if name not in run.state.beta_blocks:
                 raise DeckError(
-                    f"there is no beta0 block '{name}'", hint=Suggestion(name, run.beta_blocks)
+                    f"there is no beta0 block '{name}'",
+                    hint=Suggestion(name, run.state.beta_blocks),
                 )
         for place in (place.name for span in listed("range") for place in span):
             known = place in machine.elements or place in machine.beamlines
@@ -169,12 +170,12 @@ class Rehearsal:
             check_style(given.get("style", "teapot"))
 
     def _extract(self, given: _Keywords) -> None:
-        machine = self._run.machine
+        machine = self._run.state.machine
         machine.beamlines[given["newname"]] = machine.beamline(given["sequence"])
 
     def _install(self, given: _Keywords) -> None:
         given["at"].live()
-        machine = self._run.machine
+        machine = self._run.state.machine
         parent = machine.elements.get(given.get("class_", ""))
         if parent is not None and given["element"] not in machine.elements:
             machine.define_element(given["element"], parent)
@@ -183,7 +184,7 @@ class Rehearsal:
         run = self._run
         self._set(["tar"])
         if given.get("use_macro"):
-            run.on_macro = lambda macro: run.walk_macro(
+            run.hooks.on_macro = lambda macro: run.walk_macro(
                 f"macro '{macro.name}'", macro.body, macro.body
             )
 
@@ -207,5 +208,5 @@ class Rehearsal:
         self._set([given["var"]])
 
     def _set_variables(self, given: _Keywords) -> None:
-        table = self._run.tables.get(given["table"])
+        table = self._run.state.tables.get(given["table"])
         self._set([*COLUMNS, *SUMMARY] if table is None else table.columns)

@@ -17,7 +17,7 @@ from madmatch.check.rehearsal import Rehearsal
 from madmatch.errors import DeckError, Hint, ParseError
 from madmatch.expressions.cell import CircularDefinition
 from madmatch.interpreter.declarations import Declaration
-from madmatch.interpreter.executor import Interpreter, Return, Stop, deep_recursion
+from madmatch.interpreter.executor import Interpreter, Return, Stop
 from madmatch.interpreter.files import Files
 from madmatch.interpreter.lint import warn_of_text
 from madmatch.interpreter.scope import Deferred
@@ -36,7 +36,7 @@ class Walker(Interpreter):
     def __init__(self, files: Files) -> None:
         self.findings, self.names = Findings(), Names()
         super().__init__(COMMANDS, self.findings, files=files)
-        self.on_compile = self.names.note_reading
+        self.hooks.on_compile = self.names.note_reading
         self._steps = 0
         self._doubt = 0  # how many conditions the present statement stands under
         self._walked: dict[Block, set[Block]] = {}  # the expansions of each macro's body
@@ -45,11 +45,11 @@ class Walker(Interpreter):
 
     def walk(self, text: str, name: str) -> None:
         self._open_files.append(name)
-        with deep_recursion(), np.errstate(all="ignore"):
+        with np.errstate(all="ignore"):
             with suppress(Stop, Return):
                 self.run_block(Block(Source.of(name, text)))
             self._find_circles()
-            for macro in list(self.macros.values()):
+            for macro in list(self.state.macros.values()):
                 if macro.body not in self._walked:
                     self._read_syntax(macro.body)
         self.warn_of_open_blocks()
@@ -79,9 +79,12 @@ class Walker(Interpreter):
 
     def _warn_of_unmodelled(self, statement: Statement) -> None:
         node, tokens = statement.node, statement.tokens
-        if not isinstance(node, ast.Command) or tokens[node.name] not in self.machine.elements:
+        if (
+            not isinstance(node, ast.Command)
+            or tokens[node.name] not in self.state.machine.elements
+        ):
             return
-        kind = self.machine.elements[tokens[node.name]].type
+        kind = self.state.machine.elements[tokens[node.name]].type
         for slot, value in node.arguments:
             if slot is None or tokens[slot] not in kind.unmodelled:
                 continue
@@ -128,7 +131,7 @@ class Walker(Interpreter):
                 self._read_syntax(statement.body)
 
     def _find_circles(self) -> None:
-        for cell in list(self.variables.values()):
+        for cell in list(self.state.variables.values()):
             try:
                 cell.get()
             except CircularDefinition as error:
@@ -139,7 +142,7 @@ class Walker(Interpreter):
                 pass
 
     def _note(self, error: DeckError, statement: Statement) -> None:
-        self._locate(error, statement)
+        self.diagnostics.locate(error, statement)
         message = error.message
         if self.names.may_be_set_elsewhere and error.text.startswith(_UNDEFINED):
             message = message._replace(
@@ -150,7 +153,9 @@ class Walker(Interpreter):
     def skip(self, error: DeckError, routine: bool = False) -> None:
         assert self.statement is not None
         if isinstance(node := self.statement.node, ast.Assignment):
-            self.variables[self.statement.tokens[node.name]].unset = False  # one fault is enough
+            self.state.variables[
+                self.statement.tokens[node.name]
+            ].unset = False  # one fault is enough
         if not routine:
             self._note(error, self.statement)
 
@@ -165,8 +170,8 @@ class Walker(Interpreter):
         if ".." in statement.tokens[node.name]:
             return  # a slice, which `makethin` will have made
         if node.label is not None:  # so that its uses are no further faults
-            self.machine.define_element(
-                statement.tokens[node.label], self.machine.elements["sbend"]
+            self.state.machine.define_element(
+                statement.tokens[node.label], self.state.machine.elements["sbend"]
             )
         super()._unknown(statement, node)
 
@@ -176,7 +181,10 @@ class Walker(Interpreter):
     def walk_macro(self, description: str, body: Block, expansion: Block) -> None:
         walked = self._walked.setdefault(body, set())
         # No condition ends a recursion here, since every branch is walked.
-        has_room = len(walked) < _EXPANSIONS_WALKED and self._open[description] < _RECURSIONS_WALKED
+        has_room = (
+            len(walked) < _EXPANSIONS_WALKED
+            and self.diagnostics.calls.depths[description] < _RECURSIONS_WALKED
+        )
         if expansion not in walked and has_room:
             walked.add(expansion)
             self.run_nested(expansion, description)

@@ -10,7 +10,7 @@ from pathlib import Path
 from madmatch.cli.options import FAILED, RAN, Options
 from madmatch.cli.piping import arriving
 from madmatch.cli.signals import exit_status
-from madmatch.errors import DeckError, Message
+from madmatch.errors import DeckError, Message, message_of
 from madmatch.interpreter.executor import Interpreter
 from madmatch.interpreter.files import Files
 from madmatch.interpreter.output import StyledLine
@@ -53,7 +53,7 @@ def _judge_pins(deck: Interpreter, options: Options, pins: Mapping[str, float]) 
     if unread := [name for name in pins if name not in read]:
         _refuse_unreadable(options, pins, unread)
         for name in unread:
-            deck.output.warn(warning_of_idle(name, options.strict))
+            deck.printer.output.warn(warning_of_idle(name, options.strict))
 
 
 def check(options: Options) -> int:
@@ -105,9 +105,9 @@ def run(options: Options) -> int:
     terminal = (MadxLog if options.madx_log else Terminal)(sys.stdout, sys.stderr, options.quiet)
     deck = Interpreter(COMMANDS, terminal, options.strict, _files(options))
     if options.madx_log:
-        deck.echoes, deck.state(Matches).summary = True, _madx_summary
+        deck.printer.echoes, deck.state.of(Matches).summary = True, _madx_summary
     if not (options.interactive or options.strict):  # which tell it in their own ways
-        deck.state(Matches).watchers.append(_Misses(terminal))
+        deck.state.of(Matches).watchers.append(_Misses(terminal))
     writers: list[Callable[[], None]] = []
     if options.plot is not None:
         from madmatch.modules.plot.matches import MatchPlots
@@ -145,13 +145,11 @@ def _run_to_its_end(
             if pins:  # not at the prompt, where they may have been meant for what is typed
                 _judge_pins(deck, options, pins)
         terminal.flush()
-    except DeckError as error:
-        return FAILED, error.message
     except OSError as error:
         terminal.abandon_output()
         return FAILED, Message("error", f"cannot write the output: {error.strerror}")
-    except (KeyboardInterrupt, MemoryError) as error:
-        if isinstance(error, KeyboardInterrupt):
-            return exit_status(error), Message("error", "interrupted", deck.position)
-        return FAILED, Message("error", "out of memory", deck.position)
+    except KeyboardInterrupt as error:
+        return exit_status(error), message_of(error, deck.position)
+    except (DeckError, MemoryError) as error:
+        return FAILED, message_of(error, deck.position)
     return RAN, None

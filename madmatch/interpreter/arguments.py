@@ -4,22 +4,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
 from madmatch.autodiff.dual import Number
 from madmatch.errors import DeckError, ParseError
 from madmatch.expressions.cell import Cell, Value
+from madmatch.interpreter.context import Context
 from madmatch.interpreter.lookups import whole_number
-from madmatch.interpreter.scope import Deferred, Scope
+from madmatch.interpreter.scope import Deferred, Scope, shared_formula
 from madmatch.lattice.sequence import Place, Range
 from madmatch.syntax import ast, parser
 from madmatch.syntax.ast import Phrase
 from madmatch.syntax.grammar import Rejected, grammar
 from madmatch.syntax.reader import Statement, fragment
 from madmatch.syntax.source import Position
-
-if TYPE_CHECKING:
-    from madmatch.interpreter.executor import Interpreter
 
 T = TypeVar("T")
 _TRUTH = {"true": True, ".true.": True, "false": False, ".false.": False}
@@ -35,7 +33,7 @@ class Argument:
 
     def __init__(
         self,
-        run: Interpreter,
+        run: Context,
         statement: Statement,
         phrase: Phrase,
         name: str = "",
@@ -45,7 +43,7 @@ class Argument:
         self.name, self.operator = name, operator
 
     @classmethod
-    def of(cls, run: Interpreter, statement: Statement, argument: ast.Argument) -> Argument:
+    def of(cls, run: Context, statement: Statement, argument: ast.Argument) -> Argument:
         if argument.name is None:
             return cls(run, statement, argument.value)
         name, operator = statement.tokens[argument.name : argument.name + 2]
@@ -119,7 +117,7 @@ class Argument:
     def value(self) -> Value:
         """A formula after `:=`, and otherwise a number."""
         return (
-            self.run.shared_formula(self.statement, self.phrase)
+            shared_formula(self.run, self.statement, self.phrase)
             if self.operator == ":="
             else self.number()
         )

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from madmatch.autodiff.dual import Number, plain
 from madmatch.errors import ParseError, Suggestion
 from madmatch.expressions.cell import Cell, Value, current
 from madmatch.expressions.functions import truncate
 from madmatch.expressions.variables import unnoticed_by
+from madmatch.interpreter.context import Context
 from madmatch.interpreter.lint import warn_if_frozen
 from madmatch.interpreter.scope import Deferred, Scope
 from madmatch.lattice.catalogue import ARRAYS, TEXTS
@@ -18,9 +19,6 @@ from madmatch.lattice.element import Element
 from madmatch.lattice.sequence import Sequence
 from madmatch.syntax import ast
 from madmatch.syntax.reader import Statement
-
-if TYPE_CHECKING:
-    from madmatch.interpreter.executor import Interpreter
 
 
 class Target(NamedTuple):
@@ -35,7 +33,7 @@ class Target(NamedTuple):
         return self.formula_undoer() or partial(self.set, self.get())
 
 
-def assign(run: Interpreter, statement: Statement, node: ast.Assignment) -> None:
+def assign(run: Context, statement: Statement, node: ast.Assignment) -> None:
     """Raises `ParseError` for an assignment that has to be skipped."""
     tokens = statement.tokens
     name = tokens[node.name]
@@ -51,7 +49,7 @@ def assign(run: Interpreter, statement: Statement, node: ast.Assignment) -> None
             )
         return
 
-    variables = run.variables
+    variables = run.state.variables
     qualifiers = [tokens[slot] for slot in node.qualifiers]
     if name in variables.pins:
         if not node.deferred or "const" in qualifiers:
@@ -69,7 +67,7 @@ def assign(run: Interpreter, statement: Statement, node: ast.Assignment) -> None
                 routine=True,
             )
         return
-    if name in run.commands and run.commands[name].in_madx:
+    if name in run.reserved_names:
         run.warn(
             f"MAD-X reserves '{name}' for a command and would stop here",
             statement.position(node.name),
@@ -79,7 +77,7 @@ def assign(run: Interpreter, statement: Statement, node: ast.Assignment) -> None
             f"MAD-X skips this unless it reads '{qualifiers[1]} const'", statement.position(0, 2)
         )
 
-    if name in run.frozen:
+    if name in run.diagnostics.frozen:
         warn_if_frozen(run, name)
 
     if node.deferred and "const" not in qualifiers:
@@ -92,19 +90,19 @@ def assign(run: Interpreter, statement: Statement, node: ast.Assignment) -> None
         variables.constants.add(name)
 
 
-def attribute_target(run: Interpreter, owner: str, name: str) -> Target:
+def attribute_target(run: Context, owner: str, name: str) -> Target:
     """Raises `ParseError` if `owner->name` is not a number that can be set."""
-    machine = run.machine
+    machine = run.state.machine
     if element := machine.elements.get(owner):
         return _element_target(run, element, name)
-    if owner in run.beta_blocks:
-        blocks, block = run.beta_blocks, run.beta_blocks[owner]
+    if owner in run.state.beta_blocks:
+        blocks, block = run.state.beta_blocks, run.state.beta_blocks[owner]
         return Target(
             lambda: current(blocks.get(owner, block).get(name, 0.0)),
             lambda number: blocks.get(owner, block).set(name, number),
         )
     if (owner, name) == ("match", "stop"):
-        record = run.last_match
+        record = run.state.last_match
         return Target(lambda: current(record[name]), lambda number: record.set(name, plain(number)))
     if owner == "beam" or owner.startswith("beam%"):
         key = owner[5:] or None
@@ -124,18 +122,18 @@ def attribute_target(run: Interpreter, owner: str, name: str) -> Target:
             machine.geometry_changed()
 
         return Target(lambda: current(sequence.length), resize)
-    hint = Suggestion(owner, [*machine.elements, *run.beta_blocks])
+    hint = Suggestion(owner, [*machine.elements, *run.state.beta_blocks])
     raise ParseError(f"there is no element or beta0 block '{owner}'", hint=hint)
 
 
-def move(run: Interpreter, element: Element, at: Value) -> None:
+def move(run: Context, element: Element, at: Value) -> None:
     text = f"MAD-X would leave '{element.name}' where it is; madmatch moves it"
     run.warn(text, hint="both move an element that is placed with at := a variable")
-    run.machine.move(element, at)
+    run.state.machine.move(element, at)
 
 
-def _element_target(run: Interpreter, element: Element, name: str) -> Target:
-    machine, placement = run.machine, element.placement
+def _element_target(run: Context, element: Element, name: str) -> Target:
+    machine, placement = run.state.machine, element.placement
     if name == "at" and placement is not None:
         return Target(
             lambda: current(placement.at), lambda number: move(run, element, float(number))

@@ -12,7 +12,6 @@ from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
 from types import NoneType, UnionType
 from typing import (
-    TYPE_CHECKING,
     Annotated,
     Any,
     NamedTuple,
@@ -24,13 +23,11 @@ from typing import (
 
 from madmatch.errors import DeckError, Hint, Skipped, Suggestion
 from madmatch.interpreter.arguments import DECIMAL_COMMA, Argument
+from madmatch.interpreter.context import Context
 from madmatch.interpreter.lint import warn_of_swallowed
 from madmatch.lattice.sequence import Place, Range
 from madmatch.syntax import ast
 from madmatch.syntax.reader import Statement
-
-if TYPE_CHECKING:
-    from madmatch.interpreter.executor import Interpreter
 
 FAMILIES = {  # the title for each module of commands, in the order of the reference
     "flow": "Flow",
@@ -147,9 +144,9 @@ class Declaration:
         declared = (name for name, parameter in self.parameters.items() if parameter.is_flag)
         return self.ignored | self.unsupported | {*declared, *self._bare}
 
-    def invoke(self, run: Interpreter, statement: Statement, node: ast.Command) -> None:
-        if run.trace is not None and not self._differentiable:
-            run.trace.lose()
+    def invoke(self, run: Context, statement: Statement, node: ast.Command) -> None:
+        if run.mode.trace is not None and not self._differentiable:
+            run.mode.trace.lose()
         try:
             items, keywords = self.arguments(run, statement, node)
             self.require(keywords, statement, node)
@@ -166,7 +163,7 @@ class Declaration:
                 raise fault(f"'{self.names[0]}' needs {name}=…", statement.position(node.name))
 
     def arguments(
-        self, run: Interpreter, statement: Statement, node: ast.Command
+        self, run: Context, statement: Statement, node: ast.Command
     ) -> tuple[list[Argument], dict[str, Any]]:
         items: list[Argument] = []
         keywords: dict[str, Any] = {}
@@ -216,7 +213,7 @@ class Declaration:
     def _continuation(self, given: Argument, name: str, items: list[Argument]) -> Argument:
         """A further value of the last extra attribute, as in `betx=1, 2`."""
         if name in self.extra or (
-            len(given.tokens) == 1 and name[0].isalpha() and name not in given.run.variables
+            len(given.tokens) == 1 and name[0].isalpha() and name not in given.run.state.variables
         ):
             self._refuse(given, name)
         given.name, given.operator = items[-1].name, items[-1].operator
@@ -252,7 +249,7 @@ class Declaration:
         if typed := given.decimal_comma():
             return DeckError(f"'{typed}' is not one number", position, DECIMAL_COMMA)
         hint: Hint = Suggestion(name, [*self.parameters, *self.extra, *self.ignored])
-        if given.tokens[0] in given.run.commands and not given.name:
+        if given.tokens[0] in given.run.command_names and not given.name:
             hint = f"is a ';' missing before '{given.tokens[0]}'?"
         return DeckError(f"'{command}' has no attribute '{name}'", position, hint)
 

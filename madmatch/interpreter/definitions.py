@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 from madmatch.autodiff.dual import Dual, plain
 from madmatch.errors import DeckError, Suggestion
 from madmatch.expressions.cell import Cell, Value, current
 from madmatch.interpreter.arguments import DECIMAL_COMMA, Argument
 from madmatch.interpreter.assignments import move
+from madmatch.interpreter.context import Context
 from madmatch.interpreter.lint import note_frozen
 from madmatch.interpreter.lookups import whole_number
-from madmatch.interpreter.scope import Scope
+from madmatch.interpreter.scope import Scope, shared_formula
 from madmatch.lattice.catalogue import ARRAYS, ELEMENT_TYPES, FLAGS, TEXTS
 from madmatch.lattice.element import Attribute, Element
 from madmatch.lattice.sequence import Line, Member, Misalignment, Placement, Sequence
@@ -19,18 +18,15 @@ from madmatch.physics.optics.alignment import OFFSETS
 from madmatch.syntax import ast, parser
 from madmatch.syntax.reader import Statement
 
-if TYPE_CHECKING:
-    from madmatch.interpreter.executor import Interpreter
-
 _NOT_NUMBERS = ARRAYS | FLAGS | TEXTS
 _OFFSETS = frozenset(OFFSETS)
 
 
 def element_statement(
-    run: Interpreter, statement: Statement, node: ast.Command, known: Element
+    run: Context, statement: Statement, node: ast.Command, known: Element
 ) -> None:
     """`label: known, …` defines an element and `known, …` changes one; a sequence places either."""
-    machine, sequence = run.machine, run.open_sequence
+    machine, sequence = run.state.machine, run.state.open_sequence
     label = None if node.label is None else statement.tokens[node.label]
     attributes = _read_attributes(run, statement, node, known)
     at, origin = attributes.pop("at", None), attributes.pop("from", None)
@@ -50,7 +46,7 @@ def element_statement(
     else:
         element = known
         machine.update(element, attributes)
-        if run.options["update_from_parent"] and element.name not in ELEMENT_TYPES:
+        if run.state.options["update_from_parent"] and element.name not in ELEMENT_TYPES:
             for child in machine.children(element):
                 machine.update(child, attributes)
         if at is not None:
@@ -84,7 +80,7 @@ def _fixed_unless_formula(value: Attribute | Dual) -> Value:
 
 
 def _read_attributes(
-    run: Interpreter, statement: Statement, node: ast.Command, element: Element
+    run: Context, statement: Statement, node: ast.Command, element: Element
 ) -> dict[str, Attribute | Dual]:
     tokens, allowed, scope = statement.tokens, element.type.attributes, Scope(run, statement)
     attributes: dict[str, Attribute | Dual] = {}
@@ -93,13 +89,13 @@ def _read_attributes(
         # Nearly all of a large sequence file takes these three paths.
         if slot is not None and (name := tokens[slot]) in allowed:
             if name not in _NOT_NUMBERS and tokens[slot + 1] == "=":
-                known = len(run.variables)
+                known = len(run.state.variables)
                 attributes[name] = scope.evaluate(phrase)
-                if len(run.variables) > known:
+                if len(run.state.variables) > known:
                     note_frozen(run, statement, slot, known)
                 continue
             if name not in _NOT_NUMBERS and tokens[slot + 1] == ":=":
-                attributes[name] = run.shared_formula(statement, phrase)
+                attributes[name] = shared_formula(run, statement, phrase)
                 continue
             if name == "from" and len(phrase.shape) == 1:
                 attributes[name] = tokens[phrase.start].strip("\"'").lower()
@@ -109,9 +105,9 @@ def _read_attributes(
         if name not in allowed:
             _unknown_attribute(given, name, element, next(reversed(attributes), ""))
             continue
-        known = len(run.variables)
+        known = len(run.state.variables)
         attributes[name] = _attribute(given, name)
-        if len(run.variables) > known and slot is not None and given.operator == "=":
+        if len(run.state.variables) > known and slot is not None and given.operator == "=":
             note_frozen(run, statement, slot, known)
     return attributes
 
@@ -153,7 +149,7 @@ def _bare(given: Argument, name: str) -> Attribute:
     return 0.0
 
 
-def _fix_solenoid_strength(run: Interpreter, solenoid: Element) -> None:
+def _fix_solenoid_strength(run: Context, solenoid: Element) -> None:
     """MAD-X settles `ks` when a solenoid is defined, from itself or from `ksi`."""
     length, lrad, ks, ksi = (current(solenoid.value(name)) for name in ("l", "lrad", "ks", "ksi"))
     if plain(length) <= 0 and not (plain(lrad) > 0 and ksi):
@@ -164,11 +160,11 @@ def _fix_solenoid_strength(run: Interpreter, solenoid: Element) -> None:
     strength = (ks or ksi / length) if plain(length) > 0 else ksi / lrad
     if isinstance(ks, Dual) and not ks.value and plain(length) > 0:
         strength = ks + ksi / length  # a zero gives way to ksi, but still has its slope
-    run.machine.update(solenoid, {"ks": strength})
+    run.state.machine.update(solenoid, {"ks": strength})
 
 
 def _warn_of_ignored(
-    run: Interpreter,
+    run: Context,
     statement: Statement,
     element: Element,
     attributes: dict[str, Attribute | Dual],
@@ -191,11 +187,9 @@ def _numbers(value: Attribute | Dual) -> list[float]:
     return [plain(current(entry)) for entry in (value if isinstance(value, tuple) else (value,))]
 
 
-def place_sequence(
-    run: Interpreter, statement: Statement, node: ast.Command, inner: Sequence
-) -> None:
+def place_sequence(run: Context, statement: Statement, node: ast.Command, inner: Sequence) -> None:
     """`inner, at=…` inside another sequence."""
-    assert run.open_sequence is not None
+    assert run.state.open_sequence is not None
     at: Value | None = None
     origin = None
     for argument in node.arguments:
@@ -207,11 +201,13 @@ def place_sequence(
         elif given.name in OFFSETS:
             raise DeckError("a sequence cannot be misaligned as a whole", given.name_position)
     if at is None:
-        raise DeckError(f"'{inner.name}' needs at=… inside sequence '{run.open_sequence.name}'")
-    run.open_sequence.placements.append(Placement(inner, at, origin))
+        raise DeckError(
+            f"'{inner.name}' needs at=… inside sequence '{run.state.open_sequence.name}'"
+        )
+    run.state.open_sequence.placements.append(Placement(inner, at, origin))
 
 
-def define_line(run: Interpreter, statement: Statement, node: ast.LineDefinition) -> None:
+def define_line(run: Context, statement: Statement, node: ast.LineDefinition) -> None:
     tokens = statement.tokens
 
     def member(tree: ast.Member) -> Member:
@@ -241,4 +237,4 @@ def define_line(run: Interpreter, statement: Statement, node: ast.LineDefinition
 
     members = member(Argument(run, statement, node.members).parsed(parser.members)).members
     formals = tuple(tokens[slot] for slot in node.formals)
-    run.machine.define_beamline(Line(tokens[node.name], formals, members))
+    run.state.machine.define_beamline(Line(tokens[node.name], formals, members))

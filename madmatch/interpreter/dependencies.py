@@ -5,15 +5,12 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 from madmatch.expressions.cell import Cell, Formula
 from madmatch.expressions.compiler import compile_phrase
+from madmatch.interpreter.context import Context
 from madmatch.interpreter.scope import Deferred, variable_slots
 from madmatch.lattice.sequence import Sequence
-
-if TYPE_CHECKING:
-    from madmatch.interpreter.executor import Interpreter
 
 
 def names_in(formula: Formula) -> list[str]:
@@ -30,7 +27,7 @@ def names_in(formula: Formula) -> list[str]:
 class Dependencies:
     """Between variables and attributes, as they are defined now."""
 
-    def __init__(self, run: Interpreter) -> None:
+    def __init__(self, run: Context) -> None:
         self.formulas: defaultdict[str, list[Formula]] = defaultdict(list)  # an array has several
         for name, held in _holders(run):
             for value in held if isinstance(held, tuple) else (held,):
@@ -74,15 +71,15 @@ def _reached(start: str, neighbours: Callable[[str], list[str]]) -> list[str]:
     return order[1:]
 
 
-def _holders(run: Interpreter) -> Iterator[tuple[str, object]]:
-    yield from run.variables.items()
-    for name, element in run.machine.elements.items():
+def _holders(run: Context) -> Iterator[tuple[str, object]]:
+    yield from run.state.variables.items()
+    for name, element in run.state.machine.elements.items():
         for attribute, value in element.attributes.items():
             if type(value) is not float:
                 yield f"{name}->{attribute}", value
-    for name, beamline in run.machine.beamlines.items():
+    for name, beamline in run.state.machine.beamlines.items():
         if isinstance(beamline, Sequence):
             yield f"{name}->l", beamline.length
             yield from ((f"{each.item.name}->at", each.at) for each in beamline.placements)
-    for name, block in run.beta_blocks.items():
+    for name, block in run.state.beta_blocks.items():
         yield from ((f"{name}->{key}", value) for key, value in block.items())

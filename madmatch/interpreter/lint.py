@@ -4,19 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from itertools import islice
-from typing import TYPE_CHECKING
 
 from madmatch.errors import Suggestion
+from madmatch.interpreter.context import Context
 from madmatch.interpreter.scope import Deferred, Scope, variable_slots
 from madmatch.syntax import ast
 from madmatch.syntax.reader import Statement
 from madmatch.syntax.source import Position
 
-if TYPE_CHECKING:
-    from madmatch.interpreter.executor import Interpreter
 
-
-def warn_of_text(run: Interpreter, statement: Statement) -> None:
+def warn_of_text(run: Context, statement: Statement) -> None:
     """Of what is odd in how a statement is written."""
     # Any other statement is skipped for such a character, and that warning names it.
     if isinstance(statement.node, ast.Command) and (odd := statement.odd_character()):
@@ -26,7 +23,7 @@ def warn_of_text(run: Interpreter, statement: Statement) -> None:
         run.warn("MAD-X would drop this statement, since it has no ';'", last_token)
 
 
-def warn_of_swallowed(run: Interpreter, statement: Statement, node: ast.Command) -> None:
+def warn_of_swallowed(run: Context, statement: Statement, node: ast.Command) -> None:
     """Commas are optional in places, so a command can take the next one for its arguments."""
     tokens = statement.tokens
     if '"' in tokens:
@@ -35,7 +32,7 @@ def warn_of_swallowed(run: Interpreter, statement: Statement, node: ast.Command)
         before, token, after = tokens[slot - 1], tokens[slot], "".join(tokens[slot + 1 : slot + 2])
         if not (token[0].isalpha() and (before[-1].isalnum() or before[-1] in "\"')}._")):
             continue
-        if token in run.commands and after != "=":
+        if token in run.command_names and after != "=":
             is_statement = True
         else:
             is_statement = slot > node.name + 1 and after in ("=", ":=", ":")
@@ -45,15 +42,15 @@ def warn_of_swallowed(run: Interpreter, statement: Statement, node: ast.Command)
             return
 
 
-def note_frozen(run: Interpreter, statement: Statement, slot: ast.Slot, count_before: int) -> None:
+def note_frozen(run: Context, statement: Statement, slot: ast.Slot, count_before: int) -> None:
     """The attribute in `slot` has made the variables beyond `count_before`, by reading them."""
-    for name in islice(reversed(run.variables), len(run.variables) - count_before):
-        run.frozen[name] = statement, slot
+    for name in islice(reversed(run.state.variables), len(run.state.variables) - count_before):
+        run.diagnostics.frozen[name] = statement, slot
 
 
-def warn_if_frozen(run: Interpreter, name: str) -> None:
+def warn_if_frozen(run: Context, name: str) -> None:
     """The variable gets a value, too late for an attribute that read it with `=`."""
-    statement, slot = run.frozen.pop(name)
+    statement, slot = run.diagnostics.frozen.pop(name)
     attribute = statement.tokens[slot]
     run.warn(
         f"'{name}' is set only later, so this {attribute} took 0 for it and stays so",
@@ -63,26 +60,26 @@ def warn_if_frozen(run: Interpreter, name: str) -> None:
 
 
 def warn_of_unset_target(
-    run: Interpreter, statement: Statement, phrase: ast.Phrase, through_formulas: bool = False
+    run: Context, statement: Statement, phrase: ast.Phrase, through_formulas: bool = False
 ) -> None:
     for name, position in unset_names(run, statement, phrase, through_formulas):
         text = f"'{name}' is not set, so it is 0 in this constraint"
         run.warn(text, position, Suggestion(name, set_names(run)))
 
 
-def set_names(run: Interpreter) -> Iterator[str]:
-    return (cell.name for cell in run.variables.values() if not cell.unset)
+def set_names(run: Context) -> Iterator[str]:
+    return (cell.name for cell in run.state.variables.values() if not cell.unset)
 
 
 def unset_names(
-    run: Interpreter, statement: Statement, phrase: ast.Phrase, through_formulas: bool
+    run: Context, statement: Statement, phrase: ast.Phrase, through_formulas: bool
 ) -> Iterator[tuple[str, Position]]:
     """Each with the place in the phrase that leads to it."""
     seen: set[str] = set()
     for slot in variable_slots(statement, Scope(run, statement).compile(phrase)):
         waiting = [statement.tokens[slot]]
         while waiting:
-            cell = run.variables.get(name := waiting.pop())
+            cell = run.state.variables.get(name := waiting.pop())
             if name in seen:
                 continue
             seen.add(name)

@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 import re
-from typing import TYPE_CHECKING
+from collections.abc import Callable
 
 from madmatch.autodiff.dual import Number
 from madmatch.errors import DeckError, ParseError, Suggestion
+from madmatch.interpreter.context import Context
 from madmatch.lattice.sequence import Place
 from madmatch.syntax import ast
 from madmatch.syntax.reader import Statement, number
 from madmatch.tables.table import Table
-
-if TYPE_CHECKING:
-    from madmatch.interpreter.executor import Interpreter
 
 _TABSTRING = re.compile(
     r"""("[^"]*"|'[^']*')|\btabstring\s*\(\s*([\w.]+)[\s,]+([\w.]+)[\s,]+([^()]*)\)"""
@@ -25,35 +23,35 @@ class _NotFound(DeckError):
     pass
 
 
-def exist(run: Interpreter, statement: Statement, call: ast.Call) -> Number:
+def exist(run: Context, statement: Statement, call: ast.Call) -> Number:
     match _arguments(statement, call):
         case [Place(name)]:
-            if name in run.variables.pins:
-                run.variables.pins[name].was_read = True
-            return float(name in run.variables)
+            if name in run.state.variables.pins:
+                run.state.variables.pins[name].was_read = True
+            return float(name in run.state.variables)
     raise _usage(statement, call, "exist(name)")
 
 
-def table(run: Interpreter, statement: Statement, call: ast.Call) -> Number:
+def table(run: Context, statement: Statement, call: ast.Call) -> Number:
     arguments = _arguments(statement, call)
     names = [each.name for each in arguments if isinstance(each, Place)]
-    if names and names[0] in run.tables:
-        for caveat in filter(None, map(run.tables[names[0]].caveats.get, names[1:])):
+    if names and names[0] in run.state.tables:
+        for caveat in filter(None, map(run.state.tables[names[0]].caveats.get, names[1:])):
             run.warn(caveat, statement.position(call.function))
     try:
         match arguments:
             case [Place(name), Place(column)]:
-                return _without_row(run, run.table(name, _NotFound), column, statement, call)
+                return _without_row(run, run.state.table(name, _NotFound), column, statement, call)
             case [Place(name), Place(column), int(row)] | [Place(name), int(row), Place(column)]:
-                source = run.table(name, _NotFound)
+                source = run.state.table(name, _NotFound)
                 if not 0 < row <= source.size:
                     raise _NotFound(f"table '{name}' has no row {row}")
                 return _cell(source, column, row - 1)
             case [Place(name), Place() as place, Place(column)]:
-                source = run.table(name, _NotFound)
+                source = run.state.table(name, _NotFound)
                 return _cell(source, column, _row(source, place, column))
             case [Place(name), Place(row_name), Place(column), int(occurrence)]:
-                source = run.table(name, _NotFound)
+                source = run.state.table(name, _NotFound)
                 return _cell(source, column, _row(source, Place(row_name, occurrence), column))
     except _NotFound as missing:
         return run.read_missing(missing.text, statement.position(call.function), missing.hint)
@@ -69,7 +67,7 @@ def column_named(statement: Statement, call: ast.Call, source: Table) -> str | N
 
 
 def _without_row(
-    run: Interpreter, source: Table, column: str, statement: Statement, call: ast.Call
+    run: Context, source: Table, column: str, statement: Statement, call: ast.Call
 ) -> Number:
     if column == "tablelength":
         return float(source.size)
@@ -106,7 +104,7 @@ def _cell(source: Table, column: str, row: int) -> Number:
     return value
 
 
-def tabindex(run: Interpreter, statement: Statement, call: ast.Call) -> Number:
+def tabindex(run: Context, statement: Statement, call: ast.Call) -> Number:
     match _arguments(statement, call):
         case [Place(name), Place(column), Place(prefix)]:
             first = 1
@@ -119,23 +117,23 @@ def tabindex(run: Interpreter, statement: Statement, call: ast.Call) -> Number:
     return float(next((row + 1 for row in rows if texts[row].lower().startswith(prefix)), 0))
 
 
-def paste_table_text(run: Interpreter, statement: Statement) -> str:
+def paste_table_text(run: Context, statement: Statement, evaluate: Callable[[str], float]) -> str:
     """The statement's text, with each `tabstring` replaced by the text that it names."""
 
     def cell(found: re.Match[str]) -> str:
         if found[1]:
             return found[1]
         texts = _texts(run, found[2], found[3])
-        row = run.evaluate_text(found[4], statement.position())
+        row = evaluate(found[4])
         return texts[int(row) - 1].lower() if 1 <= row < len(texts) + 1 else _NO_TEXT
 
     _, start, length = statement.position(0, len(statement.tokens))
     return _TABSTRING.sub(cell, statement.source.text[start : start + length])
 
 
-def _texts(run: Interpreter, name: str, column: str) -> list[str]:
+def _texts(run: Context, name: str, column: str) -> list[str]:
     try:
-        values = run.table(name, _NotFound).column(column)
+        values = run.state.table(name, _NotFound).column(column)
     except _NotFound:
         return []
     return values if isinstance(values, list) else []

@@ -2,32 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Container
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Container
 
+from madmatch.interpreter.context import Context
+from madmatch.interpreter.declarations import Declaration
 from madmatch.lattice.catalogue import FLAGS
 from madmatch.syntax import ast, parser
 from madmatch.syntax.grammar import grammar
 from madmatch.syntax.reader import Statement
 
-if TYPE_CHECKING:
-    from madmatch.interpreter.executor import Interpreter
-
+_Finder = Callable[[str], Declaration | None]  # of a command, by its name
 _OPERATORS = ("=", ":=", "<", ">")
 
 
-def recovered(run: Interpreter, statement: Statement) -> Statement:
+def recovered(run: Context, statement: Statement, find: _Finder) -> Statement:
     """The statement as it was meant, with a warning, or else the same object."""
-    return _with_commas(run, _with_strict_bounds(run, statement))
+    return _with_commas(run, _with_strict_bounds(run, statement), find)
 
 
-def warn_of_inclusive_bound(run: Interpreter, statement: Statement, slot: ast.Slot) -> None:
+def warn_of_inclusive_bound(run: Context, statement: Statement, slot: ast.Slot) -> None:
     operator = statement.tokens[slot]
     text = f"'{operator}' is taken as '{operator[0]}'; MAD-X does not understand it"
     run.warn(text, statement.position(slot), f"write '{operator[0]}'")
 
 
-def _with_strict_bounds(run: Interpreter, statement: Statement) -> Statement:
+def _with_strict_bounds(run: Context, statement: Statement) -> Statement:
     if statement.tokens[0] not in ("constraint", "global"):
         return statement
     tokens = [token[0] if token in ("<=", ">=") else token for token in statement.tokens]
@@ -40,11 +39,11 @@ def _with_strict_bounds(run: Interpreter, statement: Statement) -> Statement:
     return Statement(node, tokens, statement.source, statement.offset, ended=statement.ended)
 
 
-def _with_commas(run: Interpreter, statement: Statement) -> Statement:
+def _with_commas(run: Context, statement: Statement, find: _Finder) -> Statement:
     """As in MAD-X, the name of an attribute ends the value before it."""
     tokens = statement.tokens
     name = 2 if tokens[1:2] == [":"] and len(tokens) > 2 else 0
-    attributes, flags = _attributes(run, tokens[name])
+    attributes, flags = _attributes(run, tokens[name], find)
     shape = grammar().shape_of(tokens)
     missing = []
     for slot in parser.adjacent_names(shape):
@@ -59,16 +58,16 @@ def _with_commas(run: Interpreter, statement: Statement) -> Statement:
     if not missing or not isinstance(node, ast.Command):
         return statement
     for slot in missing:
-        run.warn(
-            f"a comma is missing before '{tokens[slot]}'", statement.position(slot), routine=True
-        )
+        text = f"a comma is missing before '{tokens[slot]}'"
+        hint = "after a number, that stops MAD-X" if tokens[slot - 1][0].isdigit() else None
+        run.warn(text, statement.position(slot), hint, routine=hint is None)
     return Statement(node, tokens, statement.source, statement.offset, ended=statement.ended)
 
 
-def _attributes(run: Interpreter, name: str) -> tuple[Container[str], Container[str]]:
+def _attributes(run: Context, name: str, find: _Finder) -> tuple[Container[str], Container[str]]:
     """All those of the command or element, and those that need no value."""
-    if declaration := run.declaration(name):
+    if declaration := find(name):
         return declaration.attributes, declaration.flags
-    if element := run.machine.elements.get(name):
+    if element := run.state.machine.elements.get(name):
         return element.type.attributes, element.type.attributes & FLAGS
-    return (("at", "from") if name in run.machine.beamlines else ()), ()
+    return (("at", "from") if name in run.state.machine.beamlines else ()), ()

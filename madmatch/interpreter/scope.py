@@ -2,23 +2,21 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 from madmatch.autodiff.dual import Number
 from madmatch.errors import ParseError, SkippedResult, Suggestion
-from madmatch.expressions.cell import Cell, current
+from madmatch.expressions.cell import Cell, Value, current
 from madmatch.expressions.compiler import Compiled, compile_arguments, compile_phrase
 from madmatch.expressions.functions import EXTRA_FUNCTIONS, FUNCTIONS, truncate
 from madmatch.interpreter import lookups
+from madmatch.interpreter.context import Context
+from madmatch.interpreter.mismatch import mismatch
 from madmatch.lattice.sequence import Sequence
-from madmatch.modules.twiss.mismatch import mismatch
+from madmatch.recursion import is_stack_deep, on_new_stack
 from madmatch.syntax import ast
 from madmatch.syntax.ast import Phrase
 from madmatch.syntax.grammar import Rejected
-from madmatch.syntax.reader import Statement, number
-
-if TYPE_CHECKING:
-    from madmatch.interpreter.executor import Interpreter
+from madmatch.syntax.reader import Statement, fragment, number
+from madmatch.syntax.source import Position
 
 _LOOKUPS = {
     "table": lookups.table,
@@ -26,7 +24,9 @@ _LOOKUPS = {
     "exist": lookups.exist,
     "mismatch": mismatch,
 }
+LOOKUP_FUNCTIONS = tuple(_LOOKUPS)
 _RANDOM_ARGUMENTS = {"ranf": 0, "gauss": 0, "tgauss": 1}
+RANDOM_FUNCTIONS = tuple(_RANDOM_ARGUMENTS)
 ALL_FUNCTIONS = (*FUNCTIONS, *EXTRA_FUNCTIONS, *_LOOKUPS, *_RANDOM_ARGUMENTS)
 
 
@@ -44,7 +44,7 @@ class Scope:
 
     __slots__ = ("lasting", "run", "statement")
 
-    def __init__(self, run: Interpreter, statement: Statement) -> None:
+    def __init__(self, run: Context, statement: Statement) -> None:
         self.run, self.statement = run, statement
         self.lasting = True  # until something other than a variable is read
 
@@ -55,8 +55,8 @@ class Scope:
             raise self.statement.unexpected(rejected.slot, phrase.stop) from None
         for slot, difference in compiled.differences:
             self.run.warn(difference, self.statement.position(slot))
-        if self.run.on_compile is not None:
-            self.run.on_compile(self.statement, compiled)
+        if self.run.hooks.on_compile is not None:
+            self.run.hooks.on_compile(self.statement, compiled)
         return compiled
 
     def evaluate(self, phrase: Phrase) -> Number:
@@ -66,12 +66,12 @@ class Scope:
         return self.compile(phrase).code(tokens, self)
 
     def read(self, name: str) -> Number:
-        return self.run.variables[name].get()
+        return self.run.state.variables[name].get()
 
     def attribute(self, node: ast.AttributeOf) -> Number:
         self.lasting = False
         run, tokens = self.run, self.statement.tokens
-        owner, name, machine = tokens[node.owner], tokens[node.name], run.machine
+        owner, name, machine = tokens[node.owner], tokens[node.name], run.state.machine
         if element := machine.elements.get(owner):
             if name == "l":
                 return element.length(machine.rbarc)
@@ -79,14 +79,18 @@ class Scope:
                 return current(element.placement.at)
             if name == "freq" and element in machine.frequencies:
                 value, reason = machine.frequencies[element](), "'->freq' carries no derivatives"
-                return value if run.trace is None else run.trace.loss(reason).applied_to(value)
+                return (
+                    value
+                    if run.mode.trace is None
+                    else run.mode.trace.loss(reason).applied_to(value)
+                )
             if name in element.type.attributes:
                 return current(element.value(name))
-        elif owner in run.beta_blocks:
-            return current(run.beta_blocks[owner].get(name, 0.0))
+        elif owner in run.state.beta_blocks:
+            return current(run.state.beta_blocks[owner].get(name, 0.0))
         elif owner == "match":
-            if name in run.last_match:
-                return current(run.last_match[name])
+            if name in run.state.last_match:
+                return current(run.state.last_match[name])
         elif owner == "beam" or owner.startswith("beam%"):
             beam = machine.beam(owner[5:] or None)
             if name in beam.withheld:
@@ -114,8 +118,8 @@ class Scope:
             return EXTRA_FUNCTIONS[name][0](*arguments)
         self.lasting = False
         if name == "tgauss":
-            return self.run.random.truncated_normal(float(arguments[0]))
-        return self.run.random.uniform() if name == "ranf" else self.run.random.normal()
+            return self.run.state.random.truncated_normal(float(arguments[0]))
+        return self.run.state.random.uniform() if name == "ranf" else self.run.state.random.normal()
 
     def check_call(self, node: ast.Call) -> None:
         name, count = self.statement.tokens[node.function], len(node.arguments)
@@ -146,7 +150,7 @@ class Deferred(Scope):
     __slots__ = ("_cell", "_compiled", "is_random", "phrase", "whole")
 
     def __init__(
-        self, run: Interpreter, statement: Statement, phrase: Phrase, whole: bool = False
+        self, run: Context, statement: Statement, phrase: Phrase, whole: bool = False
     ) -> None:
         """With `whole`, the value is truncated to an integer."""
         super().__init__(run, statement)
@@ -164,15 +168,40 @@ class Deferred(Scope):
         return [self.statement.tokens[slot] for slot in self._compiled.names]
 
     def read(self, name: str) -> Number:
-        source = self.run.variables[name]
-        value = source.get()
+        source = self.run.state.variables[name]
+        value = source.get() if source.fresh or not is_stack_deep() else on_new_stack(source.get)
         source.dependents.add(self._cell)
         if not source.fresh:
             self.lasting = False
         return value
 
     def value_for(self, cell: Cell) -> tuple[Number, bool]:
-        self._cell, self.lasting, draws = cell, True, self.run.random.draws
+        self._cell, self.lasting, draws = cell, True, self.run.state.random.draws
         value = self._compiled.code(self.statement.tokens, self)
-        self.is_random = self.run.random.draws != draws
+        self.is_random = self.run.state.random.draws != draws
         return truncate(value) if self.whole else value, self.lasting
+
+
+def shared_formula(run: Context, statement: Statement, phrase: Phrase) -> Value:
+    """Return the one cell that all attributes with this formula share, or a literal's number."""
+    text = " ".join(statement.tokens[phrase.start : phrase.stop])
+    cell = run.shared_formulas.get(text)
+    if cell is None:
+        if len(phrase.shape) == 1 and "0" <= text[0] <= "9":
+            return number(text)
+        cell = run.shared_formulas[text] = Cell(text, formula=Deferred(run, statement, phrase))
+    return cell
+
+
+def evaluate_text(run: Context, text: str, where: Position) -> float:
+    statement, phrase = fragment(text, where)
+    if not phrase.shape:
+        raise ParseError("an expression is missing", where)
+    return float(Scope(run, statement).evaluate(phrase))
+
+
+def define_text(run: Context, name: str, text: str) -> None:
+    """Act as `name := text;` would at the present statement."""
+    assert run.statement is not None
+    if name not in run.state.variables.constants:
+        run.state.variables[name].define(Deferred(run, *fragment(text, run.statement.position())))

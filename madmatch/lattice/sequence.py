@@ -9,6 +9,7 @@ from typing import NamedTuple, TypeAlias
 from madmatch.errors import DeckError
 from madmatch.expressions.cell import Value
 from madmatch.lattice.element import Element
+from madmatch.recursion import deeply_recursive
 
 Misalignment: TypeAlias = tuple[Value, ...]  # the `OFFSETS` of one placement, or none at all
 
@@ -35,7 +36,8 @@ class Range(NamedTuple):
         return str(self.first) if self.first == self.last else f"{self.first}/{self.last}"
 
 
-WHOLE = Range(Place("#s"), Place("#e"))
+START, END = Place("#s"), Place("#e")
+WHOLE = Range(START, END)
 
 
 class Placement:
@@ -97,6 +99,7 @@ def expand_line(line: Line, find: Callable[[str], Line | list[Element]]) -> list
             elements += (part[::-1] if member.times < 0 else part) * abs(member.times)
         return elements
 
+    @deeply_recursive
     def named(member: Member, actuals: Mapping[str, list[Element]]) -> list[Element]:
         name = member.name or ""
         if name in actuals or name in expanded:

@@ -14,23 +14,25 @@ from madmatch.lattice.sequence import WHOLE
 from madmatch.modules.sequence.commands import section_in_use
 from madmatch.modules.sequence.selections import chosen_rows
 from madmatch.physics.optics.alignment import OFFSETS
+from madmatch.state.deck_state import ModuleState
 
 # In the order in which MAD-X evaluates them. Those of monitors and apertures leave the optics
 # alone, but use up random numbers.
 _ERRORS = (*OFFSETS, "mrex", "mrey", "mredx", "mredy", "arex", "arey", "mscalx", "mscaly")
 
 
-class _ErrorOptions:
-    add = False
+class _ErrorOptions(ModuleState):
+    def __init__(self) -> None:
+        self.add = False
 
 
 @command("eoption", differentiable=True, example="eoption, seed=42;")
 def error_option(run: Interpreter, *, seed: int | None = None, add: bool | None = None) -> None:
     """Seed the random numbers. With `add`, later errors add to those that an element has."""
     if seed is not None:
-        run.random = RandomNumbers(seed)
+        run.state.random = RandomNumbers(seed)
     if add is not None:
-        run.state(_ErrorOptions).add = add
+        run.state.of(_ErrorOptions).add = add
 
 
 @command(
@@ -57,4 +59,6 @@ def misalign(run: Interpreter, *errors: Argument) -> None:
         raise DeckError("an error of alignment must be a finite number")
     # As in MAD-X, a translation draws its errors and does not feel them.
     offsets[[layout.elements[row].type.name == "translation" for row in rows.tolist()]] = 0
-    run.machine.misalign(layout, rows, offsets[:, : len(OFFSETS)], run.state(_ErrorOptions).add)
+    run.state.machine.misalign(
+        layout, rows, offsets[:, : len(OFFSETS)], run.state.of(_ErrorOptions).add
+    )

@@ -179,7 +179,7 @@ class FaceTable(SurveyTable):
 
 
 def _surveyed(run: Interpreter, named: str | None) -> Section:
-    section = section_in_use(run, run.machine.current or named)
+    section = section_in_use(run, run.state.machine.current or named)
     if named not in (None, section.layout.name):
         run.warn(
             f"as in MAD-X, survey takes the current sequence, '{section.layout.name}'",
@@ -213,18 +213,18 @@ def survey(
     `perm_align_survey` gives both ends of each element, with its permanent misalignment.
     """
     section = _surveyed(run, sequence)
-    if section.layout.name in run.state(Usage).continued:
-        run.withheld_tables[table] = "survey"
+    if section.layout.name in run.state.of(Usage).continued:
+        run.state.withheld_tables[table] = "survey"
         raise Skipped("madmatch's survey has no add_pass or next_sequ")
     start = {"x": x0, "y": y0, "z": z0, "theta": theta0, "phi": phi0, "psi": psi0}
-    direction = run.machine.reference(section.layout.name, 0.0).direction
+    direction = run.state.machine.reference(section.layout.name, 0.0).direction
     result = (FaceTable if perm_align_survey else SurveyTable)(table, section, start, direction)
     run.add_table(result)
     if table != "survey":
         run.warn(f"MAD-X would leave table '{table}' empty", hint="leave out table=…")
-    for selection in run.selections.get(table, ()):
+    for selection in run.state.selections.get(table, ()):
         for name in selection.columns:
             if not result.has(name):
-                result.add_constant(name, plain(run.variables[name].get()))
+                result.add_constant(name, plain(run.state.variables[name].get()))
     if file is not None:
         write_table(run, result, file)

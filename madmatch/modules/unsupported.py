@@ -69,13 +69,13 @@ def _skipped(name: str, tables: str) -> Declaration:
         """madmatch lacks this command. It only produces output, so it is skipped."""
         named = [given.word() for given in arguments if given.name in ("table", "summary_table")]
         for table in (*tables.split(), *(named if tables else ())):
-            run.withheld_tables[table] = name
+            run.state.withheld_tables[table] = name
         for file in (given for given in arguments if given.name == "file"):
             run.files.unwritten[run.files.path(file.file_name())] = name
-        beam = run.machine.beam(run.machine.current)
+        beam = run.state.machine.beam(run.state.machine.current)
         beam.withheld.update(dict.fromkeys(_BEAM_VALUES.get(name, "").split(), name))
         for variable in _VARIABLES.get(name, "").split():
-            run.variables[variable].define(_Unknown(variable, name))
+            run.state.variables[variable].define(_Unknown(variable, name))
         run.warn(f"madmatch has no '{name}'; it only produces output, so it is skipped")
 
     return skip

@@ -79,7 +79,7 @@ class Names(Completer):
                 yield Completion(text + '"' * (not text.endswith("/")), -len(typed), shown)
 
     def _candidates(self, tokens: list[str]) -> Iterable[str]:
-        run, machine = self._run, self._run.machine
+        run, machine = self._run, self._run.state.machine
         if not tokens:
             return chain(run.commands, ("if", "else", "elseif", "while"), self._terms())
         if tokens[-1] == "->":
@@ -90,7 +90,7 @@ class Names(Completer):
             if call[:1] not in (["table"], ["tabindex"], ["tabstring"]):
                 return self._terms()
             rows = machine.elements if len(call) == 4 and call[2] != "summ" else ()
-            return chain(self._columns(call[2]), rows) if call[2:] else run.tables
+            return chain(self._columns(call[2]), rows) if call[2:] else run.state.tables
         start = max((index + 1 for index, token in enumerate(tokens) if token == ","), default=0)
         declaration, argument = self._declaration(tokens), tokens[start:]
         if declaration is None:
@@ -105,23 +105,25 @@ class Names(Completer):
     def _terms(self) -> Iterable[str]:
         run = self._run
         functions = (f"{name}(" for name in (*FUNCTIONS, "table", "mismatch"))
-        return chain(run.variables, run.machine.elements, run.beta_blocks, functions)
+        return chain(
+            run.state.variables, run.state.machine.elements, run.state.beta_blocks, functions
+        )
 
     def _attributes_of(self, owner: str) -> Iterable[str]:
         run = self._run
-        if owner in run.machine.elements:
-            return run.machine.elements[owner].type.attributes
+        if owner in run.state.machine.elements:
+            return run.state.machine.elements[owner].type.attributes
         if owner == "beam":
-            return run.machine.beam(None).values
-        return run.last_match if owner == "match" else run.beta_blocks.get(owner, ())
+            return run.state.machine.beam(None).values
+        return run.state.last_match if owner == "match" else run.state.beta_blocks.get(owner, ())
 
     def _columns(self, table: str) -> Iterable[str]:
-        if table in self._run.tables:
-            return self._run.tables[table].columns
+        if table in self._run.state.tables:
+            return self._run.state.tables[table].columns
         return SUMMARY if table == "summ" else ("name", *COLUMNS)
 
     def _table_in(self, tokens: list[str]) -> str:
-        return next((token for token in tokens[1:] if token in self._run.tables), "twiss")
+        return next((token for token in tokens[1:] if token in self._run.state.tables), "twiss")
 
     def _arguments(self, command: Declaration, tokens: list[str]) -> Iterator[str]:
         yield from (name + "=" * (not p.is_flag) for name, p in command.parameters.items())
@@ -137,17 +139,19 @@ class Names(Completer):
             case "help":
                 return chain(run.commands, ELEMENT_TYPES)
             case "explain" | "show":
-                machine = run.machine
-                return chain(run.variables, machine.elements, machine.beamlines, run.macros)
+                machine = run.state.machine
+                return chain(
+                    run.state.variables, machine.elements, machine.beamlines, run.state.macros
+                )
             case "value":
                 return self._terms()
             case "exec":
-                return run.macros
+                return run.state.macros
             case "option":
-                return chain(run.options, ["rbarc"])
+                return chain(run.state.options, ["rbarc"])
             case "view":
-                return self._columns(self._table_in(tokens)) if tokens[2:] else run.tables
-            case "enable" | "disable" if block := run.state(Matches).block:
+                return self._columns(self._table_in(tokens)) if tokens[2:] else run.state.tables
+            case "enable" | "disable" if block := run.state.of(Matches).block:
                 constraints = [goal.constraint for group in block.groups for goal in group.goals()]
                 return chain(block.knobs, (word for each in constraints for word in each[:2]))
         return ()
@@ -155,28 +159,28 @@ class Names(Completer):
     def _values(self, command: Declaration, attribute: str, tokens: list[str]) -> Iterable[str]:
         run = self._run
         if attribute in _OF_ELEMENTS and attribute in command.parameters:
-            elements = run.machine.elements
+            elements = run.state.machine.elements
             return elements if attribute == "class" else elements.keys() - ELEMENT_TYPES.keys()
         if attribute == "column" or attribute[1:5] == "axis":
             return self._columns(self._table_in(tokens))
         if (command.names[0], attribute) == ("use_macro", "name"):
-            return run.macros
+            return run.state.macros
         named: dict[str, Iterable[str]] = {
-            **dict.fromkeys(("sequence", "period"), run.machine.beamlines),
+            **dict.fromkeys(("sequence", "period"), run.state.machine.beamlines),
             **dict.fromkeys(("method", "submethod"), map(str.lower, METHODS)),
-            "table": run.tables,
-            "beta0": run.beta_blocks,
+            "table": run.state.tables,
+            "beta0": run.state.beta_blocks,
             "particle": PARTICLES,
-            "flag": chain(_FLAGS, run.tables),
+            "flag": chain(_FLAGS, run.state.tables),
         }
         return named.get(attribute, self._terms())
 
     def _remark(self, name: str) -> str:
         """Evaluates nothing."""
         run = self._run
-        if cell := run.variables.get(name):
+        if cell := run.state.variables.get(name):
             return f":= {cell.formula.text[:40]}" if cell.formula else f"{plain(cell.value):.6g}"
-        element = run.machine.elements.get(name)
+        element = run.state.machine.elements.get(name)
         return element.type.name if element and element.type.name != name else ""
 
 

@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from itertools import chain
 
 from madmatch.autodiff.dual import plain
-from madmatch.errors import DeckError, Message, Suggestion
+from madmatch.errors import DeckError, Message, Suggestion, message_of
 from madmatch.interpreter.declarations import Declaration
 from madmatch.interpreter.executor import Interpreter, Return, Stop
 from madmatch.interpreter.scope import Scope, variable_slots
@@ -18,7 +18,7 @@ from madmatch.modules.match.export import Typed
 from madmatch.repl.entries import as_expression, command_of
 from madmatch.repl.transcript import Transcript, written
 from madmatch.report.terminal import Terminal
-from madmatch.state.changes import Changes
+from madmatch.state.checkpoint import Checkpoint
 from madmatch.syntax import ast
 from madmatch.syntax.reader import Statement, fragment
 from madmatch.syntax.source import Source, plain_lines
@@ -30,7 +30,7 @@ _FOLLOWED_BY_STATUS = ("tradeoff", "rollback", "enable", "disable", "reopen")  #
 class Conversation:
     def __init__(self, run: Interpreter, terminal: Terminal) -> None:
         self._run, self._terminal, self._transcript = run, terminal, Transcript(run)
-        run.state(Typed).deck = self._transcript.deck
+        run.state.of(Typed).deck = self._transcript.deck
         self._inputs = 0
         self._decided: bool | None = None  # so that an `else` can follow in the next input
         self._waiting = 0  # statements of the present input
@@ -39,7 +39,7 @@ class Conversation:
 
     def load(self, text: str, name: str) -> None:
         """Run the deck of `madmatch -i`."""
-        run, changes = self._run, Changes(self._run)
+        run, changes = self._run, self._run.state.checkpoint()
         with self._guarded(), run.running(Source.of(name, text)) as block:
             try:
                 with suppress(Return):
@@ -55,7 +55,7 @@ class Conversation:
     def enter(self, text: str) -> None:
         run, text = self._run, plain_lines(text)
         self._inputs += 1
-        run.forget_warnings()
+        run.diagnostics.forget_warnings()
         source = Source.of(f"<input {self._inputs}>", text)
         with self._guarded(), run.running(source) as block:
             statements = list(block)
@@ -73,7 +73,7 @@ class Conversation:
 
     def _calls_for_status(self, last: Statement) -> bool:
         run, declaration = self._run, command_of(self._run, last)
-        if declaration is None or run.skipped is last or not run.is_open("endmatch"):
+        if declaration is None or run.diagnostics.skipped is last or not run.is_open("endmatch"):
             return False
         return declaration.family == "methods" or declaration.names[0] in _FOLLOWED_BY_STATUS
 
@@ -89,7 +89,7 @@ class Conversation:
             self.is_over = True
             return
         # To watch costs a pass over the variables, which a pasted lattice could not afford.
-        changes = Changes(run) if declaration or statement.body is not None else None
+        changes = run.state.checkpoint() if declaration or statement.body is not None else None
         before, self._decided = self._decided, None
         try:
             with suppress(Return):
@@ -100,17 +100,23 @@ class Conversation:
         finally:
             if changes is not None:
                 changes.pause()
-        if block := run.state(Matches).block:
+        if block := run.state.of(Matches).block:
             block.lost.pop(str(statement.position()), None)  # it is seen, and can be typed again
         if run.interrupted and statement.tokens[0] == "system":
             run.allow_interrupt()  # the shell got it too
-        if run.skipped is statement or (declaration and declaration.names[0] in _NOT_REPEATED):
+        if run.diagnostics.skipped is statement or (
+            declaration and declaration.names[0] in _NOT_REPEATED
+        ):
             self._decided = before
         else:
             self._record(statement, text, declaration, changes)
 
     def _record(
-        self, statement: Statement, text: str, command: Declaration | None, changes: Changes | None
+        self,
+        statement: Statement,
+        text: str,
+        command: Declaration | None,
+        changes: Checkpoint | None,
     ) -> None:
         # A history is numbered otherwise without the methods that were interrupted.
         is_repeatable = command is None or not (
@@ -127,20 +133,26 @@ class Conversation:
 
     def _evaluate(self, statement: Statement, phrase: ast.Phrase) -> None:
         run, tokens = self._run, statement.tokens
-        if len(tokens) == 1 and tokens[0] not in run.variables:
-            shower = "explain" if is_defined(run, tokens[0]) else "view" * (tokens[0] in run.tables)
+        if len(tokens) == 1 and tokens[0] not in run.state.variables:
+            shower = (
+                "explain"
+                if is_defined(run, tokens[0])
+                else "view" * (tokens[0] in run.state.tables)
+            )
             if shower:
                 run.run_statement(fragment(f"{shower}, {tokens[0]}", statement.position())[0], None)
                 return
         with run.located_at(statement.position()), _all_warnings(run):
             scope = Scope(run, statement)
             for slot in variable_slots(statement, scope.compile(phrase)):
-                if tokens[slot] not in run.variables:
-                    known = chain(run.variables, run.commands if len(tokens) == 1 else ())
+                if tokens[slot] not in run.state.variables:
+                    known = chain(run.state.variables, run.commands if len(tokens) == 1 else ())
                     hint = Suggestion(tokens[slot], known)
                     raise DeckError(f"'{tokens[slot]}' is not set", statement.position(slot), hint)
             self._terminal.print(f"{plain(scope.evaluate(phrase)) + 0.0:.15g}")
-        if not scope.lasting or any(run.variables[t].formula for t in tokens if t in run.variables):
+        if not scope.lasting or any(
+            run.state.variables[t].formula for t in tokens if t in run.state.variables
+        ):
             self._transcript.add(f"value, {written(statement)};")  # it may draw random numbers
             self._decided = None
 
@@ -153,10 +165,8 @@ class Conversation:
                 yield
         except Stop:
             pass
-        except DeckError as error:
-            self._fail(error.message)
         except (Exception, KeyboardInterrupt) as error:
-            self._fail(Message("error", _described(error), run.position))
+            self._fail(message_of(error, run.position))
         self._transcript.end_line()
         self._terminal.flush()
 
@@ -174,21 +184,11 @@ class Conversation:
 @contextmanager
 def _all_warnings(run: Interpreter) -> Iterator[None]:
     """A deck's `option, -warn` must not let a failed look-up pass for a 0."""
-    was, run.options["warn"] = run.options["warn"], True
+    was, run.state.options["warn"] = run.state.options["warn"], True
     try:
         yield
     finally:
-        run.options["warn"] = was
-
-
-def _described(error: BaseException) -> str:
-    if isinstance(error, KeyboardInterrupt):
-        return "interrupted"
-    if isinstance(error, MemoryError):
-        return "out of memory"
-    if isinstance(error, OSError):
-        return error.strerror or str(error)
-    return f"a fault in madmatch stopped this: {error!r}"
+        run.state.options["warn"] = was
 
 
 @contextmanager

@@ -65,4 +65,4 @@ class Highlighter(Lexer):
             return ""
         if token in grammar().keywords or (self._run.declaration(token) and after not in "=:="):
             return "command"
-        return "class" if token in self._run.machine.elements and after != ":" else ""
+        return "class" if token in self._run.state.machine.elements and after != ":" else ""

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from madmatch.errors import DeckError
 from madmatch.interpreter.executor import Interpreter, Stop
-from madmatch.state.changes import Changes, assignment
+from madmatch.state.checkpoint import Checkpoint, assignment
 from madmatch.syntax import ast
 from madmatch.syntax.reader import Block, Statement
 from madmatch.syntax.source import Source, decode
@@ -50,9 +50,11 @@ class Transcript:
         self._error: BaseException | None = None
         self._path: list[tuple[Block, Statement]] = []  # that the error took, innermost first
         self._is_line_open = False
-        for name, pin in run.variables.pins.items():
-            self.add(f"const {assignment(run, name, float(pin.value))} ! pinned by -D")
-        run.on_unwind = self._unwinding
+        for name, pin in run.state.variables.pins.items():
+            self.add(
+                f"const {assignment(run.state.machine, name, float(pin.value))} ! pinned by -D"
+            )
+        run.hooks.on_unwind = self._unwinding
 
     def _unwinding(self, error: BaseException, block: Block, statement: Statement) -> None:
         if error is not self._error:
@@ -76,8 +78,8 @@ class Transcript:
     def add_call(self, statement: str, file: str) -> None:
         """One that has just ended."""
         name, path = self._run.files.find(file, "")
-        if path.is_file() and name in self._run.sources:
-            self._lines.append(_Call(statement, path, self._run.sources[name]))
+        if path.is_file() and name in self._run.diagnostics.sources:
+            self._lines.append(_Call(statement, path, self._run.diagnostics.sources[name]))
             self.end_line()
         else:
             self.add(statement)
@@ -96,19 +98,19 @@ class Transcript:
                 lines.append(line.statement)
         changed = [
             f"'{name}' has changed since another file or a macro called it"
-            for name, source in self._run.sources.items()
+            for name, source in self._run.diagnostics.sources.items()
             if name not in direct
             and (path := self._run.files.path(name)).is_file()
             and _has_changed(path, source)
         ]
         return lines, [*dict.fromkeys(self._doubts), *changed]
 
-    def add_changes(self, reason: str, changes: Changes) -> None:
+    def add_changes(self, reason: str, changes: Checkpoint) -> None:
         if statements := list(changes.statements()):
             self.add(f"! {reason}:", *statements)
 
     def add_unfinished(
-        self, statement: Statement | None, error: BaseException, changes: Changes | None
+        self, statement: Statement | None, error: BaseException, changes: Checkpoint | None
     ) -> None:
         """Of a typed `statement`, or else of the deck."""
         path, self._path = self._path if error is self._error else [], []

@@ -17,14 +17,18 @@ from madmatch.errors import DeckError
 from madmatch.expressions.compiler import Compiled, compile_phrase
 from madmatch.expressions.variables import unnoticed_by
 from madmatch.interpreter.executor import Interpreter
-from madmatch.interpreter.scope import Deferred, Scope, variable_slots
+from madmatch.interpreter.scope import (
+    LOOKUP_FUNCTIONS,
+    RANDOM_FUNCTIONS,
+    Deferred,
+    Scope,
+    variable_slots,
+)
 from madmatch.syntax import ast
 from madmatch.syntax.reader import Statement
 
 _IDLE_PASSES = 3  # in which nothing changes that any condition in the loop depends on
 _DOUBTFUL_PASSES = 100  # where something else might still end the loop
-_RANDOM = ("ranf", "gauss", "tgauss")
-_LOOKUPS = ("table", "tabindex", "mismatch")
 
 _Key: TypeAlias = tuple[str, ...]  # a statement's tokens, since it may be parsed again
 
@@ -77,7 +81,9 @@ class LoopWatch:
 
     def _begin_pass(self, key: _Key, condition: _Expression) -> None:
         self._clock += 1
-        ignored = Counter({name: pin.ignored for name, pin in self._run.variables.pins.items()})
+        ignored = Counter(
+            {name: pin.ignored for name, pin in self._run.state.variables.pins.items()}
+        )
         last = self._loops.get(key)
         loop = self._loops[key] = _Loop(condition.statement, self._clock, ignored)
         if last is None or last.statement is not loop.statement:
@@ -86,7 +92,7 @@ class LoopWatch:
             return
         body = self._since(last.began)
         branches = [each for each in body if isinstance(each.statement.node, ast.Control)]
-        with self._run.muting(), unnoticed_by(self._run.variables.pins.values()):
+        with self._run.mode.muting(), unnoticed_by(self._run.state.variables.pins.values()):
             own = loop.own = self._inputs([condition], body)
             every = loop.all = self._inputs([condition, *branches], body)
             statement = loop.statement
@@ -117,7 +123,7 @@ class LoopWatch:
         for each in body:
             if isinstance(node := each.statement.node, ast.Assignment):
                 assignments.setdefault(each.statement.tokens[node.name], []).append(each)
-        variables, inputs, waiting = self._run.variables, _Inputs(), list(conditions)
+        variables, inputs, waiting = self._run.state.variables, _Inputs(), list(conditions)
         for statement, compiled in waiting:
             inputs.statements.add(tuple(statement.tokens))
             names = [statement.tokens[slot] for slot in variable_slots(statement, compiled)]
@@ -138,9 +144,11 @@ class LoopWatch:
     def _look_up(self, statement: Statement, compiled: Compiled, inputs: _Inputs) -> list[str]:
         """Notes what it reads other than variables, and gives the owners of those attributes."""
         tokens, scope = statement.tokens, Scope(self._run, statement)
-        inputs.is_random |= any(tokens[call.function] in _RANDOM for call in compiled.calls)
+        inputs.is_random |= any(
+            tokens[call.function] in RANDOM_FUNCTIONS for call in compiled.calls
+        )
         for call in compiled.calls:
-            if tokens[call.function] in _LOOKUPS and not inputs.is_random:
+            if tokens[call.function] in LOOKUP_FUNCTIONS and not inputs.is_random:
                 with suppress(DeckError):  # a branch may have deleted the table since
                     inputs.looked_up[*tokens, call.function] = repr(plain(scope.call(call)))
         arrows = [slot for slot, token in enumerate(tokens) if token == "->"]

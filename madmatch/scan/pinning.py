@@ -18,7 +18,7 @@ class VariedPin(DeckError):
 class _Guard:
     def starting(self, block: MatchBlock) -> None:
         for name, knob in block.knobs.items():
-            if name in block.run.variables.pins:
+            if name in block.run.state.variables.pins:
                 raise VariedPin(
                     f"'{name}' is pinned, so the match cannot vary it",
                     knob.written.position,
@@ -32,15 +32,17 @@ class _Guard:
 def pin(run: Interpreter, pins: Mapping[str, float]) -> None:
     """Before the deck runs."""
     for name, value in pins.items():
-        run.variables.pin(name, value)
-    run.state(Matches).watchers.append(_Guard())
-    if pins and run.on_compile is None:  # a check has its own use for it, and runs no loop for ever
-        run.on_compile = LoopWatch(run)
+        run.state.variables.pin(name, value)
+    run.state.of(Matches).watchers.append(_Guard())
+    if (
+        pins and run.hooks.on_compile is None
+    ):  # a check has its own use for it, and runs no loop for ever
+        run.hooks.on_compile = LoopWatch(run)
 
 
 def pins_read(run: Interpreter) -> list[str]:
     """By a statement, or by a formula when its value was needed."""
-    return [name for name, each in run.variables.pins.items() if each.was_read]
+    return [name for name, each in run.state.variables.pins.items() if each.was_read]
 
 
 def warning_of_idle(name: str, strict: bool) -> Message:

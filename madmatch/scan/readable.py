@@ -20,11 +20,13 @@ class _Reader(Walker):
     def __init__(self, files: Files) -> None:
         super().__init__(files)
         self.read: set[str] = set()
-        self.on_compile = self._note_names
+        self.hooks.on_compile = self._note_names
 
     def _note_names(self, statement: Statement, compiled: Compiled) -> None:
         node, tokens = statement.node, statement.tokens
-        if not (isinstance(node, ast.Assignment) and tokens[node.name] in self.variables.pins):
+        if not (
+            isinstance(node, ast.Assignment) and tokens[node.name] in self.state.variables.pins
+        ):
             self.read.update(tokens[slot] for slot in compiled.names)
 
     def invoke(self, declaration: Declaration, statement: Statement, node: ast.Command) -> None:
@@ -43,7 +45,7 @@ def readable_names(
     files.note_deck(name, folder / name)
     reader = _Reader(files)
     for pinned, value in pins.items():
-        reader.variables.pin(pinned, value)
+        reader.state.variables.pin(pinned, value)
     reader.walk(text, name)
     return reader.read
 

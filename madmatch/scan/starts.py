@@ -50,13 +50,13 @@ class Scatter:
 def _is_valid(block: MatchBlock) -> bool:
     """Whether a method could start here. The deck's numbers are left as if nobody had asked."""
     run = block.run
-    numbers = copy.deepcopy(run.random)
+    numbers = copy.deepcopy(run.state.random)
     try:
         with block.aside():
             problem = block.problem()
             sides = block.evaluate_afresh()
     finally:
-        run.random = numbers
+        run.state.random = numbers
     off = {row for row, constraint in enumerate(problem.constraints) if constraint.off}
     return sides is not None and all(
         row in off or math.isfinite(plain(value) - plain(target))

@@ -13,7 +13,7 @@ from functools import lru_cache
 from pathlib import Path
 
 from madmatch import __version__
-from madmatch.errors import DeckError, Hint, Message
+from madmatch.errors import DeckError, Hint, message_of
 from madmatch.interpreter.executor import Interpreter, Return, Stop
 from madmatch.modules import COMMANDS, finished_matches
 from madmatch.modules.match.block import Matches
@@ -82,7 +82,7 @@ class _Run(Interpreter):
         pin(self, task.pins)
         self._scatter = Scatter(job.seed, task.start or 0)
         if task.start is not None:
-            self.state(Matches).watchers.append(self._scatter)
+            self.state.of(Matches).watchers.append(self._scatter)
 
     def outcome(self, text: str) -> Outcome:
         shutil.rmtree(self._own, ignore_errors=True)  # of an attempt that was cut short
@@ -96,7 +96,7 @@ class _Run(Interpreter):
                 with suppress(OSError):
                     self._files.tidy()
         except Exception as error:
-            message = self._message(error)
+            message = message_of(error, self.position)
             notices.append(Notice.of(message))
             reason = str(message._replace(callers=()))
             row = Row(self._task.number, ERROR, reason, read=pins_read(self))
@@ -109,19 +109,14 @@ class _Run(Interpreter):
             self.run_block(deck)
             self.warn_of_open_blocks()
 
-    def _message(self, error: Exception) -> Message:
-        if isinstance(error, DeckError):
-            return error.message
-        if isinstance(error, MemoryError):
-            return Message("error", "out of memory", self.position)
-        return Message("error", f"madmatch itself failed here, with {error!r}", self.position)
-
     def _row(self) -> Row:
         read = pins_read(self)
         self._collecting = True
         collected = list(map(self._collected, self._job.collect))
         # To collect a pin itself is no use of it, but to collect a formula of the deck's is.
-        read += [n for n, each in self.variables.pins.items() if each.dependents and n not in read]
+        read += [
+            n for n, each in self.state.variables.pins.items() if each.dependents and n not in read
+        ]
         row = Row(self._task.number, NO_MATCH, collected=collected, read=read)
         if not (matches := finished_matches(self)):
             return row
@@ -142,10 +137,10 @@ class _Run(Interpreter):
         try:
             return float(collected.value(self))
         except DeckError as error:
-            if self.strict:
+            if self.diagnostics.strict:
                 raise
             text = f"{error.text}; column '{collected.column}' gets nan"
-            self.output.warn(error.message._replace(severity="warning", text=text))
+            self.printer.output.warn(error.message._replace(severity="warning", text=text))
             return math.nan
 
     def warn(

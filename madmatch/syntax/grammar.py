@@ -15,6 +15,7 @@ from lark import __version__ as lark_version
 from madmatch.syntax.ast import Shape, Slot
 
 START_RULES = ["statement", "expression", "array", "scan", "relation", "range", "members"]
+_TOKENS_KEPT = 100_000  # a loop can paste new names and numbers without end
 _PACKAGED = Path(__file__).with_name("madx.lark")
 _IN_CHECKOUT = Path(__file__).parents[2] / "grammar" / "madx.lark"
 
@@ -30,10 +31,14 @@ class _Codes(dict[str, str]):
     """The character that stands for each token in a shape."""
 
     def __init__(self, grammar: Grammar) -> None:
-        super().__init__((word, grammar.code[name]) for word, name in grammar.keywords.items())
+        self._keywords = {word: grammar.code[name] for word, name in grammar.keywords.items()}
+        super().__init__(self._keywords)
         self._grammar = grammar
 
     def __missing__(self, token: str) -> str:
+        if len(self) > _TOKENS_KEPT:
+            self.clear()
+            self.update(self._keywords)
         found = self._grammar.classifier.match(token)
         assert found is not None and found.lastgroup is not None
         code = self[token] = self._grammar.code[found.lastgroup]

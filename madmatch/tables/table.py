@@ -12,7 +12,7 @@ from madmatch.autodiff.dual import Loss, Number
 from madmatch.errors import DeckError
 from madmatch.expressions.cell import Cell
 from madmatch.lattice.selection import Selection
-from madmatch.lattice.sequence import Place
+from madmatch.lattice.sequence import END, START, Place
 from madmatch.physics.maps import Array, Indices
 
 Column: TypeAlias = Array | list[str]
@@ -56,6 +56,15 @@ class Table(ABC):
         """One that later statements leave alone."""
         return self
 
+    @property
+    def may_be_coupled(self) -> bool:
+        """Whether the optics in the table may couple the planes."""
+        return True
+
+    def is_flipped(self, row: int) -> bool:
+        """Tell whether each mode of the optics lies mostly in the other's plane at this row."""
+        return False
+
     def has(self, column: str) -> bool:
         return column in self.columns
 
@@ -90,7 +99,7 @@ class Table(ABC):
         """By the columns that name the elements. A table without them has every row chosen."""
         names, chosen = self._lower_case("name"), np.ones(self.size, bool)
         if names and selection.span is not None:
-            ends = {"#s": 0, "#e": self.size - 1}
+            ends = {START.name: 0, END.name: self.size - 1}
             first, last = (ends.get(place.name, self.find(place)) for place in selection.span)
             if first is None or last is None:
                 raise DeckError(f"table '{self.name}' does not have both ends of this range")

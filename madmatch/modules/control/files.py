@@ -27,7 +27,7 @@ def system(run: Interpreter, *text: Argument) -> None:
     if run.files.confined_to is not None:
         raise DeckError("--safe forbids 'system'")
     line = " ".join(given.text() for given in text)
-    run.output.flush()
+    run.printer.output.flush()
     with _attempt(run, "run", line):
         if status := run.files.run_shell(line):
             run.warn(f"the shell command ended with status {status}", routine=True)

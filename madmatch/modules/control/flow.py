@@ -10,6 +10,7 @@ from madmatch.errors import DeckError, ParseError, Skipped, Suggestion
 from madmatch.interpreter.arguments import Argument
 from madmatch.interpreter.declarations import FileName, Name, command
 from madmatch.interpreter.executor import Interpreter, Return, Stop
+from madmatch.interpreter.scope import define_text
 from madmatch.syntax.macros import split_arguments
 from madmatch.syntax.reader import Block
 
@@ -22,11 +23,11 @@ from madmatch.syntax.reader import Block
 )
 def call(run: Interpreter, *, file: FileName) -> None:
     """Run the statements of `file`."""
-    if run.trace is not None and run.echo_file is not None:
-        run.trace.lose()  # the file may hold what `value` has printed
+    if run.mode.trace is not None and run.state.echo_file is not None:
+        run.mode.trace.lose()  # the file may hold what `value` has printed
     name, text = run.read_file(file)
     block = run.files.parsed(name, text)
-    run.sources[name] = block.source
+    run.diagnostics.sources[name] = block.source
     with suppress(Return):
         run.run_nested(block, f"file '{name}'", is_file=True)
 
@@ -46,17 +47,19 @@ def stop(run: Interpreter, *remarks: Argument) -> None:
 def macro_call(run: Interpreter, given: Argument) -> tuple[str, Block]:
     """The description and the expanded body of `name` or `name(arguments)`."""
     name, *rest = given.tokens
-    if name not in run.macros:
+    if name not in run.state.macros:
         raise ParseError(
-            f"there is no macro '{name}'", given.position, Suggestion(name, run.macros)
+            f"there is no macro '{name}'", given.position, Suggestion(name, run.state.macros)
         )
-    macro = run.macros[name]
+    macro = run.state.macros[name]
     arguments: tuple[str, ...] = ()
     if rest:
         if rest[0] != "(" or rest[-1] != ")":
             raise given.statement.unexpected(given.phrase.start + 1)
         text = given.written.partition("(")[2][:-1]
-        arguments = split_arguments(text, lambda variable: plain(run.variables[variable].get()))
+        arguments = split_arguments(
+            text, lambda variable: plain(run.state.variables[variable].get())
+        )
         if any(sign == "-" and before in "(," for before, sign in itertools.pairwise(rest)):
             run.warn("MAD-X would pass 0 in place of a negative argument", given.position)
     if len(arguments) > len(macro.formals):
@@ -85,9 +88,9 @@ def execute(run: Interpreter, *macro: Argument) -> None:
 @command("add2expr", differentiable=True, example='add2expr, var=kqf, expr="0.01*trim";')
 def add_to_expression(run: Interpreter, *, var: Name, expr: Argument) -> None:
     """Add a term to a variable's formula, or to its value, which makes it a formula."""
-    if var in run.variables.constants:
+    if var in run.state.variables.constants:
         raise Skipped(f"'{var}' is a constant and keeps its value")
-    term, cell = expr.unquoted(), run.variables[var]
+    term, cell = expr.unquoted(), run.state.variables[var]
     try:
         term.live()  # which checks it
     except ParseError as error:
@@ -95,4 +98,4 @@ def add_to_expression(run: Interpreter, *, var: Name, expr: Argument) -> None:
         return
     text = term.text()
     before = cell.formula.text if cell.formula else repr(float(cell.value))
-    run.define_text(var, before + "+" * (text[0] not in "+-") + text)
+    define_text(run, var, before + "+" * (text[0] not in "+-") + text)

@@ -11,7 +11,7 @@ from madmatch.interpreter.declarations import Name, Text, command
 from madmatch.interpreter.dependencies import Dependencies
 from madmatch.interpreter.executor import Interpreter
 from madmatch.interpreter.output import StyledLine
-from madmatch.interpreter.scope import ALL_FUNCTIONS, Deferred
+from madmatch.interpreter.scope import ALL_FUNCTIONS, Deferred, evaluate_text
 from madmatch.lattice.catalogue import ELEMENT_TYPES
 from madmatch.lattice.selection import Selection, name_pattern
 from madmatch.lattice.sequence import Range
@@ -31,24 +31,24 @@ _USUAL_COLUMNS = {
 def help_(run: Interpreter, *topics: Argument) -> None:
     """Describe a command or a type of element, or with no name list them all."""
     if not topics:
-        run.show(overview(run.commands.values()))
+        run.printer.show(overview(run.commands.values()))
     for given in topics:
         topic = given.text().lower()
         if topic in run.commands:
-            run.show(command_help(run.commands[topic]))
+            run.printer.show(command_help(run.commands[topic]))
         elif topic in ELEMENT_TYPES:
-            run.show(element_help(ELEMENT_TYPES[topic]))
+            run.printer.show(element_help(ELEMENT_TYPES[topic]))
         elif topic in ALL_FUNCTIONS or topic == "functions":
-            run.show(wrapped_list("Functions:", ALL_FUNCTIONS))
+            run.printer.show(wrapped_list("Functions:", ALL_FUNCTIONS))
         elif is_defined(run, topic):
-            run.show(_explanation(run, topic))
+            run.printer.show(_explanation(run, topic))
         else:
             hint = Suggestion(topic, [*run.commands, *ELEMENT_TYPES])
             run.warn(f"there is no command or element '{topic}'", given.position, hint)
 
 
 def is_defined(run: Interpreter, name: str) -> bool:
-    return name in run.variables or any(definitions(run, name))
+    return name in run.state.variables or any(definitions(run, name))
 
 
 @command("explain", in_madx=False, example="explain, kqf, qf->k1;")
@@ -57,26 +57,28 @@ def explain(run: Interpreter, *names: Argument) -> None:
     if not names:
         raise Skipped("'explain' needs a name")
     for given in names:
-        name, machine = given.word(), run.machine
+        name, machine = given.word(), run.state.machine
         owner = name.partition("->")[0]
         if not (is_defined(run, owner) or Dependencies(run).users(name)):
-            known = chain(run.variables, machine.elements, machine.beamlines, run.macros)
+            known = chain(
+                run.state.variables, machine.elements, machine.beamlines, run.state.macros
+            )
             raise Skipped(f"nothing is called '{owner}'", given.position, Suggestion(owner, known))
-        run.show(_explanation(run, name))
+        run.printer.show(_explanation(run, name))
 
 
 def _explanation(run: Interpreter, name: str) -> Iterator[StyledLine]:
     graph = Dependencies(run)
-    others = list(definitions(run, name))[name in run.variables :]
-    if name in run.variables or not others:
+    others = list(definitions(run, name))[name in run.state.variables :]
+    if name in run.state.variables or not others:
         yield StyledLine(_equation(run, graph, name), "heading")
         formula = next(iter(graph.formulas.get(name, ())), None)
         if isinstance(formula, Deferred) and "->" not in name:  # attributes share their formulas
             yield StyledLine(f"  defined at {formula.statement.position()}")
     yield from (StyledLine(line) for text in others for line in text.splitlines())
 
-    element = run.machine.elements.get(name)
-    attributes = element.type.attributes if element else run.beta_blocks.get(name, ())
+    element = run.state.machine.elements.get(name)
+    attributes = element.type.attributes if element else run.state.beta_blocks.get(name, ())
     parts = [name, *(f"{name}->{attribute}" for attribute in attributes)]
     sources = list(dict.fromkeys(each for part in parts for each in graph.all_sources(part)))
     if sources:
@@ -98,15 +100,15 @@ def _explanation(run: Interpreter, name: str) -> Iterator[StyledLine]:
 def _equation(run: Interpreter, graph: Dependencies, name: str) -> str:
     assert run.statement is not None
     formulas = graph.formulas.get(name, [])
-    if "->" not in name and (name not in run.variables or run.variables[name].unset):
+    if "->" not in name and (name not in run.state.variables or run.state.variables[name].unset):
         return f"{name} is not set, and reads as 0"
     head = f"{name} := {', '.join(each.text for each in formulas)}" if formulas else name
     owner, _, attribute = name.partition("->")
-    if owner in run.machine.elements and run.machine.elements[owner].array(attribute):
+    if owner in run.state.machine.elements and run.state.machine.elements[owner].array(attribute):
         return head
     try:
-        with run.muting():
-            value = f"{run.evaluate_text(name, run.statement.position()):.12g}"
+        with run.mode.muting():
+            value = f"{evaluate_text(run, name, run.statement.position()):.12g}"
         return head if head.endswith(f":= {value}") else f"{head} = {value}"
     except DeckError as error:
         return f"{head}, which has no value: {error.text}"
@@ -136,18 +138,19 @@ def view(
     words = [*filter(None, [table]), *bare, *(column or ())]
     if not words:
         sizes = (
-            f"{name} ({each.size} row{'s' * (each.size != 1)})" for name, each in run.tables.items()
+            f"{name} ({each.size} row{'s' * (each.size != 1)})"
+            for name, each in run.state.tables.items()
         )
-        run.show(wrapped_list("Tables:", list(sizes) or ["none yet"]))
+        run.printer.show(wrapped_list("Tables:", list(sizes) or ["none yet"]))
         return
-    source = run.table(words[0], Skipped)
+    source = run.state.table(words[0], Skipped)
     chosen = source.selected(Selection(range, class_, name_pattern(pattern) if pattern else None))
     columns = _columns(run, source, words[1:])
-    run.show(table_lines(columns, chosen.tolist(), rows, whole=bool(words[1:])))
+    run.printer.show(table_lines(columns, chosen.tolist(), rows, whole=bool(words[1:])))
 
 
 def _columns(run: Interpreter, table: Table, named: list[str]) -> dict[str, Column]:
-    selections = run.selections.get(table.name, [])
+    selections = run.state.selections.get(table.name, [])
     selected = [name for each in selections for name in table.expand(each.columns)]
     usual = list(filter(table.has, selected or _USUAL_COLUMNS.get(table.type.lower(), [])))
     columns = {}

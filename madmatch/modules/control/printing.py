@@ -32,7 +32,9 @@ def value(run: Interpreter, *expressions: Argument) -> None:
         except ParseError as error:
             run.warn(f"{error.text}; this value is skipped", error.position, error.hint)
         else:
-            run.print(f"{run.formats.text % given.text()} = {run.formats.number(number)} ;")
+            run.printer.print(
+                f"{run.state.formats.text % given.text()} = {run.state.formats.number(number)} ;"
+            )
 
 
 @command("show", differentiable=True, example="show, qf, beam;")
@@ -40,12 +42,16 @@ def show(run: Interpreter, *names: Argument) -> None:
     """Print the definitions of variables, elements, beams, beta0 blocks, macros and sequences."""
     for given in names:
         lines = list(definitions(run, given.word()))
-        run.print("\n".join(lines) if lines else f"{given.word()} not found")
+        run.printer.print("\n".join(lines) if lines else f"{given.word()} not found")
 
 
 def definitions(run: Interpreter, name: str) -> Iterator[str]:
-    machine, label, real = run.machine, run.formats.text % name, run.formats.number
-    if cell := run.variables.get(name):
+    machine, label, real = (
+        run.state.machine,
+        run.state.formats.text % name,
+        run.state.formats.number,
+    )
+    if cell := run.state.variables.get(name):
         yield (
             f"{label} := {cell.formula.text} ;"
             if cell.formula
@@ -62,12 +68,13 @@ def definitions(run: Interpreter, name: str) -> Iterator[str]:
         beam = machine.beam(name[5:] or None)
         yield f"{name}: particle = {beam.particle}"
         yield from (f"  {key:10} = {real(number)}" for key, number in beam.values.items())
-    if name in run.beta_blocks:
+    if name in run.state.beta_blocks:
         yield f"{name}: beta0"
         yield from (
-            f"  {key:10} = {real(plain(current(v)))}" for key, v in run.beta_blocks[name].items()
+            f"  {key:10} = {real(plain(current(v)))}"
+            for key, v in run.state.beta_blocks[name].items()
         )
-    if macro := run.macros.get(name):
+    if macro := run.state.macros.get(name):
         yield f"{name}({', '.join(macro.formals)}): macro = {{{macro.body.text}}};"
     if beamline := machine.beamlines.get(name):
         if isinstance(beamline, Sequence):
@@ -90,20 +97,22 @@ def _member_text(member: Member) -> str:
 @command("print", differentiable=True, example='print, text="matched";')
 def print_(run: Interpreter, *, text: Text = "") -> None:
     """Print a line."""
-    run.print(text)
+    run.printer.print(text)
 
 
 @command("printf", differentiable=True, example='printf, text="kqf = %.6f", value=kqf;')
 def printf(run: Interpreter, *, text: Text = "", value: list[Printed] | None = None) -> None:
     """Print a line with numbers in C's formats."""
-    run.print(formats.printf(text, [number for numbers in value or () for number in numbers]))
+    run.printer.print(
+        formats.printf(text, [number for numbers in value or () for number in numbers])
+    )
 
 
 @command("assign", example='assign, echo="run.log"; value, kqf;\nassign, echo=terminal;')
 def assign(run: Interpreter, *, echo: FileName = "terminal", truncate: bool = False) -> None:
     """Send what is printed to the end of the file `echo`, or back to the `terminal`."""
-    run.echo_file = None
+    run.state.echo_file = None
     if echo.lower() != "terminal":
         with explained("write", echo, NotWritten):
             run.files.changeable(echo, in_place=True).open("w" if truncate else "a").close()
-        run.echo_file = run.files.path(echo)
+        run.state.echo_file = run.files.path(echo)

@@ -6,6 +6,7 @@ from madmatch.errors import DeckError, Suggestion
 from madmatch.interpreter.arguments import Argument
 from madmatch.interpreter.declarations import Name, Text, command
 from madmatch.interpreter.executor import Interpreter
+from madmatch.state.deck_state import DEFAULT_OPTIONS
 
 _ALIASES = {"warning": "warn"}
 # madmatch has only the behaviour of these options' default values.
@@ -34,18 +35,19 @@ def option(run: Interpreter, *flags: Argument) -> None:
             run.warn(f"MAD-X knows this option only as '{_ALIASES[name]}'", given.name_position)
             name = _ALIASES[name]
         if name == "rbarc":
-            run.machine.rbarc = state
+            run.state.machine.rbarc = state
         elif name == "reset" and state:
-            run.machine.rbarc, run.options = True, dict(run.DEFAULT_OPTIONS)
-        elif name in run.options:
-            run.options[name] = state
+            run.state.machine.rbarc = True
+            run.state.options.update(DEFAULT_OPTIONS)
+        elif name in run.state.options:
+            run.state.options[name] = state
         elif name in _FIXED:
             if state != _FIXED[name]:
                 raise DeckError(
                     f"madmatch supports only option, {'-' * state}{name}", given.name_position
                 )
         elif name not in (*_WITHOUT_EFFECT, "reset") and not name.startswith("sc_"):
-            hint = Suggestion(name, [*run.options, "rbarc", *_WITHOUT_EFFECT])
+            hint = Suggestion(name, [*run.state.options, "rbarc", *_WITHOUT_EFFECT])
             run.warn(f"there is no option '{name}'", given.name_position, hint)
 
 
@@ -55,13 +57,13 @@ def set_(
 ) -> None:
     """Set the formats of numbers and text in output, or the sequence that commands refer to."""
     for given in format or ():
-        run.formats = run.formats.updated(given)
+        run.state.formats = run.state.formats.updated(given)
     if sequence is not None:
-        run.machine.beamline(sequence)
-        run.machine.current = sequence
+        run.state.machine.beamline(sequence)
+        run.state.machine.current = sequence
 
 
 @command("title", differentiable=True, example='title, "Working point A";')
 def title(run: Interpreter, *text: Argument) -> None:
     """Set the title that goes into the headers of tables."""
-    run.title = " ".join(given.text() for given in text)
+    run.state.title = " ".join(given.text() for given in text)

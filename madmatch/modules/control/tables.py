@@ -12,7 +12,9 @@ from madmatch.autodiff.dual import Number, plain
 from madmatch.errors import DeckError, SkippedResult
 from madmatch.interpreter.declarations import FileName, Name, Text, command
 from madmatch.interpreter.executor import Interpreter
+from madmatch.interpreter.scope import define_text
 from madmatch.physics.maps import Indices
+from madmatch.state.deck_state import ModuleState
 from madmatch.tables import tfs
 from madmatch.tables.table import Column, StoredTable, Table
 
@@ -21,7 +23,7 @@ class _Skipped(DeckError):
     """A fault with a table after which MAD-X goes on."""
 
 
-class _LastRow:
+class _LastRow(ModuleState):
     """The texts that `setvars` has read, by column, which `fill` puts into columns of text."""
 
     def __init__(self) -> None:
@@ -34,7 +36,7 @@ class _LastRow:
 
 
 def _stored(run: Interpreter, name: str) -> StoredTable:
-    table = run.table(name, _Skipped)
+    table = run.state.table(name, _Skipped)
     if not isinstance(table, StoredTable):
         raise _Skipped(f"table '{name}' is computed and cannot be changed")
     run.add_table(table := table.writable())
@@ -63,7 +65,7 @@ def _numbers(table: Table, row: int) -> Iterator[tuple[str, Number]]:
 )
 def create(run: Interpreter, *, table: Name, column: list[Name]) -> None:
     """Make an empty table whose columns are named after variables; `_name` is a column of text."""
-    if table in run.tables:
+    if table in run.state.tables:
         raise _Skipped(f"table '{table}' exists already", hint=f"use delete, table={table}; first")
     numbers: dict[str, list[float]] = {name: [] for name in column if not name.startswith("_")}
     texts: dict[str, list[str]] = {name[1:]: [] for name in column if name.startswith("_")}
@@ -81,7 +83,7 @@ def fill(run: Interpreter, *, table: Name, row: int = 0, scale: float = 1.0) -> 
     """Put the values of the columns' variables, times `scale`, into a new row or into `row`."""
     target = _stored(run, table)
     values = {name: scale * value for name, value in _variables(run, target).items()}
-    target.put_row(_row(target, row, may_append=True), values, run.state(_LastRow).texts)
+    target.put_row(_row(target, row, may_append=True), values, run.state.of(_LastRow).texts)
 
 
 @command(
@@ -95,17 +97,17 @@ def fill_knob(
     run: Interpreter, *, table: Name, knob: Name, row: int = 0, scale: float = 1.0
 ) -> None:
     """Like `fill`, with the change of each variable when `knob` grows by 1, times `scale`."""
-    target, cell = _stored(run, table), run.variables[knob]
+    target, cell = _stored(run, table), run.state.variables[knob]
     index = _row(target, row, may_append=True)
     off = _variables(run, target)
     with cell.raised_by(1):
         on = _variables(run, target)
     changes = {name: scale * (on[name] - off[name]) for name in on}
-    target.put_row(index, changes, run.state(_LastRow).texts)
+    target.put_row(index, changes, run.state.of(_LastRow).texts)
 
 
 def _variables(run: Interpreter, table: StoredTable) -> dict[str, float]:
-    return {name: plain(run.variables[name].get()) for name in table.numbers}
+    return {name: plain(run.state.variables[name].get()) for name in table.numbers}
 
 
 @command(
@@ -133,10 +135,10 @@ def shrink(run: Interpreter, *, table: Name, row: int = -1) -> None:
 )
 def set_variables(run: Interpreter, *, table: Name, row: int = -1) -> None:
     """Set the columns' variables from a row, by default the last."""
-    source = run.table(table, _Skipped)
-    run.state(_LastRow).note(source, _row(source, row))
+    source = run.state.table(table, _Skipped)
+    run.state.of(_LastRow).note(source, _row(source, row))
     for name, number in list(_numbers(source, _row(source, row))):
-        run.variables.assign(name, number)
+        run.state.variables.assign(name, number)
 
 
 @command(
@@ -151,12 +153,12 @@ def interpolate_variables(
     run: Interpreter, *, table: Name, row1: int, row2: int, param: Text = "interp"
 ) -> None:
     """Tie the columns' variables to a line from `row1` to `row2`, as `param` goes from 0 to 1."""
-    source = run.table(table, _Skipped)
-    run.state(_LastRow).note(source, _row(source, row1))
+    source = run.state.table(table, _Skipped)
+    run.state.of(_LastRow).note(source, _row(source, row1))
     ends = dict(_numbers(source, _row(source, row2)))
     for name, start in _numbers(source, _row(source, row1)):
-        run.define_text(
-            name, f"{float(start)!r}*(1-({param})){_plus(ends[name])}*({param})".lower()
+        define_text(
+            run, name, f"{float(start)!r}*(1-({param})){_plus(ends[name])}*({param})".lower()
         )
 
 
@@ -171,11 +173,11 @@ def add_knob(
     run: Interpreter, *, table: Name, knob: Name, row: int = -1, noappend: bool = False
 ) -> None:
     """Add `value*knob` to each column's variable, or with `noappend` define it as that."""
-    source = run.table(table, _Skipped)
+    source = run.state.table(table, _Skipped)
     for name, slope in _numbers(source, _row(source, row)):
-        cell = run.variables[name]
+        cell = run.state.variables[name]
         before = "" if noappend else cell.formula.text if cell.formula else repr(float(cell.value))
-        run.define_text(name, f"{before}{_plus(slope)}*{knob}")
+        define_text(run, name, f"{before}{_plus(slope)}*{knob}")
 
 
 def _plus(number: Number) -> str:
@@ -190,10 +192,10 @@ def _plus(number: Number) -> str:
 )
 def set_variables_to(run: Interpreter, *, table: Name, const: float = 0.0) -> None:
     """Set all the columns' variables to one value."""
-    source = run.table(table, _Skipped)
+    source = run.state.table(table, _Skipped)
     for name in source.columns:
         if not isinstance(source.column(name), list):
-            run.variables.assign(name, const)
+            run.state.variables.assign(name, const)
 
 
 @command(
@@ -213,7 +215,7 @@ def read_table(run: Interpreter, *, file: FileName, table: Name | None = None) -
 def write(run: Interpreter, *, table: Name, file: FileName | None = None) -> None:
     """Write the selected rows and columns of a table in TFS, to `file` or else the terminal."""
     try:
-        write_table(run, run.table(table, _Skipped), file)
+        write_table(run, run.state.table(table, _Skipped), file)
     except SkippedResult as error:
         if file is not None:
             run.files.unwritten[run.files.path(file)] = error.command
@@ -221,7 +223,7 @@ def write(run: Interpreter, *, table: Name, file: FileName | None = None) -> Non
 
 
 def write_table(run: Interpreter, table: Table, file: str | None) -> None:
-    selections = run.selections.get(table.name, [])
+    selections = run.state.selections.get(table.name, [])
     names = [
         name for selection in selections for name in table.expand(selection.columns)
     ] or table.columns
@@ -240,20 +242,20 @@ def write_table(run: Interpreter, table: Table, file: str | None) -> None:
         "name": table.name.upper(),
         "type": table.type.upper(),
         **table.header,
-        "title": run.title,
+        "title": run.state.title,
         "origin": f"madmatch {__version__}",
         "date": time.strftime("%d/%m/%y"),
         "time": time.strftime("%H.%M.%S"),
     }
-    lines = tfs.lines(header, columns, run.formats)
+    lines = tfs.lines(header, columns, run.state.formats)
     if file is None:
-        run.print("\n".join(lines))
+        run.printer.print("\n".join(lines))
     else:
         run.files.write(file, lines)
 
 
 def _selected_rows(run: Interpreter, table: Table) -> Indices:
-    selections = run.selections.get(table.name, [])
+    selections = run.state.selections.get(table.name, [])
     chosen = np.full(table.size, not any(selection.keep for selection in selections))
     for selection in sorted(selections, key=lambda selection: not selection.keep):
         try:

@@ -30,7 +30,7 @@ from madmatch.report.live import LiveLine
 from madmatch.report.progress import Progress
 from madmatch.report.summary import match_summary, penalty_summary
 from madmatch.report.tables import terminal_width
-from madmatch.state.checkpoint import Checkpoint
+from madmatch.state.deck_state import LastingState
 from madmatch.syntax.reader import Statement
 from madmatch.tables.table import Table
 
@@ -50,7 +50,7 @@ class Watcher(Protocol):
     def concluded(self, block: MatchBlock, result: Result) -> None: ...
 
 
-class Matches:
+class Matches(LastingState):
     """What a run keeps of its matches."""
 
     def __init__(self) -> None:
@@ -78,12 +78,12 @@ class MatchBlock(MatchModel):
         self._withheld: dict[str, float] = {}  # the best point of a method with `reset`
         self._seconds = 0.0  # at work, which leaves out the time at the prompt
         self._ending: Ending | None = None  # of the last method, until something changes
-        self.changes = Checkpoint(run)
+        self.changes = run.state.checkpoint()
         self.last_twiss: Table | None = None  # as the last method left it
         self.history: list[Step] = []
         self.curves: list[Curve] = []  # of `tradeoff`
         self.lost: dict[str, None] = {}  # the places of statements that had no effect
-        self.layouts_before = {name: used.layout for name, used in run.machine.in_use.items()}
+        self.layouts_before = {name: used.layout for name, used in run.state.machine.in_use.items()}
 
     def note_lost(self, statement: Statement) -> None:
         """If it was meant to add a constraint or a variable, even with a misspelt name."""
@@ -94,7 +94,7 @@ class MatchBlock(MatchModel):
             self.lost[str(statement.position())] = None
 
     def _errors(self, x: Vector) -> Vector | None:
-        record = self.run.last_match
+        record = self.run.state.last_match
         record["ncall"] = float(self._effort.calls + self._controls.ncall)
         errors = super()._errors(x)
         self._controls.stop = bool(record["stop"])
@@ -103,7 +103,7 @@ class MatchBlock(MatchModel):
     def prepare(self) -> None:
         """Every method does this before it reads the variables."""
         if not self.has_run:
-            for watcher in self.run.state(Matches).watchers:
+            for watcher in self.run.state.of(Matches).watchers:
                 watcher.starting(self)
 
     def solve(self, name: str, tolerance: float, method: Callable[[Search], Status]) -> None:
@@ -128,7 +128,7 @@ class MatchBlock(MatchModel):
             kept = {field: getattr(limited, field) for field in ("lower", "upper", "slope")}
             self.knobs[name] = knob._replace(variable=knob.variable._replace(**kept))
         self.prepare()
-        search = plan.search(self.values(), observer=Progress(run.report, run.warn))
+        search = plan.search(self.values(), observer=Progress(run.printer.report, run.warn))
         undoers = [knob.target.undoer() for knob in self.knobs.values()]
         try:
             self.drive(plan.method.name, search, plan.run)
@@ -142,14 +142,14 @@ class MatchBlock(MatchModel):
             text = (
                 f"{plan.method.name}: {self._effort.status} after {calls}, at f={search.best.f:.5e}"
             )
-            run.report([StyledLine(text)])
+            run.printer.report([StyledLine(text)])
 
     def drive(self, name: str, search: Search, method: Callable[[Search], Status]) -> None:
         """Leaves the variables at the best point, whatever happens."""
         self.has_run, self._withheld, self._controls = True, {}, search.controls
-        self.run.last_match["stop"], status = 0.0, Status.STOPPED
+        self.run.state.last_match["stop"], status = 0.0, Status.STOPPED
         search.on_best = partial(self._note, name, tuple(v.name for v in search.problem.variables))
-        output, started = self.run.output, time.perf_counter()
+        output, started = self.run.printer.output, time.perf_counter()
         live = LiveLine(output, self.history, self._seconds) if isinstance(output, Screen) else None
 
         def after_call() -> None:
@@ -168,7 +168,7 @@ class MatchBlock(MatchModel):
             search.on_best = search.on_call = None
             self._ending, best = search.ending(), search.best
             self._set(search.limits.start if best is None else best.x)
-            self.acts, self.last_twiss = search.acts, self.run.tables.get("twiss")
+            self.acts, self.last_twiss = search.acts, self.run.state.tables.get("twiss")
             self._effort = search.effort(status, self._effort)
             self._record(status, math.inf if best is None else best.f, self._effort.calls)
 
@@ -196,7 +196,7 @@ class MatchBlock(MatchModel):
         )
 
     def _record(self, status: Status, fmin: float, calls: int) -> None:
-        self.run.last_match.update(status=float(status.code), fmin=fmin, ncall=float(calls))
+        self.run.state.last_match.update(status=float(status.code), fmin=fmin, ncall=float(calls))
 
     def finish(self) -> Result:
         result = self.assess()
@@ -215,7 +215,7 @@ class MatchBlock(MatchModel):
             for undo in undoers:
                 undo()
         if undoers:
-            with self.run.muting():
+            with self.run.mode.muting():
                 self.evaluate_afresh()
         seconds = self._seconds + time.perf_counter() - started
         return result._replace(seconds=seconds, differenced=self.differenced)

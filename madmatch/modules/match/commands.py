@@ -34,11 +34,11 @@ _NO_LIMIT = 1e20  # MAD-X's stand-in for infinity
 
 
 def finished_matches(run: Interpreter) -> list[Result]:
-    return run.state(Matches).finished
+    return run.state.of(Matches).finished
 
 
 def open_block(run: Interpreter) -> MatchBlock:
-    block = run.state(Matches).block
+    block = run.state.of(Matches).block
     if block is None:
         raise Skipped("this command belongs between match and endmatch")
     return block
@@ -46,7 +46,7 @@ def open_block(run: Interpreter) -> MatchBlock:
 
 def latest_block(run: Interpreter) -> MatchBlock:
     """The open one, or else the last."""
-    state = run.state(Matches)
+    state = run.state.of(Matches)
     if state.block is None and not state.recent:
         raise Skipped("there is no match yet" if not state.finished else "that match is too old")
     return state.block or state.recent[-1]
@@ -89,11 +89,11 @@ def match(
     Initial values, `beta0` and `range` may be lists, with an entry for each `sequence`. With
     `vlength` the sequences are expanded anew at each step, so that lengths and positions can vary.
     """
-    state = run.state(Matches)
+    state = run.state.of(Matches)
     if state.block is not None:
         raise Skipped("a match is open already", hint="it needs its endmatch first")
     groups: list[ConstraintGroup] = []
-    names = [] if use_macro else sequence or [name for name in [run.machine.current] if name]
+    names = [] if use_macro else sequence or [name for name in [run.state.machine.current] if name]
     for index, name in enumerate(names):
         span = range[index] if range and index < len(range) else None
         section = section_in_use(run, name, span)
@@ -118,9 +118,9 @@ def match(
 
 
 def enter(run: Interpreter, block: MatchBlock) -> None:
-    run.state(Matches).block, run.on_skip = block, block.note_lost
+    run.state.of(Matches).block, run.hooks.on_skip = block, block.note_lost
     if block.use_macro:
-        run.on_macro = lambda macro: block.groups.append(
+        run.hooks.on_macro = lambda macro: block.groups.append(
             ConstraintGroup((f"macro '{macro.name}'", macro.body))
         )
     run.open_block("endmatch", partial(_abandon, run, block))
@@ -135,7 +135,7 @@ def _abandon(run: Interpreter, block: MatchBlock, error: BaseException) -> None:
 
 
 def leave(run: Interpreter) -> None:
-    run.state(Matches).block = run.on_macro = run.on_skip = None
+    run.state.of(Matches).block = run.hooks.on_macro = run.hooks.on_skip = None
 
 
 def _values_for(initial: Iterable[Argument], index: int) -> dict[str, Argument]:
@@ -242,8 +242,8 @@ def vary(
 
 def _formula(run: Interpreter, name: str) -> Formula | None:
     owner, arrow, attribute = name.partition("->")
-    element = run.machine.elements.get(owner)
-    value = (element and element.value(attribute)) if arrow else run.variables.get(name)
+    element = run.state.machine.elements.get(owner)
+    value = (element and element.value(attribute)) if arrow else run.state.variables.get(name)
     return value.formula if isinstance(value, Cell) else None
 
 
@@ -256,11 +256,11 @@ def _target(run: Interpreter, given: Argument, block: MatchBlock) -> Target:
     if not arrow:
         if len(given.unquoted().tokens) != 1 or not (owner[0].isalpha() or owner[0] == "_"):
             raise DeckError("this is neither a variable nor element->attribute", given.position)
-        if owner in run.variables.constants:
+        if owner in run.state.variables.constants:
             raise DeckError(f"'{owner}' is a constant and cannot be varied", given.position)
-        cell = run.variables[owner]
+        cell = run.state.variables[owner]
         _warn_of_replaced(run, given)
-        if owner in run.frozen:
+        if owner in run.diagnostics.frozen:
             warn_if_frozen(run, owner)
         return Target(cell.get, cell.set, cell.undoer)
     try:
@@ -294,7 +294,7 @@ def _warn_of_replaced(run: Interpreter, given: Argument) -> None:
 )
 def end_match(run: Interpreter, *, knobfile: FileName | None = None) -> None:
     """Print the summary and set `tar`. `knobfile` gets each variable as initial + change*knob."""
-    state = run.state(Matches)
+    state = run.state.of(Matches)
     if not run.close_block("endmatch") or state.block is None:
         return
     block = state.block
@@ -311,18 +311,18 @@ def end_match(run: Interpreter, *, knobfile: FileName | None = None) -> None:
             f"the match failed: {block.failure}",
             hint="start from values with which every constraint has a value",
         )
-    elif run.strict and result.shortfall:
+    elif run.diagnostics.strict and result.shortfall:
         missed = result.shortfall if result.effort.tolerance is None else None
         raise DeckError(f"{missed or 'the match missed its tolerance'}: {result.reason}")
 
 
 def _conclude(run: Interpreter, block: MatchBlock) -> Result:
-    state = run.state(Matches)
+    state = run.state.of(Matches)
     leave(run)
     state.concluding = True
     try:
         result = block.finish()
-        run.variables.assign("tar", result.penalty)
+        run.state.variables.assign("tar", result.penalty)
     finally:
         block.changes.pause()
         state.concluding, block.last_twiss = False, None
@@ -335,7 +335,7 @@ def _conclude(run: Interpreter, block: MatchBlock) -> Result:
     for watcher in state.watchers:
         watcher.concluded(block, result)
     if block.settings.get("info", 1):
-        run.report(state.summary(block, result))
+        run.printer.report(state.summary(block, result))
     return result
 
 

@@ -159,9 +159,9 @@ class TwissConstraints(ConstraintGroup):
             live = {name: current(value) for name, value in self._live.items()}
             request = request._replace(initial={**request.initial, **live})
         if self.vlength:
-            name, in_use = request.section.layout.name, run.machine.in_use
-            layout = run.machine.layout(name)
-            if run.machine.realign(name):
+            name, in_use = request.section.layout.name, run.state.machine.in_use
+            layout = run.state.machine.layout(name)
+            if run.state.machine.realign(name):
                 run.warn("as in MAD-X, vlength discards the errors of alignment")
             if name in in_use:
                 in_use[name] = in_use[name].carried_to(layout)
@@ -191,7 +191,7 @@ class TwissConstraints(ConstraintGroup):
             elif name in columns:
                 values.append(columns[name][index[rows[row]]])
             else:
-                values += table.evaluate_rows(run.variables[name], [rows[row]])
+                values += table.evaluate_rows(run.state.variables[name], [rows[row]])
             sides.targets.append(current(goal.target))
         super().read(run, sides)
 
@@ -205,7 +205,7 @@ class TwissConstraints(ConstraintGroup):
             return inner.readings.at_row(name, row)
         run.add_table(inner)  # which the variable's formula reads
         try:
-            return inner.evaluate_rows(run.variables[name], [row])[0]
+            return inner.evaluate_rows(run.state.variables[name], [row])[0]
         finally:
             run.add_table(table)
 

@@ -98,7 +98,7 @@ def _targets(run: Interpreter, given: Iterable[Argument]) -> dict[str, dict[Rela
     targets: dict[str, dict[Relation, Value]] = {}
     for each in given:
         if each.operator == ":=":
-            run.warn("MAD-X would take 0 as the target after ':='", each.name_position, "write '='")
+            run.warn("MAD-X would lose the target after ':=', or crash", each.name_position, "write '='")
         relation = cast(Relation, each.operator.lstrip(":"))
         bounds = targets.setdefault(each.name, {})
         if relation == "=" or "=" in bounds:
@@ -239,7 +239,7 @@ def _from_last_twiss(
     run: Interpreter, kind: str, row_in_layout: int | None, iindex: int | None = None
 ) -> Number:
     """A constrained quantity under `use_macro`; a global one has no row."""
-    table = run.table("twiss")
+    table = run.state.table("twiss")
     if isinstance(table, TwissTable):
         if row_in_layout is None:
             return table.readings.summary(kind)
@@ -277,7 +277,7 @@ def _constrain_expression(
 
     def source() -> Table:
         try:
-            return block.run.table(table)
+            return block.run.state.table(table)
         except DeckError as error:
             raise DeckError(error.text, expr.statement.position(), error.hint) from None
 

@@ -18,7 +18,8 @@ from madmatch.interpreter.output import StyledLine
 from madmatch.modules.match.block import MatchBlock, Matches
 from madmatch.modules.match.commands import latest_block
 from madmatch.modules.match.model import Knob
-from madmatch.state.changes import assignment
+from madmatch.state.checkpoint import assignment
+from madmatch.state.deck_state import LastingState
 from madmatch.syntax.grammar import is_name
 from madmatch.syntax.reader import Block
 from madmatch.syntax.source import Source
@@ -26,7 +27,7 @@ from madmatch.syntax.source import Source
 _MATCH = "match; vary, name=kqf; vary, name=kqd; global, q1=2.29, q2=2.19; jacobian; endmatch;\n"
 
 
-class Typed:
+class Typed(LastingState):
     """The statements that lead to the present state, if there is a prompt."""
 
     def __init__(self) -> None:
@@ -45,26 +46,26 @@ def make_knob(
 
     `name` is left at `value`. The `file` gets the same statements.
     """
-    if run.state(Matches).block is not None:
+    if run.state.of(Matches).block is not None:
         raise Skipped("a knob is made from a finished match", hint="it needs its endmatch first")
     block, graph = latest_block(run), Dependencies(run)
-    if not is_name(name) or name in run.variables.constants or name in block.knobs:
+    if not is_name(name) or name in run.state.variables.constants or name in block.knobs:
         raise DeckError(f"'{name}' cannot be the name of this knob")
     if users := graph.users(name):
         raise DeckError(f"'{users[0]}' depends on '{name}' already", hint="choose a new name")
     if not (value and math.isfinite(value)):
         raise DeckError("the knob's value at the solution must be a number other than 0")
-    lines = [assignment(run, name, value)]
+    lines = [assignment(run.state.machine, name, value)]
     for varied, knob in block.knobs.items():
-        if "->" in varied and varied.partition("->")[0] not in run.machine.elements:
+        if "->" in varied and varied.partition("->")[0] not in run.state.machine.elements:
             run.warn(f"'{varied}' cannot hold a formula, so the knob leaves it as it is")
             continue
         text, start = _base(block, knob, graph, name)
         slope = (plain(knob.target.get()) - start) / value
-        lines.append(assignment(run, varied, f"{text}{slope:+}*{name}"))
+        lines.append(assignment(run.state.machine, varied, f"{text}{slope:+}*{name}"))
     script = "\n".join(lines)
     run.run_nested(Block(Source.of(f"<knob {name}>", script)), "makeknob")
-    run.report(map(StyledLine, lines))
+    run.printer.report(map(StyledLine, lines))
     if file is not None:
         run.files.write(file, lines)
 
@@ -83,7 +84,7 @@ def _base(block: MatchBlock, knob: Knob, graph: Dependencies, name: str) -> tupl
 @command("savestrengths", in_madx=False, example=_MATCH + 'savestrengths, file="matched.str";')
 def save_strengths(run: Interpreter, *, file: FileName) -> None:
     """Write the present value of everything that a match has varied, for MAD-X to `call`."""
-    state = run.state(Matches)
+    state = run.state.of(Matches)
     names = {**state.strengths, **dict.fromkeys(state.block.knobs if state.block else ())}
     if not names:
         raise Skipped("no match has varied anything yet")
@@ -92,8 +93,8 @@ def save_strengths(run: Interpreter, *, file: FileName) -> None:
         yield f"! Strengths matched by madmatch {__version__}"
         for name in names:
             owner, arrow, attribute = name.partition("->")
-            holder = attribute_target(run, owner, attribute) if arrow else run.variables[name]
-            yield assignment(run, name, float(plain(holder.get())))
+            holder = attribute_target(run, owner, attribute) if arrow else run.state.variables[name]
+            yield assignment(run.state.machine, name, float(plain(holder.get())))
 
     run.files.write(file, lines())
 
@@ -101,11 +102,11 @@ def save_strengths(run: Interpreter, *, file: FileName) -> None:
 @command("savedeck", in_madx=False, example='savedeck, file="today.madx";')
 def save_deck(run: Interpreter, *, file: FileName) -> None:
     """Write what was typed at the prompt as a deck that leads to the same state."""
-    deck = run.state(Typed).deck
+    deck = run.state.of(Typed).deck
     if deck is None:
         raise Skipped("'savedeck' saves what is typed at the prompt, and there is none")
     path = os.path.realpath(run.files.path(file))
-    if any(os.path.realpath(run.files.path(source)) == path for source in run.sources):
+    if any(os.path.realpath(run.files.path(source)) == path for source in run.diagnostics.sources):
         raise Skipped(f"'{file}' has been run here, and would be lost", hint="choose a new name")
     lines, doubts = deck()
     run.files.write(file, lines)

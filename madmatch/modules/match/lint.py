@@ -45,9 +45,9 @@ def lint_match(run: Interpreter, block: MatchBlock, result: Result) -> None:
 def _warn_of_negative_lengths(run: Interpreter, block: MatchBlock) -> None:
     groups = (group for group in block.groups if isinstance(group, TwissConstraints))
     names = [group.request.section.layout.name for group in groups]
-    for name in names or filter(None, [run.machine.current]):
+    for name in names or filter(None, [run.state.machine.current]):
         try:
-            now, before = run.machine.layout(name), block.layouts_before.get(name)
+            now, before = run.state.machine.layout(name), block.layouts_before.get(name)
         except DeckError:  # the next `use` reports it
             continue
         known = {} if before is None else _negative_lengths(before)
@@ -69,21 +69,29 @@ def _is_idle(run: Interpreter, block: MatchBlock, index: int, name: str) -> bool
             variable.lower < variable.upper and not variable.off and not block.acts[:, index].any()
         )
     # Every formula that the match uses has just been read, so each variable knows its users.
-    return not block.use_macro and name in run.variables and not run.variables[name].dependents
+    return (
+        not block.use_macro
+        and name in run.state.variables
+        and not run.state.variables[name].dependents
+    )
 
 
 def _warn_of_idle(run: Interpreter, block: MatchBlock, name: str) -> None:
     knob = block.knobs[name]
     text = f"nothing in this match depends on '{name}', so varying it has no effect"
-    if not block.use_macro and (name not in run.variables or run.variables[name].dependents):
+    if not block.use_macro and (
+        name not in run.state.variables or run.state.variables[name].dependents
+    ):
         run.warn(
             f"'{name}' moves none of the constraints, so varying it has no effect",
             knob.written.position,
         )
         return
-    used = (cell.name for cell in run.variables.values() if cell.dependents and cell.name != name)
+    used = (
+        cell.name for cell in run.state.variables.values() if cell.dependents and cell.name != name
+    )
     run.warn(text, knob.written.position, Suggestion(name, used))
-    if name in run.variables and not run.variables[name].dependents:
+    if name in run.state.variables and not run.state.variables[name].dependents:
         for position, holder in _taken_once(run, name)[:3]:
             text = (
                 f"'{holder}' keeps the value that '{name}' had here, and the match cannot move it"
@@ -101,11 +109,11 @@ def _taken_once(run: Interpreter, name: str) -> list[tuple[Position, str]]:
         *(kind.model.strengths for kind in ELEMENT_TYPES.values() if kind.model)
     )
     places = []
-    for source in run.sources.values():
+    for source in run.diagnostics.sources.values():
         for found in mention.finditer(source.text):
             start = max(found.start() - 200, 0)
             if head := setting.search(source.text, start, found.start()):
-                cell = run.variables.get(head[1])
+                cell = run.state.variables.get(head[1])
                 if head[1] in strengths or (cell is not None and cell.dependents):
                     places.append(
                         (Position(source, head.start(), found.end() - head.start()), head[1])

@@ -62,7 +62,7 @@ def jacobian(
     def inspect(search: Search) -> Status:
         assert search.best is not None
         matrix = search.jacobian(search.best)
-        run.report(jacobian_summary(search.problem, matrix))
+        run.printer.report(jacobian_summary(search.problem, matrix))
         write_if_named(run, knobfile, _inverse_lines(search, matrix))
         write_if_named(run, jacfile, _jacobian_lines(search, matrix))
         return Status.STOPPED
@@ -72,7 +72,7 @@ def jacobian(
     else:
         # Its `calls` are iterations, each of which may need differences and bisections.
         evaluations = calls * (len(open_block(run).knobs) + 4)
-        method = partial(newton.jacobian, settings=settings, uniform=run.random.uniform)
+        method = partial(newton.jacobian, settings=settings, uniform=run.state.random.uniform)
         _solve(run, "jacobian", method, tolerance, "LD_JACOBIAN", evaluations)
 
 

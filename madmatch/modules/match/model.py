@@ -23,7 +23,6 @@ from madmatch.modules.twiss.commands import publish
 from madmatch.modules.twiss.compute import TwissState
 from madmatch.modules.twiss.tables import TwissTable
 from madmatch.physics.optics.failure import OpticsFailure
-from madmatch.state.checkpoint import Checkpoint
 from madmatch.syntax.reader import Statement
 from madmatch.syntax.source import Position
 
@@ -89,15 +88,15 @@ class MatchModel:
 
     @contextmanager
     def _trying(self) -> Iterator[None]:
-        run, state = self.run, self.run.state(TwissState)
-        on_macro, run.on_macro, state.trying = run.on_macro, None, True
-        tables = list(run.tables)
+        run, state = self.run, self.run.state.of(TwissState)
+        on_macro, run.hooks.on_macro, state.trying = run.hooks.on_macro, None, True
+        tables = list(run.state.tables)
         try:
             with np.errstate(all="ignore"):
                 yield
         finally:
-            self.tables_made.update(run.tables.keys() - tables)
-            run.on_macro, state.trying = on_macro, False
+            self.tables_made.update(run.state.tables.keys() - tables)
+            run.hooks.on_macro, state.trying = on_macro, False
 
     def _read(self) -> Sides | None:
         """As the variables are now. The objective comes last, with a target of zero."""
@@ -109,7 +108,7 @@ class MatchModel:
                     group.read(self.run, sides)
                     if group.objective is not None:
                         objective = group.objective()
-                    if (trace := self.run.trace) is not None:
+                    if (trace := self.run.mode.trace) is not None:
                         sides.values[count:] = map(trace.vouched, sides.values[count:])
                         if group.objective is not None and objective is not None:
                             objective = trace.vouched(objective)
@@ -139,7 +138,7 @@ class MatchModel:
     def _jacobian(self, x: Vector) -> Vector | None:
         """From one more pass through the stages, in which the variables carry derivatives."""
         run, setting = self.run, ""
-        trace = run.trace = Trace(len(x), lambda: setting or _described(run.statement))
+        trace = run.mode.trace = Trace(len(x), lambda: setting or _described(run.statement))
         try:
             for (name, knob), value, gradient in zip(
                 self.knobs.items(), x.tolist(), np.eye(len(x)), strict=True
@@ -147,10 +146,10 @@ class MatchModel:
                 setting = f"'{name}'"
                 knob.target.set(Dual(value, gradient, trace))
             setting = ""
-            with run.muting():
+            with run.mode.muting():
                 sides = self._read()
         finally:
-            run.trace = None
+            run.mode.trace = None
             trace.finish()
         if sides is None:
             return None
@@ -184,7 +183,7 @@ class MatchModel:
         self.goals = [goal for group in self.groups for goal in group.goals()]
         conditions = (each for group in self.groups for each in group.conditions)
         if any(isinstance(each, RowConditions) and each.size is None for each in conditions):
-            with self.run.muting():
+            with self.run.mode.muting():
                 self._read()  # which counts the rows
             self.goals = [goal for group in self.groups for goal in group.goals()]
         constraints = [goal.constraint for goal in self.goals]
@@ -196,19 +195,19 @@ class MatchModel:
             [knob.variable.with_sign_of(knob.initial) for knob in self.knobs.values()],
             constraints,
             self._errors,
-            None if self.run.options["finite_differences"] else self._jacobian,
+            None if self.run.state.options["finite_differences"] else self._jacobian,
             self.has_objective,
         )
 
     @contextmanager
     def aside(self) -> Iterator[None]:
         """For what the deck did not ask for: it is silent, and leaves the run as it was."""
-        changes = Checkpoint(self.run)
+        changes = self.run.state.checkpoint()
         try:
-            with self.run.muting():
+            with self.run.mode.muting():
                 yield
         finally:
-            changes.undo()
+            self.run.state.restore(changes)
 
     def slopes(self) -> Vector | None:
         """Of each constraint's value minus its target, and then of the objective, as things are."""
@@ -227,7 +226,7 @@ class MatchModel:
                 undo()
 
     def evaluate_afresh(self) -> Sides | None:
-        sides, tables = self._read(), self.run.tables
+        sides, tables = self._read(), self.run.state.tables
         if sides is None:
             tables.pop("twiss", None)
             tables.pop("summ", None)

@@ -57,7 +57,7 @@ def for_each_row(cell: Cell, table: Table) -> list[Number]:
         return table.evaluate_rows(cell, range(table.size))
     finally:
         table.current_row = None
-    values, trace = np.broadcast_to(value, table.size).tolist(), formula.run.trace
+    values, trace = np.broadcast_to(value, table.size).tolist(), formula.run.mode.trace
     if gradient is None or trace is None:
         return list(values)
     gradients = np.broadcast_to(gradient, (table.size, trace.count))
@@ -79,7 +79,7 @@ class _Columns:
             case ast.Number(slot):
                 return _Series.of([number(tokens[slot])])
             case ast.Name(slot):
-                return self._of_variable(scope.run.variables[tokens[slot]])
+                return self._of_variable(scope.run.state.variables[tokens[slot]])
             case ast.AttributeOf():
                 return _Series.of([scope.attribute(node)])
             case ast.Call():

@@ -26,13 +26,17 @@ def status(run: Interpreter) -> None:
     """Show the constraints and the variables as they are now, of the open match or the last."""
     block = latest_block(run)
     # A method leaves the tables of its last trial, which give way to those of the best point.
-    is_trial = block is run.state(Matches).block and run.tables.get("twiss") is block.last_twiss
+    is_trial = (
+        block is run.state.of(Matches).block and run.state.tables.get("twiss") is block.last_twiss
+    )
     with block.aside():
         result = block.assess()
-        fresh = {name: table for name, table in run.tables.items() if name in ("twiss", "summ")}
+        fresh = {
+            name: table for name, table in run.state.tables.items() if name in ("twiss", "summ")
+        }
     if is_trial:
-        run.tables.update(fresh)
-    run.show(status_summary(result))
+        run.state.tables.update(fresh)
+    run.printer.show(status_summary(result))
 
 
 @command("disable", in_madx=False, example=_BLOCK + "disable, kqd, q2; jacobian;\nendmatch;")
@@ -110,7 +114,7 @@ def history(run: Interpreter, *, table: Name | None = None) -> None:
         for name, knob in block.knobs.items()
     }
     if table is None:
-        run.show(history_summary(steps, values))
+        run.printer.show(history_summary(steps, values))
         return
     numbers = {
         "step": list(map(float, range(len(steps)))),
@@ -161,7 +165,7 @@ def response(run: Interpreter, *, table: Name | None = None) -> None:
     if slopes is None:
         raise Skipped(f"there are no derivatives here: {block.failure}")
     if table is None:
-        run.show(jacobian_summary(problem, slopes, "Jacobian"))
+        run.printer.show(jacobian_summary(problem, slopes, "Jacobian"))
         return
     rows = [(_row_name(each), each.kind, each.weight) for each in problem.constraints] + [
         ("objective", "expr", 1.0)
@@ -181,7 +185,7 @@ def _row_name(constraint: Constraint) -> str:
 @command("reopen", in_madx=False, example=_BLOCK + "lmdif; endmatch;\nreopen; jacobian; endmatch;")
 def reopen(run: Interpreter) -> None:
     """Open the last match again, with its variables, constraints and history."""
-    state = run.state(Matches)
+    state = run.state.of(Matches)
     if state.block is not None:
         raise Skipped("a match is open already")
     block = latest_block(run)
@@ -194,7 +198,7 @@ def reopen(run: Interpreter) -> None:
 @command("undo", in_madx=False, example=_BLOCK + "jacobian; endmatch;\nundo;")
 def undo(run: Interpreter) -> None:
     """Take back the last match, or cancel the open one. What it changed is as it was before."""
-    state, block = run.state(Matches), latest_block(run)
+    state, block = run.state.of(Matches), latest_block(run)
     if state.block is None:
         state.recent.pop()
         state.finished.pop()
@@ -203,9 +207,11 @@ def undo(run: Interpreter) -> None:
         leave(run)
     for knob in block.knobs.values():
         knob.before.restore()
-    asked_for = {name: table for name, table in run.tables.items() if name not in block.tables_made}
-    block.changes.undo()
+    asked_for = {
+        name: table for name, table in run.state.tables.items() if name not in block.tables_made
+    }
+    run.state.restore(block.changes)
     for name in asked_for.keys() - {"twiss", "summ"}:  # such as that of `response`
-        run.tables.setdefault(name, asked_for[name])
+        run.state.tables.setdefault(name, asked_for[name])
     note = "; run twiss for the tables" * block.changes.lacks_tables
-    run.report([StyledLine(f"The match is taken back{note}.")])
+    run.printer.report([StyledLine(f"The match is taken back{note}.")])

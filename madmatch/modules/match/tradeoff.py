@@ -14,6 +14,7 @@ from madmatch.interpreter.arguments import Argument
 from madmatch.interpreter.declarations import Name, command
 from madmatch.interpreter.executor import Interpreter
 from madmatch.interpreter.lint import set_names, unset_names
+from madmatch.interpreter.mismatch import MATCHED
 from madmatch.interpreter.scope import Deferred
 from madmatch.matching.problem import Constraint, InvalidProblem, Vector
 from madmatch.matching.search import Search
@@ -21,7 +22,6 @@ from madmatch.matching.status import Status
 from madmatch.modules.match.block import MatchBlock
 from madmatch.modules.match.commands import open_block
 from madmatch.modules.match.constraint_groups import Condition, Goal
-from madmatch.modules.twiss.mismatch import MATCHED
 from madmatch.syntax import ast, parser
 from madmatch.syntax.source import Position
 from madmatch.tables.table import StoredTable
@@ -78,7 +78,7 @@ def tradeoff(
     block.curves.append(curve)
     numbers = {name: column.tolist() for name, column in curve.columns().items()}
     run.add_table(StoredTable(table, "user", numbers, {}, list(numbers)))
-    run.report(curve_summary(curve))
+    run.printer.report(curve_summary(curve))
     if curve.status is Status.FAILURE:
         run.warn(f"the trade-off failed: {curve.shortfall}")
 
@@ -137,7 +137,7 @@ def _is_mismatch(cell: Cell) -> bool:
         node, tokens = parser.expression(formula.phrase), formula.statement.tokens
         if not isinstance(node, ast.Name):
             return isinstance(node, ast.Call) and tokens[node.function] == "mismatch"
-        cell = formula.run.variables[tokens[node.slot]]
+        cell = formula.run.state.variables[tokens[node.slot]]
     return False
 
 

@@ -14,6 +14,7 @@ import numpy as np
 from madmatch import __version__
 from madmatch.errors import DeckError
 from madmatch.interpreter.arguments import Argument
+from madmatch.interpreter.context import Context
 from madmatch.interpreter.declarations import Declaration, Name, command
 from madmatch.interpreter.executor import Interpreter
 from madmatch.lattice.selection import Selection
@@ -22,6 +23,7 @@ from madmatch.modules.match.block import Matches
 from madmatch.modules.twiss.compute import TwissState
 from madmatch.modules.twiss.tables import TwissTable
 from madmatch.physics.optics.failure import OpticsFailure
+from madmatch.state.deck_state import ModuleState
 from madmatch.syntax import ast
 from madmatch.syntax.reader import Statement
 from madmatch.tables.table import Table
@@ -39,21 +41,21 @@ class Drawing(Declaration):
     def __init__(self, declared: Declaration) -> None:
         vars(self).update(vars(declared))
 
-    def invoke(self, run: Interpreter, statement: Statement, node: ast.Command) -> None:
-        is_trial = run.state(TwissState).trying and not run.state(Matches).concluding
-        if run.muted or is_trial or not run.options["plot"]:
+    def invoke(self, run: Context, statement: Statement, node: ast.Command) -> None:
+        is_trial = run.state.of(TwissState).trying and not run.state.of(Matches).concluding
+        if run.mode.muted or is_trial or not run.state.options["plot"]:
             return
         try:
             super().invoke(run, statement, node)
         except (OpticsFailure, ArithmeticError, np.linalg.LinAlgError) as failure:
             run.skip(DeckError(f"the curves cannot be computed: {failure}"))
         except DeckError as error:
-            if run.strict:
+            if run.diagnostics.strict:
                 raise
             run.skip(error)
 
 
-class _Settings:
+class _Settings(ModuleState):
     def __init__(self) -> None:
         self.sizes: dict[str, float] = {}
         self.interpolate = False
@@ -101,7 +103,10 @@ def plot(
     from madmatch.modules.plot.files import PlotFiles
     from madmatch.report.plots.content import Chart, Look, Pen, VerticalAxis
 
-    settings, wanted = run.state(_Settings), [vaxis] if vaxis else [vaxis1, vaxis2, vaxis3, vaxis4]
+    settings, wanted = (
+        run.state.of(_Settings),
+        [vaxis] if vaxis else [vaxis1, vaxis2, vaxis3, vaxis4],
+    )
     if not any(wanted):
         raise DeckError("'plot' needs vaxis=…", hint="write plot, haxis=s, vaxis=betx, bety;")
     if vaxis and (ignored := vaxis1 or vaxis2 or vaxis3 or vaxis4):
@@ -137,7 +142,7 @@ def plot(
     assert run.statement is not None
     warn = partial(run.warn, position=file.position if file else run.statement.position())
     with _at(file):
-        run.state(PlotFiles).add(run, chart, file.file_name() if file else "", warn)
+        run.state.of(PlotFiles).add(run, chart, file.file_name() if file else "", warn)
 
 
 @contextmanager
@@ -151,13 +156,13 @@ def _at(given: Argument | None) -> Iterator[None]:
 
 
 def _table(run: Interpreter, name: str) -> Table:
-    if name not in run.tables and name.startswith("track"):
+    if name not in run.state.tables and name.startswith("track"):
         text = f"table '{name}' would come from 'track', which madmatch skipped"
         raise DeckError(text, hint="let MAD-X track, and readtable its file")
     try:
-        return run.table(name)
+        return run.state.table(name)
     except DeckError as error:
-        if name in run.withheld_tables:
+        if name in run.state.withheld_tables:
             error.hint = "let MAD-X write that table, and readtable it"
         elif name in ("twiss", "summ"):
             error.hint = "a twiss must succeed first"
@@ -208,8 +213,8 @@ def _title(run: Interpreter, given: Argument | None, table: Table) -> str:
         return (
             given.text() if len(given.tokens) == 1 and given.written[0] in "\"'" else given.written
         )
-    if run.title != "no-title":
-        return run.title
+    if run.state.title != "no-title":
+        return run.state.title
     return table.section.layout.name if isinstance(table, TwissTable) else table.name
 
 
@@ -236,7 +241,7 @@ def set_plot(
             raise DeckError(f"{name} must be from {_SMALLEST_PAGE} to {_LARGEST_PAGE} cm")
         if not 0 < size < math.inf:
             raise DeckError(f"{name} must be positive")
-    settings = run.state(_Settings)
+    settings = run.state.of(_Settings)
     settings.sizes |= sizes
     settings.interpolate = settings.interpolate if interpolate is None else interpolate
 
@@ -245,5 +250,5 @@ def set_plot(
 @command("resplot", example="resplot;")
 def reset_plot(run: Interpreter) -> None:
     """Take back every `setplot`."""
-    settings = run.state(_Settings)
+    settings = run.state.of(_Settings)
     settings.sizes, settings.interpolate = {}, False

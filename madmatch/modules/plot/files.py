@@ -17,6 +17,7 @@ from madmatch.interpreter.files import Files, NotWritten, explained
 from madmatch.interpreter.output import StyledLine
 from madmatch.report.plots import picture_format
 from madmatch.report.plots.content import Chart
+from madmatch.state.deck_state import LastingState
 
 _OTHER_FORMAT = re.compile(r"\.(e?ps|jpe?g|gif|tiff?)$", re.IGNORECASE)
 _RASTER = re.compile(r"\.(jpe?g|gif|tiff?)$", re.IGNORECASE)
@@ -28,7 +29,7 @@ class _Book(NamedTuple):
     pages: list[Chart]
 
 
-class PlotFiles:
+class PlotFiles(LastingState):
     """A PDF cannot grow, so its pages are kept, and it is written when a text has added some."""
 
     def __init__(self) -> None:
@@ -52,7 +53,7 @@ class PlotFiles:
                 warn(f"madmatch writes PNG, SVG and PDF, so this plot goes into '{path.name}'")
         self._books[path].pages.append(chart)
         if not self._grown:
-            run.afterwards.append(partial(self._write_grown, run))
+            run.hooks.afterwards.append(partial(self._write_grown, run))
         self._grown.setdefault(path, warn)
 
     def _open(self, files: Files, name: str) -> Path:
@@ -65,7 +66,7 @@ class PlotFiles:
     def _write_grown(self, run: Interpreter) -> None:
         grown, self._grown = self._grown, {}
         # Under --strict a warning is an error, which must not take the place of the deck's own.
-        may_warn, failures = not (run.strict and sys.exception()), []
+        may_warn, failures = not (run.diagnostics.strict and sys.exception()), []
         for path, warn in grown.items():
             book = self._books[path]
             try:
@@ -77,7 +78,7 @@ class PlotFiles:
             else:
                 count = len(book.pages)
                 text = f"{book.name} has {count} plot{'s' * (count > 1)}."
-                run.output.report([StyledLine(text)])
+                run.printer.output.report([StyledLine(text)])
         for tell in failures if may_warn else ():
             tell()
 

@@ -55,8 +55,8 @@ class MatchPlots:
         self._start: Vector | None = None  # until the match has left it
         self._before: list[TwissTable] = []
         self._after: list[TwissTable] = []
-        run.state(Matches).watchers.append(self)
-        run.state(TwissState).listeners.append(self._note)
+        run.state.of(Matches).watchers.append(self)
+        run.state.of(TwissState).listeners.append(self._note)
 
     def starting(self, block: MatchBlock) -> None:
         variables = [knob.variable.with_sign_of(knob.initial) for knob in block.knobs.values()]
@@ -65,10 +65,10 @@ class MatchPlots:
 
     def _note(self, table: TwissTable) -> None:
         run = self._run
-        if run.muted or not run.state(TwissState).trying:
+        if run.mode.muted or not run.state.of(TwissState).trying:
             return
-        block = run.state(Matches).block
-        if run.state(Matches).concluding:
+        block = run.state.of(Matches).block
+        if run.state.of(Matches).concluding:
             self._after += [table] * (len(self._after) < _MOST_TABLES)
         elif block is not None and block is self._block and self._start is not None:
             if np.array_equal(block.values(), self._start) and len(self._before) < _MOST_TABLES:
@@ -84,7 +84,7 @@ class MatchPlots:
             optics = _optics(block, result, twisses)
         position = self._run.position
         place = f"{position.source.name}:{position.line_and_column[0]}" if position else ""
-        number = len(self._run.state(Matches).finished)
+        number = len(self._run.state.of(Matches).finished)
         course = list(block.history), list(block.curves)
         self._records.append(MatchRecord(number, place, result, block.failure, *course, optics))
 
@@ -95,7 +95,7 @@ class MatchPlots:
         with drawing(file_name):
             from madmatch.report.plots.match import draw_matches
 
-            standing = set(map(id, self._run.state(Matches).finished))  # some may be taken back
+            standing = set(map(id, self._run.state.of(Matches).finished))  # some may be taken back
             records = [each for each in self._records if id(each.result) in standing]
             draw_matches(self._files, file_name, records)
 

@@ -12,9 +12,10 @@ from madmatch.lattice.saving import Saver
 from madmatch.lattice.selection import Selection, name_pattern
 from madmatch.lattice.sequence import REFER, WHOLE, Range, Sequence
 from madmatch.physics.optics.alignment import OFFSETS
+from madmatch.state.deck_state import ModuleState
 
 
-class Usage:
+class Usage(ModuleState):
     def __init__(self) -> None:
         self.defined_since_use = False  # a sequence
         self.continued: set[str] = set()  # sequences whose survey MAD-X carries on past their end
@@ -39,17 +40,19 @@ def sequence(
 
     With `add_pass` or `next_sequ`, which mean nothing elsewhere, a `survey` is skipped.
     """
-    if run.open_sequence is not None:
-        hint = f"'{run.open_sequence.name}' needs its endsequence first"
+    if run.state.open_sequence is not None:
+        hint = f"'{run.state.open_sequence.name}' needs its endsequence first"
         raise DeckError("one sequence cannot be defined inside another", hint=hint)
     if refer not in REFER:
         text = f"refer must be entry, centre or exit, so '{refer}' is taken as centre"
         run.warn(text, hint=Suggestion(refer, REFER))
         refer = "centre"
-    continued = run.state(Usage).continued
+    continued = run.state.of(Usage).continued
     (continued.add if add_pass or next_sequ else continued.discard)(run.label())
-    run.open_sequence = Sequence(run.label(), l_.value(), refer.replace("center", "centre"), refpos)
-    run.open_block("endsequence", lambda _: setattr(run, "open_sequence", None))
+    run.state.open_sequence = Sequence(
+        run.label(), l_.value(), refer.replace("center", "centre"), refpos
+    )
+    run.open_block("endsequence", lambda _: setattr(run.state, "open_sequence", None))
 
 
 @command(
@@ -61,9 +64,9 @@ def end_sequence(run: Interpreter, *remarks: Argument) -> None:
     """End the definition of a sequence."""
     if remarks:
         run.warn("'endsequence' takes no attributes, so this is ignored", remarks[0].name_position)
-    if run.close_block("endsequence") and run.open_sequence is not None:
-        run.machine.define_beamline(run.open_sequence)
-        run.open_sequence, run.state(Usage).defined_since_use = None, True
+    if run.close_block("endsequence") and run.state.open_sequence is not None:
+        run.state.machine.define_beamline(run.state.open_sequence)
+        run.state.open_sequence, run.state.of(Usage).defined_since_use = None, True
 
 
 @command(
@@ -93,15 +96,15 @@ def beam(
             f"'{particle}' is not a known particle, so it gets the electron's mass",
             hint=Suggestion(particle or "", PARTICLES),
         )
-    updated = run.machine.beams.get(sequence) or Beam()
+    updated = run.state.machine.beams.get(sequence) or Beam()
     updated.update(particle, given)
-    run.machine.beams[sequence] = updated
+    run.state.machine.beams[sequence] = updated
 
 
 @command("resbeam", differentiable=True, example="resbeam;")
 def reset_beam(run: Interpreter, *, sequence: Name | None = None) -> None:
     """Reset the default beam, or that of one `sequence`."""
-    run.machine.beams[sequence] = Beam()
+    run.state.machine.beams[sequence] = Beam()
 
 
 @command("use", differentiable=True, ignored="survey survtest", example="use, sequence=ring;")
@@ -119,13 +122,13 @@ def use(
             "'use' needs sequence=…, and takes only range=… besides",
             name[-1].name_position if name else None,
         )
-    run.machine.beamline(chosen, missing=Skipped)
-    whole = run.machine.layout(chosen).section(WHOLE)
-    run.machine.use(_narrowed(run, whole, range))
-    if not isinstance(run.machine.beamlines[chosen], Sequence):
+    run.state.machine.beamline(chosen, missing=Skipped)
+    whole = run.state.machine.layout(chosen).section(WHOLE)
+    run.state.machine.use(_narrowed(run, whole, range))
+    if not isinstance(run.state.machine.beamlines[chosen], Sequence):
         _warn_of_misaligned_members(run, whole.layout)
-    run.state(Usage).defined_since_use = False
-    if chosen not in run.machine.beams and None not in run.machine.beams:
+    run.state.of(Usage).defined_since_use = False
+    if chosen not in run.state.machine.beams and None not in run.state.machine.beams:
         run.warn(
             "no beam is defined, which stops MAD-X; positrons of 1 GeV are assumed",
             hint="add a beam command",
@@ -142,7 +145,7 @@ def _warn_of_misaligned_members(run: Interpreter, line: Layout) -> None:
 
 def section_in_use(run: Interpreter, name: str | None, span: Range | None = None) -> Section:
     """What `use` chose of a sequence, or else `span` of it. It becomes the current sequence."""
-    machine = run.machine
+    machine = run.state.machine
     name = name or machine.current
     if name is None:
         raise Skipped("no sequence is in use", hint="add use, sequence=…;")
@@ -201,7 +204,7 @@ def select(
     """Add rows and columns to those that the table or command `flag` takes, or `clear` them all."""
     # For interpolation, `clear` with a range or a class is a selection that has no points.
     if clear and not (flag == "interpolate" and (range or class_ or pattern or sequence)):
-        run.selections.pop(flag, None)
+        run.state.selections.pop(flag, None)
         return
     chosen = Selection() if full else _selection(range, class_, pattern, sequence)
     names = (name for given in column or () for name in given.words())
@@ -213,7 +216,7 @@ def select(
         step=step,
         at=None if at is None else tuple(shares),
     )
-    selections = run.selections.setdefault(flag, [])
+    selections = run.state.selections.setdefault(flag, [])
     if chosen in selections and flag in ("makethin", "interpolate"):
         selections.remove(chosen)  # there the last one counts
     if chosen not in selections:
@@ -237,7 +240,7 @@ def deselect(
     clear: bool = False,
 ) -> None:
     """Take rows away from those that `select` chose."""
-    selections = run.selections.setdefault(flag, [])
+    selections = run.state.selections.setdefault(flag, [])
     if clear:
         selections[:] = [selection for selection in selections if selection.keep]
     else:
@@ -265,10 +268,10 @@ def save(
 
     After `select, flag=save`, it writes only those whose names are selected.
     """
-    machine = run.machine
+    machine = run.state.machine
     names = [name for name in sequence or () if name]
-    selections = [selection for selection in run.selections.get("save", ()) if selection.keep]
-    saver = Saver(machine, run.variables.of_deck, not noexpr, selections)
+    selections = [selection for selection in run.state.selections.get("save", ()) if selection.keep]
+    saver = Saver(machine, run.state.variables.of_deck, not noexpr, selections)
     for name in names or [
         name for name, found in machine.beamlines.items() if isinstance(found, Sequence)
     ]:
@@ -280,8 +283,8 @@ def save(
 def delete(run: Interpreter, *, sequence: Name | None = None, table: Name | None = None) -> None:
     """Forget a sequence or a table."""
     if sequence is not None:
-        run.machine.beamlines.pop(sequence, None)
-        run.machine.in_use.pop(sequence, None)
-        run.machine.geometry_changed()
+        run.state.machine.beamlines.pop(sequence, None)
+        run.state.machine.in_use.pop(sequence, None)
+        run.state.machine.geometry_changed()
     if table is not None:
-        run.tables.pop(table, None)
+        run.state.tables.pop(table, None)

@@ -13,35 +13,36 @@ from madmatch.lattice.element import Element
 from madmatch.lattice.layout import GeometryReader
 from madmatch.lattice.selection import Selection
 from madmatch.lattice.sequence import Place, Placement, Sequence
+from madmatch.state.deck_state import LastingState
 
 _SELECTED = Place("selected")
 
 _ARC = "arc: sequence, l=10; q1: qf, at=2; q2: qd, at=7; endsequence;\n"  # for the examples
 
 
-class _Editing:
+class _Editing(LastingState):
     editor: Editor | None = None
 
 
 def _open(run: Interpreter, name: str) -> Editor:
-    sequence = run.machine.as_sequence(name)
-    run.machine.announce_edit(sequence)
-    return Editor(sequence, GeometryReader(run.machine.rbarc))
+    sequence = run.state.machine.as_sequence(name)
+    run.state.machine.announce_edit(sequence)
+    return Editor(sequence, GeometryReader(run.state.machine.rbarc))
 
 
 def _editor(run: Interpreter) -> Editor:
-    editor = run.state(_Editing).editor
+    editor = run.state.of(_Editing).editor
     if editor is None:
         raise DeckError("this command belongs between seqedit and endedit")
-    run.machine.geometry_changed()
+    run.state.machine.geometry_changed()
     return editor
 
 
 def _item(run: Interpreter, name: str) -> Element | Sequence:
-    found = run.machine.elements.get(name) or run.machine.beamlines.get(name)
+    found = run.state.machine.elements.get(name) or run.state.machine.beamlines.get(name)
     if not isinstance(found, Element | Sequence):
         raise NotAMember(
-            f"there is no element '{name}'", hint=Suggestion(name, run.machine.elements)
+            f"there is no element '{name}'", hint=Suggestion(name, run.state.machine.elements)
         )
     return found
 
@@ -52,7 +53,7 @@ def _members(
     if place != _SELECTED:
         return [editor.find_movable(place) if to_move else editor.find(place)]
     chosen: dict[Placement, None] = {}
-    for selection in run.selections.get("seqedit", ()):
+    for selection in run.state.selections.get("seqedit", ()):
         for member in _selected(editor, selection):
             if selection.keep:
                 chosen[member] = None
@@ -81,15 +82,15 @@ def _selected(editor: Editor, selection: Selection) -> Iterator[Placement]:
 )
 def start_editing(run: Interpreter, *, sequence: Name) -> None:
     """Start to edit a sequence. It has to be `use`d again afterwards."""
-    state = run.state(_Editing)
-    if sequence in run.machine.beamlines:
+    state = run.state.of(_Editing)
+    if sequence in run.state.machine.beamlines:
         state.editor = _open(run, sequence)
-        run.machine.beamlines[sequence] = state.editor.sequence
-        run.machine.in_use.pop(sequence, None)
+        run.state.machine.beamlines[sequence] = state.editor.sequence
+        run.state.machine.in_use.pop(sequence, None)
     else:
         run.warn(
             f"there is no sequence '{sequence}', so these edits are skipped",
-            hint=Suggestion(sequence, run.machine.beamlines),
+            hint=Suggestion(sequence, run.state.machine.beamlines),
         )
         state.editor = Editor(Sequence(sequence, 0.0), GeometryReader(True))
     run.open_block("endedit", lambda _: setattr(state, "editor", None))
@@ -103,7 +104,7 @@ def start_editing(run: Interpreter, *, sequence: Name) -> None:
 def end_editing(run: Interpreter) -> None:
     """End the editing of a sequence."""
     run.close_block("endedit")
-    run.state(_Editing).editor = None
+    run.state.of(_Editing).editor = None
 
 
 @command(
@@ -168,10 +169,10 @@ def install(
     With `last=false` it goes before the members that are at the same position.
     """
     editor = _editor(run)
-    if class_ is None or element in run.machine.elements:
+    if class_ is None or element in run.state.machine.elements:
         item = _item(run, element)
     elif isinstance(parent := _item(run, class_), Element):
-        item = run.machine.define_element(element, parent)
+        item = run.state.machine.define_element(element, parent)
     else:
         raise DeckError(f"'{class_}' is a sequence, not a class of elements")
     for origin in [None] if from_ is None else _members(run, editor, from_):
@@ -248,6 +249,6 @@ def extract(
 ) -> None:
     """Copy the part of a sequence between two members into a new one."""
     editor = _open(run, sequence)
-    run.machine.define_beamline(
+    run.state.machine.define_beamline(
         editor.extract(editor.find(from_), editor.find(to), newname, refpos)
     )

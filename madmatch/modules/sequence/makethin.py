@@ -9,6 +9,11 @@ from madmatch.lattice.sequence import Line, Sequence
 from madmatch.lattice.slicing.choice import STYLES, apply_selection, make_consistent, reset_choice
 from madmatch.lattice.slicing.slicer import KnownSlices, Recipe, Slicer
 from madmatch.modules.sequence.commands import Usage
+from madmatch.state.deck_state import LastingState
+
+
+class _EarlierSlices(KnownSlices, LastingState):
+    """The slices of earlier `makethin` commands."""
 
 
 @command(
@@ -35,9 +40,9 @@ def make_thin(
     thick = _sliceable(run, sequence)
     _choose_slices(run)
     if makeconsistent:
-        make_consistent(run.machine)
+        make_consistent(run.state.machine)
     recipe = Recipe(style, makedipedge, makeendmarkers)
-    Slicer(run.machine, recipe, run.state(KnownSlices), run.warn).replace(thick)
+    Slicer(run.state.machine, recipe, run.state.of(_EarlierSlices), run.warn).replace(thick)
 
 
 def check_style(style: str) -> None:
@@ -47,7 +52,7 @@ def check_style(style: str) -> None:
 
 
 def _sliceable(run: Interpreter, name: str) -> Sequence:
-    machine = run.machine
+    machine = run.state.machine
     if isinstance(machine.beamline(name, missing=Skipped), Line) and name not in machine.in_use:
         raise Skipped(f"line '{name}' is not in use", hint=f"add use, sequence={name};")
     sequence = machine.as_sequence(name)
@@ -58,19 +63,22 @@ def _sliceable(run: Interpreter, name: str) -> Sequence:
 
 def _choose_slices(run: Interpreter) -> None:
     """Any selection overrides the attributes `slice` and `thick` of all elements."""
-    selections = [chosen for chosen in run.selections.get("makethin", ()) if chosen.keep]
+    selections = [chosen for chosen in run.state.selections.get("makethin", ()) if chosen.keep]
     if not selections:
         return
-    if run.machine.current not in run.machine.in_use or run.state(Usage).defined_since_use:
+    if (
+        run.state.machine.current not in run.state.machine.in_use
+        or run.state.of(Usage).defined_since_use
+    ):
         text = "as in MAD-X, the selection of slices is ignored until a sequence is used"
         run.warn(text, hint="add use, sequence=…;")
         return
-    reset_choice(run.machine)
+    reset_choice(run.state.machine)
     count = 1
     for selection in selections:
         # As in MAD-X, a selection without `slice` takes that of the one before.
         count = count if selection.slices is None else selection.slices
         try:
-            apply_selection(run.machine, selection, count)
+            apply_selection(run.state.machine, selection, count)
         except DeckError as error:
             run.warn(f"{error.text}; that selection of slices is ignored", hint=error.hint)

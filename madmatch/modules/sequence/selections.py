@@ -21,7 +21,7 @@ _MOST_POINTS = 1_000_000
 def chosen_rows(run: Interpreter, flag: str, section: Section) -> Indices:
     """By the selections for `flag`. Without any, no row is chosen."""
     chosen = np.zeros(section.size, bool)
-    for selection in sorted(run.selections.get(flag, ()), key=lambda each: not each.keep):
+    for selection in sorted(run.state.selections.get(flag, ()), key=lambda each: not each.keep):
         rows = _rows(run, selection, section)
         if not selection.keep and chosen[rows].any():
             run.warn(f"MAD-X ignores deselect, flag={flag}; madmatch applies it")
@@ -41,7 +41,7 @@ def _rows(run: Interpreter, selection: Selection, section: Section) -> Indices:
 
 
 def _repeats_in_sub_sequences(run: Interpreter, layout: Layout, rows: Indices) -> bool:
-    sequence = run.machine.beamlines.get(layout.name)
+    sequence = run.state.machine.beamlines.get(layout.name)
     return (
         isinstance(sequence, Sequence)
         and any(isinstance(placement.item, Sequence) for placement in sequence.placements)
@@ -51,12 +51,12 @@ def _repeats_in_sub_sequences(run: Interpreter, layout: Layout, rows: Indices) -
 
 def interpolation_points(run: Interpreter, section: Section) -> Points | None:
     """None if every row is wanted only at its exit. The last selection of an element counts."""
-    if not run.selections.get("interpolate"):
+    if not run.state.selections.get("interpolate"):
         return None
     lengths = section.layout.lengths[section.rows].tolist()
     latest = {
         row: selection
-        for selection in run.selections["interpolate"]
+        for selection in run.state.selections["interpolate"]
         for row in _rows(run, selection, section).tolist()
         if lengths[row] or not _count(selection, 0.0)
     }

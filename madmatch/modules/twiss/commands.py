@@ -43,12 +43,12 @@ def initial_values(
     """Those of a beta0 block, with the `given` ones over them."""
     values: dict[str, Number] = {}
     if block is not None:
-        if block not in run.beta_blocks:
-            hint: Hint = Suggestion(block, run.beta_blocks)
-            if block in run.state(TwissState).awaited:
+        if block not in run.state.beta_blocks:
+            hint: Hint = Suggestion(block, run.state.beta_blocks)
+            if block in run.state.of(TwissState).awaited:
                 hint = "a savebeta is filled only by the next twiss that passes its place"
             raise Skipped(f"there is no beta0 block '{block}'", hint=hint)
-        values = {name: current(value) for name, value in run.beta_blocks[block].items()}
+        values = {name: current(value) for name, value in run.state.beta_blocks[block].items()}
     values = {
         name: value for name, value in (values | dict(given)).items() if name in INITIAL_VALUES
     }
@@ -61,7 +61,7 @@ def with_kept_orbit(
     run: Interpreter, name: str | None, values: dict[str, Number]
 ) -> dict[str, Number]:
     """An open line starts on the orbit that `keeporbit` kept, as far as no other is given."""
-    kept = run.state(TwissState).orbits
+    kept = run.state.of(TwissState).orbits
     if name is not None and name not in kept:
         run.warn(f"no orbit '{name}' was kept, so none is used", hint=Suggestion(name, kept))
     if name not in kept or "betx" not in values:
@@ -71,7 +71,7 @@ def with_kept_orbit(
 
 def kept_guess(run: Interpreter, name: str | None) -> tuple[float, ...] | None:
     """The search for a closed orbit starts on the one that `keeporbit` kept."""
-    kept = run.state(TwissState).orbits
+    kept = run.state.of(TwissState).orbits
     return tuple(plain(current(value)) for value in kept[name].values()) if name in kept else None
 
 
@@ -200,25 +200,25 @@ def twiss(
             for momentum in (_momenta(run, deltap) if deltap else [0.0])
         ]
         publish(run, tables, keep=not notable)
-        if not run.state(TwissState).trying:
+        if not run.state.of(TwissState).trying:
             _warn_of_flips(run, tables[-1])
             _warn_of_faults_in_madx(run, tables[-1])
             _warn_of_unequal_areas(run, tables[-1].solution.twiss.frames[-1])
         if keeporbit is not None:
-            kept = run.state(TwissState).orbits[keeporbit] = Record()
+            kept = run.state.of(TwissState).orbits[keeporbit] = Record()
             for name in ORBIT:
                 kept.set(name, tables[-1].number(name, 0) or 0.0)
-        if run.options["twiss_print"] and not run.state(TwissState).trying:
-            run.report(_summaries(tables))
+        if run.state.options["twiss_print"] and not run.state.of(TwissState).trying:
+            run.printer.report(_summaries(tables))
         if file is not None and not notable:
             write_table(run, tables[-1], file)
         if sectormap:
             _write_sectors(run, tables, sectortable, sectorfile, Form(sectoracc, sectorpure))
     except OpticsFailure as failure:
-        if run.state(TwissState).trying:
+        if run.state.of(TwissState).trying:
             raise
-        run.tables.pop(table, None)
-        run.tables.pop("summ", None)
+        run.state.tables.pop(table, None)
+        run.state.tables.pop("summ", None)
         run.warn(f"twiss failed: {failure}")
 
 
@@ -259,7 +259,7 @@ def _write_sectors(
 ) -> None:
     section = tables[-1].section
     ends = np.arange(section.size)
-    if run.selections.get("sectormap"):
+    if run.state.selections.get("sectormap"):
         ends = chosen_rows(run, "sectormap", section)
     sectors = SectorTable(name, section, ends, [table.readings for table in tables], form)
     run.add_table(sectors)
@@ -272,14 +272,16 @@ def _summaries(tables: Iterable[TwissTable]) -> Iterator[StyledLine]:
 
 
 def _add_user_columns(run: Interpreter, table: TwissTable) -> None:
-    selections = run.selections.get(table.name, ())
+    selections = run.state.selections.get(table.name, ())
     for name in dict.fromkeys(name for selection in selections for name in selection.columns):
         if name not in BUILT_IN:
-            if run.variables[name].unset:
+            if run.state.variables[name].unset:
                 text = f"the selected column '{name}' is no quantity and no variable, so it is 0"
                 run.warn(text, hint=Suggestion(name, BUILT_IN), routine=True)
-            table.add_user_column(run.variables[name])
-        elif name in run.variables and "table(" in getattr(run.variables[name].formula, "text", ""):
+            table.add_user_column(run.state.variables[name])
+        elif name in run.state.variables and "table(" in getattr(
+            run.state.variables[name].formula, "text", ""
+        ):
             text = f"as in MAD-X, the column '{name}' is the built-in one, and not this variable"
             run.warn(text, hint="rename the variable", routine=True)
 
@@ -299,12 +301,12 @@ def publish(
         if each is not table:
             each.name = f"{base_name}_{number}"
             run.add_table(each)
-    awaited = run.state(TwissState).awaited
+    awaited = run.state.of(TwissState).awaited
     for label, (place, sequence) in list(awaited.items()) if fill_blocks else ():
         row = table.find(place) if sequence in (None, table.section.layout.name) else None
         if row is not None:
             del awaited[label]
-            block = run.beta_blocks[label] = Record()
+            block = run.state.beta_blocks[label] = Record()
             for name in (*INITIAL_VALUES, "energy"):
                 block.set(name, table.number(name, row) or 0.0)
 
@@ -323,7 +325,7 @@ def beta_block(run: Interpreter, *values: Argument) -> None:
             block[given.name] = given.value()
         else:
             block.set(given.name, given.evaluate())
-    run.beta_blocks[run.label()] = block
+    run.state.beta_blocks[run.label()] = block
 
 
 @command(
@@ -340,14 +342,14 @@ def save_beta(
     clear: bool = False,
 ) -> None:
     """Keep the optics at `place`, from the next twiss, as the beta0 block `label`."""
-    awaited = run.state(TwissState).awaited
+    awaited = run.state.of(TwissState).awaited
     if clear:
         awaited.clear()
     elif label is None:
         raise DeckError("'savebeta' needs label=…")
     else:
         awaited[label] = (place.first, sequence)
-        run.beta_blocks.pop(label, None)
+        run.state.beta_blocks.pop(label, None)
 
 
 @command("coguess", differentiable=True, extra=ORBIT, example="coguess, x=1e-3;")
@@ -356,6 +358,6 @@ def closed_orbit_guess(
 ) -> None:
     """Set the point from which the closed orbit is sought, and the tolerance of the search."""
     given = {} if clear else {value.name: value.number() for value in values}
-    run.state(TwissState).guess = tuple(given.get(name, 0.0) for name in ORBIT)
+    run.state.of(TwissState).guess = tuple(given.get(name, 0.0) for name in ORBIT)
     if tolerance is not None:
-        run.variables.assign("twiss_tol", tolerance)
+        run.state.variables.assign("twiss_tol", tolerance)

@@ -30,13 +30,15 @@ from madmatch.physics.optics.solution import Solution
 from madmatch.physics.optics.tangent import Tangent
 from madmatch.physics.optics.twiss import Twiss
 from madmatch.physics.reference import Approximations, Reference
+from madmatch.state.checkpoint import Store
+from madmatch.state.deck_state import ModuleState
 
 # The pass that carries a match's derivatives repeats the twiss of the last evaluation.
 _TWISS_KEPT = 16
 _STEPS_KEPT = 16_000
 
 
-class TwissState:
+class TwissState(ModuleState):
     def __init__(self) -> None:
         self.awaited: dict[str, tuple[Place, str | None]] = {}  # by `savebeta`, by label
         self.orbits: dict[str, Record] = {}  # by `keeporbit`, by name
@@ -45,6 +47,13 @@ class TwissState:
         self.trying = False  # a match is trying a point, and takes a failure as an invalid one
         self.listeners: list[Callable[[TwissTable], None]] = []  # for each twiss that succeeds
         self._recent: list[tuple[Beamline, Twiss]] = []
+
+    def stores(self) -> list[Store]:
+        return [
+            Store(self.awaited),
+            Store(self.orbits),
+            Store(vars(self), keys=("guess", "dispersion")),
+        ]
 
     def solve(
         self,
@@ -96,7 +105,7 @@ class Request(NamedTuple):
 
 
 def _offsets(run: Interpreter, section: Section) -> Array | None:
-    offsets = run.machine.offsets(section.layout)
+    offsets = run.state.machine.offsets(section.layout)
     if offsets is None:
         return None
     within = offsets[section.rows]
@@ -158,7 +167,11 @@ def _traced(
 
 def compute(run: Interpreter, request: Request, name: str = "twiss") -> TwissTable:
     """Raises `OpticsFailure`."""
-    machine, state, sequence = run.machine, run.state(TwissState), request.section.layout.name
+    machine, state, sequence = (
+        run.state.machine,
+        run.state.of(TwissState),
+        request.section.layout.name,
+    )
     beam = machine.beam(sequence)
     beam.circulate(request.section.layout.length)
     given = {
@@ -174,12 +187,12 @@ def compute(run: Interpreter, request: Request, name: str = "twiss") -> TwissTab
     if any(map(is_random, arrays.random)):
         text = "a strength is a random formula, drawn anew at each twiss and not in MAD-X's order"
         run.warn(text, hint="write = in place of := to draw it once")
-    tolerance = request.tolerance or plain(run.variables["twiss_tol"].get())
+    tolerance = request.tolerance or plain(run.state.variables["twiss_tol"].get())
     closure = Closure(request.guess or state.guess, tolerance)
     if request.deltap and "betx" in given:
         closure = closure._replace(dispersion=state.dispersion)
     reference, offsets = machine.reference(sequence, request.deltap), _offsets(run, request.section)
-    options = run.options
+    options = run.state.options
     model = Approximations(request.exact, options["sympl"], options["thin_foc"], options["thin_cf"])
     reference = reference._replace(approximations=model)
     if model.combined_function:
@@ -199,8 +212,8 @@ def compute(run: Interpreter, request: Request, name: str = "twiss") -> TwissTab
         state.dispersion = tuple(twiss.frames[-1, :4, PT].tolist())
 
     traced = None
-    if run.trace is not None and not run.trace.is_lost:
-        traced = _traced(run.trace, twiss, arrays, numbers, request.initial)
+    if run.mode.trace is not None and not run.mode.trace.is_lost:
+        traced = _traced(run.mode.trace, twiss, arrays, numbers, request.initial)
         twiss = twiss if traced.tangent is None else traced.tangent.twiss
 
     emittances = beam.values["ex"], beam.values["ey"], beam.values["et"]
@@ -212,11 +225,11 @@ def compute(run: Interpreter, request: Request, name: str = "twiss") -> TwissTab
         points=request.points,
     )
     zeros = R_MATRIX * (not request.rmatrix) + modes.RIPKEN * (not request.ripken)
-    with run.muting():
+    with run.mode.muting():
         snapshot = machine.revisions.snapshot()
     table = TwissTable(name, request.section, Readings(solution, traced), beam, snapshot, zeros)
-    if run.trace is not None:
-        run.trace.at_finish.append(table.forget_derivatives)
+    if run.mode.trace is not None:
+        run.mode.trace.at_finish.append(table.forget_derivatives)
     for listener in state.listeners:
         listener(table)
     return table

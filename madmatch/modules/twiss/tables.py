@@ -115,6 +115,14 @@ class TwissTable(Table):
             **{name: self.header_solution.summary(name) for name in _OPTICS_HEADER},
         }
 
+    @property
+    def may_be_coupled(self) -> bool:
+        return bool(self.solution.twiss.frames[:, :2, 2:4].any())
+
+    def is_flipped(self, row: int) -> bool:
+        flips = self.solution.observe(np.array([row])).flips
+        return flips is not None and bool(flips[0])
+
     def header_number(self, name: str) -> Number | None:
         return self.readings.summary(name) if name in SUMMARY and name not in BUILT_IN else None
 

@@ -9,26 +9,22 @@ beam and larger for any other. Without coupling it comes to
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
 from madmatch.autodiff.dual import Dual, Number, plain
 from madmatch.errors import DeckError, ParseError, Suggestion
 from madmatch.expressions.cell import current
+from madmatch.interpreter.context import Context
 from madmatch.interpreter.lookups import whole_number
 from madmatch.lattice.sequence import Place
-from madmatch.modules.twiss.tables import TwissTable
 from madmatch.physics.maps import Array
 from madmatch.physics.optics import modes
 from madmatch.physics.optics.response import COMPLEX_STEP
 from madmatch.syntax import ast
 from madmatch.syntax.reader import Statement
 from madmatch.syntax.source import Position
-from madmatch.tables.table import Table
-
-if TYPE_CHECKING:
-    from madmatch.interpreter.executor import Interpreter
 
 Optics: TypeAlias = dict[str, Number]
 
@@ -36,35 +32,36 @@ MATCHED = 1.0
 _UNCOUPLED = ("betx", "alfx", "bety", "alfy")
 
 
-def mismatch(run: Interpreter, statement: Statement, call: ast.Call) -> Number:
+def mismatch(run: Context, statement: Statement, call: ast.Call) -> Number:
     where = statement.position(call.function)
     match [_place(statement.tokens, node) for node in call.arguments]:
         case [Place() as place, Place(block, 1)]:
             design = _design(run, block, where)
         case _:
             raise ParseError("these arguments do not fit mismatch(place, beta0)", where)
-    if "twiss" not in run.tables:
+    if "twiss" not in run.state.tables:
         raise DeckError("mismatch needs the table 'twiss'", where, "run twiss first")
-    table = run.tables["twiss"]
+    table = run.state.tables["twiss"]
     row = table.find(place)
     if row is None:
         raise DeckError(f"table 'twiss' has no row '{place}'", where)
 
-    coupled = _may_be_coupled(table) or any(plain(design[name]) for name in modes.COUPLING)
+    # The factor is even in the coupling, so where there is none its derivatives do not count.
+    coupled = table.may_be_coupled or any(plain(design[name]) for name in modes.COUPLING)
     actual = {name: table.number(name, row) or 0.0 for name in _UNCOUPLED}
     if not (plain(actual["betx"]) > 0 and plain(actual["bety"]) > 0):
         raise DeckError(f"table 'twiss' has no positive betx and bety at '{place}'", where)
     if not coupled:
         return MATCHED + _excess(actual, design, "x") + _excess(actual, design, "y")
     actual |= {name: table.number(name, row) or 0.0 for name in modes.COUPLING}
-    if _is_flipped(table, row):  # the table then has the R of the other mode
+    if table.is_flipped(row):  # the table then has the R of the other mode
         actual["r11"], actual["r22"] = -actual["r22"], -actual["r11"]
     numbers = (*actual.values(), *design.values())
     if lost := next((n for n in numbers if isinstance(n, Dual) and n.reason), None):
         bare: list[Optics] = [{k: plain(v) for k, v in each.items()} for each in (actual, design)]
-        value = _with_coupling(bare[0], bare[1], _is_flipped(table, row))
+        value = _with_coupling(bare[0], bare[1], table.is_flipped(row))
         return lost.trace.loss(lost.reason).applied_to(value)
-    return _with_coupling(actual, design, _is_flipped(table, row))
+    return _with_coupling(actual, design, table.is_flipped(row))
 
 
 def _place(tokens: list[str], node: ast.Expression) -> Place | None:
@@ -79,27 +76,15 @@ def _place(tokens: list[str], node: ast.Expression) -> Place | None:
     return None
 
 
-def _design(run: Interpreter, name: str, where: Position) -> Optics:
-    if name not in run.beta_blocks:
-        hint = Suggestion(name, run.beta_blocks)
+def _design(run: Context, name: str, where: Position) -> Optics:
+    if name not in run.state.beta_blocks:
+        hint = Suggestion(name, run.state.beta_blocks)
         raise DeckError(f"there is no beta0 block '{name}'", where, hint)
-    block = run.beta_blocks[name]
+    block = run.state.beta_blocks[name]
     design = {key: current(block.get(key, 0.0)) for key in (*_UNCOUPLED, *modes.COUPLING)}
     if not (plain(design["betx"]) > 0 and plain(design["bety"]) > 0):
         raise DeckError(f"the beta0 block '{name}' needs a positive betx and bety", where)
     return design
-
-
-def _may_be_coupled(table: Table) -> bool:
-    """The factor is even in the coupling, so where there is none its derivatives do not count."""
-    return not isinstance(table, TwissTable) or bool(table.solution.twiss.frames[:, :2, 2:4].any())
-
-
-def _is_flipped(table: Table, row: int) -> bool:
-    if not isinstance(table, TwissTable):
-        return False
-    flips = table.solution.observe(np.array([row])).flips
-    return flips is not None and bool(flips[0])
 
 
 def _excess(actual: Optics, design: Optics, plane: str) -> Number:
