@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from madmatch.interpreter.declarations import FAMILIES, Declaration
+from madmatch.interpreter.declarations import Declaration
 from madmatch.lattice.catalogue import ELEMENT_TYPES
 from madmatch.modules import SUPPORTED
 from madmatch.modules.unsupported import CHANGING, OUTPUT_ONLY
@@ -48,7 +48,7 @@ def _row(declaration: Declaration) -> str:
 def _reference() -> Iterator[str]:
     yield _INTRODUCTION
     for family, members in itertools.groupby(SUPPORTED, key=lambda each: each.family):
-        yield f"## {FAMILIES[family]}\n"
+        yield f"## {family}\n"
         yield "| Command | What it does | Attributes |\n|---|---|---|"
         yield from map(_row, members)
         yield ""

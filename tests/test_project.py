@@ -7,6 +7,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -17,33 +18,42 @@ from madmatch.matching.status import Status
 from madmatch.modules import COMMANDS, SUPPORTED
 
 ROOT = Path(__file__).parent.parent
-BASE = {"errors", "syntax", "values", "optics", "lattice"}
-MAY_IMPORT = {
-    "syntax": {"errors"},
-    "values": {"errors"},
-    "optics": set(),
-    "matching": set(),
-    "lattice": {"errors", "optics", "values"},
-    "runtime": BASE,
-    "report": {"errors", "lattice", "matching", "runtime"},
-    "commands": BASE | {"runtime", "matching", "report"},
-    "check": BASE | {"runtime", "matching", "report", "commands"},
-    "repl": BASE | {"runtime", "matching", "report", "commands"},
-    "scan": BASE | {"runtime", "matching", "report", "commands", "check", "tuning"},
-    "api": BASE | {"runtime", "matching", "report", "commands", "scan"},
-}
+# From the bottom up. A layer imports only from those before it.
+LAYERS = """recursion syntax errors autodiff physics matching expressions lattice tables state
+    interpreter report modules check tuning scan repl api cli""".split()
+KNOWS_NO_DECKS = {"autodiff": set(), "matching": set(), "physics": {"autodiff"}}
 
 
-@pytest.mark.parametrize("folder", MAY_IMPORT)
-def test_imports_go_one_way(folder):
-    imported = {
-        node.module.split(".")[1]
-        for path in (ROOT / "madmatch" / folder).rglob("*.py")
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
-        if isinstance(node, ast.ImportFrom) and node.module.startswith("madmatch.")
+def imports():
+    """By module, those that it imports anywhere: under TYPE_CHECKING and in functions too."""
+    paths = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in (ROOT / "madmatch").rglob("*.py")
     }
-    assert imported
-    assert imported - {folder} <= MAY_IMPORT[folder]
+    graph = {name: set() for name in paths}
+    for name, path in paths.items():
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            for alias in node.names if isinstance(node, ast.Import | ast.ImportFrom) else ():
+                assert not getattr(node, "level", 0), f"{name} has a relative import"
+                parent = getattr(node, "module", None)
+                whole = f"{parent}.{alias.name}" if parent else alias.name
+                if alias.name != "__version__":
+                    graph[name] |= {whole if whole in paths else parent} & paths.keys()
+    return graph
+
+
+def test_imports_go_down_the_layers():
+    for name, imported in imports().items():
+        if name in ("madmatch", "madmatch.__main__"):
+            continue
+        layer = name.split(".")[1]
+        allowed = KNOWS_NO_DECKS.get(layer, LAYERS[: LAYERS.index(layer)])
+        assert {each.split(".")[1] for each in imported} <= {layer, *allowed}, name
+
+
+def test_no_modules_import_each_other():
+    graph = imports()
+    assert len(list(TopologicalSorter(graph).static_order())) == len(graph)
 
 
 @pytest.mark.parametrize("name", sorted(path.name for path in (ROOT / "examples").glob("*.madx")))

@@ -9,13 +9,16 @@ inside code that does declare it, a call of `float()` is a loss too.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-if TYPE_CHECKING:
-    from madmatch.expressions.cell import Cell
+
+class Holder(Protocol):
+    """Something that may keep a `Dual`."""
+
+    def forget_derivative(self) -> None: ...
 
 
 class Loss(NamedTuple):
@@ -39,7 +42,7 @@ class Trace:
         """`culprit` names what is running, such as a statement."""
         self.count, self._culprit = count, culprit
         self.is_over = False
-        self.holders: set[Cell] = set()
+        self.holders: set[Holder] = set()
         self.at_finish: list[Callable[[], None]] = []
         self._lost = np.zeros(count, bool)
         self._losses: list[Loss] = []
@@ -68,9 +71,8 @@ class Trace:
     def finish(self) -> None:
         """Leave plain numbers wherever there was a `Dual`."""
         self.is_over = True
-        for cell in self.holders:
-            if cell.formula is None:
-                cell.set(plain(cell.value))
+        for holder in self.holders:
+            holder.forget_derivative()
         for forget in self.at_finish:
             forget()
         self.at_finish.clear()

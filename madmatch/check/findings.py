@@ -17,7 +17,7 @@ _LISTED = 3  # places after the first
 
 
 class Findings:
-    """It stands in for the run's output, of which a check has none."""
+    """Collects the messages of a check, in place of a run's output."""
 
     def __init__(self) -> None:
         self._messages: dict[tuple[str, str], Message] = {}
@@ -65,7 +65,7 @@ class Findings:
 
 
 def _listed(messages: list[Message]) -> str:
-    """Each different name once."""
+    """List the places of a few messages, with each different name once."""
     by_name: dict[str, Message] = {}
     for message in messages:
         by_name.setdefault(next(iter(_QUOTED.findall(message.text)), ""), message)

@@ -2,18 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 from madmatch.errors import Suggestion
 from madmatch.expressions.compiler import Compiled
 from madmatch.interpreter.arguments import Argument
 from madmatch.interpreter.assignments import attribute_target
+from madmatch.interpreter.context import Context
 from madmatch.interpreter.scope import variable_slots
 from madmatch.syntax import ast
 from madmatch.syntax.reader import Statement
-
-if TYPE_CHECKING:
-    from madmatch.check.walker import Walker
 
 _SUGGESTED = 12  # a suggestion is slow to find, and of more names only a list is shown
 
@@ -34,14 +30,14 @@ class Names:
             if tokens[call.function] == "exist":
                 self._optional.add(tokens[call.function + 2])
 
-    def note_varied(self, walker: Walker, given: Argument) -> None:
+    def note_varied(self, walker: Context, given: Argument) -> None:
         owner, arrow, attribute = given.word().partition("->")
         if not arrow:
             self._varied.setdefault(owner, given)
         elif ".." not in owner:
             attribute_target(walker, owner, attribute)
 
-    def report(self, walker: Walker) -> None:
+    def report(self, walker: Context) -> None:
         if self.may_be_set_elsewhere:
             return
         variables, elements = walker.state.variables, walker.state.machine.elements

@@ -7,17 +7,20 @@ each distinct expansion of a macro. A fault is noted, and the walk goes on.
 
 from __future__ import annotations
 
+import re
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
 from madmatch.check.findings import Findings
 from madmatch.check.names import Names
-from madmatch.check.rehearsal import Rehearsal
-from madmatch.errors import DeckError, Hint, ParseError
+from madmatch.errors import DeckError, Hint, ParseError, Suggestion
 from madmatch.expressions.cell import CircularDefinition
+from madmatch.interpreter.arguments import Argument
+from madmatch.interpreter.checker import Checker
 from madmatch.interpreter.declarations import Declaration
-from madmatch.interpreter.executor import Interpreter, Return, Stop
+from madmatch.interpreter.executor import Return, Stop
 from madmatch.interpreter.files import Files
 from madmatch.interpreter.lint import warn_of_text
 from madmatch.interpreter.scope import Deferred
@@ -27,12 +30,13 @@ from madmatch.syntax.reader import Block, Statement
 from madmatch.syntax.source import Position, Source
 
 _UNDEFINED = tuple(f"there is no {what}" for what in ("element", "sequence", "macro", "beta0"))
+_MADE_BY_A_RUN = re.compile(r"^#|\$|\.\.|_p_$|^drift_|_de[nx]$|_mke[nx]$")  # element names
 _STEPS_OF_A_LOOP = 5000  # statements after its first pass
 _RECURSIONS_WALKED = 20
 _EXPANSIONS_WALKED = 2000  # of each macro
 
 
-class Walker(Interpreter):
+class Walker(Checker):
     def __init__(self, files: Files) -> None:
         self.findings, self.names = Findings(), Names()
         super().__init__(COMMANDS, self.findings, files=files)
@@ -41,7 +45,8 @@ class Walker(Interpreter):
         self._doubt = 0  # how many conditions the present statement stands under
         self._walked: dict[Block, set[Block]] = {}  # the expansions of each macro's body
         self._open_files: list[str] = []
-        self._rehearsal = Rehearsal(self)
+        self._written: set[str] = set()  # files
+        self._closing = {declaration.closed_by for declaration in COMMANDS.values()}
 
     def walk(self, text: str, name: str) -> None:
         self._open_files.append(name)
@@ -121,7 +126,7 @@ class Walker(Interpreter):
                 self._doubt -= 1
 
     def _read_syntax(self, block: Block) -> None:
-        """Of a macro that no statement runs, in which any name may be a formal."""
+        """Check only the syntax of a macro that nothing runs, where any name may be a formal."""
         for statement in block:
             if isinstance(statement.node, ast.Invalid):
                 self.statement = statement
@@ -176,7 +181,64 @@ class Walker(Interpreter):
         super()._unknown(statement, node)
 
     def invoke(self, declaration: Declaration, statement: Statement, node: ast.Command) -> None:
-        self._rehearsal.perform(declaration, statement, node)
+        if declaration.runs_in_check:
+            declaration.invoke(self, statement, node)
+            return
+        if declaration.only_draws:
+            try:
+                declaration.arguments(self, statement, node)
+            except DeckError as error:
+                self.warn(f"{error.text}; the statement is skipped", error.position, error.hint)
+            return
+        self._follow_blocks(declaration)
+        items, keywords = declaration.arguments(self, statement, node)
+        declaration.require(keywords, statement, node)
+        for item in items if declaration.extra else ():
+            for entry in item.entries():
+                entry.live()
+        if declaration.check is not None:
+            declaration.check(self, *items, **keywords)
+        for parameter in declaration.parameters.values():
+            given = keywords.get(parameter.keyword) or []
+            for value in filter(None, given if isinstance(given, list) else [given]):
+                self._check_role(parameter.role, value)
+
+    def _follow_blocks(self, declaration: Declaration) -> None:
+        name, closing = declaration.names[0], declaration.closed_by
+        if closing is not None:
+            if closing == f"end{name}" and self.is_open(closing):
+                self.warn(f"the {name} above has no '{closing}' yet")
+            self.open_block(closing, lambda _: None)
+        elif name in self._closing:
+            self.close_block(name)
+
+    def _check_role(self, role: str, value: Any) -> None:
+        """Look up what an attribute names, or note the file that it would create."""
+        machine, blocks = self.state.machine, self.state.beta_blocks
+        if role == "output":
+            self._written.add(value)
+        elif role == "sequence":
+            machine.beamline(value)
+        elif role == "beta0" and value not in blocks:
+            raise DeckError(f"there is no beta0 block '{value}'", hint=Suggestion(value, blocks))
+        for name in (place.name for place in value) if role == "range" else ():
+            known = name in machine.elements or name in machine.beamlines
+            if not (known or _MADE_BY_A_RUN.search(name)):
+                self.warn(f"there is no element '{name}'", hint=Suggestion(name, machine.elements))
+
+    def note_varied(self, name: Argument) -> None:
+        self.names.note_varied(self, name)
+
+    def text_of(self, file: str) -> tuple[str, str] | None:
+        try:
+            return self.read_file(file)
+        except DeckError as error:
+            self.names.may_be_set_elsewhere = True
+            if file not in self._written and not self.has_run_shell:
+                raise
+            if file not in self._written:
+                self.warn(error.text, hint="a 'system' command above may make it")
+            return None
 
     def walk_macro(self, description: str, body: Block, expansion: Block) -> None:
         walked = self._walked.setdefault(body, set())

@@ -74,6 +74,10 @@ class Cell:
         self.value, self.formula, self.fresh = value, None, True
         self._outdate_dependents()
 
+    def forget_derivative(self) -> None:
+        if self.formula is None and isinstance(self.value, Dual):
+            self.set(self.value.value)
+
     def define(self, formula: Formula) -> None:
         self.formula, self.fresh, self.unset = formula, False, False
         self._outdate_dependents()

@@ -27,7 +27,7 @@ DECIMAL_COMMA = "a comma separates attributes; write decimals with a point, and 
 
 
 class Argument:
-    """`name operator phrase`; or a bare phrase, with no name and an empty operator."""
+    """One argument of a statement: `name operator phrase`, or a phrase with no name."""
 
     __slots__ = ("name", "operator", "phrase", "run", "statement")
 
@@ -55,7 +55,7 @@ class Argument:
 
     @property
     def name_position(self) -> Position:
-        """Of the attribute's name, or of the bare phrase."""
+        """The place of the attribute's name, or of the phrase if it has no name."""
         return self.statement.position(self.phrase.start - 2) if self.name else self.position
 
     @property
@@ -69,7 +69,7 @@ class Argument:
         return source.text[offset : offset + length]
 
     def decimal_comma(self) -> str | None:
-        """The text `name=6,500`, if this bare phrase looks like the digits after such a comma."""
+        """Return text such as `energy=6,500`, if this phrase is the digits after its comma."""
         tokens, start = self.statement.tokens, self.phrase.start
         if start < 2 or not (tokens[start][0].isdigit() and tokens[start - 2].isdigit()):
             return None
@@ -84,7 +84,7 @@ class Argument:
         return Argument(self.run, self.statement, phrase, self.name, self.operator)
 
     def unquoted(self) -> Argument:
-        """The same argument as if its quotes were not there."""
+        """Return the argument as if its quotes were not there."""
         if not any(token[0] in "\"'" for token in self.tokens):
             return self
         statement, phrase = fragment(self.text().lower(), self.position)
@@ -111,11 +111,11 @@ class Argument:
         return int(value)
 
     def live(self) -> Cell:
-        """The phrase as a formula, whatever the operator."""
+        """Return the phrase as a deferred expression, whatever the operator."""
         return Cell(self.name, formula=Deferred(self.run, self.statement, self.phrase))
 
     def value(self) -> Value:
-        """A formula after `:=`, and otherwise a number."""
+        """Return a deferred expression after `:=`, and otherwise a number."""
         return (
             shared_formula(self.run, self.statement, self.phrase)
             if self.operator == ":="
@@ -123,13 +123,13 @@ class Argument:
         )
 
     def entries(self, gaps: bool = False) -> list[Argument]:
-        """Of `{a, b, …}`, or the phrase itself as the only one. `gaps` keeps the empty ones."""
+        """Split `{a, b, …}`; any other phrase is one entry. `gaps` keeps the empty ones."""
         if self.statement.tokens[self.phrase.start] != "{":
             return [self]
         return [self.part(entry) for entry in self.parsed(parser.array) if gaps or entry.shape]
 
     def flag(self) -> tuple[str, bool]:
-        """The name and the state of `name`, `-name` or `name=true`."""
+        """Read `name`, `-name` or `name=true` as a name and a truth value."""
         if not self.name:
             text = self.statement.text(self.phrase)
             return text.lstrip("+-"), not text.startswith("-")
@@ -137,18 +137,18 @@ class Argument:
         return self.name, _TRUTH[text] if text in _TRUTH else bool(self.number())
 
     def text(self) -> str:
-        """Without quotes. What was not quoted is in lower case."""
+        """Return the text without quotes. What was not quoted is in lower case."""
         return "".join(
             token[1:-1] if token[0] in "\"'" and len(token) > 1 else token for token in self.tokens
         )
 
     def file_name(self) -> str:
-        """As in MAD-X, a backslash separates folders on every system."""
+        """Read a file name. As in MAD-X, a backslash separates folders on every system."""
         self._require_one_word()
         return self.text().replace("\\", "/")
 
     def words(self) -> list[str]:
-        """Of a list of names, in which blanks may stand for commas."""
+        """Read a list of names, in which blanks may stand for commas."""
         names: list[str] = []
         for entry in self.entries():
             is_spaced = set(map(grammar().terminal, entry.phrase.shape)) <= {"NAME", "STRING"}
@@ -167,7 +167,7 @@ class Argument:
                 raise self.statement.unexpected(self.phrase.start + index)
 
     def range(self) -> Range:
-        """Text that is no range stands for a place that no sequence has."""
+        """Read a range. Text that is no range gives a place that no sequence has."""
         given = self.unquoted()
         tokens = given.statement.tokens
         try:

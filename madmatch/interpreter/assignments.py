@@ -22,19 +22,19 @@ from madmatch.syntax.reader import Statement
 
 
 class Target(NamedTuple):
-    """Something that holds a number."""
+    """A variable or an attribute that can be read, set and varied."""
 
     get: Callable[[], Number]
     set: Callable[[Number], None]
     formula_undoer: Callable[[], Callable[[], None] | None] = lambda: None
 
     def undoer(self) -> Callable[[], None]:
-        """What brings back the present number or formula."""
+        """Return a function that brings back the present number or formula."""
         return self.formula_undoer() or partial(self.set, self.get())
 
 
 def assign(run: Context, statement: Statement, node: ast.Assignment) -> None:
-    """Raises `ParseError` for an assignment that has to be skipped."""
+    """Execute an assignment, or raise `ParseError` if it has to be skipped."""
     tokens = statement.tokens
     name = tokens[node.name]
     if node.attribute is not None:
@@ -91,7 +91,7 @@ def assign(run: Context, statement: Statement, node: ast.Assignment) -> None:
 
 
 def attribute_target(run: Context, owner: str, name: str) -> Target:
-    """Raises `ParseError` if `owner->name` is not a number that can be set."""
+    """Find `owner->name`, or raise `ParseError` if it is not a number that can be set."""
     machine = run.state.machine
     if element := machine.elements.get(owner):
         return _element_target(run, element, name)

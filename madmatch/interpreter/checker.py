@@ -28,10 +28,6 @@ class Checker(Interpreter, ABC):
         """Check one expansion of a macro, unless that has been done."""
 
     @abstractmethod
-    def note_written(self, file: str) -> None:
-        """Note that a run would create this file."""
-
-    @abstractmethod
     def note_varied(self, name: Argument) -> None:
         """Note that a match would vary this variable or attribute."""
 

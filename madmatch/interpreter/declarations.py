@@ -29,31 +29,14 @@ from madmatch.lattice.sequence import Place, Range
 from madmatch.syntax import ast
 from madmatch.syntax.reader import Statement
 
-FAMILIES = {  # the title for each module of commands, in the order of the reference
-    "flow": "Flow",
-    "settings": "Settings",
-    "printing": "Printing",
-    "files": "Files and the shell",
-    "sequences": "Sequences and beams",
-    "editing": "Editing a sequence",
-    "slicing": "Slicing",
-    "imperfections": "Errors",
-    "tables": "Tables",
-    "twiss": "Optics",
-    "survey": "Survey",
-    "match": "Matching",
-    "constraints": "Constraints",
-    "methods": "Methods",
-    "tradeoff": "Trade-off curves",
-    "steering": "Steering a match",
-    "keeping": "Keeping a result",
-    "inspection": "Looking around",
-    "plotting": "Plots",
-}
-
 Name = Annotated[str, Argument.word]
 Text = Annotated[str, Argument.text]
-FileName = Annotated[str, Argument.file_name]
+# A third item is the value's role, from which `--check` knows what to look up or to note.
+FileName = Annotated[str, Argument.file_name, "output"]
+InputFile = Annotated[str, Argument.file_name, "input"]
+SequenceName = Annotated[str, Argument.word, "sequence"]  # of one that has to exist
+BetaBlockName = Annotated[str, Argument.word, "beta0"]
+RangeIfAny = Annotated[Range, Argument.range, "optional"]  # whose elements need not exist
 
 _READERS: dict[object, Callable[[Argument], object]] = {
     float: Argument.number,
@@ -86,6 +69,7 @@ class Parameter(NamedTuple):
     is_flag: bool
     required: bool
     default: object
+    role: str
 
     @property
     def kind(self) -> str:
@@ -93,6 +77,10 @@ class Parameter(NamedTuple):
 
 
 class Declaration:
+    """A command: its names, its attributes, and the function that executes it."""
+
+    only_draws = False  # so that no fault in it ends a deck
+
     def __init__(
         self,
         names: tuple[str, ...],
@@ -104,14 +92,18 @@ class Declaration:
         skip_on: tuple[type[DeckError], ...],
         in_madx: bool,
         differentiable: bool,
+        runs_in_check: bool,
+        closed_by: str | None,
         example: str,
         notes: Mapping[str, str],
     ) -> None:
         self.names, self.function, self.extra = names, function, extra
         self.ignored, self.unsupported, self._bare = ignored, unsupported, bare
         self._skip_on, self.in_madx, self._differentiable = skip_on, in_madx, differentiable
+        self.runs_in_check, self.closed_by = runs_in_check, closed_by
         self.example, self.notes = example, notes
-        self.family = function.__module__.rpartition(".")[2]
+        self.family = ""  # its title in the reference, which the list of modules gives
+        self.check: Callable[..., None] | None = None
 
     @cached_property
     def _signature(self) -> list[inspect.Parameter]:
@@ -143,6 +135,11 @@ class Declaration:
         """The attributes that may be written without a value."""
         declared = (name for name, parameter in self.parameters.items() if parameter.is_flag)
         return self.ignored | self.unsupported | {*declared, *self._bare}
+
+    def checker(self, function: Callable[..., None]) -> Callable[..., None]:
+        """Mark the function that `--check` calls, with the command's arguments, in its place."""
+        self.check = function
+        return function
 
     def invoke(self, run: Context, statement: Statement, node: ast.Command) -> None:
         if run.mode.trace is not None and not self._differentiable:
@@ -197,7 +194,7 @@ class Declaration:
         return items, keywords
 
     def _is_text(self, name: str, parameter: Parameter) -> bool:
-        """Whether MAD-X reads the value as text, up to the next attribute that it knows."""
+        """Tell whether MAD-X reads the value as text, up to the next known attribute."""
         if (self.names[0], name) in (("twiss", "deltap"), ("vary", "name")):
             return True
         return parameter.kind in _TEXT_KINDS and not parameter.is_list
@@ -211,7 +208,7 @@ class Declaration:
         given.run.warn(f"{error.text}, so it is ignored", error.position, error.hint)
 
     def _continuation(self, given: Argument, name: str, items: list[Argument]) -> Argument:
-        """A further value of the last extra attribute, as in `betx=1, 2`."""
+        """Take an argument with no name as a further value of the last, as in `betx=1, 2`."""
         if name in self.extra or (
             len(given.tokens) == 1 and name[0].isalpha() and name not in given.run.state.variables
         ):
@@ -264,7 +261,8 @@ def _parameter(declared: inspect.Parameter) -> Parameter:
     read = get_args(annotation)[1] if get_origin(annotation) is Annotated else _READERS[annotation]
     required = declared.default is declared.empty
     default = None if required else declared.default
-    return Parameter(declared.name, read, is_list, annotation is bool, required, default)
+    role = "".join(get_args(annotation)[2:]) or "range" * (annotation is Range)
+    return Parameter(declared.name, read, is_list, annotation is bool, required, default, role)
 
 
 def command(
@@ -276,6 +274,8 @@ def command(
     skip_on: type[DeckError] | None = None,
     in_madx: bool = True,
     differentiable: bool = False,
+    runs_in_check: bool = False,
+    closed_by: str | None = None,
     example: str = "",
     notes: Mapping[str, str] | None = None,
 ) -> Callable[[Callable[..., None]], Declaration]:
@@ -290,6 +290,10 @@ def command(
     Unless a command is `differentiable`, a macro that runs it is matched by finite differences. It
     may be so if each number that it passes on stays a `Dual`, goes through `float()`, or goes into
     a table that is not `differentiable` itself.
+
+    `--check` reads a command's attributes, and calls any function that is marked as its `checker`.
+    Only a command that `runs_in_check` is executed there, which suits one that just defines
+    something. `closed_by` names the command that has to end the block which this one opens.
     """
 
     def declare(function: Callable[..., None]) -> Declaration:
@@ -303,6 +307,8 @@ def command(
             (skip_on,) if skip_on else (),
             in_madx,
             differentiable,
+            runs_in_check,
+            closed_by,
             example,
             notes or {},
         )

@@ -25,7 +25,7 @@ _OFFSETS = frozenset(OFFSETS)
 def element_statement(
     run: Context, statement: Statement, node: ast.Command, known: Element
 ) -> None:
-    """`label: known, …` defines an element and `known, …` changes one; a sequence places either."""
+    """Define an element (`label: known, …`) or change one (`known, …`), and place it if asked."""
     machine, sequence = run.state.machine, run.state.open_sequence
     label = None if node.label is None else statement.tokens[node.label]
     attributes = _read_attributes(run, statement, node, known)
@@ -64,7 +64,7 @@ def element_statement(
 
 
 def _misalignment(element: Element, given: dict[str, Attribute | Dual]) -> Misalignment:
-    """As in MAD-X, it belongs to the placement, and does not follow a change of the element."""
+    """Collect a placement's offsets. As in MAD-X, they ignore later changes of the element."""
     if element.type.name == "translation":  # whose dx, dy and ds mean something else
         return ()
     values = (given.get(name, element.value(name)) for name in OFFSETS)
@@ -140,7 +140,7 @@ def _attribute(given: Argument, name: str) -> Attribute:
 
 
 def _bare(given: Argument, name: str) -> Attribute:
-    """An attribute without a value. MAD-X saves empty texts so."""
+    """Return the value of an attribute that is written without one, as MAD-X saves empty texts."""
     if name in _NOT_NUMBERS:
         return () if name in ARRAYS else ""
     if name == "fint":
@@ -188,7 +188,7 @@ def _numbers(value: Attribute | Dual) -> list[float]:
 
 
 def place_sequence(run: Context, statement: Statement, node: ast.Command, inner: Sequence) -> None:
-    """`inner, at=…` inside another sequence."""
+    """Place the sequence `inner` in the one that is being defined."""
     assert run.state.open_sequence is not None
     at: Value | None = None
     origin = None

@@ -14,7 +14,7 @@ from madmatch.lattice.sequence import Sequence
 
 
 def names_in(formula: Formula) -> list[str]:
-    """The variables, and each `owner->attribute`."""
+    """List the variables that a formula mentions, and each `owner->attribute`."""
     assert isinstance(formula, Deferred)
     statement, phrase = formula.statement, formula.phrase
     tokens = statement.tokens
@@ -55,7 +55,7 @@ class Dependencies:
         return self._users.get(name, [])
 
     def all_sources(self, name: str) -> list[str]:
-        """The nearest first."""
+        """List all that a name depends on, the nearest first."""
         return _reached(name, self.sources)
 
     def all_users(self, name: str) -> list[str]:

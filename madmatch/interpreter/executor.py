@@ -299,7 +299,7 @@ class Interpreter(Context):
         return self.statement.tokens[node.label]
 
     def open_block(self, closing: str, abandon: Callable[[BaseException], None]) -> None:
-        """The present statement starts a block that the command `closing` has to end."""
+        """Note that the present statement starts a block, which `closing` has to end."""
         assert self.statement is not None
         self._open_blocks[closing] = _Opening(self.statement, abandon)
 

@@ -46,7 +46,7 @@ def _parsed(name: str, text: str) -> Block:
 
 class Files:
     def __init__(self, folder: Path, safe: bool = False) -> None:
-        """If `safe`, nothing outside the `folder` may be changed."""
+        """Count paths from `folder`. If `safe`, nothing outside it may be changed."""
         self.folder = folder
         self.confined_to = folder.resolve() if safe else None
         self.unwritten: dict[Path, str] = {}  # and the skipped command that would write each
@@ -61,7 +61,7 @@ class Files:
         self.folder = folder
 
     def changeable(self, name: str, in_place: bool = False, removing: bool = False) -> Path:
-        """The path of a file that is to be written or removed."""
+        """Return the path of a file to write or remove, unless `--safe` forbids that."""
         path = self.folder / name
         if self.confined_to is None or (name == os.devnull and not removing):
             return path
@@ -78,7 +78,7 @@ class Files:
         return path
 
     def find(self, name: str, caller: str) -> tuple[str, Path]:
-        """Its name in messages, and its path: in the working folder, or else beside `caller`."""
+        """Look in the working folder, then beside `caller`. Return a name to show, and the path."""
         with explained("read", name):
             beside = self.path(os.path.join(self._homes.get(caller, ""), name))
             if self.path(name).exists() or not beside.exists():
@@ -89,13 +89,13 @@ class Files:
         self._homes[name] = path.absolute().parent
 
     def read(self, name: str, caller: str = "") -> tuple[str, str]:
-        """The file's name in messages, and its text."""
+        """Return a file's name as messages show it, and its text."""
         shown, path = self.find(name, caller)
         self.note_deck(shown, path)
         return shown, decode(self.bytes_of(name, path))
 
     def parsed(self, name: str, text: str) -> Block:
-        """Of what `read` has given."""
+        """Return the statements of a text from `read`. A short one is parsed only once."""
         return _parsed(name, text) if len(text) <= _LONGEST_KEPT else Block(Source.of(name, text))
 
     def bytes_of(self, name: str, path: Path) -> bytes:
@@ -113,7 +113,7 @@ class Files:
 
     @contextmanager
     def replacing(self, name: str) -> Iterator[Path]:
-        """A path to write to. An existing file is replaced only once the new one is complete."""
+        """Yield a path to write to. An old file is replaced only once the new one is complete."""
         with explained("write", name, NotWritten):
             target = self.changeable(name)
             if target.exists() and not target.is_file():
@@ -132,7 +132,7 @@ class Files:
                     draft.unlink()
 
     def run_shell(self, line: str) -> int:
-        """The command's exit status."""
+        """Run a shell command in the working folder, and return its exit status."""
         return shell_status(line, self.folder)
 
 

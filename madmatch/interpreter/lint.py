@@ -14,7 +14,7 @@ from madmatch.syntax.source import Position
 
 
 def warn_of_text(run: Context, statement: Statement) -> None:
-    """Of what is odd in how a statement is written."""
+    """Warn of a character that is not ASCII, and of a missing last semicolon."""
     # Any other statement is skipped for such a character, and that warning names it.
     if isinstance(statement.node, ast.Command) and (odd := statement.odd_character()):
         run.warn(odd.text, odd.position, odd.hint)
@@ -43,13 +43,13 @@ def warn_of_swallowed(run: Context, statement: Statement, node: ast.Command) -> 
 
 
 def note_frozen(run: Context, statement: Statement, slot: ast.Slot, count_before: int) -> None:
-    """The attribute in `slot` has made the variables beyond `count_before`, by reading them."""
+    """Note that the attribute in `slot` read the unset variables beyond `count_before`."""
     for name in islice(reversed(run.state.variables), len(run.state.variables) - count_before):
         run.diagnostics.frozen[name] = statement, slot
 
 
 def warn_if_frozen(run: Context, name: str) -> None:
-    """The variable gets a value, too late for an attribute that read it with `=`."""
+    """Warn that a variable gets its value too late for an attribute that read it with `=`."""
     statement, slot = run.diagnostics.frozen.pop(name)
     attribute = statement.tokens[slot]
     run.warn(
@@ -74,7 +74,7 @@ def set_names(run: Context) -> Iterator[str]:
 def unset_names(
     run: Context, statement: Statement, phrase: ast.Phrase, through_formulas: bool
 ) -> Iterator[tuple[str, Position]]:
-    """Each with the place in the phrase that leads to it."""
+    """Yield the unset variables that a phrase reads, each with the place that leads to it."""
     seen: set[str] = set()
     for slot in variable_slots(statement, Scope(run, statement).compile(phrase)):
         waiting = [statement.tokens[slot]]

@@ -59,10 +59,19 @@ def table(run: Context, statement: Statement, call: ast.Call) -> Number:
 
 
 def column_named(statement: Statement, call: ast.Call, source: Table) -> str | None:
-    """If the call is `table(source, column)`."""
+    """Return the column's name, if the call is `table(source, column)`."""
     match _arguments(statement, call):
         case [Place(source.name), Place(column)] if column != "tablelength":
             return column
+    return None
+
+
+def cell_named(statement: Statement, node: ast.Expression) -> tuple[str, Place] | None:
+    """Return the column and the row, if the expression is just `table(name, row, column)`."""
+    if isinstance(node, ast.Call) and statement.tokens[node.function] == "table":
+        match _arguments(statement, node):
+            case [Place(), Place() as place, Place(column)]:
+                return column, place
     return None
 
 
@@ -118,7 +127,7 @@ def tabindex(run: Context, statement: Statement, call: ast.Call) -> Number:
 
 
 def paste_table_text(run: Context, statement: Statement, evaluate: Callable[[str], float]) -> str:
-    """The statement's text, with each `tabstring` replaced by the text that it names."""
+    """Return the statement's text, with each `tabstring` replaced by the text that it names."""
 
     def cell(found: re.Match[str]) -> str:
         if found[1]:

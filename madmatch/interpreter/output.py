@@ -17,10 +17,10 @@ class StyledLine(NamedTuple):
 
 class Output(Protocol):
     def print(self, text: str) -> None:
-        """A line that the deck asked for."""
+        """Write a line that the deck asked for."""
 
     def report(self, lines: Iterable[StyledLine]) -> None:
-        """A summary that madmatch offers. The lines are produced only if they are iterated."""
+        """Write a summary, or leave it out. The lines are produced only if they are iterated."""
 
     def warn(self, message: Message) -> None: ...
 
@@ -32,7 +32,7 @@ class Screen(Protocol):
     """An output that someone may be watching."""
 
     def show(self, lines: Iterable[StyledLine]) -> None:
-        """Lines that the deck asked for."""
+        """Write styled lines that the deck asked for."""
 
     def show_live(self, text: str) -> None:
-        """In place of the last such text. An empty one takes it away."""
+        """Write a line of progress over the last one. An empty text takes it away."""

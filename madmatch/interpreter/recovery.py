@@ -16,7 +16,7 @@ _OPERATORS = ("=", ":=", "<", ">")
 
 
 def recovered(run: Context, statement: Statement, find: _Finder) -> Statement:
-    """The statement as it was meant, with a warning, or else the same object."""
+    """Return the statement as it was meant, with a warning, or else the same object."""
     return _with_commas(run, _with_strict_bounds(run, statement), find)
 
 
@@ -40,7 +40,7 @@ def _with_strict_bounds(run: Context, statement: Statement) -> Statement:
 
 
 def _with_commas(run: Context, statement: Statement, find: _Finder) -> Statement:
-    """As in MAD-X, the name of an attribute ends the value before it."""
+    """Supply missing commas. As in MAD-X, an attribute's name ends the value before it."""
     tokens = statement.tokens
     name = 2 if tokens[1:2] == [":"] and len(tokens) > 2 else 0
     attributes, flags = _attributes(run, tokens[name], find)
@@ -65,7 +65,7 @@ def _with_commas(run: Context, statement: Statement, find: _Finder) -> Statement
 
 
 def _attributes(run: Context, name: str, find: _Finder) -> tuple[Container[str], Container[str]]:
-    """All those of the command or element, and those that need no value."""
+    """Return the attributes of a command or an element, and those that need no value."""
     if declaration := find(name):
         return declaration.attributes, declaration.flags
     if element := run.state.machine.elements.get(name):

@@ -31,7 +31,7 @@ ALL_FUNCTIONS = (*FUNCTIONS, *EXTRA_FUNCTIONS, *_LOOKUPS, *_RANDOM_ARGUMENTS)
 
 
 def variable_slots(statement: Statement, compiled: Compiled) -> list[ast.Slot]:
-    """Of the names that are variables, and not those of a table or its parts."""
+    """List the slots of the names that are variables, and not a table, a row or a column."""
     lookups = (call for call in compiled.calls if statement.tokens[call.function] in _LOOKUPS)
     others = {
         each.slot for call in lookups for each in call.arguments if isinstance(each, ast.Name)

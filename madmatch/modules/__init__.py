@@ -1,30 +1,51 @@
-"""The commands of the language, one module for each family."""
+"""MAD-X's modules, each a file or a folder that declares its commands, tables and checks."""
+
+from types import ModuleType
 
 from madmatch.interpreter.declarations import Declaration
-from madmatch.modules import errors as imperfections
-from madmatch.modules import survey
+from madmatch.modules import errors, survey
 from madmatch.modules.control import files, flow, inspection, printing, settings, tables
 from madmatch.modules.match import commands as match
-from madmatch.modules.match import constraints, methods, steering, tradeoff
-from madmatch.modules.match import export as keeping
+from madmatch.modules.match import constraints, export, methods, steering, tradeoff
 from madmatch.modules.match.commands import finished_matches
-from madmatch.modules.plot import commands as plotting
-from madmatch.modules.sequence import commands as sequences
-from madmatch.modules.sequence import editing
-from madmatch.modules.sequence import makethin as slicing
+from madmatch.modules.plot import commands as plot
+from madmatch.modules.sequence import commands as sequence
+from madmatch.modules.sequence import editing, makethin
 from madmatch.modules.twiss import commands as twiss
 from madmatch.modules.unsupported import UNSUPPORTED
 
-_FAMILIES = (
-    flow, settings, printing, files, sequences, editing, slicing, imperfections, tables, twiss,
-    survey, match, constraints, methods, tradeoff, steering, keeping, inspection, plotting,
-)  # fmt: skip
-SUPPORTED = [
-    declaration
-    for family in _FAMILIES
-    for declaration in vars(family).values()
-    if isinstance(declaration, Declaration)
-]
+# The files that declare commands, under their titles in `help` and in the reference.
+_FAMILIES: dict[str, ModuleType] = {
+    "Flow": flow,
+    "Settings": settings,
+    "Printing": printing,
+    "Files and the shell": files,
+    "Sequences and beams": sequence,
+    "Editing a sequence": editing,
+    "Slicing": makethin,
+    "Errors": errors,
+    "Tables": tables,
+    "Optics": twiss,
+    "Survey": survey,
+    "Matching": match,
+    "Constraints": constraints,
+    "Methods": methods,
+    "Trade-off curves": tradeoff,
+    "Steering a match": steering,
+    "Keeping a result": export,
+    "Looking around": inspection,
+    "Plots": plot,
+}
+
+
+def _declared(title: str, module: ModuleType) -> list[Declaration]:
+    found = [each for each in vars(module).values() if isinstance(each, Declaration)]
+    for declaration in found:
+        declaration.family = title
+    return found
+
+
+SUPPORTED = [each for family in _FAMILIES.items() for each in _declared(*family)]
 COMMANDS = {
     name: declaration for declaration in (*UNSUPPORTED, *SUPPORTED) for name in declaration.names
 }

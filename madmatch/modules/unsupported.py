@@ -64,7 +64,7 @@ class _Unknown(NamedTuple):
 
 
 def _skipped(name: str, tables: str) -> Declaration:
-    @command(name, differentiable=True)
+    @command(name, differentiable=True, runs_in_check=True)
     def skip(run: Interpreter, *arguments: Argument) -> None:
         """madmatch lacks this command. It only produces output, so it is skipped."""
         named = [given.word() for given in arguments if given.name in ("table", "summary_table")]
@@ -82,7 +82,7 @@ def _skipped(name: str, tables: str) -> Declaration:
 
 
 def _refused(name: str) -> Declaration:
-    @command(name)
+    @command(name, runs_in_check=True)
     def refuse(run: Interpreter, *arguments: Argument) -> None:
         """madmatch lacks this command. It would change numbers, so it is an error."""
         raise DeckError(f"madmatch has no '{name}', and the numbers would be wrong without it")

@@ -75,7 +75,7 @@ class Conversation:
         run, declaration = self._run, command_of(self._run, last)
         if declaration is None or run.diagnostics.skipped is last or not run.is_open("endmatch"):
             return False
-        return declaration.family == "methods" or declaration.names[0] in _FOLLOWED_BY_STATUS
+        return declaration.family == "Methods" or declaration.names[0] in _FOLLOWED_BY_STATUS
 
     def _perform(self, statement: Statement, text: str) -> None:
         """`text` is the statement with the blanks and comments after it."""

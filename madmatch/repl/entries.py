@@ -11,7 +11,7 @@ from madmatch.syntax.reader import Block, Statement
 from madmatch.syntax.source import Source
 
 # Half of one of these does no harm, so they need no ';'.
-_ONLY_LOOKING = ("inspection", "steering", "keeping")
+_ONLY_LOOKING = ("Looking around", "Steering a match", "Keeping a result")
 
 
 def command_of(run: Interpreter, statement: Statement) -> Declaration | None:

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterable, Iterator
 from itertools import groupby
 
-from madmatch.interpreter.declarations import FAMILIES, Declaration, Parameter
+from madmatch.interpreter.declarations import Declaration, Parameter
 from madmatch.interpreter.output import StyledLine
 from madmatch.lattice.catalogue import ElementType
 from madmatch.report.tables import wrapped, wrapped_list
@@ -23,11 +23,10 @@ def purpose(declaration: Declaration) -> str:
 
 
 def overview(declarations: Iterable[Declaration]) -> Iterator[StyledLine]:
-    known = dict.fromkeys(each for each in declarations if each.family in FAMILIES)
-    ordered = sorted(known, key=lambda each: list(FAMILIES).index(each.family))
-    for family, members in groupby(ordered, key=lambda each: each.family):
+    known = dict.fromkeys(each for each in declarations if each.family)
+    for family, members in groupby(known, key=lambda each: each.family):
         names = ", ".join(name for each in members for name in each.names)
-        yield from wrapped(names, f"{FAMILIES[family]:21}", " " * 21)
+        yield from wrapped(names, f"{family:21}", " " * 21)
     yield _BLANK
     yield from wrapped(
         "'help vary' describes a command, 'help quadrupole' an element, and 'help functions' those."

@@ -7,7 +7,12 @@ from contextlib import contextmanager
 
 from madmatch.errors import DeckError, Skipped
 from madmatch.interpreter.arguments import Argument
-from madmatch.interpreter.declarations import FileName, command
+from madmatch.interpreter.checker import Checker
+from madmatch.interpreter.declarations import (
+    FileName,
+    InputFile,
+    command,
+)
 from madmatch.interpreter.executor import Interpreter
 from madmatch.interpreter.files import FileError, explained
 
@@ -33,15 +38,15 @@ def system(run: Interpreter, *text: Argument) -> None:
             run.warn(f"the shell command ended with status {status}", routine=True)
 
 
-@command("chdir", example='chdir, dir="..";')
-def change_folder(run: Interpreter, *, dir: FileName) -> None:
+@command("chdir", runs_in_check=True, example='chdir, dir="..";')
+def change_folder(run: Interpreter, *, dir: InputFile) -> None:
     """Change the working folder."""
     with _attempt(run, "change to", dir):
         run.files.change_folder(dir)
 
 
 @command("removefile", example='write, table=summ, file="summ.tfs";\nremovefile, file="summ.tfs";')
-def remove_file(run: Interpreter, *, file: FileName) -> None:
+def remove_file(run: Interpreter, *, file: InputFile) -> None:
     """Delete a file."""
     with _attempt(run, "remove", file):
         run.files.changeable(file, removing=True).unlink()
@@ -52,7 +57,7 @@ def remove_file(run: Interpreter, *, file: FileName) -> None:
     example='write, table=summ, file="summ.tfs";\nrenamefile, file="summ.tfs", to="matched.tfs";',
 )
 def rename_file(
-    run: Interpreter, *, file: FileName, to: FileName | None = None, name: FileName | None = None
+    run: Interpreter, *, file: InputFile, to: FileName | None = None, name: FileName | None = None
 ) -> None:
     """Rename a file `to` another, or to `name`."""
     if name is not None:
@@ -68,7 +73,7 @@ def rename_file(
     "copyfile",
     example='write, table=summ, file="summ.tfs";\ncopyfile, file="summ.tfs", to="matched.tfs";',
 )
-def copy_file(run: Interpreter, *, file: FileName, to: FileName, append: bool = False) -> None:
+def copy_file(run: Interpreter, *, file: InputFile, to: FileName, append: bool = False) -> None:
     """Copy a file, or with `append` add it to the end of another."""
     with _attempt(run, "copy", file):
         data, target = run.files.bytes_of(file, run.files.path(file)), run.files.path(to)
@@ -76,3 +81,10 @@ def copy_file(run: Interpreter, *, file: FileName, to: FileName, append: bool = 
             data = run.files.bytes_of(to, target) + data
         with run.files.replacing(to) as draft:
             draft.write_bytes(data)
+
+
+@system.checker
+def _check_system(check: Checker, *line: Argument) -> None:
+    check.has_run_shell = True
+    if check.files.confined_to is not None:
+        raise DeckError("--safe forbids 'system'")

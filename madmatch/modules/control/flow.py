@@ -8,7 +8,12 @@ from contextlib import suppress
 from madmatch.autodiff.dual import plain
 from madmatch.errors import DeckError, ParseError, Skipped, Suggestion
 from madmatch.interpreter.arguments import Argument
-from madmatch.interpreter.declarations import FileName, Name, command
+from madmatch.interpreter.checker import Checker
+from madmatch.interpreter.declarations import (
+    InputFile,
+    Name,
+    command,
+)
 from madmatch.interpreter.executor import Interpreter, Return, Stop
 from madmatch.interpreter.scope import define_text
 from madmatch.syntax.macros import split_arguments
@@ -21,7 +26,7 @@ from madmatch.syntax.reader import Block
     example='assign, echo="k.madx", truncate; value, kqf; assign, echo=terminal;\n'
     'call, file="k.madx";',
 )
-def call(run: Interpreter, *, file: FileName) -> None:
+def call(run: Interpreter, *, file: InputFile) -> None:
     """Run the statements of `file`."""
     if run.mode.trace is not None and run.state.echo_file is not None:
         run.mode.trace.lose()  # the file may hold what `value` has printed
@@ -32,20 +37,33 @@ def call(run: Interpreter, *, file: FileName) -> None:
         run.run_nested(block, f"file '{name}'", is_file=True)
 
 
-@command("return", differentiable=True, example="if (tar > 1e-6) { return; }")
+@command("return", runs_in_check=True, differentiable=True, example="if (tar > 1e-6) { return; }")
 def return_(run: Interpreter) -> None:
     """Leave the present file."""
     raise Return
 
 
-@command("stop", "exit", "quit", differentiable=True, example="if (tar > 1e-6) { stop; }")
+@command(
+    "stop",
+    "exit",
+    "quit",
+    runs_in_check=True,
+    differentiable=True,
+    example="if (tar > 1e-6) { stop; }",
+)
 def stop(run: Interpreter, *remarks: Argument) -> None:
     """End the run. Whatever follows the name is ignored, as in `stop();`."""
     raise Stop
 
 
+def _only(macros: tuple[Argument, ...]) -> Argument:
+    if len(macros) != 1:
+        raise DeckError("'exec' takes one macro", hint="write exec, name(arguments);")
+    return macros[0]
+
+
 def macro_call(run: Interpreter, given: Argument) -> tuple[str, Block]:
-    """The description and the expanded body of `name` or `name(arguments)`."""
+    """Expand `name` or `name(arguments)`. Return a description for messages, and the body."""
     name, *rest = given.tokens
     if name not in run.state.macros:
         raise ParseError(
@@ -75,10 +93,8 @@ def macro_call(run: Interpreter, given: Argument) -> tuple[str, Block]:
 )
 def execute(run: Interpreter, *macro: Argument) -> None:
     """Run a macro: `exec, name(arguments);`."""
-    if len(macro) != 1:
-        raise DeckError("'exec' takes one macro", hint="write exec, name(arguments);")
     try:
-        description, body = macro_call(run, macro[0])
+        description, body = macro_call(run, _only(macro))
     except ParseError as error:
         run.skip(error)
     else:
@@ -99,3 +115,21 @@ def add_to_expression(run: Interpreter, *, var: Name, expr: Argument) -> None:
     text = term.text()
     before = cell.formula.text if cell.formula else repr(float(cell.value))
     define_text(run, var, before + "+" * (text[0] not in "+-") + text)
+
+
+@call.checker
+def _check_call(check: Checker, *, file: str) -> None:
+    if found := check.text_of(file):
+        check.walk_file(*found)
+
+
+@execute.checker
+def check_macro_call(check: Checker, *macro: Argument) -> None:
+    description, expansion = macro_call(check, _only(macro))
+    check.walk_macro(description, check.state.macros[macro[0].tokens[0]].body, expansion)
+
+
+@add_to_expression.checker
+def _check_addition(check: Checker, *, var: str, expr: Argument) -> None:
+    expr.unquoted().live()
+    check.note_set([var])

@@ -9,6 +9,7 @@ from madmatch.autodiff.dual import plain
 from madmatch.errors import ParseError
 from madmatch.expressions.cell import current
 from madmatch.interpreter.arguments import Argument
+from madmatch.interpreter.checker import Checker
 from madmatch.interpreter.declarations import FileName, Text, command
 from madmatch.interpreter.executor import Interpreter
 from madmatch.interpreter.files import NotWritten, explained
@@ -116,3 +117,12 @@ def assign(run: Interpreter, *, echo: FileName = "terminal", truncate: bool = Fa
         with explained("write", echo, NotWritten):
             run.files.changeable(echo, in_place=True).open("w" if truncate else "a").close()
         run.state.echo_file = run.files.path(echo)
+
+
+@value.checker
+def _check_value(check: Checker, *expressions: Argument) -> None:
+    for expression in expressions:
+        try:
+            expression.live()
+        except ParseError as error:
+            check.warn(f"{error.text}; this value is skipped", error.position, error.hint)

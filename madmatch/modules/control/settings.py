@@ -18,7 +18,7 @@ _WITHOUT_EFFECT = (
 ).split()
 
 
-@command("option", differentiable=True, example="option, -twiss_print;")
+@command("option", runs_in_check=True, differentiable=True, example="option, -twiss_print;")
 def option(run: Interpreter, *flags: Argument) -> None:
     """Turn options on (`name`) or off (`-name`). `warn`, `echo`, `twiss_print`, `rbarc`, `sympl`,
     `thin_foc`, `thin_cf`, `update_from_parent`, `plot` and `finite_differences` have an effect."""

@@ -10,10 +10,18 @@ import numpy as np
 from madmatch import __version__
 from madmatch.autodiff.dual import Number, plain
 from madmatch.errors import DeckError, SkippedResult
-from madmatch.interpreter.declarations import FileName, Name, Text, command
+from madmatch.interpreter.checker import Checker
+from madmatch.interpreter.declarations import (
+    FileName,
+    InputFile,
+    Name,
+    Text,
+    command,
+)
 from madmatch.interpreter.executor import Interpreter
 from madmatch.interpreter.scope import define_text
 from madmatch.physics.maps import Indices
+from madmatch.physics.optics.solution import COLUMNS, SUMMARY
 from madmatch.state.deck_state import ModuleState
 from madmatch.tables import tfs
 from madmatch.tables.table import Column, StoredTable, Table
@@ -44,7 +52,7 @@ def _stored(run: Interpreter, name: str) -> StoredTable:
 
 
 def _row(table: Table, row: int, may_append: bool = False) -> int:
-    """From 1, or from the end if negative; 0 is the row after the last."""
+    """Turn a row number into an index. A negative one counts from the end, and 0 is a new row."""
     index = row - 1 if row > 0 else table.size + row
     if not 0 <= index < table.size + may_append:
         raise _Skipped(f"table '{table.name}' has no row {row}")
@@ -59,6 +67,7 @@ def _numbers(table: Table, row: int) -> Iterator[tuple[str, Number]]:
 
 @command(
     "create",
+    runs_in_check=True,
     differentiable=True,
     skip_on=_Skipped,
     example="create, table=optics, column=kqf, kqd;",
@@ -203,7 +212,7 @@ def set_variables_to(run: Interpreter, *, table: Name, const: float = 0.0) -> No
     "readmytable",
     example='write, table=summ, file="summ.tfs";\nreadtable, file="summ.tfs", table=matched;',
 )
-def read_table(run: Interpreter, *, file: FileName, table: Name | None = None) -> None:
+def read_table(run: Interpreter, *, file: InputFile, table: Name | None = None) -> None:
     """Read a TFS file as `table`, or under the name in its header."""
     name, text = run.read_file(file)
     run.add_table(tfs.parse(text, name, table))
@@ -263,3 +272,19 @@ def _selected_rows(run: Interpreter, table: Table) -> Indices:
         except DeckError as error:
             run.warn(f"{error.text}, so a selection is ignored", hint=error.hint, routine=True)
     return np.flatnonzero(chosen)
+
+
+@read_table.checker
+def _check_reading(check: Checker, *, file: str, table: str | None = None) -> None:
+    if check.text_of(file):
+        read_table.function(check, file=file, table=table)
+
+
+@set_variables.checker
+@interpolate_variables.checker
+@add_knob.checker
+@set_variables_to.checker
+def _check_setting(check: Checker, *, table: str, **others: object) -> None:
+    """Note the columns as set. A table that only a run would make is taken for a twiss."""
+    source = check.state.tables.get(table)
+    check.note_set([*COLUMNS, *SUMMARY] if source is None else source.columns)

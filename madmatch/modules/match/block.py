@@ -45,7 +45,7 @@ _DEFINING = ("constraint", "global", "vary", "use_macro", "objective")  # what a
 
 class Watcher(Protocol):
     def starting(self, block: MatchBlock) -> None:
-        """Before the block's first method, which starts wherever this leaves the variables."""
+        """Act before the block's first method, which starts where this leaves the variables."""
 
     def concluded(self, block: MatchBlock, result: Result) -> None: ...
 
@@ -86,7 +86,7 @@ class MatchBlock(MatchModel):
         self.layouts_before = {name: used.layout for name, used in run.state.machine.in_use.items()}
 
     def note_lost(self, statement: Statement) -> None:
-        """If it was meant to add a constraint or a variable, even with a misspelt name."""
+        """Note a skipped statement, if it was meant as a constraint or a variable."""
         from difflib import get_close_matches
 
         tokens = statement.tokens
@@ -107,7 +107,7 @@ class MatchBlock(MatchModel):
                 watcher.starting(self)
 
     def solve(self, name: str, tolerance: float, method: Callable[[Search], Status]) -> None:
-        """By one of MAD-X's methods."""
+        """Run one of MAD-X's methods."""
         self.prepare()
         self.settings = {}
         search = Search(self.problem(), self.values(), tolerance)
@@ -180,7 +180,7 @@ class MatchBlock(MatchModel):
             self.history.append(step)
 
     def go_back(self, step: Step) -> None:
-        """A variable that has joined the match since then goes back to its initial value."""
+        """Set the variables as at a step. One that was added later gets its initial value."""
         then = step.values
         for name, knob in self.knobs.items():
             knob.target.set(then.get(name, knob.initial))
@@ -189,7 +189,7 @@ class MatchBlock(MatchModel):
         self.outdate()
 
     def outdate(self) -> None:
-        """The block has changed, so why the last method stopped no longer tells anything."""
+        """Forget why the last method stopped, because the block has changed since."""
         self._ending = self.acts = None
         self._effort = self._effort._replace(
             status=Status.STOPPED, last_step=0.0, passed_over=None, marks=None, reset=False
@@ -204,7 +204,7 @@ class MatchBlock(MatchModel):
         return result
 
     def assess(self) -> Result:
-        """From a fresh evaluation, which also leaves the tables as they are now."""
+        """Evaluate afresh, and return the result as it is now. This also renews the tables."""
         started = time.perf_counter()
         undoers = [self.knobs[name].target.undoer() for name in self._withheld]
         try:

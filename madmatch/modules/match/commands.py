@@ -12,14 +12,21 @@ from madmatch.errors import DeckError, ParseError, Skipped
 from madmatch.expressions.cell import Cell, Formula
 from madmatch.interpreter.arguments import Argument
 from madmatch.interpreter.assignments import Target, attribute_target
-from madmatch.interpreter.declarations import FileName, Name, command
+from madmatch.interpreter.checker import Checker
+from madmatch.interpreter.declarations import (
+    BetaBlockName,
+    FileName,
+    Name,
+    SequenceName,
+    command,
+)
 from madmatch.interpreter.executor import Interpreter
 from madmatch.interpreter.files import NotWritten
 from madmatch.interpreter.lint import warn_if_frozen
 from madmatch.lattice.sequence import Range
 from madmatch.matching.problem import InvalidProblem, Variable
 from madmatch.matching.result import Result
-from madmatch.modules.control.flow import macro_call
+from madmatch.modules.control.flow import check_macro_call, macro_call
 from madmatch.modules.match.block import MatchBlock, Matches
 from madmatch.modules.match.constraint_groups import ConstraintGroup, TwissConstraints
 from madmatch.modules.match.lint import lint_match
@@ -45,7 +52,7 @@ def open_block(run: Interpreter) -> MatchBlock:
 
 
 def latest_block(run: Interpreter) -> MatchBlock:
-    """The open one, or else the last."""
+    """Return the open match, or else the last one."""
     state = run.state.of(Matches)
     if state.block is None and not state.recent:
         raise Skipped("there is no match yet" if not state.finished else "that match is too old")
@@ -54,6 +61,7 @@ def latest_block(run: Interpreter) -> MatchBlock:
 
 @command(
     "match",
+    closed_by="endmatch",
     extra=(*INITIAL_VALUES, "deltap", "energy", *USER_QUANTITIES),
     ignored="slow orbit keeporbit",
     bare={"useorbit": "default"},
@@ -74,8 +82,8 @@ def latest_block(run: Interpreter) -> MatchBlock:
 def match(
     run: Interpreter,
     *initial: Argument,
-    sequence: list[Name] | None = None,
-    beta0: list[Name] | None = None,
+    sequence: list[SequenceName] | None = None,
+    beta0: list[BetaBlockName] | None = None,
     range: list[Range] | None = None,
     useorbit: list[Name] | None = None,
     use_macro: bool = False,
@@ -127,7 +135,7 @@ def enter(run: Interpreter, block: MatchBlock) -> None:
 
 
 def _abandon(run: Interpreter, block: MatchBlock, error: BaseException) -> None:
-    """After Ctrl-C, what the methods have reached so far is the match's result."""
+    """Close a match after an error. After Ctrl-C, its best point so far is its result."""
     if isinstance(error, KeyboardInterrupt) and block.has_run:
         _conclude(run, block)
     block.changes.pause()
@@ -347,9 +355,35 @@ def _knob_lines(block: MatchBlock, result: Result) -> Iterator[str]:
 
 
 def write_if_named(run: Interpreter, file: str | None, lines: Iterable[str]) -> None:
-    """A failure is only a warning, so that the match still ends in order."""
+    """Write a file. If it cannot be created, only warn, so that the match ends in order."""
     try:
         if file is not None:
             run.files.write(file, lines)
     except NotWritten as error:
         run.warn(error.text)
+
+
+@match.checker
+def _check_match(
+    check: Checker, *initial: Argument, use_macro: bool = False, **others: object
+) -> None:
+    check.note_set(["tar"])
+    if use_macro:
+        check.hooks.on_macro = lambda macro: check.walk_macro(
+            f"macro '{macro.name}'", macro.body, macro.body
+        )
+
+
+@use_macro.checker
+def _check_use_macro(check: Checker, *, name: Argument) -> None:
+    check_macro_call(check, name.unquoted())
+
+
+@vary.checker
+def _check_vary(check: Checker, *, name: Argument, **others: object) -> None:
+    check.note_varied(name)
+
+
+@end_match.checker
+def _check_end_match(check: Checker, **others: object) -> None:
+    check.hooks.on_macro = None

@@ -1,6 +1,6 @@
 """What a match reads at each point.
 
-Every mode is a list of *stages*. A stage does something, a twiss or a macro, and then its own
+The constraints come in groups. Each group first runs a twiss or a macro, and then its own
 constraints are read.
 """
 
@@ -17,6 +17,8 @@ from madmatch.autodiff.dual import Number, plain
 from madmatch.errors import DeckError
 from madmatch.expressions.cell import Cell, Value, current
 from madmatch.interpreter.executor import Interpreter
+from madmatch.lattice.layout import Section
+from madmatch.lattice.sequence import Place
 from madmatch.matching.problem import Constraint, as_rows
 from madmatch.modules.match.row_formulas import for_each_row
 from madmatch.modules.twiss.commands import publish
@@ -30,20 +32,30 @@ from madmatch.tables.table import StoredTable, Table
 
 
 class Sides(NamedTuple):
-    """Of constraints, as they are being read."""
+    """The values and the targets of the constraints that have been read so far."""
 
     values: list[Number]
     targets: list[Number]
 
 
+class TwissCell(NamedTuple):
+    """The cell of a twiss table that a constraint reads."""
+
+    column: str
+    place: Place | tuple[Section, int]  # as the deck names it, or a row of a section
+
+
 class Goal(NamedTuple):
+    """A constraint with its target, and the statement that set it."""
+
     constraint: Constraint
     target: Value
     statement: Statement
+    cell: TwissCell | None = None  # if it reads one, and not through `TwissConstraints`
 
     @property
     def key(self) -> Hashable:
-        """Which stays the same when the goals are collected again."""
+        """What identifies this goal, even after the goals are collected again."""
         return self.statement, self.constraint[:3], self.constraint.owner
 
 
@@ -62,7 +74,7 @@ class Condition(NamedTuple):
 
 
 class RowConditions:
-    """One for each row of a table, which a macro may have yet to make."""
+    """A constraint for each row of a table, which a macro may have yet to make."""
 
     def __init__(
         self,
@@ -210,7 +222,7 @@ class TwissConstraints(ConstraintGroup):
             run.add_table(table)
 
     def _rows(self, table: TwissTable) -> dict[int, int]:
-        """Where each constrained row is now. Gaps open and close when positions are varied."""
+        """Find where each constrained row is now. Gaps open and close as positions vary."""
         rows = {key.row for key in self.optics if key.row is not None}
         before, after = self.request.section, table.section
         if after.layout is before.layout:

@@ -10,9 +10,17 @@ from madmatch.autodiff.dual import Number
 from madmatch.errors import DeckError, ParseError, Skipped
 from madmatch.expressions.cell import Value
 from madmatch.interpreter.arguments import Argument
-from madmatch.interpreter.declarations import Name, Text, command
+from madmatch.interpreter.checker import Checker
+from madmatch.interpreter.declarations import (
+    BetaBlockName,
+    Name,
+    SequenceName,
+    Text,
+    command,
+)
 from madmatch.interpreter.executor import Interpreter
 from madmatch.interpreter.lint import warn_of_unset_target
+from madmatch.interpreter.lookups import cell_named
 from madmatch.interpreter.recovery import warn_of_inclusive_bound
 from madmatch.lattice.layout import Section
 from madmatch.lattice.selection import Selection, name_pattern
@@ -26,6 +34,7 @@ from madmatch.modules.match.constraint_groups import (
     Goal,
     Quantity,
     RowConditions,
+    TwissCell,
     TwissConstraints,
 )
 from madmatch.modules.sequence.commands import section_in_use
@@ -62,7 +71,7 @@ class _Style(NamedTuple):
     shown: bool | None = None
 
     def constraint(self, block: MatchBlock, name: str, kind: str, relation: Relation) -> Constraint:
-        """`name` and `kind` hold unless the statement gave others."""
+        """Build one constraint. `name` and `kind` hold unless the statement gave others."""
         weight, defaults = self.weight, WEIGHTS if self.kind else WEIGHTS | _MADX_WEIGHTS
         kind = self.kind or kind
         block.own_kinds.pop(kind, None)
@@ -83,7 +92,7 @@ class _Style(NamedTuple):
 
 
 def _twiss_groups(run: Interpreter, sequence: str | None) -> list[TwissConstraints]:
-    """That of `sequence`, or else all."""
+    """Return the constraints on the twiss of `sequence`, or of all sequences."""
     groups = open_block(run).groups
     by_name = {s.request.section.layout.name: s for s in groups if isinstance(s, TwissConstraints)}
     if not by_name:
@@ -98,7 +107,9 @@ def _targets(run: Interpreter, given: Iterable[Argument]) -> dict[str, dict[Rela
     targets: dict[str, dict[Relation, Value]] = {}
     for each in given:
         if each.operator == ":=":
-            run.warn("MAD-X would lose the target after ':=', or crash", each.name_position, "write '='")
+            run.warn(
+                "MAD-X would lose the target after ':=', or crash", each.name_position, "write '='"
+            )
         relation = cast(Relation, each.operator.lstrip(":"))
         bounds = targets.setdefault(each.name, {})
         if relation == "=" or "=" in bounds:
@@ -138,12 +149,12 @@ def _constrain(block: MatchBlock, goals: list[Goal], value: Callable[[], Number]
 def constraint(
     run: Interpreter,
     *quantities: Argument,
-    sequence: Name | None = None,
+    sequence: SequenceName | None = None,
     range: Range | None = None,
     class_: Name | None = None,
     pattern: Text | None = None,
     iindex: int | None = None,
-    beta0: Name | None = None,
+    beta0: BetaBlockName | None = None,
     expr: Argument | None = None,
     name: Text | None = None,
     weight: Argument | None = None,
@@ -189,7 +200,9 @@ def constraint(
         for row in rows:
             for column, bounds in targets.items():
                 read = partial(_from_last_twiss, run, column, int(section.rows[row]), iindex)
-                _constrain(block, style.goals(block, section.label(row), column, bounds), read)
+                goals = style.goals(block, section.label(row), column, bounds)
+                cell = TwissCell(column, (section, row))
+                _constrain(block, [goal._replace(cell=cell) for goal in goals], read)
         return
     chosen = {
         group: _chosen_rows(run, selection, group.request.section)
@@ -212,7 +225,7 @@ def constraint(
 
 
 def _replace(block: MatchBlock, group: TwissConstraints, key: Quantity, goals: list[Goal]) -> None:
-    """A later constraint on a quantity takes the place of an earlier one."""
+    """Constrain a quantity, in place of any earlier constraint on it."""
     earlier = group.optics.get(key, ())
     relations = [[goal.constraint.relation for goal in each] for each in (earlier, goals)]
     if sorted(relations) == [["<"], [">"]]:
@@ -238,7 +251,7 @@ def _chosen_rows(run: Interpreter, selection: Selection, section: Section) -> li
 def _from_last_twiss(
     run: Interpreter, kind: str, row_in_layout: int | None, iindex: int | None = None
 ) -> Number:
-    """A constrained quantity under `use_macro`; a global one has no row."""
+    """Read a constrained quantity from a macro's last twiss. A global one has no row."""
     table = run.state.table("twiss")
     if isinstance(table, TwissTable):
         if row_in_layout is None:
@@ -268,11 +281,10 @@ def _constrain_expression(
     constraint = style.constraint(block, table or expr.text(), "expr", relation)
     block.sides += [expr.part(left), expr.part(right)]
     if table is None:
-        _constrain(
-            block,
-            [Goal(constraint, expr.part(right).live(), expr.statement)],
-            expr.part(left).live().get,
-        )
+        target, value = expr.part(right).live(), expr.part(left).live()
+        named = cell_named(expr.statement, parser.expression(left))
+        goal = Goal(constraint, target, expr.statement, named and TwissCell(*named))
+        _constrain(block, [goal], value.get)
         return
 
     def source() -> Table:
@@ -319,7 +331,7 @@ def objective(run: Interpreter, *, expr: Argument) -> None:
 def global_(
     run: Interpreter,
     *quantities: Argument,
-    sequence: Name | None = None,
+    sequence: SequenceName | None = None,
     name: Text | None = None,
     tol: float | None = None,
     disp: bool | None = None,
@@ -372,3 +384,25 @@ def weight(run: Interpreter, *weights: Argument) -> None:
 def global_weight(run: Interpreter, *weights: Argument) -> None:
     """Set the weights of the global constraints that follow in this match."""
     open_block(run).global_weights.update((given.name, given.number()) for given in weights)
+
+
+@constraint.checker
+def _check_constraint(
+    check: Checker, *quantities: Argument, expr: Argument | None = None, **others: object
+) -> None:
+    if expr is not None:
+        relation = expr.unquoted()
+        left, _, right = relation.parsed(parser.relation)
+        for side in (left, right):
+            relation.part(side).live()
+
+
+@objective.checker
+def _check_objective(check: Checker, *, expr: Argument) -> None:
+    expr.unquoted().live()
+
+
+@weight.checker
+def _check_weights(check: Checker, *weights: Argument) -> None:
+    for given in weights:
+        given.live()

@@ -11,6 +11,7 @@ from madmatch.autodiff.dual import plain
 from madmatch.errors import DeckError, Skipped
 from madmatch.expressions.cell import Cell
 from madmatch.interpreter.assignments import attribute_target
+from madmatch.interpreter.checker import Checker
 from madmatch.interpreter.declarations import FileName, Name, command
 from madmatch.interpreter.dependencies import Dependencies, names_in
 from madmatch.interpreter.executor import Interpreter
@@ -71,7 +72,7 @@ def make_knob(
 
 
 def _base(block: MatchBlock, knob: Knob, graph: Dependencies, name: str) -> tuple[str, float]:
-    """The text and the value at knob 0. The formula from before the match lets knobs add up."""
+    """Return a variable's text and value at knob 0. Its earlier formula lets knobs add up."""
     value, formula, _ = knob.before
     if formula is not None:
         read = set(names_in(formula))
@@ -112,3 +113,8 @@ def save_deck(run: Interpreter, *, file: FileName) -> None:
     run.files.write(file, lines)
     if doubts:
         run.warn(f"the deck may not lead to the same state: {'; '.join(doubts)}")
+
+
+@make_knob.checker
+def _check_knob(check: Checker, *, name: str, **others: object) -> None:
+    check.note_set([name])

@@ -100,7 +100,7 @@ def _warn_of_idle(run: Interpreter, block: MatchBlock, name: str) -> None:
 
 
 def _taken_once(run: Interpreter, name: str) -> list[tuple[Position, str]]:
-    """Where something that the optics uses was given the variable with `=`."""
+    """Find where something that the optics uses took the variable's value with `=`."""
     mention = re.compile(rf"{re.escape(name)}(?![\w.$])")
     setting = re.compile(
         r"(?<![\w.$])([a-z_][\w.$]*)\s*=(?!=)(?:\s*\{[^;{}=]*|[^;,{}=]*)(?<![\w.$])\Z"

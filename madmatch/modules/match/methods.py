@@ -4,16 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from typing import Unpack
+from typing import Any, Unpack
 
 import numpy as np
 
 from madmatch.errors import DeckError
+from madmatch.interpreter.checker import Checker
 from madmatch.interpreter.declarations import FileName, command
 from madmatch.interpreter.executor import Interpreter
 from madmatch.matching.problem import InvalidProblem, Vector
 from madmatch.matching.search import Search
-from madmatch.matching.settings import Settings
+from madmatch.matching.settings import Settings, checked
 from madmatch.matching.solvers import levenberg, newton
 from madmatch.matching.status import Status
 from madmatch.modules.match.block import DEFAULT_TOLERANCE
@@ -81,7 +82,7 @@ def _terms(factors: Vector, names: Iterable[str]) -> str:
 
 
 def _jacobian_lines(search: Search, matrix: Vector) -> Iterator[str]:
-    """Each weighted residual as a linear function of the changes of the variables."""
+    """Write each weighted residual as a linear function of the changes of the variables."""
     assert search.best is not None
     names = [variable.name for variable in search.problem.variables]
     for each, residual, row in zip(
@@ -91,7 +92,7 @@ def _jacobian_lines(search: Search, matrix: Vector) -> Iterator[str]:
 
 
 def _inverse_lines(search: Search, matrix: Vector) -> Iterator[str]:
-    """Each variable as a linear function of the changes of the weighted constraints."""
+    """Write each variable as a linear function of the changes of the weighted constraints."""
     names = [each.name for each in search.problem.constraints]
     for variable, value, row in zip(
         search.problem.variables, search.limits.start, np.linalg.pinv(matrix), strict=True
@@ -212,3 +213,15 @@ def _optimize(run: Interpreter, settings: Settings) -> None:
         block.optimize(plan)
     except InvalidProblem as error:
         raise DeckError(error.text, position(error.setting), error.hint) from None
+
+
+@optimize.checker
+def _check_settings(check: Checker, *, lower: float = 0, upper: float = 0, **settings: Any) -> None:
+    from madmatch.matching.methods import named
+
+    try:
+        checked(settings)
+        for key in settings.keys() & {"method", "submethod"}:
+            named(settings[key], key)
+    except InvalidProblem as error:
+        raise DeckError(error.text, hint=error.hint) from None

@@ -99,7 +99,7 @@ class MatchModel:
             run.hooks.on_macro, state.trying = on_macro, False
 
     def _read(self) -> Sides | None:
-        """As the variables are now. The objective comes last, with a target of zero."""
+        """Evaluate all constraints. The objective comes last, with a target of zero."""
         sides, objective = Sides([], []), None
         try:
             with self._trying():
@@ -136,7 +136,7 @@ class MatchModel:
         return errors
 
     def _jacobian(self, x: Vector) -> Vector | None:
-        """From one more pass through the stages, in which the variables carry derivatives."""
+        """Evaluate once more with dual numbers, and return the derivatives that they carry."""
         run, setting = self.run, ""
         trace = run.mode.trace = Trace(len(x), lambda: setting or _described(run.statement))
         try:
@@ -201,7 +201,7 @@ class MatchModel:
 
     @contextmanager
     def aside(self) -> Iterator[None]:
-        """For what the deck did not ask for: it is silent, and leaves the run as it was."""
+        """Evaluate what the deck did not ask for: in silence, and with the state restored."""
         changes = self.run.state.checkpoint()
         try:
             with self.run.mode.muting():
@@ -210,7 +210,7 @@ class MatchModel:
             self.run.state.restore(changes)
 
     def slopes(self) -> Vector | None:
-        """Of each constraint's value minus its target, and then of the objective, as things are."""
+        """Return the present derivatives of each value minus its target, then the objective's."""
         with self.aside():
             problem, x = self.problem(), self.values()
         undoers = [knob.target.undoer() for knob in self.knobs.values()]

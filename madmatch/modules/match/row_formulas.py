@@ -119,7 +119,7 @@ class _Columns:
 
 
 def _chained(value: Array, *terms: tuple[_Series, Callable[[], Array | float]]) -> _Series:
-    """Each term is an operand, and the slope of `value` by it."""
+    """Apply the chain rule. Each term is an operand, and the slope of `value` by it."""
     parts = [
         np.where(operand.gradient == 0, 0.0, operand.gradient * np.reshape(slope(), (-1, 1)))
         for operand, slope in terms

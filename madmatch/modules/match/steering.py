@@ -8,6 +8,7 @@ from fnmatch import fnmatchcase
 
 from madmatch.errors import DeckError, Skipped, Suggestion
 from madmatch.interpreter.arguments import Argument
+from madmatch.interpreter.checker import Checker
 from madmatch.interpreter.declarations import Name, command
 from madmatch.interpreter.executor import Interpreter
 from madmatch.interpreter.output import StyledLine
@@ -76,7 +77,7 @@ def _switch(run: Interpreter, block: MatchBlock, items: tuple[Argument, ...], of
 
 
 def _chosen(block: MatchBlock, item: Argument) -> tuple[list[str], list[int]]:
-    """The names of variables, and the rows of constraints."""
+    """Return the variables and the rows of the constraints that an item names."""
     constraints, text = [goal.constraint for goal in block.goals], item.word()
     if item.name:
         raise DeckError(f"'{item.name}=' does not belong here", item.name_position, f"write {text}")
@@ -176,13 +177,18 @@ def response(run: Interpreter, *, table: Name | None = None) -> None:
 
 
 def _row_name(constraint: Constraint) -> str:
-    """One that `table()` can read, such as qf.2.betx."""
+    """Give a constraint a name that `table()` can read, such as qf.2.betx."""
     place = re.sub(r"\[(\d+)\]", r".\1", constraint.name)
     kind = "" if constraint.kind in ("expr", constraint.name) else constraint.kind
     return ".".join(filter(None, (constraint.owner, place, kind)))
 
 
-@command("reopen", in_madx=False, example=_BLOCK + "lmdif; endmatch;\nreopen; jacobian; endmatch;")
+@command(
+    "reopen",
+    closed_by="endmatch",
+    in_madx=False,
+    example=_BLOCK + "lmdif; endmatch;\nreopen; jacobian; endmatch;",
+)
 def reopen(run: Interpreter) -> None:
     """Open the last match again, with its variables, constraints and history."""
     state = run.state.of(Matches)
@@ -215,3 +221,9 @@ def undo(run: Interpreter) -> None:
         run.state.tables.setdefault(name, asked_for[name])
     note = "; run twiss for the tables" * block.changes.lacks_tables
     run.printer.report([StyledLine(f"The match is taken back{note}.")])
+
+
+@undo.checker
+def _check_undo(check: Checker) -> None:
+    if check.is_open("endmatch"):
+        check.close_block("endmatch")

@@ -11,6 +11,7 @@ import numpy as np
 from madmatch.errors import DeckError, Suggestion, hint_text
 from madmatch.expressions.cell import Cell
 from madmatch.interpreter.arguments import Argument
+from madmatch.interpreter.checker import Checker
 from madmatch.interpreter.declarations import Name, command
 from madmatch.interpreter.executor import Interpreter
 from madmatch.interpreter.lint import set_names, unset_names
@@ -116,7 +117,7 @@ def _constant(block: MatchBlock, cost: Argument) -> DeckError:
 
 
 def _unset_names(block: MatchBlock, cost: Argument) -> Iterator[tuple[str, Position, str | None]]:
-    """That the cost reads, perhaps through formulas: each with its place in it, and a hint."""
+    """Yield the unset variables that the cost reads, each with its place and a hint."""
     run, cost = block.run, cost.unquoted()
     for name, position in unset_names(run, cost.statement, cost.phrase, through_formulas=True):
         hints = (hint_text(Suggestion(name, known)) for known in (block.knobs, set_names(run)))
@@ -130,7 +131,7 @@ def _minimises_mismatch(block: MatchBlock) -> bool:
 
 
 def _is_mismatch(cell: Cell) -> bool:
-    """Whether its formula is just a call of `mismatch`, perhaps by way of other variables."""
+    """Tell whether a formula is just a call of `mismatch`, perhaps through other variables."""
     seen = set()
     while cell not in seen and isinstance(formula := cell.formula, Deferred):
         seen.add(cell)
@@ -171,3 +172,9 @@ def _trace(block: MatchBlock, initial: Vector, request: Request) -> Curve:
     block.settings = {}
     block.drive("tradeoff", probe, method)
     return curves[0]
+
+
+@tradeoff.checker
+def _check_cost(check: Checker, *, cost: Argument | None = None, **others: object) -> None:
+    if cost is not None:
+        cost.unquoted().live()

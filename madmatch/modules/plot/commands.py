@@ -38,6 +38,8 @@ _SMALLEST_PAGE, _LARGEST_PAGE = 4, 100  # cm
 class Drawing(Declaration):
     """A command that a match's trial points pass over, and that any fault only skips."""
 
+    only_draws = True
+
     def __init__(self, declared: Declaration) -> None:
         vars(self).update(vars(declared))
 

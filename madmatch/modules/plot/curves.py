@@ -42,7 +42,7 @@ _STRENGTHS: dict[MagnetKind, tuple[str, ...]] = {
 
 
 def numbers(table: Table, name: str) -> Vector:
-    """Raises `DeckError`."""
+    """Return a column of numbers, or raise `DeckError`."""
     if name in table.unsupported:
         raise DeckError(f"table '{table.name}' has no column '{name}' in madmatch")
     values = table.column(name)
@@ -93,7 +93,7 @@ class Tracing:
 
 
 def lattice_of(table: Table) -> Lattice | None:
-    """If the table tells where its elements are."""
+    """Return the magnets to draw above a plot, if the table tells where they are."""
     if isinstance(table, TwissTable):
         table = table.at_exits()
     keywords, ends, lengths, names = map(table.column, ("keyword", "s", "l", "name"))
@@ -128,7 +128,7 @@ def lattice_of(table: Table) -> Lattice | None:
 
 
 def _strengths(table: Table, columns: tuple[str, ...]) -> Vector:
-    """The first that is set in each row."""
+    """Return for each row the first of the strengths that is set."""
     strengths = np.zeros(table.size)
     for values in map(table.column, columns):
         if isinstance(values, np.ndarray):
@@ -154,7 +154,7 @@ class Wish(NamedTuple):
 def matched_optics(
     before: TwissTable | None, after: TwissTable | None, wishes: list[Wish], result: Result
 ) -> MatchedOptics:
-    """One of the tables may be missing. The `wishes` are on the later one."""
+    """Collect the curves before and after a match. Either table may be missing."""
     table = after or before
     assert table is not None
     panels = _panels(table, wishes, result)

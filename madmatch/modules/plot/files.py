@@ -38,7 +38,7 @@ class PlotFiles(LastingState):
         self._grown: dict[Path, Callable[[str], None]] = {}  # with a way to warn at their plot
 
     def add(self, run: Interpreter, chart: Chart, name: str, warn: Callable[[str], None]) -> None:
-        """Raises `DeckError`."""
+        """Send a chart to its file, or raise `DeckError`."""
         kind = picture_format(name)
         if kind in ("png", "svg"):
             _write(_Book(run.files, name, [chart]))
@@ -93,7 +93,7 @@ def _write(book: _Book, draft: bool = False) -> None:
 
 @contextmanager
 def drawing(name: str) -> Iterator[None]:
-    """Whatever matplotlib raises, even as it loads, costs only the picture."""
+    """Turn whatever matplotlib raises, even as it loads, into the loss of one picture."""
     try:
         yield
     except DeckError:

@@ -6,7 +6,6 @@ are those that the match itself computes, at its start and for its summary.
 
 from __future__ import annotations
 
-import re
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
@@ -23,7 +22,7 @@ from madmatch.matching.limits import Limits
 from madmatch.matching.problem import Vector
 from madmatch.matching.result import Result
 from madmatch.modules.match.block import MatchBlock, Matches
-from madmatch.modules.match.constraint_groups import Goal, TwissConstraints
+from madmatch.modules.match.constraint_groups import TwissConstraints
 from madmatch.modules.plot.curves import Wish, matched_optics
 from madmatch.modules.twiss.compute import TwissState
 from madmatch.modules.twiss.tables import TwissTable
@@ -32,12 +31,10 @@ from madmatch.report.plots.content import MatchedOptics, MatchRecord
 
 _MOST_TABLES = 16  # of one evaluation, in which a macro may loop
 _MOST_SHOWN = 4
-_PLACE = r"(?P<name>[^,()\[]+)(\[(?P<occurrence>\d{1,9})\])?"
-_LOOK_UP = re.compile(rf",expr:?=table\(\w+,{_PLACE},(?P<column>\w+)\)[=<>]")
 
 
 class _Twiss(NamedTuple):
-    """One that every evaluation of a match computes."""
+    """A twiss that every evaluation of a match computes."""
 
     before: TwissTable | None
     after: TwissTable | None
@@ -89,7 +86,7 @@ class MatchPlots:
         self._records.append(MatchRecord(number, place, result, block.failure, *course, optics))
 
     def write(self, file_name: str) -> None:
-        """Raises `DeckError`."""
+        """Draw all matches into a file, or raise `DeckError`."""
         from madmatch.modules.plot.files import drawing
 
         with drawing(file_name):
@@ -101,7 +98,7 @@ class MatchPlots:
 
 
 def _paired(before: list[TwissTable], after: list[TwissTable]) -> list[_Twiss]:
-    """In their order among those of the same stretch. If the end failed, the start is left."""
+    """Pair the tables at the start and at the end, in their order for each section."""
     waiting: dict[tuple[str, str, str], list[TwissTable]] = defaultdict(list)
     for table in before:
         waiting[_ends(table.section)].append(table)
@@ -113,13 +110,13 @@ def _paired(before: list[TwissTable], after: list[TwissTable]) -> list[_Twiss]:
 
 
 def _ends(section: Section) -> tuple[str, str, str]:
-    """By name, since rows move when lengths are varied."""
+    """Identify a section by names, since rows move when lengths are varied."""
     elements = section.layout.elements
     return section.layout.name, elements[section.first].name, elements[section.last].name
 
 
 def _optics(block: MatchBlock, result: Result, twisses: list[_Twiss]) -> list[MatchedOptics]:
-    """Of a macro's many twisses, those with constraints on them, or else each sequence's last."""
+    """Choose the twisses to draw: those with constraints, or else each sequence's last."""
     wishes: list[list[Wish]] = [[] for _ in twisses]
     for index, wish in _wishes(block, result, [twiss.table for twiss in twisses]):
         wishes[index].append(wish)
@@ -136,7 +133,7 @@ def _optics(block: MatchBlock, result: Result, twisses: list[_Twiss]) -> list[Ma
 def _wishes(
     block: MatchBlock, result: Result, tables: list[TwissTable]
 ) -> Iterator[tuple[int, Wish]]:
-    """Each constraint on a cell of one of the `tables`, with the index of that."""
+    """Yield each constraint on a cell of one of the `tables`, with that table's index."""
     cells = {
         id(goal): (group.request.section, column, row)
         for group in block.groups
@@ -150,8 +147,9 @@ def _wishes(
             if id(goal) in cells:
                 section, column, row = cells[id(goal)]
                 found = _row_now(section, row, table)
-            elif named := _named_cell(goal):
-                column, found = named[0], table.find(named[1])
+            elif goal.cell is not None:
+                column, place = goal.cell
+                found = table.find(place) if isinstance(place, Place) else _row_now(*place, table)
                 # Only the value tells which of a macro's twisses was read.
                 if found is not None and not _holds(table, column, found, outcome.value):
                     found = None
@@ -167,18 +165,6 @@ def _row_now(section: Section, row: int, table: TwissTable) -> int | None:
         return None
     own = (section.first + row) % len(section.layout.elements)
     return table.row_of(Section(section.layout, own, own).carried_to(table.section.layout).first)
-
-
-def _named_cell(goal: Goal) -> tuple[str, Place] | None:
-    """Of `expr = table(twiss, place, column) = …`, or of a `range` under `use_macro`."""
-    constraint = goal.constraint
-    if found := _LOOK_UP.search("".join(goal.statement.tokens).replace('"', "")):
-        column = found["column"]
-    elif found := re.fullmatch(_PLACE, constraint.name):
-        column = constraint.kind
-    else:
-        return None
-    return column, Place(found["name"], int(found["occurrence"] or 1))
 
 
 def _holds(table: TwissTable, column: str, row: int, value: float) -> bool:

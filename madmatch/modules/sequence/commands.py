@@ -4,7 +4,15 @@ from __future__ import annotations
 
 from madmatch.errors import DeckError, Skipped, Suggestion
 from madmatch.interpreter.arguments import Argument
-from madmatch.interpreter.declarations import FileName, Name, Text, command
+from madmatch.interpreter.checker import Checker
+from madmatch.interpreter.declarations import (
+    FileName,
+    Name,
+    RangeIfAny,
+    SequenceName,
+    Text,
+    command,
+)
 from madmatch.interpreter.executor import Interpreter
 from madmatch.lattice.beam import PARTICLES, QUANTITIES, Beam
 from madmatch.lattice.layout import Layout, Section
@@ -23,6 +31,7 @@ class Usage(ModuleState):
 
 @command(
     "sequence",
+    runs_in_check=True,
     differentiable=True,
     ignored="at from",
     example="arc: sequence, l=10, refer=centre;\n  q1: qf, at=2;\n  q2: qd, at=7;\nendsequence;",
@@ -57,6 +66,7 @@ def sequence(
 
 @command(
     "endsequence",
+    runs_in_check=True,
     differentiable=True,
     example="arc: sequence, l=10; q1: qf, at=2; q2: qd, at=7; endsequence;",
 )
@@ -71,6 +81,7 @@ def end_sequence(run: Interpreter, *remarks: Argument) -> None:
 
 @command(
     "beam",
+    runs_in_check=True,
     differentiable=True,
     extra=(name for name in QUANTITIES if name not in ("radiate", "bunched")),
     ignored="pdamp",
@@ -144,7 +155,7 @@ def _warn_of_misaligned_members(run: Interpreter, line: Layout) -> None:
 
 
 def section_in_use(run: Interpreter, name: str | None, span: Range | None = None) -> Section:
-    """What `use` chose of a sequence, or else `span` of it. It becomes the current sequence."""
+    """Return what `use` chose of a sequence, or `span` of that, and make the sequence current."""
     machine = run.state.machine
     name = name or machine.current
     if name is None:
@@ -189,7 +200,7 @@ def select(
     run: Interpreter,
     *,
     flag: Name,
-    range: Range | None = None,
+    range: RangeIfAny | None = None,
     class_: Name | None = None,
     pattern: Text | None = None,
     sequence: Name | None = None,
@@ -233,7 +244,7 @@ def deselect(
     run: Interpreter,
     *,
     flag: Name,
-    range: Range | None = None,
+    range: RangeIfAny | None = None,
     class_: Name | None = None,
     pattern: Text | None = None,
     sequence: Name | None = None,
@@ -257,7 +268,7 @@ def deselect(
 def save(
     run: Interpreter,
     *,
-    sequence: list[Name] | None = None,
+    sequence: list[SequenceName] | None = None,
     file: FileName = "save",
     newname: Name | None = None,
     beam: bool = False,
@@ -288,3 +299,13 @@ def delete(run: Interpreter, *, sequence: Name | None = None, table: Name | None
         run.state.machine.geometry_changed()
     if table is not None:
         run.state.tables.pop(table, None)
+
+
+@use.checker
+def _check_use(
+    check: Checker, *name: Argument, sequence: str = "", period: str = "", **others: object
+) -> None:
+    machine, chosen = check.state.machine, sequence or period
+    # Only a line is expanded, since a sequence may not fit together with the values of a check.
+    if chosen and not isinstance(machine.beamline(chosen), Sequence):
+        machine.layout(chosen)

@@ -6,7 +6,12 @@ from collections.abc import Iterator
 
 from madmatch.errors import DeckError, Suggestion
 from madmatch.interpreter.arguments import Argument
-from madmatch.interpreter.declarations import Name, command
+from madmatch.interpreter.checker import Checker
+from madmatch.interpreter.declarations import (
+    Name,
+    SequenceName,
+    command,
+)
 from madmatch.interpreter.executor import Interpreter
 from madmatch.lattice.editing import Editor, NotAMember
 from madmatch.lattice.element import Element
@@ -77,10 +82,11 @@ def _selected(editor: Editor, selection: Selection) -> Iterator[Placement]:
 
 @command(
     "seqedit",
+    closed_by="endedit",
     differentiable=True,
     example=_ARC + "seqedit, sequence=arc; move, element=q1, by=0.5; endedit;",
 )
-def start_editing(run: Interpreter, *, sequence: Name) -> None:
+def start_editing(run: Interpreter, *, sequence: SequenceName) -> None:
     """Start to edit a sequence. It has to be `use`d again afterwards."""
     state = run.state.of(_Editing)
     if sequence in run.state.machine.beamlines:
@@ -252,3 +258,18 @@ def extract(
     run.state.machine.define_beamline(
         editor.extract(editor.find(from_), editor.find(to), newname, refpos)
     )
+
+
+@extract.checker
+def _check_extract(check: Checker, *, sequence: str, newname: str, **others: object) -> None:
+    check.state.machine.beamlines[newname] = check.state.machine.beamline(sequence)
+
+
+@install.checker
+def _check_install(
+    check: Checker, *, element: str, at: Argument, class_: str = "", **others: object
+) -> None:
+    at.live()
+    machine = check.state.machine
+    if class_ in machine.elements and element not in machine.elements:
+        machine.define_element(element, machine.elements[class_])

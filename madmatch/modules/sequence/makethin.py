@@ -3,7 +3,12 @@
 from __future__ import annotations
 
 from madmatch.errors import DeckError, Skipped, Suggestion
-from madmatch.interpreter.declarations import Name, command
+from madmatch.interpreter.checker import Checker
+from madmatch.interpreter.declarations import (
+    Name,
+    SequenceName,
+    command,
+)
 from madmatch.interpreter.executor import Interpreter
 from madmatch.lattice.sequence import Line, Sequence
 from madmatch.lattice.slicing.choice import STYLES, apply_selection, make_consistent, reset_choice
@@ -26,7 +31,7 @@ class _EarlierSlices(KnownSlices, LastingState):
 def make_thin(
     run: Interpreter,
     *,
-    sequence: Name,
+    sequence: SequenceName,
     style: Name = "teapot",
     makedipedge: bool = True,
     makeendmarkers: bool = False,
@@ -34,7 +39,7 @@ def make_thin(
     moreexpressions: int = 1,
 ) -> None:
     """Slice a sequence as `select, flag=makethin` says. It has to be `use`d again afterwards."""
-    check_style(style)
+    _require_known(style)
     if moreexpressions < 1:
         raise DeckError("madmatch does not support moreexpressions=0", hint="leave it out")
     thick = _sliceable(run, sequence)
@@ -45,7 +50,7 @@ def make_thin(
     Slicer(run.state.machine, recipe, run.state.of(_EarlierSlices), run.warn).replace(thick)
 
 
-def check_style(style: str) -> None:
+def _require_known(style: str) -> None:
     if style not in STYLES:
         text = f"style must be teapot, simple, collim or hybrid, not '{style}'"
         raise DeckError(text, hint=Suggestion(style, STYLES))
@@ -82,3 +87,8 @@ def _choose_slices(run: Interpreter) -> None:
             apply_selection(run.state.machine, selection, count)
         except DeckError as error:
             run.warn(f"{error.text}; that selection of slices is ignored", hint=error.hint)
+
+
+@make_thin.checker
+def _check_style(check: Checker, *, style: str = "teapot", **others: object) -> None:
+    _require_known(style)

@@ -1,4 +1,4 @@
-"""What the selections for errors, sector maps and interpolation come to in a stretch."""
+"""What the selections for errors, sector maps and interpolation choose in a section of a sequence."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ _MOST_POINTS = 1_000_000
 
 
 def chosen_rows(run: Interpreter, flag: str, section: Section) -> Indices:
-    """By the selections for `flag`. Without any, no row is chosen."""
+    """Return the rows that the selections for `flag` choose. Without any, there are none."""
     chosen = np.zeros(section.size, bool)
     for selection in sorted(run.state.selections.get(flag, ()), key=lambda each: not each.keep):
         rows = _rows(run, selection, section)
@@ -50,7 +50,10 @@ def _repeats_in_sub_sequences(run: Interpreter, layout: Layout, rows: Indices) -
 
 
 def interpolation_points(run: Interpreter, section: Section) -> Points | None:
-    """None if every row is wanted only at its exit. The last selection of an element counts."""
+    """Return the points that `select, flag=interpolate` asks for, or None if all are exits.
+
+    The last selection of an element counts.
+    """
     if not run.state.selections.get("interpolate"):
         return None
     lengths = section.layout.lengths[section.rows].tolist()

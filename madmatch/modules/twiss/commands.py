@@ -12,7 +12,14 @@ from madmatch.autodiff.dual import Number, plain
 from madmatch.errors import DeckError, Hint, Skipped, Suggestion
 from madmatch.expressions.cell import Record, current
 from madmatch.interpreter.arguments import Argument
-from madmatch.interpreter.declarations import FileName, Name, command
+from madmatch.interpreter.checker import Checker
+from madmatch.interpreter.declarations import (
+    BetaBlockName,
+    FileName,
+    Name,
+    SequenceName,
+    command,
+)
 from madmatch.interpreter.executor import Interpreter
 from madmatch.interpreter.output import StyledLine
 from madmatch.lattice.sequence import WHOLE, Range
@@ -40,7 +47,7 @@ _AREAS_EQUAL_WITHIN = 1e-8
 def initial_values(
     run: Interpreter, block: str | None, given: Mapping[str, Number]
 ) -> dict[str, Number]:
-    """Those of a beta0 block, with the `given` ones over them."""
+    """Return the initial values of a beta0 block, with the `given` ones over them."""
     values: dict[str, Number] = {}
     if block is not None:
         if block not in run.state.beta_blocks:
@@ -60,7 +67,7 @@ def initial_values(
 def with_kept_orbit(
     run: Interpreter, name: str | None, values: dict[str, Number]
 ) -> dict[str, Number]:
-    """An open line starts on the orbit that `keeporbit` kept, as far as no other is given."""
+    """Start an open line on the orbit that `keeporbit` kept, as far as no other is given."""
     kept = run.state.of(TwissState).orbits
     if name is not None and name not in kept:
         run.warn(f"no orbit '{name}' was kept, so none is used", hint=Suggestion(name, kept))
@@ -70,7 +77,7 @@ def with_kept_orbit(
 
 
 def kept_guess(run: Interpreter, name: str | None) -> tuple[float, ...] | None:
-    """The search for a closed orbit starts on the one that `keeporbit` kept."""
+    """Return the orbit that `keeporbit` kept, as the first guess of a closed orbit."""
     kept = run.state.of(TwissState).orbits
     return tuple(plain(current(value)) for value in kept[name].values()) if name in kept else None
 
@@ -140,9 +147,9 @@ def _momenta(run: Interpreter, given: list[Argument]) -> list[float]:
 def twiss(
     run: Interpreter,
     *initial: Argument,
-    sequence: Name | None = None,
+    sequence: SequenceName | None = None,
     range: Range | None = None,
-    beta0: Name | None = None,
+    beta0: BetaBlockName | None = None,
     deltap: list[Argument] | None = None,
     file: FileName | None = None,
     table: Name = "twiss",
@@ -245,7 +252,7 @@ def _warn_of_faults_in_madx(run: Interpreter, table: TwissTable) -> None:
 
 
 def _warn_of_unequal_areas(run: Interpreter, frame: Array) -> None:
-    """After a coupling map that is not symplectic, MAD-X scales bety by the horizontal area."""
+    """Warn after a coupling map that is not symplectic, where MAD-X scales bety differently."""
     excess = abs(determinant(frame[:2, :2]) - determinant(frame[2:4, 2:4]))
     if excess > _AREAS_EQUAL_WITHIN and frame[:2, 2:4].any():
         text = (
@@ -313,6 +320,7 @@ def publish(
 
 @command(
     "beta0",
+    runs_in_check=True,
     differentiable=True,
     extra=(*INITIAL_VALUES, "energy"),
     example="inlet: beta0, betx=10, bety=5;\ntwiss, beta0=inlet;",
@@ -361,3 +369,8 @@ def closed_orbit_guess(
     run.state.of(TwissState).guess = tuple(given.get(name, 0.0) for name in ORBIT)
     if tolerance is not None:
         run.state.variables.assign("twiss_tol", tolerance)
+
+
+@save_beta.checker
+def _check_save_beta(check: Checker, *, label: str = "", **others: object) -> None:
+    check.state.beta_blocks.setdefault(label, Record())

@@ -71,7 +71,7 @@ class TwissState(ModuleState):
                 and _same(twiss.line.offsets, offsets)
             ):
                 return twiss
-        # A solution of this stretch with other strengths will not be asked for again.
+        # A solution of this section with other strengths will not be asked for again.
         self._recent = [
             pair for pair in self._recent if pair[0] is line or pair[1].cache is not cache
         ]
@@ -150,7 +150,7 @@ def _traced(
     losses: list[Loss] = []
 
     def known(number: Number) -> Number:
-        """A NaN must not enter the optics, where it would spread to the values."""
+        """Take out any NaN, which in the optics would spread to the values."""
         if not isinstance(number, Dual) or (finite := np.isfinite(number.gradient)).all():
             return number
         losses.append(Loss(trace, ~finite, number.reason))
@@ -166,7 +166,10 @@ def _traced(
 
 
 def compute(run: Interpreter, request: Request, name: str = "twiss") -> TwissTable:
-    """Raises `OpticsFailure`."""
+    """Turn the lattice into arrays, solve the optics, and wrap that in a table.
+
+    Raises `OpticsFailure`.
+    """
     machine, state, sequence = (
         run.state.machine,
         run.state.of(TwissState),
