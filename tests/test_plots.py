@@ -294,7 +294,7 @@ def test_matplotlib_is_loaded_only_to_draw_and_pyplot_never(tmp_path):
     script = f"""
 import sys
 from madmatch.cli import main
-import madmatch.commands.match_plots
+import madmatch.modules.plot.matches
 for deck in ({OPEN + MATCH!r}, {OPEN + "plot, vaxis=rbetx, file=a.pdf;"!r}):
     open("deck", "w").write(deck)
     main(["--quiet", "deck"])

@@ -1,4 +1,4 @@
-"""What the selections for errors, sector maps and interpolation choose in a section of a sequence."""
+"""The rows and points that selections choose for errors, sector maps and interpolation."""
 
 from __future__ import annotations
 
