@@ -7,7 +7,7 @@ import pytest
 from lattices import CHANNEL, RING
 
 from madmatch.errors import DeckError
-from madmatch.matching.status import Status
+from madmatch.matching.result import Status
 from madmatch.report.summary import match_summary
 
 TUNES = "match, sequence=ring; vary, name=kf, step=1e-4; vary, name=kd, step=1e-4; global, q1=3.21, q2=2.33;"

@@ -6,10 +6,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from madmatch.matching.problem import Constraint, Problem, Variable
+from madmatch.matching.result import Status
 from madmatch.matching.search import Search
 from madmatch.matching.solvers import levenberg, newton, nlopt_methods
-from madmatch.matching.solvers.linear import LinearModel
-from madmatch.matching.status import Status
+from madmatch.matching.solvers.least_squares import LinearModel
 
 METHODS = {
     "jacobian": lambda search: newton.jacobian(search, newton.NewtonSettings(100), lambda: 0.5),

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from madmatch import Constraint, InvalidProblem, Variable, match
 from madmatch.matching.methods import METHODS
 from madmatch.matching.solvers import nlopt_binding
-from madmatch.matching.solvers.quadratic import minimise_quadratic
+from madmatch.matching.solvers.sqp import minimise_quadratic
 
 pytestmark = pytest.mark.filterwarnings("ignore:the installed NLopt lacks")
 each_method = pytest.mark.parametrize("name", METHODS)

@@ -13,7 +13,7 @@ import pytest
 
 from madmatch.lattice.beam import PARTICLES
 from madmatch.lattice.catalogue import ELEMENT_TYPES
-from madmatch.matching.status import Status
+from madmatch.matching.result import Status
 from madmatch.modules import COMMANDS, SUPPORTED
 
 ROOT = Path(__file__).parent.parent

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from madmatch.errors import DeckError
-from madmatch.matching.status import Status
+from madmatch.matching.result import Status
 from madmatch.modules import finished_matches
 from madmatch.modules.match.commands import latest_block
 

@@ -8,7 +8,7 @@ from madmatch.api.scans import run_scan
 from madmatch.api.tradeoff import Curve, tradeoff
 from madmatch.errors import DeckError
 from madmatch.matching.problem import InvalidProblem
-from madmatch.matching.status import Status
+from madmatch.matching.result import Status
 
 __all__ = [
     "Constraint",

@@ -20,9 +20,9 @@ from madmatch.matching.diagnosis import diagnose
 from madmatch.matching.limits import Limits
 from madmatch.matching.optimize import Plan
 from madmatch.matching.problem import InvalidProblem, Point, Vector
+from madmatch.matching.result import Status
 from madmatch.matching.search import Search
 from madmatch.matching.settings import Settings, checked
-from madmatch.matching.status import Status
 from madmatch.report.progress import Progress
 from madmatch.report.summary import match_summary
 from madmatch.report.terminal import Terminal

@@ -12,8 +12,7 @@ import numpy as np
 
 from madmatch.api.model import Constraint, Environment, Function, Variable
 from madmatch.matching import problem
-from madmatch.matching.problem import InvalidProblem, Problem, Relation, Vector
-from madmatch.matching.weights import weight_of
+from madmatch.matching.problem import InvalidProblem, Problem, Relation, Vector, weight_of
 
 _FIELDS = ("sign", "slope", "step", "rstp", "tol", "rtol", "rmov")
 

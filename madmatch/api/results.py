@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from madmatch.matching import result
-from madmatch.matching.status import Status
+from madmatch.matching.result import Status
 from madmatch.report.summary import match_summary
 
 

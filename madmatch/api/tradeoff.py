@@ -17,10 +17,10 @@ from madmatch.api.results import Result, published
 from madmatch.matching import result
 from madmatch.matching.limits import Limits
 from madmatch.matching.problem import InvalidProblem, Vector
-from madmatch.matching.settings import under
-from madmatch.matching.status import Status
+from madmatch.matching.result import Status
+from madmatch.matching.settings import with_defaults
 from madmatch.matching.tradeoff.curve import Request
-from madmatch.matching.tradeoff.probe import Probe
+from madmatch.matching.tradeoff.evaluator import CurveEvaluator
 from madmatch.matching.tradeoff.tracer import Tracer
 from madmatch.report.tradeoff import curve_summary
 
@@ -77,13 +77,13 @@ def tradeoff(
     aim = None if objective is None else Constraint(objective, jacobian=gradient, size=1)
     functions, final = Functions(env, aim, None, None), initial
     try:
-        probe = _probe(functions, env, initial, maxcall)
-        curve = Tracer(probe, request).run()
-        final = probe.limits.start if probe.best is None else probe.best.x
+        evaluator = _evaluator(functions, env, initial, maxcall)
+        curve = Tracer(evaluator, request).run()
+        final = evaluator.limits.start if evaluator.best is None else evaluator.best.x
     finally:
         functions.set(final)
     return Curve(
-        published(_record(probe, curve.status, initial, final, has_cost=cost is not None)),
+        published(_record(evaluator, curve.status, initial, final, has_cost=cost is not None)),
         curve.is_perfect,
         {index: row.stationary for index, row in enumerate(curve.rows) if row.stationary},
         curve.columns(),
@@ -91,23 +91,25 @@ def tradeoff(
     )
 
 
-def _probe(functions: Functions, env: Environment, initial: Vector, maxcall: int) -> Probe:
-    variables = under({}, functions.problem(), initial).variables
+def _evaluator(
+    functions: Functions, env: Environment, initial: Vector, maxcall: int
+) -> CurveEvaluator:
+    variables = with_defaults({}, functions.problem(), initial).variables
     with np.errstate(all="ignore"):
         functions.measure(Limits(variables, initial, one_way=False).start)
-    return Probe(functions.problem()._replace(variables=variables), initial, maxcall, env)
+    return CurveEvaluator(functions.problem()._replace(variables=variables), initial, maxcall, env)
 
 
 def _record(
-    probe: Probe, status: Status, initial: Vector, final: Vector, has_cost: bool
+    evaluator: CurveEvaluator, status: Status, initial: Vector, final: Vector, has_cost: bool
 ) -> result.Result:
-    problem, count = probe.problem, len(probe.problem.constraints) - has_cost
-    errors = [math.nan] * (count + 1) if probe.best is None else probe.best.errors.tolist()
+    problem, count = evaluator.problem, len(evaluator.problem.constraints) - has_cost
+    errors = [math.nan] * (count + 1) if evaluator.best is None else evaluator.best.errors.tolist()
     return result.Result.of(
         problem._replace(constraints=problem.constraints[:count]),
-        probe.effort(status, result.Effort()),
+        evaluator.effort(status, result.Effort()),
         list(zip(initial.tolist(), final.tolist(), strict=True)),
         [(error, 0.0) for error in errors[:count]],
         errors[-1] if problem.has_objective else None,
-        probe.controls.dtime,
+        evaluator.controls.dtime,
     )

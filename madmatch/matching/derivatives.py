@@ -17,7 +17,7 @@ _RELATIVE_STEP = 1e-6  # optics are noisier than the last digit
 _STEP_AT_ZERO = 1e-8
 _SHARE_OF_MADX_STEP = 1e-2
 _SHORTEST_STEP = 1e-13  # relative
-_DROWNED = 1e-11  # a relative difference that is mostly round-off
+_ROUND_OFF = 1e-11  # a relative difference that is mostly round-off
 _FLAT = 1e-12  # a slope that is round-off
 _SECANT = 1e-5
 _FAINT = 1e-9  # a change of a value that may be only the round-off of the optics
@@ -89,9 +89,9 @@ class Derivatives:
         before, matrix = self._last
         step = point.x - before.x
         length = float(np.linalg.norm(step))
-        surprise = point.values - before.values - matrix @ step
+        model_error = point.values - before.values - matrix @ step
         return {
-            index: matrix[:, index] + surprise * step[index] / length**2
+            index: matrix[:, index] + model_error * step[index] / length**2
             for index in np.flatnonzero(np.abs(step) > _COLLINEAR * length).tolist()
         }
 
@@ -146,8 +146,8 @@ class Derivatives:
         if not ends:
             return np.zeros(len(point.values))
         (a, at_a), (b, at_b), *_ = *ends, (value, point.values)
-        is_drowned = (np.abs(at_a - at_b) <= _DROWNED * np.abs(at_b)).all()
-        if is_drowned and size < _STEP_AT_ZERO and not self._as_madx:
+        is_round_off = (np.abs(at_a - at_b) <= _ROUND_OFF * np.abs(at_b)).all()
+        if is_round_off and size < _STEP_AT_ZERO and not self._as_madx:
             # The value is small by accident, and is no measure of the variable.
             return self._difference(point, index, evaluate, _STEP_AT_ZERO, central)
         column: Vector = (at_a - at_b) / (a - b)

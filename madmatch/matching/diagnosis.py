@@ -14,8 +14,7 @@ import numpy as np
 
 from madmatch.matching.limits import Limits
 from madmatch.matching.problem import Mask, Vector
-from madmatch.matching.result import Result
-from madmatch.matching.status import STALLED, Status
+from madmatch.matching.result import STALLED, Result, Status
 
 _NAMED = 4  # in one list
 _ROUND_OFF = 1e-11  # a violation, relative to the target or to 1
@@ -35,9 +34,13 @@ def diagnose(result: Result, jacobian: Vector | None) -> tuple[str, ...]:
     """`jacobian` is that of the constraints' weighted values, at or near the final point."""
     if not result.shortfall or result.penalty == math.inf:
         return ()
-    case = _Case(result, jacobian)
-    findings = list(case.findings())
-    return (*findings, f"Try {listed(case.remedies, 'or')}.") if case.remedies else tuple(findings)
+    diagnosis = _Diagnosis(result, jacobian)
+    findings = list(diagnosis.findings())
+    return (
+        (*findings, f"Try {listed(diagnosis.remedies, 'or')}.")
+        if diagnosis.remedies
+        else tuple(findings)
+    )
 
 
 def diagnose_invalid(result: Result, failure: str) -> tuple[str, ...]:
@@ -67,7 +70,7 @@ def _counted(number: int, noun: str) -> str:
     return f"{number} {noun}{'s' * (number != 1)}"
 
 
-class _Case:
+class _Diagnosis:
     def __init__(self, result: Result, jacobian: Vector | None) -> None:
         rows = result.constraints
         self._result, self._jacobian = result, None if jacobian is None else jacobian[: len(rows)]
@@ -95,7 +98,7 @@ class _Case:
             return
         causes: list[str] = []
         if result.unmet or result.objective is None:
-            yield from self._carriers()
+            yield from self._largest_contributions()
             causes += self._limits()
             if self._jacobian is not None:
                 causes += self._rank(self._jacobian)
@@ -127,7 +130,7 @@ class _Case:
             yield "No small change of the variables was found to help: this is a local minimum."
             self.remedies += ["another start", "another method"]
 
-    def _carriers(self) -> Iterator[str]:
+    def _largest_contributions(self) -> Iterator[str]:
         if not self._result.penalty:
             return
         shares = self._residuals**2 / self._result.penalty

@@ -1,4 +1,8 @@
-"""What each method can take, as data, and the refusal of a problem that it cannot."""
+"""The table of optimisation methods, and the check that a method can take a problem.
+
+A new NLopt algorithm needs only an entry in `METHODS`. A new solver of our own also needs a file in
+`solvers/` and a branch in `optimize.Plan`.
+"""
 
 from __future__ import annotations
 

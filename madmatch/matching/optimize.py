@@ -1,4 +1,4 @@
-"""From a problem and MAD-NG's settings to a search, and the method that drives it."""
+"""Checks a problem and MAD-NG's settings, chooses the method, and starts its solver."""
 
 from __future__ import annotations
 
@@ -8,11 +8,11 @@ from functools import partial
 from madmatch.matching.limits import Limits
 from madmatch.matching.methods import METHODS, Method, default_submethod, named, refuse_unfit
 from madmatch.matching.problem import EPSILON, InvalidProblem, Problem, Vector
+from madmatch.matching.result import STALLED, Status
 from madmatch.matching.search import Observer, Search
-from madmatch.matching.settings import OF_LSOPT, Controls, Settings, checked, under
-from madmatch.matching.solvers import levenberg, newton, sequential
-from madmatch.matching.solvers.linear import RCOND
-from madmatch.matching.status import STALLED, Status
+from madmatch.matching.settings import OF_LSOPT, Controls, Settings, checked, with_defaults
+from madmatch.matching.solvers import levenberg, newton, sqp
+from madmatch.matching.solvers.least_squares import RCOND
 
 _DEFAULTS: Settings = {"jtol": EPSILON, "jiter": 10}
 
@@ -24,7 +24,10 @@ class Plan:
         settings = checked(settings)
         if not (problem.constraints or problem.has_objective):
             raise InvalidProblem("there is nothing to optimize", "add a constraint or an objective")
-        self.settings, self.problem = _DEFAULTS | settings, under(settings, problem, initial)
+        self.settings, self.problem = (
+            _DEFAULTS | settings,
+            with_defaults(settings, problem, initial),
+        )
         self.warnings: dict[str, str] = {}  # by the setting that each is about
 
         default = "LN_COBYLA" if problem.has_objective else "LD_JACOBIAN"
@@ -90,7 +93,7 @@ class Plan:
     def _descend(self, search: Search, again: bool) -> Status:
         is_newton, bisections = self.method.name == "LD_JACOBIAN", self.settings.get("bisec")
         if self.problem.has_objective:
-            return sequential.minimise(search, bisections or 0, trusting=is_newton)
+            return sqp.minimise(search, bisections or 0, unbounded_radius=is_newton)
         if again:
             return levenberg.polish(search)
         if not is_newton:

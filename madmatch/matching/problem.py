@@ -1,4 +1,4 @@
-"""The one model to which every kind of match is lowered."""
+"""The problem model to which every kind of match is lowered, and MAD-NG's default weights."""
 
 from __future__ import annotations
 
@@ -16,6 +16,27 @@ Relation: TypeAlias = Literal["=", "<", ">"]
 EPSILON = float(np.finfo(float).eps)
 CONSTRAINT_TOLERANCE = 1e-8
 RUNAWAY = 1e90  # a variable that gets so far is following an objective with no minimum
+
+# A generic name, its weight, and the kinds that it stands for.
+_FAMILIES = (
+    ("d", 10.0, "dx dy dt"),
+    ("dp", 100.0, "dpx dpy dpt"),
+    ("dd", 10.0, "ddx ddy ddt"),
+    ("ddp", 100.0, "ddpx ddpy ddpt"),
+    ("w", 1.0, "wx wy wz"),
+    ("phi", 1.0, "phix phiy phiz"),
+    ("beta", 1.0, "betx bety betz beta1 beta2 beta3"),
+    ("alfa", 10.0, "alfx alfy alfz alfa1 alfa2 alfa3"),
+    ("mu", 10.0, "mux muy muz mu1 mu2 mu3"),
+    ("q", 10.0, "q1 q2 q3"),
+    ("dq", 1.0, "dq1 dq2 dq3"),
+)
+_GENERIC = {kind: generic for generic, _, kinds in _FAMILIES for kind in kinds.split()}
+WEIGHTS = {
+    **dict.fromkeys(("x", "y", "t"), 10.0),
+    **dict.fromkeys(("px", "py", "pt"), 100.0),
+    **{kind: weight for generic, weight, kinds in _FAMILIES for kind in (generic, *kinds.split())},
+}
 
 
 class InvalidProblem(ValueError):
@@ -136,3 +157,10 @@ class Marks(NamedTuple):
     adjusted_variables: Mask  # a limit cut their step short
     rejected_variables: Mask  # they were held, or moved nothing
     rejected_constraints: Mask  # no variable moved them
+
+
+def weight_of(
+    kind: str, given: Mapping[str, float], defaults: Mapping[str, float] = WEIGHTS
+) -> float:
+    """A weight that is `given` for a generic name holds for all of its kinds."""
+    return given.get(kind, given.get(_GENERIC.get(kind, kind), defaults.get(kind, 1.0)))

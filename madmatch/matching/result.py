@@ -1,13 +1,72 @@
-"""The record of a finished match."""
+"""The outcome of a match: why it stopped, the points that it passed, and its final values."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from enum import StrEnum
 from typing import NamedTuple
 
-from madmatch.matching.problem import EPSILON, RUNAWAY, Constraint, Marks, Problem, Variable
-from madmatch.matching.status import CONVERGED, Status
+from madmatch.matching.problem import EPSILON, RUNAWAY, Constraint, Marks, Problem, Variable, Vector
+
+
+class Status(StrEnum):
+    """Each member equals its name. A `code` is what a deck reads, and is negative for an error."""
+
+    code: int
+    meaning: str
+
+    def __new__(cls, name: str, code: int = 0, meaning: str = "") -> Status:
+        member = str.__new__(cls, name)
+        member._value_, member.code, member.meaning = name, code, meaning
+        return member
+
+    SUCCESS = "SUCCESS", 1, "NLopt's own test of convergence is met"
+    FMIN = "FMIN", 2, "the goal is reached"
+    FTOL = "FTOL", 3, "the last step changed the objective by less than its tolerance"
+    XTOL = "XTOL", 4, "the variables no longer move: this is a local minimum, or it rests on limits"
+    MAXCALL = "MAXCALL", 5, "the limit on calls was reached"
+    MAXTIME = "MAXTIME", 6, "the limit on time was reached"
+    ROUNDOFF = "ROUNDOFF", 7, "round-off limits further progress"
+    STOPPED = "STOPPED", 8, "the search was stopped"
+    BUDGET = "BUDGET", 9, "the budget of cost is spent"
+    INCOMPLETE = "INCOMPLETE", 10, "the rest is solved"
+    FAILURE = "FAILURE", -1, "the problem cannot be evaluated, or the method broke down"
+    INVALID_ARGS = "INVALID_ARGS", -2, "NLopt refused the problem"
+    OUT_OF_MEMORY = "OUT_OF_MEMORY", -3, "NLopt ran out of memory"
+
+
+STALLED = (Status.XTOL, Status.ROUNDOFF)
+CONVERGED = (Status.SUCCESS, Status.FMIN, Status.FTOL, Status.BUDGET, *STALLED)
+
+
+class Finished(Exception):
+    """A stopping rule ends the method, wherever it is."""
+
+    def __init__(self, status: Status) -> None:
+        super().__init__(status)
+        self.status = status
+
+
+class Step(NamedTuple):
+    """A point that was the best of its method when it was found."""
+
+    method: str
+    call: int  # counted through all methods of the match
+    names: tuple[str, ...]  # of the variables in `x`
+    x: Vector
+    penalty: float
+    objective: float | None
+    unmet: int  # constraints
+
+    @property
+    def values(self) -> dict[str, float]:
+        return dict(zip(self.names, self.x.tolist(), strict=True))
+
+    def repeats(self, other: Step) -> bool:
+        """As the start of a method does the end of the last."""
+        mine, theirs = ((s.names, s.x.tolist(), s.penalty, s.objective) for s in (self, other))
+        return mine == theirs
 
 
 class VariableResult(NamedTuple):
@@ -101,7 +160,7 @@ class Result(NamedTuple):
             for index, constraint in enumerate(problem.constraints)
         ]
         result = cls(effort.status, effort, variables, constraints, objective, seconds)
-        return result._replace(status=result._borne_out())
+        return result._replace(status=result._verified_status())
 
     @property
     def calls(self) -> int:
@@ -126,7 +185,7 @@ class Result(NamedTuple):
         weights = math.hypot(*(row.constraint.weight for row in self.constraints))
         return math.sqrt(sum(row.penalty for row in rows)) / (weights or 1.0)
 
-    def _borne_out(self) -> Status:
+    def _verified_status(self) -> Status:
         """By the values, whatever the method believed."""
         tolerance, goal, status = self.effort.tolerance, self.effort.goal, self.status
         if self.penalty == math.inf:

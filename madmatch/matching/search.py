@@ -11,13 +11,12 @@ import numpy as np
 from madmatch.matching.derivatives import Derivatives
 from madmatch.matching.limits import Limits
 from madmatch.matching.problem import RUNAWAY, Constraint, Marks, Mask, Point, Problem, Vector
-from madmatch.matching.result import Effort, Result
-from madmatch.matching.rules import GeneralRules, Rules
+from madmatch.matching.result import Effort, Finished, Result, Status
 from madmatch.matching.settings import Controls, Settings
-from madmatch.matching.status import Finished, Status
+from madmatch.matching.stopping import GeneralRules, Rules
 
 _LARGEST = 1e10 * RUNAWAY  # so that nothing overflows
-_MOST_FUTILE = 1000  # points in a row that needed no call: a method is going round in circles
+_MOST_WITHOUT_CALL = 1000  # points in a row that needed no call: a method is going round in circles
 _NEAR = 1.01  # a ratio of penalties
 _NOISE = 1e-12  # of a penalty
 _LAST_CALLS = 20  # that show what has stopped a method
@@ -94,7 +93,7 @@ class Search:
         self.on_best: Callable[[Point], None] | None = None
         self.on_call: Callable[[], None] | None = None
         self.last_invalid = -math.inf  # the number of the last call that gave no valid point
-        self._futile = 0
+        self._points_without_call = 0
         self._recent: dict[bytes, Point] = {}
 
     @property
@@ -147,8 +146,8 @@ class Search:
 
     def evaluate(self, x: Vector) -> Point | None:
         """At `x` brought within the limits. None if that point is invalid."""
-        x, self._futile = self.limits.clip(x), self._futile + 1
-        if self._futile > _MOST_FUTILE:
+        x, self._points_without_call = self.limits.clip(x), self._points_without_call + 1
+        if self._points_without_call > _MOST_WITHOUT_CALL:
             raise Finished(Status.ROUNDOFF)
         if (key := x.tobytes()) in self._recent:
             return self._recent[key]
@@ -174,7 +173,7 @@ class Search:
     def _call(self, x: Vector) -> Point | None:
         self.rules.before_call(self.best)
         self.controls.ncall += 1
-        self._futile = 0
+        self._points_without_call = 0
         point = self._point(x)
         if point is None:
             self.last_invalid = self.calls

@@ -103,15 +103,15 @@ def closest(name: str, known: Mapping[str, object]) -> str | None:
     return f"did you mean '{close[0]}'?" if close else None
 
 
-def under(settings: Settings, problem: Problem, initial: Vector) -> Problem:
+def with_defaults(settings: Settings, problem: Problem, initial: Vector) -> Problem:
     """With the defaults for the whole set. `sign` and `slope` count from `initial`."""
     return problem._replace(
-        variables=list(map(partial(_variable_under, settings), problem.variables, initial)),
-        constraints=list(map(partial(_constraint_under, settings), problem.constraints)),
+        variables=list(map(partial(_variable_with_defaults, settings), problem.variables, initial)),
+        constraints=list(map(partial(_constraint_with_defaults, settings), problem.constraints)),
     )
 
 
-def _variable_under(settings: Settings, variable: Variable, initial: float) -> Variable:
+def _variable_with_defaults(settings: Settings, variable: Variable, initial: float) -> Variable:
     given: Mapping[str, Any] = settings
     defaults = {
         field: given[name]
@@ -121,7 +121,7 @@ def _variable_under(settings: Settings, variable: Variable, initial: float) -> V
     return variable._replace(**defaults, origin=float(initial)).checked().with_sign_of(initial)
 
 
-def _constraint_under(settings: Settings, constraint: Constraint) -> Constraint:
+def _constraint_with_defaults(settings: Settings, constraint: Constraint) -> Constraint:
     if "ctol" not in settings and "disp" not in settings:
         return constraint
     return constraint._replace(

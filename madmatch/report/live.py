@@ -6,7 +6,7 @@ import time
 from collections.abc import Sequence
 
 from madmatch.interpreter.output import Screen
-from madmatch.matching.history import Step
+from madmatch.matching.result import Step
 
 _DELAY = 1.0  # seconds before the line appears
 _INTERVAL = 0.1  # seconds between updates

@@ -8,8 +8,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 import numpy as np
 
 from madmatch.interpreter.output import StyledLine
-from madmatch.matching.history import Step
-from madmatch.matching.result import Result
+from madmatch.matching.result import Result, Step
 from madmatch.report.summary import diagnosis_lines, shown_constraints
 from madmatch.report.tables import table_lines
 from madmatch.tables.table import Column

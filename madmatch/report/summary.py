@@ -11,9 +11,8 @@ import numpy as np
 from madmatch.interpreter.output import StyledLine
 from madmatch.matching.diagnosis import listed
 from madmatch.matching.problem import Constraint, Point, Problem, Vector
-from madmatch.matching.result import Result, VariableResult
+from madmatch.matching.result import Result, Status, VariableResult
 from madmatch.matching.search import Search
-from madmatch.matching.status import Status
 
 _BLANK = StyledLine("")
 _NAME_WIDTH = 25

@@ -23,8 +23,8 @@ def curve_summary(curve: Curve) -> Iterator[StyledLine]:
         )
     if curve.chosen is not None:
         yield from _verdict(curve, curve.rows[curve.chosen])
-    if curve.exhaustion:
-        yield StyledLine(f"The curve has no further stationary point: {curve.exhaustion}.")
+    if curve.end_reason:
+        yield StyledLine(f"The curve has no further stationary point: {curve.end_reason}.")
     if curve.shortfall:
         yield StyledLine(f"{curve.shortfall[0].upper()}{curve.shortfall[1:]}.", "bad")
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from madmatch import __version__
 from madmatch.errors import DeckError
-from madmatch.matching.status import Status
+from madmatch.matching.result import Status
 from madmatch.scan.collecting import Collected
 from madmatch.scan.grid import MOST_RUNS, Grid
 from madmatch.scan.transcript import Notice

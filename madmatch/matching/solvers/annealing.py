@@ -9,10 +9,10 @@ import math
 
 import numpy as np
 
+from madmatch.matching.limits import first_steps
+from madmatch.matching.result import Status
 from madmatch.matching.search import Search
 from madmatch.matching.solvers import levenberg
-from madmatch.matching.solvers.scales import first_steps
-from madmatch.matching.status import Status
 
 _HOT, _COLD = 1.0, 1e-2
 _ANNEALING_SHARE = 0.8  # of the calls
@@ -25,7 +25,7 @@ def anneal(search: Search, calls: int) -> Status:
     last_call, point, limits = search.calls + calls, search.best, search.limits
     limits.one_way = False
     random = np.random.default_rng(0)
-    steps, room = first_steps(search, point.x), limits.upper - limits.lower
+    steps, room = first_steps(limits, point.x), limits.upper - limits.lower
     free = np.flatnonzero(room > 0)
     for trial, temperature in enumerate(np.geomspace(_HOT, _COLD, int(_ANNEALING_SHARE * calls))):
         if search.solved(search.best) or not point.penalty:

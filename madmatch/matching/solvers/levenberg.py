@@ -15,9 +15,9 @@ import math
 import numpy as np
 
 from madmatch.matching.problem import Point, Vector
+from madmatch.matching.result import Status
 from madmatch.matching.search import Search
-from madmatch.matching.solvers.linear import LinearModel, is_noise
-from madmatch.matching.status import Status
+from madmatch.matching.solvers.least_squares import LinearModel, is_noise
 
 _SMALLEST_GAIN = 1e-13  # relative; less is lost in the round-off of the penalty
 _SMALLEST_RADIUS = 1e-14  # relative to the variables

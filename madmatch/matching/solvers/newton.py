@@ -17,13 +17,13 @@ from typing import NamedTuple
 import numpy as np
 
 from madmatch.matching.problem import Point, Vector
+from madmatch.matching.result import Status
 from madmatch.matching.search import Search
+from madmatch.matching.solvers.least_squares import LinearModel, Step, is_noise
 from madmatch.matching.solvers.levenberg import TrustRegion
-from madmatch.matching.solvers.linear import LinearModel, Step, is_noise
-from madmatch.matching.status import Status
 
 _SLOW = 0.5  # a step that leaves more of the penalty than this is compared with a damped one
-_ROAMING = 30  # iterations
+_UNDAMPED_ITERATIONS = 30  # iterations
 _INVALID_HALVINGS = 40
 _WORTHWHILE = 1e-3  # the relative gain that makes a point count as better
 
@@ -46,7 +46,7 @@ def jacobian(search: Search, settings: NewtonSettings, uniform: Callable[[], flo
         start = search.best
         assert start is not None
         if settings.cool or settings.random:
-            start = search.evaluate(_shaken(search, start.x, settings, uniform)) or start
+            start = search.evaluate(_perturbed(search, start.x, settings, uniform)) or start
         status = _Newton(search, settings).solve(start)
     return status
 
@@ -57,7 +57,7 @@ def solve(search: Search, settings: NewtonSettings) -> Status:
     return _Newton(search, settings).solve(search.best)
 
 
-def _shaken(
+def _perturbed(
     search: Search, x: Vector, settings: NewtonSettings, uniform: Callable[[], float]
 ) -> Vector:
     goal = np.array([variable.optimum for variable in search.problem.variables])
@@ -75,15 +75,17 @@ def _shaken(
 class _Newton:
     def __init__(self, search: Search, settings: NewtonSettings) -> None:
         self._search, self._settings, self._left = search, settings, settings.iterations
-        self._fork: tuple[Point, int] | None = None  # the plain method's point, and its iterations
+        self._branch_point: tuple[Point, int] | None = (
+            None  # the plain method's point, and its iterations
+        )
 
     def solve(self, start: Point) -> Status:
         search = self._search
         status = self._descend(start)
-        if status not in (Status.XTOL, Status.MAXCALL) or self._fork is None:
+        if status not in (Status.XTOL, Status.MAXCALL) or self._branch_point is None:
             return status
-        stuck, (point, self._left) = search.best, self._fork
-        self._roam(point)
+        stuck, (point, self._left) = search.best, self._branch_point
+        self._undamped_steps(point)
         assert search.best is not None
         return status if search.best is stuck else self._descend(search.best)
 
@@ -97,8 +99,8 @@ class _Newton:
                 if step.penalty < point.penalty / 2 and is_noise(search, point, step.change):
                     return Status.ROUNDOFF
                 damped = region.advance(point, jacobian)
-                if self._fork is None and trial is not None:
-                    self._fork = trial, self._left
+                if self._branch_point is None and trial is not None:
+                    self._branch_point = trial, self._left
                 if isinstance(damped, Status):
                     if trial is None or trial.penalty >= (1 - _WORTHWHILE) * point.penalty:
                         return damped
@@ -108,9 +110,9 @@ class _Newton:
             point = trial
         return Status.FMIN
 
-    def _roam(self, point: Point) -> None:
+    def _undamped_steps(self, point: Point) -> None:
         """Newton's steps alone, uphill too, which often lead past a local minimum."""
-        for _ in range(min(self._left, _ROAMING)):
+        for _ in range(min(self._left, _UNDAMPED_ITERATIONS)):
             _, step, trial = self._newton_step(point)
             if (
                 trial is None

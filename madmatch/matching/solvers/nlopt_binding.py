@@ -21,8 +21,8 @@ import nlopt
 import numpy as np
 
 from madmatch.matching.problem import EPSILON, Mask, Point, Vector
+from madmatch.matching.result import Finished, Status
 from madmatch.matching.search import Search
-from madmatch.matching.status import Finished, Status
 
 _RETURNED = {
     nlopt.FTOL_REACHED: Status.FTOL,
@@ -112,8 +112,8 @@ class Run:
         self._search, self._frame = search, frame
         self._free = frame.lower < frame.upper
         self._units = frame.units[self._free]
-        self._patience, self._last_call, self._fruitless = patience, last_call, 0
-        self._near, self._dithering = near * frame.units, 0
+        self._patience, self._last_call, self._calls_without_gain = patience, last_call, 0
+        self._near, self._calls_near_best = near * frame.units, 0
         self._held: BaseException | None = None
         self._status: Status | None = None  # once this side has ended the run
         self._asked, self._answer = b"", search.best
@@ -229,7 +229,7 @@ class Run:
 
     def _objective(self, inside: Vector, gradient: Vector) -> float:
         search, point = self._search, self._point(inside)
-        self._watch(point)
+        self._check_progress(point)
         gradient[:] = 0
         if point is None:
             return self._worst + 9 * (abs(self._worst) or 1.0) if self.last else _LARGEST
@@ -262,13 +262,13 @@ class Run:
             gradient[:] = self._search.jacobian(point)[rows][:, self._free] * self._units
             gradient *= factors[:, None]
 
-    def _watch(self, point: Point | None) -> None:
+    def _check_progress(self, point: Point | None) -> None:
         search, record = self._search, self._record
-        self._fruitless += 1
+        self._calls_without_gain += 1
         is_near = point and record and np.abs(point.x - record.x) <= self._near
-        self._dithering = self._dithering + 1 if np.all(is_near) else 0
+        self._calls_near_best = self._calls_near_best + 1 if np.all(is_near) else 0
         if point is not None and (record is None or self._is_gain(point, record)):
-            self._record, self._fruitless, self._dithering = point, 0, 0
+            self._record, self._calls_without_gain, self._calls_near_best = point, 0, 0
             # NLopt's own test would apply to the penalty, which is the square of `f`.
             if (
                 record
@@ -281,8 +281,8 @@ class Run:
         elif search.calls >= self._last_call:
             self._end(Status.MAXCALL)
         elif (
-            self._fruitless > self._patience
-            or self._dithering > 20 + 2 * len(self._units)
+            self._calls_without_gain > self._patience
+            or self._calls_near_best > 20 + 2 * len(self._units)
             or not np.isfinite(np.frombuffer(self._asked)).all()
         ):
             self._end(Status.ROUNDOFF)

@@ -7,13 +7,13 @@ from collections.abc import Callable
 
 import numpy as np
 
+from madmatch.matching.limits import FIRST_STEP, calibrated_steps, first_steps
 from madmatch.matching.methods import Method
 from madmatch.matching.problem import EPSILON, Mask, Point, Vector
+from madmatch.matching.result import CONVERGED, Status
 from madmatch.matching.search import Search
 from madmatch.matching.solvers.nlopt_binding import Frame, Run, Tolerances, seed
-from madmatch.matching.solvers.scales import FIRST_STEP, first_steps, given_steps, probed_steps
-from madmatch.matching.solvers.sequential import restore
-from madmatch.matching.status import CONVERGED, Status
+from madmatch.matching.solvers.sqp import restore
 
 _WORTH_A_RESTART = 1e-6  # the relative gain of a run after which another one is tried
 _NEAR = 1e-7  # in first steps; so close to a minimum, its values differ by round-off
@@ -29,7 +29,7 @@ def simplex(search: Search, calls: int) -> Status:
 
     def units(start: Point) -> Vector:
         # A `step` is often chosen for finite differences, and is then far too small for a simplex.
-        sizes = np.maximum(given_steps(search), 1e-2 * np.abs(start.x))
+        sizes = np.maximum(search.limits.given_steps, 1e-2 * np.abs(start.x))
         room = (search.limits.upper - search.limits.lower) / 2
         sizes = np.minimum(np.where(sizes > 0, sizes, 1e-4), room)
         return np.where(sizes > 0, sizes, 1.0)
@@ -140,7 +140,7 @@ def _independent(rows: Vector) -> Mask:
 
 def _local_frame(search: Search, start: Point, least: Vector, uses_derivatives: bool) -> Frame:
     lower, upper = search.limits.around(start.x)
-    units = np.maximum(first_steps(search, start.x), least)
+    units = np.maximum(first_steps(search.limits, start.x), least)
     if not search.problem.has_objective:
         scale = start.penalty
         if uses_derivatives:
@@ -159,7 +159,7 @@ def _locally(search: Search, method: Method, submethod: Method | None) -> Status
     rules, with_ftol = search.rules, True
     has_ftol = bool(search.settings.get("ftol") or search.settings.get("frtol"))
     assert search.best is not None
-    least, zoom = probed_steps(search, search.best), 1.0
+    least, zoom = calibrated_steps(search.limits, search.best, search.evaluate), 1.0
     point = first = search.best
     while not search.solved(point):
         before = search.best

@@ -5,16 +5,13 @@ It is the set of points where ∇F = λ·∇H, or ∇H = μ·∇F with μ = 1/λ
 the equations are those of the paper "A Deterministic Program for Obtaining Optima under Constraints
 for Any Analytical System".
 
-    curve      what is asked, and what comes back
-    tracer     the entry point, which runs the modules below
-    start      the first point, and the scales
-    follower   steps along the curve
-    regimes    limits, inequalities, and the change between μ and λ
-    branches   which way to go where two cross
-    between    the curve between two nodes
-    corrector  brings a guess onto the curve
-    course     the equation of the curve, and its tangent
-    curvature  tells minima from saddles
-    probe      evaluates the problem, with derivatives
-    front      splices the Pareto front, and finds a point on it
+    curve         the request, and the curve that is returned
+    tracer        the entry point, which runs the modules below
+    start         the first point, and the scales
+    continuation  the predictor, step control and bifurcations
+    active_set    limits, inequalities, and the change between μ and λ
+    corrector     Newton's corrector, and root finding between two nodes
+    lagrangian    the equations of the curve, its tangent, and second-order conditions
+    evaluator     values and gradients of the problem
+    pareto        the Pareto front, and the point on it for a budget or a goal
 """

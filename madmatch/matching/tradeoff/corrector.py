@@ -1,4 +1,4 @@
-"""Brings a guess onto the curve.
+"""The Newton corrector, and the Hermite interpolation and root finding between two nodes.
 
 The corrector is Newton's method on ∇L = 0 within a plane across the curve. It starts with a Hessian
 that is estimated from other nodes, or if that fails a fresh one, and updates it by Broyden's
@@ -14,16 +14,17 @@ corrected only in the directions in which F is curved.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from madmatch.matching.problem import Vector
-from madmatch.matching.tradeoff.course import (
-    Course,
-    Local,
+from madmatch.matching.tradeoff.lagrangian import (
+    ActiveSet,
+    CurveSystem,
     Node,
-    Regime,
-    equations,
+    ScaledSample,
+    extended_jacobian,
     is_stiff,
     tangent_of,
 )
@@ -31,71 +32,96 @@ from madmatch.matching.tradeoff.course import (
 TOLERANCE = 1e-10  # of the last correction, in scaled units
 _ITERATIONS = 12
 _CONTRACTION = 0.7  # corrections that shrink less than this are diverging, or are round-off
-_BLUR = 1e-6  # a correction below which that is put down to round-off in the functions
-_WALL = 1e-3  # of the largest curvature, from which a direction leads up a valley's wall
+_NOISE_STEP = 1e-6  # a correction below which that is put down to round-off in the functions
+_STRONG_CURVATURE = (
+    1e-3  # of the largest curvature, from which a direction leads up a valley's wall
+)
 _FLAT = 10.0  # a curvature below so many times that of the vanishing term counts as none
+
+_MOST_TRIALS = 30
 
 
 def corrected(
-    course: Course, guess: Vector, normal: Vector, regime: Regime, radius: float, expected: Vector
+    system: CurveSystem,
+    guess: Vector,
+    normal: Vector,
+    active_set: ActiveSet,
+    radius: float,
+    expected: Vector,
 ) -> Node | None:
     """The point of the curve in the plane through `guess`, if there is one within `radius`.
 
     Its tangent is on the side of the plane's `normal`. The `expected` Hessians are tried first.
     """
-    guess = np.clip(guess, course.lower, course.upper)
-    newton = _Newton(course, normal, regime, expected, guess[-1])
+    guess = np.clip(guess, system.lower, system.upper)
+    newton = _Newton(system, normal, active_set, expected, guess[-1])
     if (start := newton.settled(guess)) is None:
         return None
     found = newton.solve(*start, radius)
-    if found is None and (fresh := course.hessians(start[1], regime, guess[-1])) is not None:
-        found = _Newton(course, normal, regime, fresh, guess[-1]).solve(*start, radius)
-    if found is None or course.distance(found[0], guess) > radius:
+    if found is None and (fresh := system.hessians(start[1], active_set, guess[-1])) is not None:
+        found = _Newton(system, normal, active_set, fresh, guess[-1]).solve(*start, radius)
+    if found is None or system.distance(found[0], guess) > radius:
         return None
     place, local = found
-    if (hessians := course.hessians(local, regime, place[-1])) is None:
+    if (hessians := system.hessians(local, active_set, place[-1])) is None:
         return None
-    direction = tangent_of(equations(local, hessians, regime, place[-1]), normal)
-    return direction and Node(place, regime, local, hessians, *direction)
+    direction = tangent_of(extended_jacobian(local, hessians, active_set, place[-1]), normal)
+    return direction and Node(place, active_set, local, hessians, *direction)
 
 
 class _Newton:
     def __init__(
-        self, course: Course, normal: Vector, regime: Regime, hessians: Vector, multiplier: float
+        self,
+        system: CurveSystem,
+        normal: Vector,
+        active_set: ActiveSet,
+        hessians: Vector,
+        multiplier: float,
     ) -> None:
-        self._course, self._normal, self._regime, self._hessians = course, normal, regime, hessians
-        self._movable = np.append(regime.free, True) & (np.abs(normal) < 1)
-        self._walls: Vector | None = None
-        if is_stiff(hessians, regime, multiplier):
+        self._system, self._normal, self._active_set, self._hessians = (
+            system,
+            normal,
+            active_set,
+            hessians,
+        )
+        self._movable = np.append(active_set.free, True) & (np.abs(normal) < 1)
+        self._stiff_inverse: Vector | None = None
+        if is_stiff(hessians, active_set, multiplier):
             movable = np.outer(self._movable[:-1], self._movable[:-1])
-            matrix = np.tensordot(regime.weights(multiplier), hessians, 1) * movable
-            self._walls = np.linalg.pinv(matrix, _WALL, hermitian=True)
+            matrix = np.tensordot(active_set.weights(multiplier), hessians, 1) * movable
+            self._stiff_inverse = np.linalg.pinv(matrix, _STRONG_CURVATURE, hermitian=True)
 
-    def _residual(self, place: Vector, local: Local) -> Vector:
-        gradient: Vector = self._regime.weights(place[-1]) @ local.gradients * self._regime.free
+    def _residual(self, place: Vector, local: ScaledSample) -> Vector:
+        gradient: Vector = (
+            self._active_set.weights(place[-1]) @ local.gradients * self._active_set.free
+        )
         return gradient
 
     def _moved(self, place: Vector, step: Vector) -> Vector:
-        course = self._course
-        moved: Vector = place + step * self._movable * course.units
-        return moved.clip(course.lower, course.upper)
+        system = self._system
+        moved: Vector = place + step * self._movable * system.units
+        return moved.clip(system.lower, system.upper)
 
-    def settled(self, place: Vector) -> tuple[Vector, Local] | None:
+    def settled(self, place: Vector) -> tuple[Vector, ScaledSample] | None:
         last = math.inf
-        while (local := self._course.local(place[:-1], self._regime)) is not None:
-            if self._walls is None:
+        while (local := self._system.local(place[:-1], self._active_set)) is not None:
+            if self._stiff_inverse is None:
                 return place, local
-            step = np.append(-self._walls @ self._residual(place, local), 0.0)
+            step = np.append(-self._stiff_inverse @ self._residual(place, local), 0.0)
             length = float(np.linalg.norm(step))
             if not TOLERANCE / 100 < length < last / 2:
                 return place, local
             place, last = self._moved(place, step), length
         return None
 
-    def solve(self, start: Vector, local: Local, radius: float) -> tuple[Vector, Local] | None:
-        course, regime, hessians = self._course, self._regime, self._hessians
-        matrix = np.vstack([equations(local, hessians, regime, start[-1]), self._normal])
-        noise = 30 * np.abs(regime.weights(start[-1])) @ course.noise(local, hessians)
+    def solve(
+        self, start: Vector, local: ScaledSample, radius: float
+    ) -> tuple[Vector, ScaledSample] | None:
+        system, active_set, hessians = self._system, self._active_set, self._hessians
+        matrix = np.vstack(
+            [extended_jacobian(local, hessians, active_set, start[-1]), self._normal]
+        )
+        noise = 30 * np.abs(active_set.weights(start[-1])) @ system.noise(local, hessians)
         place, last, residual = start, math.inf, self._residual(start, local)
         for _ in range(_ITERATIONS):
             try:
@@ -105,11 +131,11 @@ class _Newton:
             length = float(np.linalg.norm(step))
             if length <= TOLERANCE and abs(step[-1]) <= 1e3 * TOLERANCE * abs(place[-1]):
                 return place, local
-            is_noise = length < _BLUR or np.linalg.norm(residual) <= noise
+            is_noise = length < _NOISE_STEP or np.linalg.norm(residual) <= noise
             if is_noise and not length < _CONTRACTION * last:
                 return (place, local) if length < radius / 10 else None
             place = self._moved(place, step)
-            is_near = length < 2 * last and course.distance(place, start) <= radius
+            is_near = length < 2 * last and system.distance(place, start) <= radius
             if not is_near or (found := self.settled(place)) is None:
                 return None
             (place, local), last, residual = found, length, self._residual(*found)
@@ -118,30 +144,32 @@ class _Newton:
         return None
 
 
-def landed(course: Course, near: Node, guess: Vector, radius: float) -> Node | None:
+def corrected_endpoint(
+    system: CurveSystem, near: Node, guess: Vector, radius: float
+) -> Node | None:
     """The point with m = 0 just ahead of `near`, if there is one within `radius` of `guess`."""
-    regime, function = near.regime, 1 - near.regime.multiplied
-    vanishing = abs(near.multiplier) * np.abs(near.hessians[regime.multiplied]).max()
-    guess = place = np.clip(np.append(guess[:-1], 0.0), course.lower, course.upper)
+    active_set, function = near.active_set, 1 - near.active_set.multiplied
+    vanishing = abs(near.multiplier) * np.abs(near.hessians[active_set.multiplied]).max()
+    guess = place = np.clip(np.append(guess[:-1], 0.0), system.lower, system.upper)
     found, least = None, math.inf
     for _ in range(_ITERATIONS):
-        local = course.local(place[:-1], regime)
-        if local is None or course.distance(place, guess) > radius:
+        local = system.local(place[:-1], active_set)
+        if local is None or system.distance(place, guess) > radius:
             break
-        gradient = local.gradients[function] * regime.free
+        gradient = local.gradients[function] * active_set.free
         slope = float(np.linalg.norm(gradient))
-        if not slope < least / 2 or (hessians := course.hessians(local, regime, 0.0)) is None:
+        if not slope < least / 2 or (hessians := system.hessians(local, active_set, 0.0)) is None:
             break
         step, remainder = _curved_step(hessians[function], gradient, _FLAT * vanishing)
-        noise, least = course.noise(local, hessians)[function], slope
+        noise, least = system.noise(local, hessians)[function], slope
         # A slope that remains in a flat direction shows that the curve is only resting here.
-        is_noise = np.linalg.norm(step) < _BLUR and remainder < 0.99 * slope
-        is_end = is_noise or slope <= course.negligible(local, hessians)[function]
-        found = Node(place, regime, local, hessians, near.tangent, 0.0) if is_end else None
+        is_noise = np.linalg.norm(step) < _NOISE_STEP and remainder < 0.99 * slope
+        is_end = is_noise or slope <= system.negligible(local, hessians)[function]
+        found = Node(place, active_set, local, hessians, near.tangent, 0.0) if is_end else None
         if slope <= noise:
             break
-        step = np.append(step * regime.free, 0.0)
-        place = np.clip(place + step * course.units, course.lower, course.upper)
+        step = np.append(step * active_set.free, 0.0)
+        place = np.clip(place + step * system.units, system.lower, system.upper)
     return found
 
 
@@ -151,3 +179,57 @@ def _curved_step(hessian: Vector, gradient: Vector, flat: float) -> tuple[Vector
     slopes, curved = gradient @ axes, np.abs(curvatures) > flat
     step = -axes[:, curved] @ (slopes[curved] / curvatures[curved])
     return step, float(np.linalg.norm(slopes[~curved]))
+
+
+def hermite_cubic(ends: Vector, slopes: Vector, share: float | Vector) -> Vector:
+    """Hermite's, from the values and slopes at the shares 0 and 1."""
+    rise, rest = ends[1] - ends[0], 1 - share
+    bulge = share * rest * (rest * (slopes[0] - rise) - share * (slopes[1] - rise))
+    values: Vector = ends[0] + share * rise + bulge
+    return values
+
+
+def interpolate(system: CurveSystem, a: Node, b: Node, share: float) -> tuple[Vector, Vector]:
+    """The place and the Hessians at a share of the way from `a` to `b`, or beyond it."""
+    slopes = np.array([a.tangent, b.tangent]) * system.units * arc_length(system, a, b)
+    place = hermite_cubic(np.array([a.place, b.place]), slopes, share)
+    nearer = a if share < 0.5 else b
+    if is_stiff(nearer.hessians, nearer.active_set, nearer.multiplier):
+        return place, nearer.hessians  # mixing two would drown the small curvatures
+    return place, a.hessians + share * (b.hessians - a.hessians)
+
+
+def arc_length(system: CurveSystem, a: Node, b: Node) -> float:
+    """Of the circle with these tangents."""
+    turn = a.tangent - b.tangent
+    return system.distance(a.place, b.place) * (1 + float(turn @ turn) / 24)
+
+
+def find_root(
+    system: CurveSystem, a: Node, b: Node, function: Callable[[Node], float], tolerance: float
+) -> Node:
+    """Where `function`, which changes sign between two neighbours, is within `tolerance` of zero.
+
+    This is regula falsi, as Anderson and Björck speed it up. If round-off prevents it, the result
+    is the nearest point found.
+    """
+    chord = (b.place - a.place) / system.units
+    length = float(np.linalg.norm(chord))
+    (old, at_old), (new, at_new) = (0.0, function(a)), (1.0, function(b))
+    best = a if abs(at_old) < abs(at_new) else b
+    for _ in range(_MOST_TRIALS):
+        if abs(function(best)) <= tolerance or abs(new - old) * length <= TOLERANCE:
+            break
+        share = (old * at_new - new * at_old) / (at_new - at_old)
+        guess, hessians = interpolate(system, a, b, share)
+        node = corrected(system, guess, chord / length, a.active_set, length / 2, hessians)
+        if node is None:
+            break
+        value = function(node)
+        best = node if abs(value) < abs(function(best)) else best
+        if value * at_new < 0:
+            old, at_old = new, at_new
+        else:
+            at_old *= 1 - value / at_new if value / at_new < 1 else 0.5
+        new, at_new = share, value
+    return best

@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from madmatch.matching.problem import InvalidProblem, Vector
-from madmatch.matching.status import Status
+from madmatch.matching.result import Status
 
 Kind: TypeAlias = Literal["minimum", "saddle", "maximum"]
 Return: TypeAlias = Literal["diminishing", "growing"]
@@ -81,7 +81,7 @@ class Curve(NamedTuple):
     chosen: int | None  # the row at which the variables are left, unless they stay as they were
     status: Status
     interruption: str | None  # why it ends before the stationary points that were asked for
-    exhaustion: str | None = None  # why it has no more of them, which is no fault
+    end_reason: str | None = None  # why it has no more of them, which is no fault
 
     @property
     def is_perfect(self) -> bool | None:
@@ -100,7 +100,7 @@ class Curve(NamedTuple):
         if self.interruption:
             return f"the curve ends early: {self.interruption}"
         if self.status is Status.FAILURE or self.chosen is None:
-            further = "" if self.exhaustion else "; a larger 'stationary' follows it further"
+            further = "" if self.end_reason else "; a larger 'stationary' follows it further"
             return f"the curve meets no minimum{further}"
         chosen = self.rows[self.chosen]
         if goal is not None and self.status is not Status.FMIN and chosen.objective > goal:

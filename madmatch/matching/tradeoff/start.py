@@ -19,18 +19,24 @@ from typing import TypeVar
 import numpy as np
 
 from madmatch.matching.problem import Vector
-from madmatch.matching.tradeoff.course import (
+from madmatch.matching.tradeoff.active_set import node_at
+from madmatch.matching.tradeoff.continuation import AMBIGUOUS, INVALID, Continuation, Interrupted
+from madmatch.matching.tradeoff.evaluator import (
+    CurveEvaluator,
+    Function,
+    Sample,
+    blend,
+    squared_distance,
+)
+from madmatch.matching.tradeoff.lagrangian import (
     COST,
     OBJECTIVE,
-    Course,
-    Local,
+    ActiveSet,
+    CurveSystem,
     Node,
-    Regime,
+    ScaledSample,
+    kind_of,
 )
-from madmatch.matching.tradeoff.curvature import kind_of
-from madmatch.matching.tradeoff.follower import AMBIGUOUS, INVALID, Follower, Interrupted
-from madmatch.matching.tradeoff.probe import Function, Probe, Sample, blend, squared_distance
-from madmatch.matching.tradeoff.regimes import node_at
 
 Found = TypeVar("Found")
 
@@ -42,49 +48,53 @@ _SHORT = (1e-4, 1e-5, 1e-6, 1e-7, 1e-8)  # steps, as shares of the variables' si
 _BLURRED = 1e-3  # how far from a flat minimum the curve may land, in scaled units
 
 
-def least(probe: Probe, function: Function, sample: Sample) -> Sample:
+def minimise_along_curve(evaluator: CurveEvaluator, function: Function, sample: Sample) -> Sample:
     """A minimum of `function`, by the curve from `sample` under an artificial cost."""
     for _ in range(2):
         x = sample.point.x
-        course, nodes = opening(probe, (function, squared_distance(x, probe.sizes(x))), sample)
+        system, nodes = first_nodes(
+            evaluator, (function, squared_distance(x, evaluator.sizes(x))), sample
+        )
         ends = (
-            nodes[-1:] if nodes[-1].is_stationary(OBJECTIVE) else Follower(course, nodes).landings()
+            nodes[-1:]
+            if nodes[-1].is_stationary(OBJECTIVE)
+            else Continuation(system, nodes).endpoints()
         )
         for end in ends:
-            if end.is_stationary(OBJECTIVE) and kind_of(course, end, OBJECTIVE) == "minimum":
+            if end.is_stationary(OBJECTIVE) and kind_of(system, end, OBJECTIVE) == "minimum":
                 return end.local.sample
         # No curve leaves a stationary point, so start again from a little downhill.
-        downhill = np.linalg.eigh(nodes[-1].hessians[OBJECTIVE])[1][:, 0] * probe.sizes(x)
-        nudged = probe.limits.clip(x + _NUDGE * downhill)
-        sample = _valid(probe.sample(x - _NUDGE * downhill if (nudged == x).all() else nudged))
+        downhill = np.linalg.eigh(nodes[-1].hessians[OBJECTIVE])[1][:, 0] * evaluator.sizes(x)
+        nudged = evaluator.limits.clip(x + _NUDGE * downhill)
+        sample = _valid(evaluator.sample(x - _NUDGE * downhill if (nudged == x).all() else nudged))
     raise Interrupted(AMBIGUOUS)
 
 
-def opening(
-    probe: Probe, functions: tuple[Function, Function], sample: Sample
-) -> tuple[Course, list[Node]]:
+def first_nodes(
+    evaluator: CurveEvaluator, functions: tuple[Function, Function], sample: Sample
+) -> tuple[CurveSystem, list[Node]]:
     """The scaled course, and its first nodes from `sample`, which is a minimum of the cost."""
-    sizes = probe.sizes(sample.point.x)
-    rough = Course(probe, functions, sizes)
-    regime = _regime(rough, sample, np.zeros(len(sizes)))
-    local = rough.read(sample, regime)
-    hessians = _valid(rough.hessians(local, regime, 0.0))
+    sizes = evaluator.sizes(sample.point.x)
+    rough = CurveSystem(evaluator, functions, sizes)
+    active_set = _active_set(rough, sample, np.zeros(len(sizes)))
+    local = rough.read(sample, active_set)
+    hessians = _valid(rough.hessians(local, active_set, 0.0))
     noise = rough.negligible(local, hessians)
-    regime = _regime(rough, sample, local.gradients[COST], noise[COST])
+    active_set = _active_set(rough, sample, local.gradients[COST], noise[COST])
     is_level = np.linalg.norm(local.gradients[OBJECTIVE]) <= noise[OBJECTIVE]
-    if is_level or _is_bottom(rough, local, hessians, regime):
-        return rough, _single_point(rough, local, hessians, regime)
+    if is_level or _is_minimum(rough, local, hessians, active_set):
+        return rough, _single_point(rough, local, hessians, active_set)
 
     length, ratio, direction = _scales(rough, local, hessians)
-    is_flat = _ratio_ahead(rough, local, regime, direction, length) > _STIFFENING * ratio
+    is_flat = _ratio_ahead(rough, local, active_set, direction, length) > _STIFFENING * ratio
     if is_flat:
         direction = local.gradients[OBJECTIVE]
         length = _length(local, hessians, direction)
-        ratio = _ratio_ahead(rough, local, regime, direction, length) or ratio
-    course = Course(probe, functions, length * sizes, ratio)
-    if is_flat or _is_singular(rough, hessians, regime):
-        return course, _from_surface(course, sample)
-    return course, [_valid(node_at(course, sample, regime, 0.0, 1.0))]
+        ratio = _ratio_ahead(rough, local, active_set, direction, length) or ratio
+    system = CurveSystem(evaluator, functions, length * sizes, ratio)
+    if is_flat or _is_singular(rough, hessians, active_set):
+        return system, _from_surface(system, sample)
+    return system, [_valid(node_at(system, sample, active_set, 0.0, 1.0))]
 
 
 def _valid(found: Found | None) -> Found:
@@ -93,38 +103,46 @@ def _valid(found: Found | None) -> Found:
     return found
 
 
-def _regime(course: Course, sample: Sample, gradient: Vector, noise: float = 0.0) -> Regime:
+def _active_set(
+    system: CurveSystem, sample: Sample, gradient: Vector, noise: float = 0.0
+) -> ActiveSet:
     """A variable is held if the `gradient` pushes it against its limit, or if it has no room."""
-    x, limits = sample.point.x, course.probe.limits
+    x, limits = sample.point.x, system.evaluator.limits
     on_lower = (x <= limits.lower) & ((gradient > noise) | (limits.lower == limits.upper))
     held = np.where(on_lower, -1.0, 1.0 * ((x >= limits.upper) & (gradient < -noise)))
-    return Regime(OBJECTIVE, 1.0, held, course.probe.counting(sample.point.residuals))
+    return ActiveSet(OBJECTIVE, 1.0, held, system.evaluator.counting(sample.point.residuals))
 
 
-def _is_bottom(course: Course, local: Local, hessians: Vector, regime: Regime) -> bool:
+def _is_minimum(
+    system: CurveSystem, local: ScaledSample, hessians: Vector, active_set: ActiveSet
+) -> bool:
     """Whether no short step lowers F. At a flat minimum, differences can show a false slope."""
-    probe, slope = course.probe, np.abs(local.gradients[OBJECTIVE]).max()
-    if not (probe.differenced and slope < _SHORT[0] * np.abs(hessians[OBJECTIVE]).max()):
+    evaluator, slope = system.evaluator, np.abs(local.gradients[OBJECTIVE]).max()
+    if not (evaluator.differenced and slope < _SHORT[0] * np.abs(hessians[OBJECTIVE]).max()):
         return False
-    points = (near for share in _SHORT for near in probe.around(local.sample.point, share))
+    points = (near for share in _SHORT for near in evaluator.around(local.sample.point, share))
     samples = (Sample(point, local.sample.jacobian) for point in points)  # only values are read
     lowest = local.values[OBJECTIVE]
-    return all(course.read(each, regime).values[OBJECTIVE] >= lowest for each in samples)
+    return all(system.read(each, active_set).values[OBJECTIVE] >= lowest for each in samples)
 
 
-def _single_point(course: Course, local: Local, hessians: Vector, regime: Regime) -> list[Node]:
+def _single_point(
+    system: CurveSystem, local: ScaledSample, hessians: Vector, active_set: ActiveSet
+) -> list[Node]:
     """Both functions are stationary at the start, so the curve ends where it begins."""
     place = np.append(local.sample.point.x, 0.0)
-    first = Node(place, regime, local, hessians, np.eye(len(place))[-1], 0.0)
-    return [first, replace(first, regime=regime._replace(multiplied=COST))]
+    first = Node(place, active_set, local, hessians, np.eye(len(place))[-1], 0.0)
+    return [first, replace(first, active_set=active_set._replace(multiplied=COST))]
 
 
-def _scales(course: Course, local: Local, hessians: Vector) -> tuple[float, float, Vector]:
+def _scales(
+    system: CurveSystem, local: ScaledSample, hessians: Vector
+) -> tuple[float, float, Vector]:
     """The unit of length as a share of the variables' sizes, the weight of F, and the way back."""
     gradient, stiffness = local.gradients[OBJECTIVE], hessians[COST]
     curvatures, axes = np.linalg.eigh(stiffness)
-    curved = curvatures > course.flatness(curvatures)
-    if _is_definite(course, stiffness):
+    curved = curvatures > system.flatness(curvatures)
+    if _is_definite(system, stiffness):
         direction = np.linalg.solve(stiffness, gradient)
     else:
         direction = axes[:, curved] @ (gradient @ axes[:, curved] / curvatures[curved])
@@ -136,7 +154,7 @@ def _scales(course: Course, local: Local, hessians: Vector) -> tuple[float, floa
     return length, length / speed, direction
 
 
-def _length(local: Local, hessians: Vector, direction: Vector) -> float:
+def _length(local: ScaledSample, hessians: Vector, direction: Vector) -> float:
     """How far F keeps falling against that direction."""
     bend = abs(direction @ hessians[OBJECTIVE] @ direction)
     fall = np.linalg.norm(direction) * (local.gradients[OBJECTIVE] @ direction)
@@ -144,43 +162,52 @@ def _length(local: Local, hessians: Vector, direction: Vector) -> float:
 
 
 def _ratio_ahead(
-    course: Course, local: Local, regime: Regime, direction: Vector, length: float
+    system: CurveSystem,
+    local: ScaledSample,
+    active_set: ActiveSet,
+    direction: Vector,
+    length: float,
 ) -> float:
     """The weight of F that balances the cost's true slope, so far against that direction."""
-    step = length * direction / np.linalg.norm(direction) * course.units[:-1]
+    step = length * direction / np.linalg.norm(direction) * system.units[:-1]
     for share in (1, 0.3, 0.1, 0.03):
-        with course.probe.scouting():
-            there = course.local(local.sample.point.x - share * step, regime)
+        with system.evaluator.tolerating_errors():
+            there = system.local(local.sample.point.x - share * step, active_set)
         if there:
             slope = np.linalg.norm(local.gradients[OBJECTIVE])
             return float(np.linalg.norm(there.gradients[COST]) / slope)
     return 0.0
 
 
-def _is_definite(course: Course, hessian: Vector) -> bool:
+def _is_definite(system: CurveSystem, hessian: Vector) -> bool:
     """Whatever the variables' units."""
     diagonal = np.diag(hessian)
     if not (diagonal > 0).all():
         return False
     curvatures = np.linalg.eigvalsh(hessian / np.sqrt(np.outer(diagonal, diagonal)))
-    return bool((curvatures > course.flatness(curvatures)).all())
+    return bool((curvatures > system.flatness(curvatures)).all())
 
 
-def _is_singular(course: Course, hessians: Vector, regime: Regime) -> bool:
-    return not _is_definite(course, hessians[COST][np.ix_(regime.free, regime.free)])
+def _is_singular(system: CurveSystem, hessians: Vector, active_set: ActiveSet) -> bool:
+    return not _is_definite(system, hessians[COST][np.ix_(active_set.free, active_set.free)])
 
 
-def _from_surface(course: Course, sample: Sample) -> list[Node]:
-    objective, cost = course.functions
-    share = _FIRST_MULTIPLIER * course.factors[OBJECTIVE]
-    cheapest, sample = sample, least(course.probe, blend(cost, objective, share), sample)
-    regime = _regime(course, sample, np.zeros(len(sample.point.x)))
-    pushes = regime.weights(_FIRST_MULTIPLIER) @ course.read(sample, regime).gradients
-    regime = _regime(course, sample, pushes)
-    back = Follower(course, [_valid(node_at(course, sample, regime, _FIRST_MULTIPLIER, -1.0))])
-    end = next(back.landings())
-    local, place = course.read(cheapest, end.regime), np.append(cheapest.point.x, 0.0)
-    if local.values[COST] < end.values[COST] and course.distance(place, end.place) < _BLURRED:
+def _from_surface(system: CurveSystem, sample: Sample) -> list[Node]:
+    objective, cost = system.functions
+    share = _FIRST_MULTIPLIER * system.factors[OBJECTIVE]
+    cheapest, sample = (
+        sample,
+        minimise_along_curve(system.evaluator, blend(cost, objective, share), sample),
+    )
+    active_set = _active_set(system, sample, np.zeros(len(sample.point.x)))
+    pushes = active_set.weights(_FIRST_MULTIPLIER) @ system.read(sample, active_set).gradients
+    active_set = _active_set(system, sample, pushes)
+    back = Continuation(
+        system, [_valid(node_at(system, sample, active_set, _FIRST_MULTIPLIER, -1.0))]
+    )
+    end = next(back.endpoints())
+    local, place = system.read(cheapest, end.active_set), np.append(cheapest.point.x, 0.0)
+    if local.values[COST] < end.values[COST] and system.distance(place, end.place) < _BLURRED:
         back.nodes[-1] = replace(end, place=place, local=local)
     return [
         replace(node, tangent=-node.tangent, orientation=-node.orientation)

@@ -8,13 +8,19 @@ from itertools import compress, groupby
 import numpy as np
 
 from madmatch.matching.problem import InvalidProblem, Point, Vector
-from madmatch.matching.status import CONVERGED, Finished, Status
-from madmatch.matching.tradeoff import front, start
-from madmatch.matching.tradeoff.course import COST, OBJECTIVE, Course, Node
-from madmatch.matching.tradeoff.curvature import kind_of
+from madmatch.matching.result import CONVERGED, Finished, Status
+from madmatch.matching.tradeoff import start
+from madmatch.matching.tradeoff.continuation import Continuation, Interrupted, UnboundedCurve
 from madmatch.matching.tradeoff.curve import Curve, Request, Return, Row
-from madmatch.matching.tradeoff.follower import Endless, Follower, Interrupted
-from madmatch.matching.tradeoff.probe import Probe, Sample, penalty, row, squared_distance
+from madmatch.matching.tradeoff.evaluator import (
+    CurveEvaluator,
+    Sample,
+    penalty,
+    row,
+    squared_distance,
+)
+from madmatch.matching.tradeoff.lagrangian import COST, OBJECTIVE, CurveSystem, Node, kind_of
+from madmatch.matching.tradeoff.pareto import add_best_at, lambda_of, on_front, round_off, splice
 
 _SAME_POINT = 1e-6  # in scaled units
 _COARSEST = 1e9  # beyond which finite differences have too few digits for a curve
@@ -26,22 +32,26 @@ class ConstantCost(InvalidProblem):
 
 
 class Tracer:
-    def __init__(self, probe: Probe, request: Request, present: Vector | None = None) -> None:
+    def __init__(
+        self, evaluator: CurveEvaluator, request: Request, present: Vector | None = None
+    ) -> None:
         """The variables are `present`, if they have moved from the probe's start."""
-        if request.perfect is None and not probe.problem.has_objective:
+        if request.perfect is None and not evaluator.problem.has_objective:
             request = request._replace(perfect=0.0)
-        self._probe, self._request = probe, request
-        self._course: Course | None = None
+        self._evaluator, self._request = evaluator, request
+        self._system: CurveSystem | None = None
         self._nodes: list[Node] = []
         self._stop: Finished | None = None
-        self._exhaustion: str | None = None
-        self._present = probe.limits.start if present is None else probe.limits.clip(present)
+        self._end_reason: str | None = None
+        self._present = (
+            evaluator.limits.start if present is None else evaluator.limits.clip(present)
+        )
         self._before: Point | None = None  # at the present variables, if that is valid
 
     def run(self) -> Curve:
         """Leaves the chosen point as the probe's best. Raises `ConstantCost`."""
-        probe, request = self._probe, self._request
-        probe.target = request.threshold if request.asks_for_perfection else request.goal
+        evaluator, request = self._evaluator, self._request
+        evaluator.target = request.threshold if request.asks_for_perfection else request.goal
         with np.errstate(all="ignore"):
             for phase in (self._follow, self._refine):
                 try:
@@ -51,25 +61,25 @@ class Tracer:
             return self._curve()
 
     def _follow(self) -> None:
-        course, self._nodes = self._open()
-        self._course = course
+        system, self._nodes = self._open()
+        self._system = system
         if self._nodes[-1].is_stationary(OBJECTIVE):
-            if (kind := kind_of(course, self._nodes[-1], OBJECTIVE)) != "minimum":
+            if (kind := kind_of(system, self._nodes[-1], OBJECTIVE)) != "minimum":
                 raise Interrupted(f"it starts on a {kind} of the objective, and has no direction")
             return
         found, first = [], self._nodes[0]
         try:
-            for node in Follower(course, self._nodes).landings():
+            for node in Continuation(system, self._nodes).endpoints():
                 found += [node] * node.is_stationary(OBJECTIVE)
                 if len(found) == self._request.stationary:
                     return
-                if len(found) > 1 and course.distance(node.place, first.place) < _SAME_POINT:
-                    self._exhaustion = "it has come back to its start"
+                if len(found) > 1 and system.distance(node.place, first.place) < _SAME_POINT:
+                    self._end_reason = "it has come back to its start"
                     return
-        except Endless as endless:
+        except UnboundedCurve as unbounded:
             if not found:
                 raise
-            self._exhaustion = endless.reason
+            self._end_reason = unbounded.reason
             self._drop_tail(found[-1])
 
     def _drop_tail(self, last: Node) -> None:
@@ -78,71 +88,71 @@ class Tracer:
         if all(node.values[OBJECTIVE] >= last.values[OBJECTIVE] for node in self._nodes[stop:]):
             del self._nodes[stop:]
 
-    def _open(self) -> tuple[Course, list[Node]]:
-        probe, origin = self._probe, self._request.origin
-        objective = row(-1) if probe.problem.has_objective else penalty(probe.weights)
-        cost = row(len(probe.weights) - 1) if origin is None else squared_distance(origin)
-        self._before = probe.evaluate(self._present)
-        point = probe.evaluate(probe.limits.start)
+    def _open(self) -> tuple[CurveSystem, list[Node]]:
+        evaluator, origin = self._evaluator, self._request.origin
+        objective = row(-1) if evaluator.problem.has_objective else penalty(evaluator.weights)
+        cost = row(len(evaluator.weights) - 1) if origin is None else squared_distance(origin)
+        self._before = evaluator.evaluate(self._present)
+        point = evaluator.evaluate(evaluator.limits.start)
         if point is not None and origin is not None:
-            point = probe.evaluate(origin)
+            point = evaluator.evaluate(origin)
         if point is not None:
-            probe.measure_sizes(point)
-        if point is None or (sample := probe.sample(point.x)) is None:
+            evaluator.measure_sizes(point)
+        if point is None or (sample := evaluator.sample(point.x)) is None:
             raise Interrupted("the functions are invalid at its start")
-        if origin is None and _is_constant(probe, point, len(probe.weights) - 1):
+        if origin is None and _is_constant(evaluator, point, len(evaluator.weights) - 1):
             raise ConstantCost
-        if probe.differenced:
+        if evaluator.differenced:
             sample = self._with_longer_steps(sample)
         if origin is None:
             try:
-                sample = start.least(probe, cost, sample)
+                sample = start.minimise_along_curve(evaluator, cost, sample)
             except Interrupted as stop:
                 raise Interrupted(f"no minimum of the cost was found; {stop.reason}") from None
-        return start.opening(probe, (objective, cost), sample)
+        return start.first_nodes(evaluator, (objective, cost), sample)
 
     def _with_longer_steps(self, sample: Sample) -> Sample:
         """Of the finite differences, if a large constant in F or H calls for them."""
-        probe = self._probe
-        rows = [-1] * probe.problem.has_objective
-        rows += [len(probe.weights) - 1] * (self._request.origin is None)
+        evaluator = self._evaluator
+        rows = [-1] * evaluator.problem.has_objective
+        rows += [len(evaluator.weights) - 1] * (self._request.origin is None)
         if rows:
-            probe.measure_coarseness(sample.point, rows)
-        if probe.coarseness > _COARSEST:
+            evaluator.measure_coarseness(sample.point, rows)
+        if evaluator.coarseness > _COARSEST:
             raise Interrupted("round-off hides the slopes; take the large constant out of F or H")
-        return sample if probe.coarseness == 1 else probe.sample(sample.point.x) or sample
+        return sample if evaluator.coarseness == 1 else evaluator.sample(sample.point.x) or sample
 
     def _refine(self) -> None:
-        course, request = self._course, self._request
-        if course is None:
+        system, request = self._system, self._request
+        if system is None:
             return
-        front.splice(course, self._nodes)
+        splice(system, self._nodes)
         if request.budget is not None:
-            front.add_best_at(course, self._nodes, COST, request.budget)
+            add_best_at(system, self._nodes, COST, request.budget)
         elif request.goal is not None and not request.asks_for_perfection:
-            front.add_best_at(course, self._nodes, OBJECTIVE, request.goal)
+            add_best_at(system, self._nodes, OBJECTIVE, request.goal)
 
     def _curve(self) -> Curve:
-        names = [variable.name for variable in self._probe.problem.variables]
-        stop, course = self._stop, self._course
+        names = [variable.name for variable in self._evaluator.problem.variables]
+        stop, system = self._stop, self._system
         reason = None if stop is None else stop.status.meaning
         reason = stop.reason if isinstance(stop, Interrupted) else reason
-        if course is None:
+        if system is None:
             assert stop is not None
-            self._probe.fall_back(self._present, self._before)
+            self._evaluator.fall_back(self._present, self._before)
             return Curve(names, self._request, [], None, stop.status, reason)
-        flags = front.on_front(course, self._nodes)
+        flags = on_front(system, self._nodes)
         nodes = _distinct(self._nodes)
-        pareto = _once_each(course, nodes, list(compress(self._nodes, flags)))
-        rows = [_row(course, node, node in pareto) for node in nodes]
+        pareto = _once_each(system, nodes, list(compress(self._nodes, flags)))
+        rows = [_row(system, node, node in pareto) for node in nodes]
         chosen, status = self._choice(rows)
         if not self._is_usable(rows, chosen, status):
-            self._probe.fall_back(self._present, self._before)
-            return Curve(names, self._request, rows, None, status, reason, self._exhaustion)
-        self._probe.keep(point := nodes[chosen].local.sample.point)
-        if status is Status.FMIN and self._probe.problem.has_objective and not point.feasible:
+            self._evaluator.fall_back(self._present, self._before)
+            return Curve(names, self._request, rows, None, status, reason, self._end_reason)
+        self._evaluator.keep(point := nodes[chosen].local.sample.point)
+        if status is Status.FMIN and self._evaluator.problem.has_objective and not point.feasible:
             status = Status.XTOL if rows[chosen].stationary else Status.STOPPED
-        return Curve(names, self._request, rows, chosen, status, reason, self._exhaustion)
+        return Curve(names, self._request, rows, chosen, status, reason, self._end_reason)
 
     def _is_usable(self, rows: list[Row], chosen: int, status: Status) -> bool:
         """A curve that fails or is cut short may move the variables only to a better objective."""
@@ -151,10 +161,10 @@ class Tracer:
         best, before, budget = rows[chosen], self._before, self._request.budget
         if len(rows) == 1 or (budget is not None and best.cost > budget):
             return False
-        return before is None or best.objective < self._probe.level(before)
+        return before is None or best.objective < self._evaluator.level(before)
 
     def _choice(self, rows: list[Row]) -> tuple[int, Status]:
-        request, target, indices = self._request, self._probe.target, range(len(rows))
+        request, target, indices = self._request, self._evaluator.target, range(len(rows))
         minima = [index for index in indices if rows[index].stationary == "minimum"]
         chosen = _lowest(rows, minima or list(indices))
         status = Status.XTOL if minima else Status.FAILURE
@@ -165,7 +175,7 @@ class Tracer:
         elif target is not None and not request.asks_for_perfection:
             good = [index for index in indices if rows[index].objective <= target]
             chosen = min(good, key=lambda index: rows[index].cost, default=chosen)
-        if self._probe.controls.stop:
+        if self._evaluator.controls.stop:
             return chosen, Status.STOPPED
         is_met = (
             status is not Status.BUDGET and target is not None and rows[chosen].objective <= target
@@ -182,14 +192,14 @@ class Tracer:
         is_limiting = _lowest(rows, list(range(len(rows)))) not in affordable
         if not is_limiting or (self._stop and not is_spent):
             return chosen, status
-        if self._probe.problem.has_objective:
-            self._probe.target = None  # to stay short of a perfect match was asked for
+        if self._evaluator.problem.has_objective:
+            self._evaluator.target = None  # to stay short of a perfect match was asked for
         return chosen, Status.BUDGET
 
 
-def _is_constant(probe: Probe, point: Point, index: int) -> bool:
+def _is_constant(evaluator: CurveEvaluator, point: Point, index: int) -> bool:
     """That error, far and near: a cost may well be flat within a tolerance."""
-    nearby = (near for share in (0.01, 1, 100) for near in probe.around(point, share))
+    nearby = (near for share in (0.01, 1, 100) for near in evaluator.around(point, share))
     is_tried = False
     for near in nearby:
         if near.errors[index] != point.errors[index]:
@@ -198,20 +208,20 @@ def _is_constant(probe: Probe, point: Point, index: int) -> bool:
     return is_tried
 
 
-def _once_each(course: Course, nodes: list[Node], best: list[Node]) -> list[Node]:
+def _once_each(system: CurveSystem, nodes: list[Node], best: list[Node]) -> list[Node]:
     """Those of the `nodes` that stand for the `best`: one for each point, the last that is best."""
     points = {node.x.tobytes() for node in best}
     ranked = sorted(nodes, key=lambda node: node in best)
     kept = [node for key, node in {n.x.tobytes(): n for n in ranked}.items() if key in points]
     first, last = nodes[0], nodes[-1]
-    is_closed = (first.x != last.x).any() and course.distance(first.place, last.place) < _SAME_POINT
+    is_closed = (first.x != last.x).any() and system.distance(first.place, last.place) < _SAME_POINT
     return [node for node in kept if not (is_closed and node is last and first in kept)]
 
 
 def _lowest(rows: list[Row], indices: list[int]) -> int:
     """By the objective. Of stationary points that round-off alone tells apart, the cheapest."""
     values = np.array([rows[index].objective for index in indices])
-    tie = front.round_off(values.min()) + 1e-20 * abs(rows[0].objective)
+    tie = round_off(values.min()) + 1e-20 * abs(rows[0].objective)
     tied = [index for index in indices if rows[index].objective <= values.min() + tie]
     return min(tied, key=lambda index: (not rows[index].stationary, rows[index].cost))
 
@@ -222,21 +232,21 @@ def _distinct(nodes: list[Node]) -> list[Node]:
     for _, group in groupby(nodes, key=lambda node: node.x.tobytes()):
         run = list(group)
         special = [node for node in run if node.fold or not node.multiplier]
-        kept += special or [max(run, key=lambda node: np.count_nonzero(node.regime.held))]
+        kept += special or [max(run, key=lambda node: np.count_nonzero(node.active_set.held))]
     return kept
 
 
-def _row(course: Course, node: Node, pareto: bool) -> Row:
+def _row(system: CurveSystem, node: Node, pareto: bool) -> Row:
     objective, cost = node.values.tolist()
     return Row(
         node.x,
         objective,
         cost,
-        front.lambda_of(course, node),
+        lambda_of(system, node),
         pareto,
         _return_beyond(node),
-        kind_of(course, node, OBJECTIVE) if node.is_stationary(OBJECTIVE) else None,
-        np.flatnonzero(node.regime.held).tolist(),
+        kind_of(system, node, OBJECTIVE) if node.is_stationary(OBJECTIVE) else None,
+        np.flatnonzero(node.active_set.held).tolist(),
     )
 
 
@@ -245,4 +255,4 @@ def _return_beyond(node: Node) -> Return | None:
     if not node.fold:
         return None
     is_peak = node.fold * node.multiplier > 0
-    return "diminishing" if is_peak == (node.regime.multiplied == COST) else "growing"
+    return "diminishing" if is_peak == (node.active_set.multiplied == COST) else "growing"

@@ -18,12 +18,10 @@ from madmatch.expressions.cell import current
 from madmatch.interpreter.executor import Interpreter
 from madmatch.interpreter.output import Screen, StyledLine
 from madmatch.matching.diagnosis import diagnose, diagnose_invalid, needs_jacobian
-from madmatch.matching.history import Step
 from madmatch.matching.problem import Mask, Point, Vector
-from madmatch.matching.result import Effort, Result
+from madmatch.matching.result import CONVERGED, Effort, Result, Status, Step
 from madmatch.matching.search import Ending, Search
-from madmatch.matching.settings import Controls, Settings, under
-from madmatch.matching.status import CONVERGED, Status
+from madmatch.matching.settings import Controls, Settings, with_defaults
 from madmatch.modules.match.constraint_groups import ConstraintGroup, Sides
 from madmatch.modules.match.model import MatchModel
 from madmatch.report.live import LiveLine
@@ -221,7 +219,7 @@ class MatchBlock(MatchModel):
         return result._replace(seconds=seconds, differenced=self.differenced)
 
     def _result(self) -> Result:
-        problem = under(self.settings, self.problem(), self._initial_values())
+        problem = with_defaults(self.settings, self.problem(), self._initial_values())
         finals, sides = self.values().tolist(), self.evaluate_afresh()
         if sides is None:
             targets = [current(goal.target) for goal in self.goals] + [0.0] * self.has_objective

@@ -17,8 +17,7 @@ from madmatch.interpreter.recovery import warn_of_inclusive_bound
 from madmatch.lattice.layout import Section
 from madmatch.lattice.selection import Selection, name_pattern
 from madmatch.lattice.sequence import Range
-from madmatch.matching.problem import Constraint, Relation
-from madmatch.matching.weights import WEIGHTS, weight_of
+from madmatch.matching.problem import WEIGHTS, Constraint, Relation, weight_of
 from madmatch.modules.match.block import MatchBlock
 from madmatch.modules.match.commands import USER_QUANTITIES, open_block
 from madmatch.modules.match.constraint_groups import (
@@ -98,7 +97,9 @@ def _targets(run: Interpreter, given: Iterable[Argument]) -> dict[str, dict[Rela
     targets: dict[str, dict[Relation, Value]] = {}
     for each in given:
         if each.operator == ":=":
-            run.warn("MAD-X would lose the target after ':=', or crash", each.name_position, "write '='")
+            run.warn(
+                "MAD-X would lose the target after ':=', or crash", each.name_position, "write '='"
+            )
         relation = cast(Relation, each.operator.lstrip(":"))
         bounds = targets.setdefault(each.name, {})
         if relation == "=" or "=" in bounds:

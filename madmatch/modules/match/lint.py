@@ -11,8 +11,8 @@ from madmatch.interpreter.executor import Interpreter
 from madmatch.interpreter.lint import warn_of_unset_target
 from madmatch.lattice.catalogue import ELEMENT_TYPES
 from madmatch.lattice.layout import Layout
+from madmatch.matching.problem import WEIGHTS
 from madmatch.matching.result import Result
-from madmatch.matching.weights import WEIGHTS
 from madmatch.modules.match.block import MatchBlock
 from madmatch.modules.match.constraint_groups import TwissConstraints
 from madmatch.physics.optics.twiss import INITIAL_VALUES

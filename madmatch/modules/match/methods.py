@@ -12,10 +12,10 @@ from madmatch.errors import DeckError
 from madmatch.interpreter.declarations import FileName, command
 from madmatch.interpreter.executor import Interpreter
 from madmatch.matching.problem import InvalidProblem, Vector
+from madmatch.matching.result import Status
 from madmatch.matching.search import Search
 from madmatch.matching.settings import Settings
 from madmatch.matching.solvers import levenberg, newton
-from madmatch.matching.status import Status
 from madmatch.modules.match.block import DEFAULT_TOLERANCE
 from madmatch.modules.match.commands import open_block, write_if_named
 from madmatch.report.summary import jacobian_summary

@@ -17,8 +17,8 @@ from madmatch.interpreter.lint import set_names, unset_names
 from madmatch.interpreter.mismatch import MATCHED
 from madmatch.interpreter.scope import Deferred
 from madmatch.matching.problem import Constraint, InvalidProblem, Vector
+from madmatch.matching.result import Status
 from madmatch.matching.search import Search
-from madmatch.matching.status import Status
 from madmatch.modules.match.block import MatchBlock
 from madmatch.modules.match.commands import open_block
 from madmatch.modules.match.constraint_groups import Condition, Goal
@@ -157,17 +157,17 @@ def _reading(block: MatchBlock, cost: Argument | None) -> Iterator[None]:
 
 
 def _trace(block: MatchBlock, initial: Vector, request: Request) -> Curve:
-    from madmatch.matching.tradeoff.probe import Probe
+    from madmatch.matching.tradeoff.evaluator import CurveEvaluator
     from madmatch.matching.tradeoff.tracer import Tracer
 
-    probe, curves = Probe(block.problem(), initial, request.maxcall), []
-    probe.faults += (DeckError,)
-    tracer = Tracer(probe, request, block.values())
+    evaluator, curves = CurveEvaluator(block.problem(), initial, request.maxcall), []
+    evaluator.faults += (DeckError,)
+    tracer = Tracer(evaluator, request, block.values())
 
     def method(_: Search) -> Status:
         curves.append(tracer.run())
         return curves[0].status
 
     block.settings = {}
-    block.drive("tradeoff", probe, method)
+    block.drive("tradeoff", evaluator, method)
     return curves[0]

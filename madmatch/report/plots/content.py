@@ -8,8 +8,7 @@ from madmatch.matching.problem import Relation, Vector
 from madmatch.report.plots.labels import Quantity
 
 if TYPE_CHECKING:
-    from madmatch.matching.history import Step
-    from madmatch.matching.result import Result
+    from madmatch.matching.result import Result, Step
     from madmatch.matching.tradeoff.curve import Curve
 
 Limits: TypeAlias = tuple[float | None, float | None]  # None leaves that end to the data

@@ -9,9 +9,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from madmatch.matching.history import Step
 from madmatch.matching.problem import Vector
-from madmatch.matching.result import ConstraintResult, Result
+from madmatch.matching.result import ConstraintResult, Result, Step
 from madmatch.report.plots import canvas, scales
 from madmatch.report.plots.labels import literal
 

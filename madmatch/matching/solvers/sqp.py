@@ -6,7 +6,7 @@ quadratic model of the objective, and leaves the linearised constraints no worse
 that are redundant or in conflict need no special care: they come first, as far as they can be met.
 
 The model's curvature is that of the Lagrangian, learnt by Powell's damped BFGS update. A step is
-judged by the merit f + price·|violations|, with the price just high enough to make it worthwhile.
+judged by the merit f + w·|violations|, with w just high enough to make the step worthwhile.
 """
 
 from __future__ import annotations
@@ -16,17 +16,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from madmatch.matching.problem import EPSILON, Point, Vector
+from madmatch.matching.problem import EPSILON, Mask, Point, Vector
+from madmatch.matching.result import Status
 from madmatch.matching.search import Search
-from madmatch.matching.solvers.linear import LinearModel, is_noise
-from madmatch.matching.solvers.quadratic import minimise_quadratic
-from madmatch.matching.status import Status
+from madmatch.matching.solvers.least_squares import LinearModel, is_noise
 
 _FOR_CONSTRAINTS = 0.8  # their share of the radius
 _GOOD, _POOR, _USELESS = 0.75, 0.25, 1e-4  # shares of the predicted gain
 _FIRST_RADIUS = 0.05  # relative; a bold step may pass the nearest minimum by
 _CORRECTIONS = 3
 _RESTORATIONS = 6
+
+_DEPENDENT = 1e-10  # a singular value of rows of unit length
+_PARALLEL = 1e-13  # the cosine below which a step runs along a constraint
 
 
 class _Step(NamedTuple):
@@ -35,9 +37,9 @@ class _Step(NamedTuple):
     gain: float  # of the merit, as predicted
 
 
-def minimise(search: Search, bisections: int, trusting: bool) -> Status:
-    """A `trusting` search begins with no radius."""
-    descent = _Descent(search, bisections, trusting)
+def minimise(search: Search, bisections: int, unbounded_radius: bool) -> Status:
+    """A `unbounded_radius` search begins with no radius."""
+    descent = _Descent(search, bisections, unbounded_radius)
     try:
         return descent.run()
     finally:
@@ -58,16 +60,16 @@ def restore(search: Search, point: Point) -> Point:
 
 
 class _Descent:
-    def __init__(self, search: Search, bisections: int, trusting: bool) -> None:
+    def __init__(self, search: Search, bisections: int, unbounded_radius: bool) -> None:
         assert search.best is not None
         self._search, self._bisections, self.point = search, bisections, search.best
         self._slopes = search.derivatives(self.point)
         self._size = float(np.linalg.norm(self.point.x)) or 1.0
-        self._radius = math.inf if trusting else _FIRST_RADIUS * self._size
+        self._radius = math.inf if unbounded_radius else _FIRST_RADIUS * self._size
         # Until more is known, the objective alone would move the variables by about their size.
         curvature = float(np.linalg.norm(self._slopes[-1])) / self._size or 1.0
-        self._hessian, self._learnt = curvature * np.eye(len(self.point.x)), False
-        self._price = 0.0
+        self._hessian, self._is_hessian_scaled = curvature * np.eye(len(self.point.x)), False
+        self._merit_weight = 0.0
         self._least_penalty = self.point.penalty
 
     def run(self) -> Status:
@@ -81,7 +83,7 @@ class _Descent:
             self._least_penalty = min(self._least_penalty, self.point.penalty)
             search.rules.after_step(before, self.point)
             slopes = search.derivatives(self.point)
-            self._learn(
+            self._update_hessian(
                 self.point.x - before.x, np.append(multipliers, 1) @ (slopes - self._slopes)
             )
             self._slopes = slopes
@@ -96,7 +98,7 @@ class _Descent:
                 search.keep(point)
 
     def _merit(self, point: Point) -> float:
-        return point.f + self._price * math.sqrt(point.penalty)
+        return point.f + self._merit_weight * math.sqrt(point.penalty)
 
     def _noise(self) -> float:
         return 4 * EPSILON * abs(self._merit(self.point))
@@ -121,7 +123,7 @@ class _Descent:
             if trial is not None and not point.feasible and trial.penalty < self._least_penalty / 4:
                 ratio = max(
                     ratio, _POOR
-                )  # the price is only a guess while far from the constraints
+                )  # the merit weight is only a guess while far from the constraints
             if ratio < _POOR:
                 self._radius = min(length, self._radius) * (0.5 if ratio > -1 else 0.25)
             elif ratio > _GOOD:
@@ -163,8 +165,10 @@ class _Descent:
         needed = 1.2 * float(np.linalg.norm(multipliers[:count]))
         if nearer > _USELESS * EPSILON * math.sqrt(point.penalty):
             needed = max(needed, 1.5 * cost / nearer)
-        self._price = max(needed, (self._price + needed) / 2 if point.feasible else self._price / 4)
-        return _Step(change, multipliers[:count], self._price * nearer - cost)
+        self._merit_weight = max(
+            needed, (self._merit_weight + needed) / 2 if point.feasible else self._merit_weight / 4
+        )
+        return _Step(change, multipliers[:count], self._merit_weight * nearer - cost)
 
     def _corrected(self, trial: Point, step: _Step) -> Point:
         """Back onto constraints that curve away from a step along them (the Maratos effect)."""
@@ -173,7 +177,11 @@ class _Descent:
             if self._ratio(trial, step) >= _GOOD or not trial.penalty:
                 break
             back = LinearModel(search, trial, self._slopes[:-1]).step()
-            hoped = trial.f + self._slopes[-1] @ back.change + self._price * math.sqrt(back.penalty)
+            hoped = (
+                trial.f
+                + self._slopes[-1] @ back.change
+                + self._merit_weight * math.sqrt(back.penalty)
+            )
             if hoped >= min(self._merit(self.point), self._merit(trial) - _USELESS * step.gain):
                 break
             if np.linalg.norm(back.change) > np.linalg.norm(step.change):
@@ -192,20 +200,75 @@ class _Descent:
                 return trial
         return None
 
-    def _learn(self, step: Vector, turn: Vector) -> None:
-        """`turn` is what `step` did to the gradient of the Lagrangian."""
-        found = float(step @ turn)
-        if not self._learnt and found > 0:
-            self._hessian, self._learnt = found / float(step @ step) * np.eye(len(step)), True
+    def _update_hessian(self, step: Vector, gradient_change: Vector) -> None:
+        """`gradient_change` is what `step` did to the gradient of the Lagrangian."""
+        found = float(step @ gradient_change)
+        if not self._is_hessian_scaled and found > 0:
+            self._hessian, self._is_hessian_scaled = (
+                found / float(step @ step) * np.eye(len(step)),
+                True,
+            )
         expected = self._hessian @ step
         believed = float(step @ expected)
         if not believed > 0:
             return
         if found < 0.2 * believed:  # blended, so that the model stays convex
             share = 0.8 * believed / (believed - found)
-            turn, found = share * turn + (1 - share) * expected, 0.2 * believed
+            gradient_change, found = (
+                share * gradient_change + (1 - share) * expected,
+                0.2 * believed,
+            )
         hessian = (
-            self._hessian + np.outer(turn, turn / found) - np.outer(expected, expected / believed)
+            self._hessian
+            + np.outer(gradient_change, gradient_change / found)
+            - np.outer(expected, expected / believed)
         )
         if np.isfinite(hessian).all():
             self._hessian = hessian
+
+
+def minimise_quadratic(
+    hessian: Vector, gradient: Vector, rows: Vector, ceilings: Vector, fixed: Mask, start: Vector
+) -> tuple[Vector, Vector]:
+    """Minimise g·p + ½ p·H·p under linear constraints; return p and the Lagrange multipliers.
+
+    This is the primal active-set method (Nocedal and Wright, section 16.5). H is positive definite.
+    The constraints may be redundant, so their null space comes from a singular value decomposition.
+
+    The `fixed` rows keep the value that they have at `start`. The others stay below their
+    `ceilings`, or rise no further if they are above.
+    """
+    norms = np.linalg.norm(rows, axis=1)
+    usable = (norms > 0) & (fixed | np.isfinite(ceilings))
+    norms[~usable] = 1.0
+    rows, ceilings = rows / norms[:, None], ceilings / norms
+    step, active, multipliers = start, fixed & usable, np.zeros(len(rows))
+    for _ in range(5 * len(start) + 30):
+        free, inverse = _null_space_and_inverse(rows[active])
+        slope = (gradient + hessian @ step) @ free
+        direction = -free @ np.linalg.lstsq(free.T @ hessian @ free, slope, rcond=1e-17)[0]
+        rise = rows @ direction
+        nearing = usable & ~active & (rise > _PARALLEL * np.linalg.norm(direction))
+        room = np.maximum(ceilings - rows @ step, 0)
+        shares = np.divide(room, rise, out=np.full(len(rows), np.inf), where=nearing)
+        if shares.min() < 1:
+            step = step + shares.min() * direction
+            active[shares.argmin()] = True
+            continue
+        step = step + direction
+        multipliers = np.zeros(len(rows))
+        multipliers[active] = -(gradient + hessian @ step) @ inverse
+        pulling = np.where(fixed, 0.0, multipliers)
+        if pulling.min() >= -_DEPENDENT * np.abs(multipliers).max():
+            break
+        active[pulling.argmin()] = False
+    return step, multipliers / norms
+
+
+def _null_space_and_inverse(rows: Vector) -> tuple[Vector, Vector]:
+    count, size = rows.shape
+    if not count:
+        return np.eye(size), np.zeros((size, 0))
+    left, singular, right = np.linalg.svd(rows, full_matrices=count < size)
+    rank = int((singular > _DEPENDENT).sum())
+    return right[rank:].T, (right[:rank].T / singular[:rank]) @ left[:, :rank].T

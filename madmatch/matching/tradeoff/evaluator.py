@@ -10,17 +10,16 @@ from typing import NamedTuple, TypeAlias, TypeVar
 import numpy as np
 
 from madmatch.matching.problem import EPSILON, Mask, Point, Problem, Vector
-from madmatch.matching.result import Effort
-from madmatch.matching.rules import Rules
+from madmatch.matching.result import Effort, Finished, Status
 from madmatch.matching.search import Search
 from madmatch.matching.settings import Controls
-from madmatch.matching.status import Finished, Status
+from madmatch.matching.stopping import Rules
 
 Level = TypeVar("Level", float, Vector)
 
 _STEP = EPSILON ** (1 / 3)  # of a central difference, relative to the variable's size
 _BENT = 1e-7  # a second difference, relative to the value, that is safely above round-off
-_GLANCE = 0.1  # of a variable's size: a step that shows how much a function changes
+_TRIAL_STEP = 0.1  # of a variable's size: a step that shows how much a function changes
 _INFLATED = 30.0  # a size of so many times the value, or 1, needs a check
 _OFFSET = 100.0  # a value of so many times its change costs no digits that matter
 
@@ -79,7 +78,7 @@ class _CurveRules(Rules):
             raise Finished(Status.MAXCALL)
 
 
-class Probe(Search):
+class CurveEvaluator(Search):
     """A search that is after a curve, and needs more accurate derivatives than one for a point."""
 
     faults: tuple[type[Exception], ...] = (ArithmeticError, ValueError)  # of the problem's own
@@ -92,7 +91,7 @@ class Probe(Search):
         self.target: float | None = None  # the value of F that the result is to be held against
         self.differenced = False  # a gradient has needed finite differences
         self.coarseness = 1.0  # how much a large constant in F or H adds to their round-off
-        self._sizes, self._is_scouting = np.ones(len(start)), False
+        self._sizes, self._tolerates_errors = np.ones(len(start)), False
         self._exact, self._exact_worked = problem.jacobian, False
 
     def effort(self, status: Status, earlier: Effort) -> Effort:
@@ -105,18 +104,18 @@ class Probe(Search):
         try:
             return super()._point(x)
         except self.faults:
-            if self._is_scouting:
+            if self._tolerates_errors:
                 return None
             raise
 
     @contextmanager
-    def scouting(self) -> Iterator[None]:
+    def tolerating_errors(self) -> Iterator[None]:
         """Off the curve, where nobody asked for a value, an error only makes a point invalid."""
-        self._is_scouting = True
+        self._tolerates_errors = True
         try:
             yield
         finally:
-            self._is_scouting = False
+            self._tolerates_errors = False
 
     def fall_back(self, x: Vector, point: Point | None) -> None:
         """Leave the variables at `x`, whose `point` is None if it is invalid."""
@@ -137,8 +136,8 @@ class Probe(Search):
     def _fits(self, point: Point, index: int, is_large: bool) -> bool:
         """A large size must hold far out. Beside one, no other may be too small to move F."""
         size, level = float(self._sizes[index]), abs(self.level(point))
-        with self.scouting():
-            ends = self._stencil(point, index, _GLANCE * size)
+        with self.tolerating_errors():
+            ends = self._stencil(point, index, _TRIAL_STEP * size)
         if ends is None:
             return not is_large
         slope, bend = _parabola(point, index, ends, self.level)
@@ -168,7 +167,7 @@ class Probe(Search):
         count = len(point.x)
         for direction in (*np.eye(count), np.linspace(0.6, 1, count)):
             for sign in (1, -1):
-                with self.scouting():
+                with self.tolerating_errors():
                     near = self.evaluate(point.x + sign * share * direction * self.sizes(point.x))
                 if near is not None and (near.x != point.x).any():
                     yield near
@@ -176,10 +175,10 @@ class Probe(Search):
     def measure_coarseness(self, point: Point, rows: list[int]) -> None:
         """Of these errors. Differences need longer steps where a value dwarfs its changes."""
         values = point.errors[rows]
-        changes = [np.abs(near.errors[rows] - values) for near in self.around(point, _GLANCE)]
+        changes = [np.abs(near.errors[rows] - values) for near in self.around(point, _TRIAL_STEP)]
         for value, change in zip(values, np.max(changes, axis=0), strict=True) if changes else ():
             if change:
-                self.coarseness = max(self.coarseness, abs(value) * _GLANCE / change / _OFFSET)
+                self.coarseness = max(self.coarseness, abs(value) * _TRIAL_STEP / change / _OFFSET)
 
     def level(self, point: Point) -> float:
         """F."""

@@ -15,9 +15,14 @@ from itertools import combinations, pairwise
 import numpy as np
 
 from madmatch.matching.problem import EPSILON, Vector
-from madmatch.matching.tradeoff.between import arc_length, cubic, zero_between
-from madmatch.matching.tradeoff.course import COST, OBJECTIVE, Course, Node
-from madmatch.matching.tradeoff.curvature import is_locally_best
+from madmatch.matching.tradeoff.corrector import arc_length, find_root, hermite_cubic
+from madmatch.matching.tradeoff.lagrangian import (
+    COST,
+    OBJECTIVE,
+    CurveSystem,
+    Node,
+    is_locally_best,
+)
 
 _SHARES = np.linspace(0, 1, 129)[:, None]
 # How closely a value is met, as a share of its change over the step. Noise may rule out the first.
@@ -29,12 +34,12 @@ _SPLICE_ITERATIONS = 6
 class _Arc:
     """The curve between two neighbours."""
 
-    def __init__(self, course: Course, a: Node, b: Node) -> None:
+    def __init__(self, system: CurveSystem, a: Node, b: Node) -> None:
         self.a, self.b = a, b
         ends = np.array([a.values, b.values])
-        slopes = np.array([a.slopes, b.slopes]) / course.factors * arc_length(course, a, b)
+        slopes = np.array([a.slopes, b.slopes]) / system.factors * arc_length(system, a, b)
         self.lowest, self.highest = ends.min(axis=0), ends.max(axis=0)
-        samples = np.clip(cubic(ends, slopes, _SHARES), self.lowest, self.highest)
+        samples = np.clip(hermite_cubic(ends, slopes, _SHARES), self.lowest, self.highest)
         self._samples = samples[samples[:, COST].argsort()]
         self.tie = float(_TIE * np.ptp(ends[:, OBJECTIVE]) + round_off(ends[:, OBJECTIVE]))
 
@@ -47,16 +52,18 @@ def round_off(values: Vector) -> float:
 
 
 def _neighbours(nodes: list[Node]) -> Iterator[tuple[Node, Node]]:
-    return ((a, b) for a, b in pairwise(nodes) if a.regime is b.regime and (a.x != b.x).any())
+    return (
+        (a, b) for a, b in pairwise(nodes) if a.active_set is b.active_set and (a.x != b.x).any()
+    )
 
 
-def _candidates(course: Course, nodes: list[Node]) -> tuple[set[Node], list[_Arc]]:
-    best = {node for node in nodes if is_locally_best(course, node)}
-    return best, [_Arc(course, a, b) for a, b in _neighbours(nodes) if a in best or b in best]
+def _candidates(system: CurveSystem, nodes: list[Node]) -> tuple[set[Node], list[_Arc]]:
+    best = {node for node in nodes if is_locally_best(system, node)}
+    return best, [_Arc(system, a, b) for a, b in _neighbours(nodes) if a in best or b in best]
 
 
-def on_front(course: Course, nodes: list[Node]) -> list[bool]:
-    best, arcs = _candidates(course, nodes)
+def on_front(system: CurveSystem, nodes: list[Node]) -> list[bool]:
+    best, arcs = _candidates(system, nodes)
     values = np.array([node.values for node in nodes])
 
     def is_beaten(node: Node) -> bool:
@@ -74,9 +81,9 @@ def on_front(course: Course, nodes: list[Node]) -> list[bool]:
     return [node in best and not is_beaten(node) for node in nodes]
 
 
-def splice(course: Course, nodes: list[Node]) -> None:
+def splice(system: CurveSystem, nodes: list[Node]) -> None:
     """Add a node to both branches wherever two cross."""
-    for first, second in combinations(_candidates(course, nodes)[1], 2):
+    for first, second in combinations(_candidates(system, nodes)[1], 2):
         low = max(first.lowest[COST], second.lowest[COST])
         high = min(first.highest[COST], second.highest[COST])
         if low >= high or (first.b.x == second.a.x).all():
@@ -84,38 +91,38 @@ def splice(course: Course, nodes: list[Node]) -> None:
         at_low, at_high = (first.objective_at(c) - second.objective_at(c) for c in (low, high))
         if at_low * at_high < 0 and abs(at_low - at_high) > first.tie + second.tie:
             guess = low + (high - low) * at_low / (at_low - at_high)
-            for arc, node in _crossing(course, (first, second), guess, (low, high)):
-                _insert(course, nodes, arc.a, arc.b, node)
+            for arc, node in _crossing(system, (first, second), guess, (low, high)):
+                _insert(system, nodes, arc.a, arc.b, node)
 
 
 def _crossing(
-    course: Course, arcs: tuple[_Arc, _Arc], cost: float, within: tuple[float, float]
+    system: CurveSystem, arcs: tuple[_Arc, _Arc], cost: float, within: tuple[float, float]
 ) -> list[tuple[_Arc, Node]]:
     """By Newton's method, since each branch has the slope λ."""
     for _ in range(_SPLICE_ITERATIONS):
-        a, b = (_at_level(course, arc.a, arc.b, COST, cost) for arc in arcs)
+        a, b = (_at_level(system, arc.a, arc.b, COST, cost) for arc in arcs)
         gap = a.values[OBJECTIVE] - b.values[OBJECTIVE]
         if abs(gap) <= min(arc.tie for arc in arcs) / 2:
             return [(arcs[0], a), (arcs[1], b)]
-        cost -= gap / (lambda_of(course, a) - lambda_of(course, b))
+        cost -= gap / (lambda_of(system, a) - lambda_of(system, b))
         if not within[0] <= cost <= within[1]:
             break
     return []
 
 
-def lambda_of(course: Course, node: Node) -> float:
+def lambda_of(system: CurveSystem, node: Node) -> float:
     """dF/dH, in the problem's own units. At μ = 0 it is given as -∞."""
-    of_objective, of_cost = node.weights * course.factors
+    of_objective, of_cost = node.weights * system.factors
     return float(0.0 - of_cost / of_objective) if of_objective else -np.inf
 
 
-def _at_level(course: Course, a: Node, b: Node, function: int, level: float) -> Node:
+def _at_level(system: CurveSystem, a: Node, b: Node, function: int, level: float) -> Node:
     """Where a function has that value, or just less."""
     ends = np.array([a.values[function], b.values[function]])
     for share in _LEVELS:
         margin = share * float(np.ptp(ends)) + round_off(ends)
         aim = max(level - margin, ends.min())
-        node = zero_between(course, a, b, partial(_excess, function, aim), margin)
+        node = find_root(system, a, b, partial(_excess, function, aim), margin)
         if node.values[function] <= level:
             break
     return node
@@ -125,20 +132,20 @@ def _excess(function: int, level: float, node: Node) -> float:
     return float(node.values[function] - level)
 
 
-def _insert(course: Course, nodes: list[Node], a: Node, b: Node, node: Node) -> None:
+def _insert(system: CurveSystem, nodes: list[Node], a: Node, b: Node, node: Node) -> None:
     """Between `a` and `b`, where others may have been put already."""
     if node not in nodes:
         start, stop = nodes.index(a) + 1, nodes.index(b)
         between = [*nodes[start:stop], node]
-        nodes[start:stop] = sorted(between, key=lambda each: course.distance(a.place, each.place))
+        nodes[start:stop] = sorted(between, key=lambda each: system.distance(a.place, each.place))
 
 
-def add_best_at(course: Course, nodes: list[Node], function: int, level: float) -> None:
+def add_best_at(system: CurveSystem, nodes: list[Node], function: int, level: float) -> None:
     """Add the node at which one function has that value, and the other is the least."""
     found = [
-        (a, b, _at_level(course, a, b, function, level))
+        (a, b, _at_level(system, a, b, function, level))
         for a, b in _neighbours(nodes)
         if (a.values[function] - level) * (b.values[function] - level) < 0
     ]
     if found:
-        _insert(course, nodes, *min(found, key=lambda each: each[2].values[1 - function]))
+        _insert(system, nodes, *min(found, key=lambda each: each[2].values[1 - function]))

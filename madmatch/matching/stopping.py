@@ -7,8 +7,8 @@ import math
 import numpy as np
 
 from madmatch.matching.problem import EPSILON, Point, Problem
+from madmatch.matching.result import STALLED, Finished, Status
 from madmatch.matching.settings import Controls, Settings
-from madmatch.matching.status import STALLED, Finished, Status
 
 
 class Rules:
