@@ -8,7 +8,7 @@ from pathlib import Path
 
 from benchmarks import ring
 from benchmarks.processes import madmatch, madx, side_by_side
-from madmatch.tuning import tune_process
+from madmatch.process_settings import tune_process
 
 _SMALL_DECK = Path(__file__).parent.parent / "examples" / "ring.madx"
 

@@ -5,7 +5,8 @@ The names in `__all__` are the whole public interface.
 
 from typing import TYPE_CHECKING
 
-__version__ = "0.1.0"
+from madmatch.version import __version__ as __version__
+
 __all__ = [
     "Constraint",
     "Curve",

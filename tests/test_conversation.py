@@ -11,10 +11,9 @@ from prompt_toolkit.completion import CompleteEvent
 from prompt_toolkit.document import Document
 
 from madmatch.interpreter.declarations import command
-from madmatch.repl.completion import Names
-from madmatch.repl.conversation import Conversation
-from madmatch.repl.entries import is_complete
-from madmatch.repl.highlighting import Highlighter
+from madmatch.repl.completion import NameCompleter
+from madmatch.repl.prompt import Highlighter
+from madmatch.repl.session import Session, is_complete
 
 RING = (Path(__file__).parent.parent / "examples" / "ring.madx").read_text()
 OPEN = "match; vary, name=kqf; vary, name=qd->k1; global, q1=2.4, q2=2.3;"
@@ -29,7 +28,7 @@ def ctrl_c(run, *, when: float = 1):
 def converse(run, inputs, deck=RING):
     done = run("")
     done.interpreter.commands = {**done.interpreter.commands, "ctrl_c": ctrl_c}
-    conversation = Conversation(done.interpreter, done.interpreter.printer.output)
+    conversation = Session(done.interpreter, done.interpreter.printer.output)
     Path("deck.madx").write_text(deck)
     conversation.load(deck, "deck.madx")
     for text in inputs:
@@ -125,7 +124,7 @@ def test_enter_waits_for_the_end_of_a_statement(run, text, complete):
 
 
 def offered(interpreter, text):
-    found = Names(interpreter).get_completions(Document(text), CompleteEvent())
+    found = NameCompleter(interpreter).get_completions(Document(text), CompleteEvent())
     return [each.text for each in found]
 
 

@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from madmatch.expressions.constants import CONSTANTS
 from madmatch.expressions.functions import FUNCTIONS
+from madmatch.expressions.variables import CONSTANTS
 
 DECKS = {
     "precedence": "got1 = 3^2^2; got2 = -3^2 + 1; got3 = 64/8/2*3; got4 = 9 - 4 - 2; got5 = 2*(-1 + 4)^2;",

@@ -2,8 +2,7 @@
 
 from madmatch.api.functions import match
 from madmatch.api.interpreter import Interpreter, Table
-from madmatch.api.model import Constraint, Environment, Variable
-from madmatch.api.results import History, Result
+from madmatch.api.model import Constraint, Environment, History, Result, Variable
 from madmatch.api.scans import run_scan
 from madmatch.api.tradeoff import Curve, tradeoff
 from madmatch.errors import DeckError

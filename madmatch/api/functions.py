@@ -13,8 +13,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from madmatch.api.lowering import Functions, with_environment
-from madmatch.api.model import Constraint, Environment, Function, Variable
-from madmatch.api.results import History, Result, published
+from madmatch.api.model import (
+    Constraint,
+    Environment,
+    Function,
+    History,
+    Result,
+    Variable,
+    public_result,
+)
 from madmatch.matching import result
 from madmatch.matching.diagnosis import diagnose
 from madmatch.matching.limits import Limits
@@ -83,7 +90,7 @@ def match(
     record = _record(search, status, initial)
     if env.info:
         terminal.report(match_summary(record))
-    return published(record, recorder.history())
+    return public_result(record, recorder.history())
 
 
 def listed(constraints: Constraints) -> list[Constraint]:

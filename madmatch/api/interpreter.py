@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from madmatch.api.results import Result, published
+from madmatch.api.model import Result, public_result
 from madmatch.errors import DeckError, Message, Suggestion
 from madmatch.interpreter import executor as interpreter
 from madmatch.interpreter.assignments import attribute_target
@@ -242,7 +242,7 @@ class Interpreter:
     @property
     def matches(self) -> list[Result]:
         """One for each `endmatch` so far."""
-        return list(map(published, finished_matches(self._run)))
+        return list(map(public_result, finished_matches(self._run)))
 
     @property
     def warnings(self) -> list[str]:

@@ -12,8 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from madmatch.api.functions import Constraints, listed, starting_point
 from madmatch.api.lowering import Functions
-from madmatch.api.model import Constraint, Environment, Variable
-from madmatch.api.results import Result, published
+from madmatch.api.model import Constraint, Environment, Result, Variable, public_result
 from madmatch.matching import result
 from madmatch.matching.limits import Limits
 from madmatch.matching.problem import InvalidProblem, Vector
@@ -83,7 +82,7 @@ def tradeoff(
     finally:
         functions.set(final)
     return Curve(
-        published(_record(evaluator, curve.status, initial, final, has_cost=cost is not None)),
+        public_result(_record(evaluator, curve.status, initial, final, has_cost=cost is not None)),
         curve.is_perfect,
         {index: row.stationary for index, row in enumerate(curve.rows) if row.stationary},
         curve.columns(),

@@ -9,13 +9,21 @@ inside code that does declare it, a call of `float()` is a loss too.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-if TYPE_CHECKING:
-    from madmatch.expressions.cell import Cell
+
+class Holder(Protocol):
+    """A variable or attribute that has been set to a `Dual`."""
+
+    value: Number
+
+    @property
+    def formula(self) -> object: ...
+
+    def set(self, value: Number) -> None: ...
 
 
 class Loss(NamedTuple):
@@ -39,7 +47,7 @@ class Trace:
         """`culprit` names what is running, such as a statement."""
         self.count, self._culprit = count, culprit
         self.is_over = False
-        self.holders: set[Cell] = set()
+        self.holders: set[Holder] = set()
         self.at_finish: list[Callable[[], None]] = []
         self._lost = np.zeros(count, bool)
         self._losses: list[Loss] = []

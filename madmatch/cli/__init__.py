@@ -11,7 +11,7 @@ from contextlib import nullcontext, suppress
 
 from madmatch.cli.options import FAILED, parse
 from madmatch.cli.signals import exit_status, sigterm_as_interrupt
-from madmatch.tuning import tune_process
+from madmatch.process_settings import tune_process
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -1,4 +1,4 @@
-"""What the command line asks for, once it has been checked."""
+"""Declares, parses and checks the options of the command line."""
 
 from __future__ import annotations
 
@@ -10,8 +10,8 @@ from contextlib import contextmanager
 from itertools import combinations
 from typing import NoReturn
 
-from madmatch.cli import arguments
 from madmatch.errors import DeckError
+from madmatch.version import __version__
 
 RAN, FAILED, INTERRUPTED, TERMINATED = 0, 1, 130, 143
 _FOR_SCANS = ("collect", "output", "jobs", "scheduler", "resume")
@@ -54,7 +54,7 @@ class Options(argparse.Namespace):
 
 
 def parse(words: Sequence[str] | None) -> Options:
-    parser = arguments.parser()
+    parser = _parser()
     options = parser.parse_args(words, Options())
     options.refuse = lambda text: parser.error(_printable(text))
     _refuse_conflicts(options)
@@ -134,3 +134,101 @@ def _check_outputs(options: Options) -> None:
 
         with options.reading(""):
             check_picture_name(options.plot)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="madmatch",
+        usage="%(prog)s [deck] [options]",
+        description="Run a MAD-X deck: compute its optics, and solve and summarise its matches.",
+        epilog="Exit status: 0 if the deck ran to its end, 1 on an error in it, 2 on wrong usage.",
+        allow_abbrev=False,
+    )
+    add = parser.add_argument
+    add("deck", nargs="?", help="the deck to run; without one, the prompt or standard input")
+    add(
+        "-i",
+        "--interactive",
+        action="store_true",
+        help="go on at the prompt after the deck, or where it failed",
+    )
+    add(
+        "-D",
+        dest="pins",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="pin a variable: the deck's own assignments to it are ignored",
+    )
+    add(
+        "--json",
+        metavar="FILE",
+        help="write the variables and the matches as JSON, even after an error",
+    )
+    add("--plot", metavar="FILE", help="draw the matches, or the scan, as PNG, SVG or PDF")
+    add("--quiet", action="store_true", help="leave out the summaries of twiss and match")
+    add(
+        "--madx-log",
+        action="store_true",
+        help="write standard output in MAD-X's form, for scripts that read it",
+    )
+    add(
+        "--strict",
+        action="store_true",
+        help="fail on a warning, or on a match that misses its tolerance",
+    )
+    add(
+        "--check",
+        action="store_true",
+        help="report the deck's faults, without running or writing anything",
+    )
+    add(
+        "--safe",
+        action="store_true",
+        help="refuse 'system', and any change outside the working folder",
+    )
+    add("--version", action="version", version=f"madmatch {__version__}")
+    _add_scans(parser)
+    return parser
+
+
+def _add_scans(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("scans", "Run the deck many times, for one table.").add_argument
+    add(
+        "--scan",
+        action="append",
+        default=[],
+        metavar="POINTS",
+        help="NAME=FIRST:LAST:STEP, NAME=A,B,C, or a TFS or CSV file; several make a grid",
+    )
+    add(
+        "--starts",
+        type=_count,
+        metavar="N",
+        help="match from N starting points within the limits, and list the distinct solutions",
+    )
+    add("--seed", type=int, metavar="N", help="of the starting points (default: 0)")
+    add(
+        "--collect",
+        action="append",
+        default=[],
+        metavar="[NAME=]EXPRESSION",
+        help="add a column with this value at the end of each run",
+    )
+    add("--output", metavar="FILE", help="write the table as TFS, or as CSV if FILE ends in .csv")
+    add("--jobs", type=_jobs, metavar="N", help="use N processes, or 'all' cores (default: 1)")
+    add("--scheduler", metavar="ADDRESS", help="use the workers of this Dask scheduler")
+    add("--resume", action="store_true", help="go on with a scan that was cut short")
+
+
+def _count(text: str) -> int:
+    if not (text.isdecimal() and int(text)):
+        raise argparse.ArgumentTypeError(f"'{text}' is not a whole number above 0")
+    return int(text)
+
+
+def _jobs(text: str) -> int:
+    if text != "all":
+        return _count(text)
+    allowed = getattr(os, "sched_getaffinity", None)  # a batch job may have only some of the cores
+    return len(allowed(0)) if allowed else os.cpu_count() or 1

@@ -1,14 +1,14 @@
-"""One run of a deck, or its check."""
+"""Runs or checks one deck, from a file or as it arrives through a pipe."""
 
 from __future__ import annotations
 
+import os
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
 
 from madmatch.cli.options import FAILED, RAN, Options
-from madmatch.cli.piping import arriving
 from madmatch.cli.signals import exit_status
 from madmatch.errors import DeckError, Message, message_of
 from madmatch.interpreter.executor import Interpreter
@@ -17,10 +17,12 @@ from madmatch.interpreter.output import StyledLine
 from madmatch.matching.result import Result
 from madmatch.modules import COMMANDS, finished_matches
 from madmatch.modules.match.block import MatchBlock, Matches
-from madmatch.report.json_report import report_text
-from madmatch.report.madx_log import MadxLog, match_summary
+from madmatch.report.script_output import MadxLog, match_summary, report_text
 from madmatch.report.terminal import Terminal
+from madmatch.syntax.reader import Block
 from madmatch.syntax.source import Source, decode
+
+_CHUNK = 1 << 20  # bytes
 
 
 def _files(options: Options) -> Files:
@@ -40,13 +42,13 @@ def _pin(deck: Interpreter, options: Options) -> Mapping[str, float]:
 
 
 def _refuse_unreadable(options: Options, pins: Mapping[str, float], unread: list[str]) -> None:
-    from madmatch.scan.readable import readable_names, refuse_unreadable
+    from madmatch.scan.unread_pins import readable_names, refuse_unreadable
 
     text = decode(options.data)
     refuse_unreadable(unread, readable_names(text, options.name, Path.cwd(), options.safe, pins))
 
 
-def _judge_pins(deck: Interpreter, options: Options, pins: Mapping[str, float]) -> None:
+def _warn_of_unread_pins(deck: Interpreter, options: Options, pins: Mapping[str, float]) -> None:
     from madmatch.scan.pinning import pins_read, warning_of_idle
 
     read = pins_read(deck)
@@ -73,7 +75,7 @@ def check(options: Options) -> int:
     return FAILED if faults else RAN
 
 
-class _Misses:
+class _MissReporter:
     """Tells of each match that misses its target, where a batch job's errors are collected."""
 
     def __init__(self, terminal: Terminal) -> None:
@@ -94,8 +96,8 @@ def _madx_summary(block: MatchBlock, result: Result) -> Iterator[StyledLine]:
     return match_summary(result, macros if block.use_macro else None)
 
 
-def _arriving(options: Options, terminal: Terminal) -> Iterator[Source]:
-    for source in arriving(sys.stdin.fileno(), options.name, terminal.flush):
+def _piped_sources(options: Options, terminal: Terminal) -> Iterator[Source]:
+    for source in _read_pipe(sys.stdin.fileno(), options.name, terminal.flush):
         if options.pins:  # which are judged by the whole text
             options.data += source.shown.encode()
         yield source
@@ -107,7 +109,7 @@ def run(options: Options) -> int:
     if options.madx_log:
         deck.printer.echoes, deck.state.of(Matches).summary = True, _madx_summary
     if not (options.interactive or options.strict):  # which tell it in their own ways
-        deck.state.of(Matches).watchers.append(_Misses(terminal))
+        deck.state.of(Matches).watchers.append(_MissReporter(terminal))
     writers: list[Callable[[], None]] = []
     if options.plot is not None:
         from madmatch.modules.plot.matches import MatchPlots
@@ -136,14 +138,14 @@ def _run_to_its_end(
     pins, text = _pin(deck, options), decode(options.data)
     try:
         if options.interactive:
-            from madmatch.repl import converse
+            from madmatch.repl import run_repl
 
-            converse(deck, terminal, None if options.deck is None else (text, options.name))
+            run_repl(deck, terminal, None if options.deck is None else (text, options.name))
         else:
             whole = [Source.of(options.name, text)]
-            deck.run_pieces(_arriving(options, terminal) if options.is_streamed else whole)
+            deck.run_pieces(_piped_sources(options, terminal) if options.is_streamed else whole)
             if pins:  # not at the prompt, where they may have been meant for what is typed
-                _judge_pins(deck, options, pins)
+                _warn_of_unread_pins(deck, options, pins)
         terminal.flush()
     except OSError as error:
         terminal.abandon_output()
@@ -153,3 +155,26 @@ def _run_to_its_end(
     except (DeckError, MemoryError) as error:
         return FAILED, message_of(error, deck.position)
     return RAN, None
+
+
+def _read_pipe(descriptor: int, name: str, before_waiting: Callable[[], None]) -> Iterator[Source]:
+    """Each piece is whole lines, and leaves no statement, brace or comment open."""
+    held, line = b"", 1
+    while True:
+        before_waiting()
+        chunk = os.read(descriptor, _CHUNK)
+        held += chunk
+        # In UTF-16 and UTF-32 a line does not end with one byte, so such a deck is read whole.
+        end = (0 if b"\0" in held else held.rfind(b"\n") + 1) if chunk else len(held)
+        source = Source.of(name, decode(held[:end]), line)
+        if not chunk:
+            yield source
+            return
+        if end and _is_complete(source):
+            yield source
+            held, line = held[end:], line + source.shown.count("\n")
+
+
+def _is_complete(source: Source) -> bool:
+    statements = list(Block(source))
+    return not statements or (statements[-1].ended and statements[-1].tokens != ["{"])

@@ -17,14 +17,13 @@ from madmatch.interpreter.files import Files
 from madmatch.interpreter.output import StyledLine
 from madmatch.report.scan_display import ScanDisplay
 from madmatch.report.terminal import Terminal
-from madmatch.scan.cluster import cluster_workers
-from madmatch.scan.collecting import Collected, parse_collected
 from madmatch.scan.dispatch import Workers
 from madmatch.scan.grid import Axis, Grid, parse_axis
 from madmatch.scan.model import ERROR, Scan
 from madmatch.scan.point_tables import read_points
-from madmatch.scan.processes import local_workers
+from madmatch.scan.pools import cluster_workers, local_workers
 from madmatch.scan.results import Results
+from madmatch.scan.run_output import Collected, parse_collected
 from madmatch.scan.runner import Runner
 from madmatch.tables.formats import counted
 

@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping
 
 from madmatch.errors import DeckError
-from madmatch.expressions.constants import CONSTANTS
+from madmatch.expressions.variables import CONSTANTS
 
 # The mass (GeV) and the charge of each particle that fixes them.
 PARTICLES = {

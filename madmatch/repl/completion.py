@@ -32,7 +32,7 @@ _OF_ELEMENTS = "range place element class from start by to refpos".split()
 _FLAGS = "twiss survey error makethin seqedit save sectormap interpolate".split()
 
 
-class Names(Completer):
+class NameCompleter(Completer):
     def __init__(self, run: Interpreter) -> None:
         self._run = run
 

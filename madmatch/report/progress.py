@@ -1,17 +1,46 @@
-"""What `info` and `debug` show while a method runs."""
+"""The progress of a running match: the live status line, and the output of `info` and `debug`."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+import time
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from madmatch.interpreter.output import StyledLine
+from madmatch.interpreter.output import Screen, StyledLine
 from madmatch.matching.problem import Point, Vector
+from madmatch.matching.result import Step
 from madmatch.matching.search import Search
 from madmatch.report.summary import evaluation_summary, jacobian_summary, row_names
 
+_DELAY = 1.0  # seconds before the line appears
+_INTERVAL = 0.1  # seconds between updates
+
 _DISAGREEMENT = 1e-3  # relative to the largest derivative in the row
+
+
+class LiveLine:
+    def __init__(self, output: Screen, history: Sequence[Step], seconds: float) -> None:
+        """The match has been at work for `seconds` already."""
+        self._output, self._history = output, history
+        self._started = time.perf_counter() - seconds
+        self._due = self._started + _DELAY
+
+    def update(self, method: str, calls: int) -> None:
+        now = time.perf_counter()
+        if now < self._due:
+            return
+        self._due = now + _INTERVAL
+        parts = [f"call {calls}"]
+        if self._history:
+            best = self._history[-1]
+            objective = [] if best.objective is None else [f"objective {best.objective:.6g}"]
+            parts = [f"iteration {len(self._history) - 1}", *parts, *objective]
+            parts += [f"penalty {best.penalty:.3e}", f"{best.unmet} failing"]
+        self._output.show_live(f"{method}: {', '.join(parts)}, {now - self._started:.1f} s")
+
+    def close(self) -> None:
+        self._output.show_live("")
 
 
 class Progress:

@@ -13,7 +13,7 @@ from madmatch.scan.model import ERROR, Job, Outcome, Row, Task
 from madmatch.scan.worker import run_task
 
 DIED = "the worker process died during this run"
-_PATIENCE = 0.5  # seconds between signs of life
+_POLL_INTERVAL = 0.5  # seconds between signs of life
 _RESUME = "what has finished is saved, and --resume goes on from there"
 
 
@@ -82,7 +82,7 @@ def _round(
             if not pending:
                 return
             try:
-                future = done.get(timeout=_PATIENCE)
+                future = done.get(timeout=_POLL_INTERVAL)
             except Empty:
                 workers.idle()
                 yield None

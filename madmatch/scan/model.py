@@ -10,12 +10,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from madmatch import __version__
 from madmatch.errors import DeckError
 from madmatch.matching.result import Status
-from madmatch.scan.collecting import Collected
 from madmatch.scan.grid import MOST_RUNS, Grid
-from madmatch.scan.transcript import Notice
+from madmatch.scan.run_output import Collected, Notice
+from madmatch.version import __version__
 
 ERROR, NO_MATCH = "ERROR", "NO_MATCH"  # in place of a match's status
 

@@ -11,10 +11,10 @@ from functools import partial
 from pathlib import Path
 
 from madmatch.interpreter.files import FileError, Files, shell_status
-from madmatch.scan.library import Library
+from madmatch.scan.mirror import Mirror
 from madmatch.scan.model import digest
-from madmatch.scan.symlinks import Loans
 from madmatch.syntax.reader import Block
+from madmatch.syntax.source import Source
 
 PRINTED = "printed.txt"
 _OUTSIDE = "_outside"  # holds what the deck writes beyond the working folder, by its whole path
@@ -24,17 +24,31 @@ _ON_LINKS = re.compile(r"\b(?:ln|rm|unlink)\s")  # commands that act on a link, 
 _NOT_FOUND = re.compile(rb"No such file|can't cd to")  # as programs and shells complain
 
 
+class ParseCache:
+    """Each task reads its files anew. What has the same content is not parsed again."""
+
+    def __init__(self) -> None:
+        self._blocks: dict[tuple[str, str], Block] = {}
+
+    def parsed(self, path: str, name: str, text: str) -> Block:
+        """`name` is what messages call the file."""
+        block = self._blocks.get((path, name))
+        if block is None or block.source.shown != text:
+            block = self._blocks[path, name] = Block(Source.of(name, text), keep=True)
+        return block
+
+
 class RunFiles(Files):
     """The folder `own` lies over the working folder. The deck knows only the latter's paths."""
 
-    def __init__(self, folder: Path, safe: bool, own: Path, library: Library) -> None:
+    def __init__(self, folder: Path, safe: bool, own: Path, parse_cache: ParseCache) -> None:
         super().__init__(folder, safe)
-        self._root, self._own, self._library = folder, own, library
-        self._loans = Loans(own)
+        self._root, self._own, self._parse_cache = folder, own, parse_cache
+        self._mirror = Mirror(own)
         self._last_input: str | None = None  # the shared file that was just read
         self.inputs: dict[str, str | None] = {}
 
-    def _twin(self, shared: Path) -> Path:
+    def _own_path(self, shared: Path) -> Path:
         """Its place in the run's own folder."""
         path = Path(os.path.normpath(shared))
         if path.is_relative_to(self._own):
@@ -45,16 +59,16 @@ class RunFiles(Files):
 
     def path(self, name: str) -> Path:
         shared = self.folder / name
-        twin = self._twin(shared)
-        if self._loans.lender(twin) is None and (
-            os.path.lexists(twin) or twin in self._loans.covered
+        own_path = self._own_path(shared)
+        if self._mirror.original(own_path) is None and (
+            os.path.lexists(own_path) or own_path in self._mirror.known_paths
         ):
-            return twin
+            return own_path
         return shared
 
     def change_folder(self, name: str) -> None:
         shared = self.folder / name
-        os.stat(os.path.join(shared if shared.is_dir() else self._twin(shared), os.curdir))
+        os.stat(os.path.join(shared if shared.is_dir() else self._own_path(shared), os.curdir))
         self.folder = shared.resolve()
 
     def find(self, name: str, caller: str) -> tuple[str, Path]:
@@ -79,7 +93,7 @@ class RunFiles(Files):
         self._last_input = None
         if path.is_relative_to(self._own):
             path = Path(os.path.realpath(path))
-            path = self._loans.lender(path) or path
+            path = self._mirror.original(path) or path
         if path.is_relative_to(self._own) or (os.path.exists(path) and not path.is_file()):
             return
         key = str(path.relative_to(self._root) if path.is_relative_to(self._root) else path)
@@ -90,30 +104,30 @@ class RunFiles(Files):
     def parsed(self, name: str, text: str) -> Block:
         if self._last_input is None:  # the run's own, which no other run will call
             return super().parsed(name, text)
-        return self._library.parsed(self._last_input, name, text)
+        return self._parse_cache.parsed(self._last_input, name, text)
 
     def changeable(self, name: str, in_place: bool = False, removing: bool = False) -> Path:
         shared = super().changeable(name, in_place, removing)
-        twin, present = self._twin(shared), self.path(name)
+        own_path, present = self._own_path(shared), self.path(name)
         if shared.exists() and not (shared.is_file() or shared.is_dir() or removing):
             return shared  # a device, such as /dev/null
-        if shared.parent.is_dir() or twin.parent.is_dir():
-            self._loans.make_folder(twin.parent)
+        if shared.parent.is_dir() or own_path.parent.is_dir():
+            self._mirror.make_folder(own_path.parent)
         if present.is_dir() and not removing:
-            self._loans.make_folder(twin)  # so that writing fails as it would without a scan
-        elif present == shared or twin.is_symlink() or self._loans.lender(twin):
+            self._mirror.make_folder(own_path)  # so that writing fails as it would without a scan
+        elif present == shared or own_path.is_symlink() or self._mirror.original(own_path):
             origin = present.resolve()
-            twin.unlink(missing_ok=True)
+            own_path.unlink(missing_ok=True)
             if (in_place or removing) and origin.is_file():
-                shutil.copyfile(origin, twin)
+                shutil.copyfile(origin, own_path)
         if removing:
-            self._loans.covered.add(twin)
-        return twin
+            self._mirror.known_paths.add(own_path)
+        return own_path
 
     def run_shell(self, line: str) -> int:
         """A failure may be the scan's doing, so it raises what `option, -warn` does not hide."""
-        here = self._twin(self.folder)
-        self._loans.furnish(here, self.folder)
+        here = self._own_path(self.folder)
+        self._mirror.populate(here, self.folder)
         line = _SHELL_WORD.sub(partial(self._for_shell, here), line)
         with (self._own / PRINTED).open("a+b") as output:
             start = output.tell()
@@ -136,14 +150,16 @@ class RunFiles(Files):
         shared = self.folder / word
         if not (os.path.isabs(word) or os.pardir in Path(word).parts):
             keep_links = _ON_LINKS.search(found.string) is not None and not word.endswith("/")
-            for lender in self._loans.claim(here, word, keep_links):
+            for original in self._mirror.copy_named(here, word, keep_links):
                 if not overwritten:
-                    self._note_input(lender, lender.read_bytes())
+                    self._note_input(original, original.read_bytes())
             return found[0]
         if redirected and "$" not in word and not word.startswith(("/dev/", "/proc/")):
             own = self.changeable(word, in_place=not overwritten)
-        elif os.path.isfile(self._twin(shared)) and not self._loans.lender(self._twin(shared)):
-            own = self._twin(shared)
+        elif os.path.isfile(self._own_path(shared)) and not self._mirror.original(
+            self._own_path(shared)
+        ):
+            own = self._own_path(shared)
         elif word.startswith("../") and glob.glob(word, root_dir=self.folder):
             if shared.is_file():
                 self._note_input(shared, shared.read_bytes())
@@ -154,7 +170,7 @@ class RunFiles(Files):
 
     def tidy(self) -> None:
         """Leaves only what the run has made."""
-        self._loans.take_back()
+        self._mirror.remove_unchanged()
         if (printed := self._own / PRINTED).is_file() and not printed.stat().st_size:
             printed.unlink()
         for folder, _, _ in os.walk(self._own, topdown=False):

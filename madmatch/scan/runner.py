@@ -8,19 +8,19 @@ from contextlib import closing
 from functools import cached_property
 from pathlib import Path
 
-from madmatch import __version__
 from madmatch.errors import DeckError, Message
 from madmatch.interpreter.files import Files
 from madmatch.report.scan_display import ScanDisplay
 from madmatch.scan.dispatch import DIED, Workers, dispatched, in_this_process
 from madmatch.scan.journal import PREVIOUS, Journal, open_journal, remove_if_bare
+from madmatch.scan.mirror import STORE_SUFFIX
 from madmatch.scan.model import ERROR, NO_MATCH, Job, Outcome, Row, Scan
 from madmatch.scan.pinning import warning_of_idle
-from madmatch.scan.readable import readable_names, refuse_unreadable
 from madmatch.scan.results import Results
-from madmatch.scan.symlinks import STORE_SUFFIX
-from madmatch.scan.transcript import Notice
+from madmatch.scan.run_output import Notice
+from madmatch.scan.unread_pins import readable_names, refuse_unreadable
 from madmatch.syntax.source import decode
+from madmatch.version import __version__
 
 _ERRORS_SHOWN = 10  # different ones; the table has them all
 
@@ -56,7 +56,7 @@ class Runner:
         finally:
             if is_spent and self._output is None:
                 remove_if_bare(self.store)
-        self._judge_pins(results.runs)
+        self._warn_of_unread_pins(results.runs)
         return results
 
     def _conclude(self, journal: Journal, deliver: Callable[[Results], None]) -> Results:
@@ -137,7 +137,7 @@ class Runner:
               for end in ends)
         )  # fmt: skip
 
-    def _judge_pins(self, runs: Iterable[Row]) -> None:
+    def _warn_of_unread_pins(self, runs: Iterable[Row]) -> None:
         if self._unread and any(row.status != ERROR for row in runs):
             for name in sorted(self._unread):
                 self._display.warn(Notice.of(warning_of_idle(name, self._scan.strict)).lines)

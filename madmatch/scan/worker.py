@@ -12,32 +12,30 @@ from contextlib import contextmanager, suppress
 from functools import lru_cache
 from pathlib import Path
 
-from madmatch import __version__
 from madmatch.errors import DeckError, Hint, message_of
 from madmatch.interpreter.executor import Interpreter, Return, Stop
 from madmatch.modules import COMMANDS, finished_matches
 from madmatch.modules.match.block import Matches
-from madmatch.scan.collecting import Collected
+from madmatch.process_settings import GARBAGE_THRESHOLDS
 from madmatch.scan.journal import DECK_COPY, run_folder
-from madmatch.scan.library import Library
 from madmatch.scan.model import ERROR, NO_MATCH, Job, Outcome, Row, Task
+from madmatch.scan.multistart import RandomStart
 from madmatch.scan.pinning import VariedPin, pin, pins_read
-from madmatch.scan.run_files import PRINTED, RunFiles
-from madmatch.scan.starts import Scatter
-from madmatch.scan.transcript import Notice, Transcript
+from madmatch.scan.run_files import PRINTED, ParseCache, RunFiles
+from madmatch.scan.run_output import Collected, Notice, Transcript
 from madmatch.syntax.reader import Block
 from madmatch.syntax.source import Position, decode
-from madmatch.tuning import GARBAGE_THRESHOLDS
+from madmatch.version import __version__
 
 # Tasks set the limits of recursion and of garbage, which belong to the whole process. Threads
 # lose little by taking turns, since they have to for the interpreter anyway.
-_TURN = threading.Lock()
+_TASK_LOCK = threading.Lock()
 _LONG_TASK = 1.0  # seconds, beside which a look at all objects costs little
 
 
 @lru_cache(2)  # a cluster's worker may serve two scans at once
-def _library(folder: Path, name: str) -> Library:
-    return Library()
+def _parse_cache(folder: Path, name: str) -> ParseCache:
+    return ParseCache()
 
 
 def run_task(job: Job, task: Task) -> Outcome:
@@ -51,7 +49,7 @@ def run_task(job: Job, task: Task) -> Outcome:
     except OSError as error:
         fatal = f"a worker cannot read '{error.filename}', so it does not share this file system"
         return Outcome(failed, fatal=fatal)
-    with _TURN, _collecting_afterwards():
+    with _TASK_LOCK, _collecting_afterwards():
         return _Run(job, task).outcome(text)
 
 
@@ -70,26 +68,26 @@ def _collecting_afterwards() -> Iterator[None]:
 class _Run(Interpreter):
     def __init__(self, job: Job, task: Task) -> None:
         self._job, self._task = job, task
-        self._own, self._library = (
+        self._own, self._parse_cache = (
             run_folder(job.store, task.number),
-            _library(job.folder, job.name),
+            _parse_cache(job.folder, job.name),
         )
-        self._files = RunFiles(job.folder, job.safe, self._own, self._library)
+        self._files = RunFiles(job.folder, job.safe, self._own, self._parse_cache)
         self._files.note_deck(job.name, job.folder / job.name)
         self._transcript = Transcript(self._own / PRINTED)
         super().__init__(COMMANDS, self._transcript, job.strict, self._files)
         self._collecting = False
         pin(self, task.pins)
-        self._scatter = Scatter(job.seed, task.start or 0)
+        self._random_start = RandomStart(job.seed, task.start or 0)
         if task.start is not None:
-            self.state.of(Matches).watchers.append(self._scatter)
+            self.state.of(Matches).watchers.append(self._random_start)
 
     def outcome(self, text: str) -> Outcome:
         shutil.rmtree(self._own, ignore_errors=True)  # of an attempt that was cut short
         notices, fatal = self._transcript.notices, None
         try:
             try:
-                self._run_parsed(self._library.parsed(DECK_COPY, self._job.name, text))
+                self._run_parsed(self._parse_cache.parsed(DECK_COPY, self._job.name, text))
                 row = self._row()
             finally:
                 self._transcript.flush()
@@ -130,7 +128,7 @@ class _Run(Interpreter):
             shortfalls=sum(match.shortfall is not None for match in matches),
             infeasible=sum(bool(match.unmet) for match in matches),
             varied={v.variable.name: float(v.final) for match in matches for v in match.variables},
-            spans=self._scatter.spans,
+            spans=self._random_start.spans,
         )
 
     def _collected(self, collected: Collected) -> float:

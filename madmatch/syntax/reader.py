@@ -26,7 +26,7 @@ _BLOCK_HEAD = re.compile(
 _BRACE = re.compile(rf"[{{}}]|{QUOTED}")
 _UP_TO_SEMICOLON = re.compile(rf"""(?:[^;{{}}"']++|{QUOTED}|["']|\{{[^;{{}}]*\}}|\{{)*+""")
 _ARRAY = re.compile(r"\{[^;{}]*\}")
-_LONGEST_SCANNED = 20_000  # characters; in a longer block, stencils pay
+_LONGEST_SCANNED = 20_000  # characters; in a longer block, the cache of token layouts pays
 _LONGEST_KEPT = 500_000  # characters; a longer block is a lattice file, which is read once
 
 

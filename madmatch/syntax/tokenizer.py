@@ -2,7 +2,7 @@
 
 A lattice file repeats a few layouts: the LHC's 26,000 statements have 1,240 *masks*, the text with
 every letter as `a` and every digit as `0`. Statements of one mask have their tokens in the same
-columns, so the first of them leaves a stencil for the others.
+columns, so the columns of the first are cached for the others.
 """
 
 from __future__ import annotations
@@ -26,25 +26,27 @@ def scan(text: str) -> tuple[ast.Node, list[str]]:
     return parser.statement(grammar().shape_of(tokens)), tokens
 
 
-class _Stencil(NamedTuple):
+class _TokenLayout(NamedTuple):
     node: ast.Node
     cut: Callable[[str], tuple[str, ...]]
 
 
 class Tokenizer:
     def __init__(self) -> None:
-        self._by_mask: dict[str, _Stencil] = {}
+        self._by_mask: dict[str, _TokenLayout] = {}
         self._special = frozenset([*grammar().keywords, "tabstring"])
 
     def scan(self, text: str, mask: str) -> tuple[ast.Node, list[str]]:
-        stencil = self._by_mask.get(mask)
-        if stencil is not None and self._special.isdisjoint(tokens := list(stencil.cut(text))):
-            return stencil.node, tokens
+        layout = self._by_mask.get(mask)
+        if layout is not None and self._special.isdisjoint(tokens := list(layout.cut(text))):
+            return layout.node, tokens
         node, tokens = scan(text)
         if len(tokens) > 1 and self._special.isdisjoint(tokens):
             spans = [found.span(1) for found in grammar().token.finditer(text)]
             if not any(_may_go_on(mask, *span) for span in spans):
-                self._by_mask[mask] = _Stencil(node, itemgetter(*(slice(*span) for span in spans)))
+                self._by_mask[mask] = _TokenLayout(
+                    node, itemgetter(*(slice(*span) for span in spans))
+                )
         return node, tokens
 
 

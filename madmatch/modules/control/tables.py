@@ -7,7 +7,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from madmatch import __version__
 from madmatch.autodiff.dual import Number, plain
 from madmatch.errors import DeckError, SkippedResult
 from madmatch.interpreter.declarations import FileName, Name, Text, command
@@ -17,6 +16,7 @@ from madmatch.physics.maps import Indices
 from madmatch.state.deck_state import ModuleState
 from madmatch.tables import tfs
 from madmatch.tables.table import Column, StoredTable, Table
+from madmatch.version import __version__
 
 
 class _Skipped(DeckError):

@@ -24,8 +24,7 @@ from madmatch.matching.search import Ending, Search
 from madmatch.matching.settings import Controls, Settings, with_defaults
 from madmatch.modules.match.constraint_groups import ConstraintGroup, Sides
 from madmatch.modules.match.model import MatchModel
-from madmatch.report.live import LiveLine
-from madmatch.report.progress import Progress
+from madmatch.report.progress import LiveLine, Progress
 from madmatch.report.summary import match_summary, penalty_summary
 from madmatch.report.tables import terminal_width
 from madmatch.state.deck_state import LastingState

@@ -6,7 +6,6 @@ import math
 import os
 from collections.abc import Callable, Iterator
 
-from madmatch import __version__
 from madmatch.autodiff.dual import plain
 from madmatch.errors import DeckError, Skipped
 from madmatch.expressions.cell import Cell
@@ -23,6 +22,7 @@ from madmatch.state.deck_state import LastingState
 from madmatch.syntax.grammar import is_name
 from madmatch.syntax.reader import Block
 from madmatch.syntax.source import Source
+from madmatch.version import __version__
 
 _MATCH = "match; vary, name=kqf; vary, name=kqd; global, q1=2.29, q2=2.19; jacobian; endmatch;\n"
 

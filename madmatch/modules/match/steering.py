@@ -14,7 +14,7 @@ from madmatch.interpreter.output import StyledLine
 from madmatch.matching.problem import Constraint
 from madmatch.modules.match.block import MatchBlock, Matches
 from madmatch.modules.match.commands import enter, latest_block, leave, open_block
-from madmatch.report.steering import history_summary, status_summary
+from madmatch.report.match_status import history_summary, status_summary
 from madmatch.report.summary import jacobian_summary, shown_constraints
 from madmatch.tables.table import StoredTable
 

@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from madmatch import __version__
 from madmatch.errors import DeckError
 from madmatch.interpreter.arguments import Argument
 from madmatch.interpreter.context import Context
@@ -27,6 +26,7 @@ from madmatch.state.deck_state import ModuleState
 from madmatch.syntax import ast
 from madmatch.syntax.reader import Statement
 from madmatch.tables.table import Table
+from madmatch.version import __version__
 
 if TYPE_CHECKING:
     from madmatch.modules.plot.curves import Tracing

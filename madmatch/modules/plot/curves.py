@@ -20,9 +20,10 @@ from madmatch.report.plots.content import (
     Magnets,
     Mark,
     MatchedOptics,
+    Quantity,
     Trace,
+    quantity,
 )
-from madmatch.report.plots.labels import Quantity, quantity
 from madmatch.tables.table import Table
 
 _ROOTS = {"rbetx": "betx", "rbety": "bety"}

@@ -1,8 +1,9 @@
-"""The style that all pictures share, and their way into files."""
+"""What all pictures share: the style, the limits and ticks of axes, and saving to files."""
 
 from __future__ import annotations
 
 import logging
+import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -10,10 +11,14 @@ from typing import Any, BinaryIO, TypeAlias
 
 import matplotlib.style
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
+from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
 from madmatch.interpreter.files import Files
+from madmatch.matching.problem import Vector
 from madmatch.report.plots import check_picture_name, picture_format
 
 Page: TypeAlias = Callable[[Figure], None]  # it sizes an empty figure, and fills it
@@ -60,6 +65,8 @@ _METADATA: dict[str, dict[str, Any]] = {
     "png": {"Software": "madmatch"},
 }
 
+_LARGEST = 1e150  # matplotlib overflows on the ticks for numbers far beyond
+
 
 def save(files: Files, name: str, pages: Iterable[Page], draft: bool = False) -> None:
     """Only a PDF takes more than one page. Raises `DeckError`.
@@ -93,7 +100,7 @@ def _drawn(page: Page) -> Figure:
     layout = ConstrainedLayoutEngine()
     figure = Figure(layout=layout)
     page(figure)
-    # Left to `savefig`, the layout would take a whole rehearsal of the drawing.
+    # Left to `savefig`, the layout would take a whole extra pass of drawing.
     if figure.get_layout_engine() is layout:
         layout.execute(figure)
         figure.set_layout_engine(None)
@@ -110,3 +117,72 @@ def _write(file: BinaryIO, kind: str, figures: Iterable[Figure]) -> None:
     with PdfPages(file, metadata=_METADATA[kind]) as book:
         for figure in figures:
             book.savefig(figure)
+
+
+def drawable(values: Vector) -> Vector:
+    """With NaN, which leaves a gap, for what no axis can hold."""
+    return np.where(np.abs(values) < _LARGEST, values, np.nan)
+
+
+def above_zero(values: Vector) -> Vector:
+    """For a logarithmic axis, on which an exact 0 is shown a decade below all the rest."""
+    positive = values[values > 0]
+    return np.where(values <= 0, positive.min() / 10 if len(positive) else 1e-30, values)
+
+
+def make_logarithmic(axes: Axes) -> None:
+    axes.set_yscale("log")
+    axes.yaxis.set_minor_locator(NullLocator())
+    low, high = axes.get_ylim()
+    if high < 100 * low:  # so that there are powers of ten to label
+        axes.set_ylim(10 ** np.floor(np.log10(low)), 10 ** np.ceil(np.log10(high)))
+    axes.yaxis.set_major_formatter(FuncFormatter(lambda y, _: _power_of_ten(np.log10(y))))
+
+
+def label_as_powers(axis: Axis) -> None:
+    """For one along which the numbers are logarithms."""
+    axis.set_major_locator(MaxNLocator(4, integer=True))
+    axis.set_major_formatter(FuncFormatter(lambda exponent, _: _power_of_ten(exponent)))
+
+
+def _power_of_ten(exponent: float) -> str:
+    return "10" + str(round(exponent)).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
+
+
+def padded(values: Vector, margin: float) -> tuple[float, float]:
+    """The limits of an axis for them. What differs only by round-off is shown as constant."""
+    finite = values[np.abs(values) < _LARGEST]
+    low, high = (float(finite.min()), float(finite.max())) if len(finite) else (0.0, 0.0)
+    size = max(abs(low), abs(high))
+    if size < 1 / _LARGEST:
+        return -1.0, 1.0
+    room = margin * (high - low) if high - low > 1e-11 * size else size / 10
+    return low - room, high + room
+
+
+def vertical_range(values: Vector, margin: float = 0.05) -> tuple[float, float]:
+    """From zero, if they are positive and come near it, as a beta function does."""
+    low, high = padded(values, margin)
+    return (0.0 if low < high / 2.5 and not (values <= 0).any() else low), high
+
+
+def put_scale_in_label(axes: Axes) -> None:
+    """matplotlib writes a common power of ten above the axis, where it meets the magnets."""
+    exponent = math.floor(math.log10(max(map(abs, axes.get_ylim()))))
+    if -3 < exponent < 5:
+        axes.ticklabel_format(axis="y", style="plain", useOffset=False)
+        return
+    exponent -= exponent % 3
+    axes.yaxis.set_major_formatter(
+        FuncFormatter(lambda y, _: f"{round(y / 10.0**exponent, 11) + 0:.12g}".replace("-", "−"))
+    )
+    label, power = axes.get_ylabel(), _power_of_ten(exponent)
+    has_one_unit = label.count(" [") == 1 and label.endswith("]") and ";" not in label
+    axes.set_ylabel(label.replace(" [", f" [{power} ") if has_one_unit else f"{label}  (×{power})")
+
+
+def thinning(values: Vector) -> float:
+    """A factor for the width of a curve, which would be a blot if it swings hundreds of times."""
+    steps = np.diff(values)
+    swings = int(np.count_nonzero(np.diff(np.sign(steps[np.abs(steps) > 0]))))
+    return float(np.clip(math.sqrt(60 / max(swings, 1)), 0.35, 1))

@@ -1,23 +1,134 @@
-"""The picture of a `plot` statement."""
+"""Draws and lays out the picture of a `plot` statement.
+
+matplotlib's own layout measures every text several times, which takes as long as the drawing. A
+legacy deck has many plots, so `Frame` reckons the room for each text from its size and length. All
+its lengths are in points.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from typing import Any
+import math
+from collections.abc import Iterable, Sequence
+from textwrap import fill
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from madmatch.report.plots import canvas, scales
-from madmatch.report.plots.content import Chart, Limits, Line, Look, Pen, Trace
-from madmatch.report.plots.frame import Frame
+from madmatch.report.plots import canvas, magnets
+from madmatch.report.plots.content import (
+    Chart,
+    Limits,
+    Line,
+    Look,
+    Pen,
+    Quantity,
+    Trace,
+    axis_label,
+    letters,
+    literal,
+)
+
+_POINTS_PER_CM = 72 / 2.54
+_LETTER = 0.64  # the width of a digit, for each point of the font's size
+_EDGE, _TICK, _GAP = 5, 7, 4
+_LEAST = 30  # for the axes, however much surrounds them
 
 _STYLES = ("-", "--", ":", "-.")
 _COLOURS = (canvas.INK, canvas.RED, canvas.GREEN, canvas.BLUE, canvas.PURPLE)
 _SYMBOLS = (".", "+", (6, 2, 0), "o", "x")
 _IN_TURN = 100
+
+
+class _Fonts(NamedTuple):
+    title: float
+    legend: float
+    label: float
+    tick: float
+
+    @classmethod
+    def of(cls, look: Look) -> _Fonts:
+        usual = (10, "ascale"), (9, "ascale"), (9, "lscale"), (8, "rscale")
+        return cls(*(min(max(size * look.factor(scale), 6), 24) for size, scale in usual))
+
+
+class Frame:
+    """Heights come first, since they decide the ticks, whose labels then decide the widths."""
+
+    def __init__(self, figure: Figure, chart: Chart) -> None:
+        self._figure, self._chart = figure, chart
+        self._fonts = fonts = _Fonts.of(chart.look)
+        self._width, self._height = (_POINTS_PER_CM * cm for cm in chart.look.page)
+        figure.set_layout_engine(None)
+        figure.set_size_inches(self._width / 72, self._height / 72)
+
+        room = int((self._width - 2 * _EDGE) / (_LETTER * fonts.title))
+        self._title = fill(literal(chart.title, 3 * room), room)
+        above = _EDGE + _GAP + 1.25 * fonts.title * len(self._title.splitlines())
+        above += (72 * magnets.HEIGHT + _GAP) * (chart.lattice is not None)
+
+        symbols = [trace.quantity.symbol for axis in chart.axes for trace in axis.traces]
+        self._legend = symbols if chart.has_legend and len(symbols) > 1 else []
+        entry = fonts.legend * (4 + _LETTER * max(map(letters, symbols)))
+        self._columns = max(int(self._width / entry), 1)
+        rows = math.ceil(len(self._legend) / self._columns)
+        self._bottom = _EDGE + 1.9 * fonts.legend * rows + 1.2 * (fonts.label + fonts.tick) + 12
+        self._tall = max(self._height - above - self._bottom, _LEAST)
+        self.main = figure.add_axes(self._box(0, self._width, self._bottom, self._tall))
+        self.main.set_xlabel(chart.horizontal.label, fontsize=fonts.label)
+
+    def _box(
+        self, x: float, wide: float, y: float, tall: float
+    ) -> tuple[float, float, float, float]:
+        return x / self._width, y / self._height, wide / self._width, tall / self._height
+
+    def label(self, axes: Axes, quantities: Sequence[Quantity], colour: str) -> None:
+        """Of more names than fit along the axis, the legend has to tell."""
+        label = axis_label(quantities)
+        length = sum(letters(each.symbol) + 1 for each in quantities) * self._fonts.label / 2
+        if self._legend and len(quantities) > 1 and length > self._tall:
+            label = axis_label(Quantity("", each.unit) for each in quantities)
+        axes.set_ylabel(label, color=colour, fontsize=self._fonts.label)
+        axes.tick_params(labelsize=self._fonts.tick)
+
+    def close(self, vertical: Sequence[Axes], entries: Sequence[Line2D]) -> None:
+        """Once the `vertical` axes have their limits and labels."""
+        figure, fonts, chart = self._figure, self._fonts, self._chart
+        left, right = _EDGE + self._room_for(self.main), 0.0
+        for axes in vertical[1:]:
+            if right:
+                axes.spines["right"].set_position(("outward", right + _GAP))
+            right += self._room_for(axes) + _GAP * bool(right)
+        # The last number along the horizontal axis can stand out.
+        wide = max(self._width - left - _EDGE - max(right, 1.6 * fonts.tick), _LEAST)
+        self.main.set_position(self._box(left, wide, self._bottom, self._tall))
+        if chart.lattice is not None:
+            foot = self._bottom + self._tall + _GAP
+            strip = figure.add_axes(self._box(left, wide, foot, 72 * magnets.HEIGHT))
+            magnets.draw_lattice(
+                strip, chart.lattice, *strip.set_xlim(self.main.get_xlim()), wide / 72
+            )
+        if self._title:
+            figure.suptitle(self._title, y=1 - _EDGE / self._height, fontsize=fonts.title)
+        if self._legend:
+            figure.legend(
+                entries,
+                self._legend,
+                loc="lower center",
+                ncols=self._columns,
+                fontsize=fonts.legend,
+                borderaxespad=0.1,
+            )
+        figure.text(0.995, 0.008, chart.stamp, ha="right", fontsize=5, color=canvas.GREY)
+
+    def _room_for(self, axes: Axes) -> float:
+        axis, (low, high) = axes.yaxis, axes.get_ylim()
+        ticks = list(axis.get_majorticklocs())
+        texts = zip(ticks, axis.get_major_formatter().format_ticks(ticks), strict=True)
+        digits = max((len(text) for tick, text in texts if low <= tick <= high), default=0)
+        return _TICK + _LETTER * self._fonts.tick * digits + _GAP + 1.4 * self._fonts.label
 
 
 def draw_chart(chart: Chart, figure: Figure) -> None:
@@ -35,16 +146,16 @@ def draw_chart(chart: Chart, figure: Figure) -> None:
         is_alone = len(axis.traces) == 1 < len(chart.axes)
         quantities = [trace.quantity for trace in axis.traces]
         frame.label(axes, quantities, pen["color"] if is_alone else canvas.INK)
-        scales.put_scale_in_label(axes)
+        canvas.put_scale_in_label(axes)
     frame.close(vertical, entries)
 
 
 def _horizontal_limits(chart: Chart, traces: list[Trace]) -> tuple[float, float]:
-    x = scales.drawable(np.concatenate([trace.curve.x for trace in traces]))
+    x = canvas.drawable(np.concatenate([trace.curve.x for trace in traces]))
     x = x[np.isfinite(x)]
     # A beam line fills the axis, but points need room around them.
     margin = 0.04 * (chart.lattice is None)
-    return _completed(chart.limits, *scales.padded(x, margin))
+    return _completed(chart.limits, *canvas.padded(x, margin))
 
 
 def _completed(limits: Limits, low: float, high: float) -> tuple[float, float]:
@@ -59,7 +170,7 @@ def _completed(limits: Limits, low: float, high: float) -> tuple[float, float]:
 
 def _within(line: Line, across: tuple[float, float]) -> Line:
     """Without what lies far outside, which would only swell the file."""
-    x, y = map(scales.drawable, line)
+    x, y = map(canvas.drawable, line)
     before, beyond = x < across[0], x > across[1]
     reaches_in = ~((before[:-1] & before[1:]) | (beyond[:-1] & beyond[1:]) | np.isnan(np.diff(x)))
     needed = np.append(reaches_in, False) | np.append(False, reaches_in)
@@ -75,7 +186,7 @@ def _limit_vertically(
     seen = [y[(x >= across[0] - slack) & (x <= across[1] + slack)] for x, y in lines]
     if axes.collections:  # bars, which stand on zero
         seen.append(np.zeros(1))
-    axes.set_ylim(_completed(limits, *scales.vertical_range(np.concatenate(seen))))
+    axes.set_ylim(_completed(limits, *canvas.vertical_range(np.concatenate(seen))))
 
 
 def _pen(pen: Pen, look: Look, number: int, total: int) -> dict[str, Any]:
@@ -108,7 +219,7 @@ def _draw_trace(
     if np.isfinite(curve.y).sum() == 1:
         pen["marker"] = pen["marker"] or "o"
     entry = Line2D([], [], **pen)
-    pen["linewidth"] *= scales.thinning(curve.y)
+    pen["linewidth"] *= canvas.thinning(curve.y)
     if pen["linestyle"]:
         axes.add_line(Line2D(*curve, **pen)).set_marker("")
     if pen["marker"]:

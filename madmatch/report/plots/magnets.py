@@ -10,8 +10,7 @@ from matplotlib.collections import PolyCollection
 
 from madmatch.matching.problem import Vector
 from madmatch.report.plots import canvas
-from madmatch.report.plots.content import Lattice, MagnetKind, Magnets
-from madmatch.report.plots.labels import literal
+from madmatch.report.plots.content import Lattice, MagnetKind, Magnets, literal
 
 HEIGHT = 0.42  # inches
 _COLOURS: dict[MagnetKind, str] = {

@@ -10,9 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import SubFigure
 from matplotlib.lines import Line2D
 
-from madmatch.report.plots import canvas, magnets, scales
-from madmatch.report.plots.content import Mark, MatchedOptics
-from madmatch.report.plots.labels import axis_label, literal, quantity
+from madmatch.report.plots import canvas, magnets
+from madmatch.report.plots.content import Mark, MatchedOptics, axis_label, literal, quantity
 
 _FIRST_PANEL, _OTHER_PANEL, _MARGINS = 1.7, 0.85, 0.75  # inches
 _SHAPES = {"=": ("o", "target"), "<": ("v", "upper bound"), ">": ("^", "lower bound")}
@@ -33,7 +32,7 @@ def _heights(optics: MatchedOptics) -> list[float]:
 def draw_optics(figure: SubFigure, optics: MatchedOptics) -> None:
     heights = _heights(optics)
     column = figure.subplots(len(heights), sharex=True, height_ratios=heights, squeeze=False)[:, 0]
-    start, stop = scales.padded((optics.after or optics.before)["betx"].x, 0.012)
+    start, stop = canvas.padded((optics.after or optics.before)["betx"].x, 0.012)
     column[0].set_xlim(start, stop)
     if optics.lattice is not None:
         magnets.draw_lattice(column[0], optics.lattice, start, stop, canvas.WIDTH - 0.8)
@@ -56,8 +55,8 @@ def _colour(column: str) -> str:
 def _panel(axes: Axes, optics: MatchedOptics, names: tuple[str, ...]) -> None:
     for curves, width, style in ((optics.before, 0.9, _BEFORE), (optics.after, 1.3, {})):
         for name in names if curves else ():
-            x, y = map(scales.drawable, curves[name])
-            thinning = scales.thinning(y)
+            x, y = map(canvas.drawable, curves[name])
+            thinning = canvas.thinning(y)
             line = Line2D(x, y, color=_colour(name), linewidth=width * thinning, **style)
             if thinning < 0.5:  # dashes that cannot be seen take long to draw
                 line.set_linestyle("-")
@@ -69,7 +68,7 @@ def _panel(axes: Axes, optics: MatchedOptics, names: tuple[str, ...]) -> None:
         _draw_marks(axes, [m for m in marks if m.column == name and low <= m.target <= high], name)
     axes.set_ylabel(axis_label(map(quantity, names)))
     axes.locator_params(axis="y", nbins=5 if "betx" in names else 3)
-    scales.put_scale_in_label(axes)
+    canvas.put_scale_in_label(axes)
     axes.grid()
 
 
@@ -80,10 +79,10 @@ def _draw_marks(axes: Axes, marks: list[Mark], column: str) -> None:
     style |= {"clip_on": False, "in_layout": False}  # they stay whole on the edge
     for relation, (shape, _) in _SHAPES.items():
         if points := [(mark.s, mark.target) for mark in marks if mark.relation == relation]:
-            s, targets = scales.drawable(np.array(points)).T
+            s, targets = canvas.drawable(np.array(points)).T
             axes.add_line(Line2D(s, targets, marker=shape, mfc="none", zorder=4, **style))
     if missed := [(mark.s, mark.target, mark.value) for mark in marks if not mark.met]:
-        s, targets, values = scales.drawable(np.array(missed)).T
+        s, targets, values = canvas.drawable(np.array(missed)).T
         axes.vlines(s, targets, values, color=canvas.INK, linewidth=0.7, zorder=3)
         crosses = np.where(np.isnan(values), targets, values)
         axes.add_line(Line2D(s, crosses, zorder=5, markersize=5, **_MISSED))
@@ -95,13 +94,13 @@ def _vertical_limits(
     """A wild start or a distant bound must not flatten the result."""
     needed = [mark.target for mark in marks if mark.relation == "=" or not mark.met]
     shown = np.concatenate([needed, *((optics.after or optics.before)[name].y for name in names)])
-    low, high = scales.padded(shown, 0)
+    low, high = canvas.padded(shown, 0)
     # Of a result that is flat, the start is all there is to see.
     reach = _REACH * (high - low) if high - low > 1e-9 else np.inf
     bounds = [mark.target for mark in marks if low - reach <= mark.target <= high + reach]
     starts = [optics.before[n].y.clip(low - reach, high + reach) for n in names if optics.before]
     margin = 0.05 if "betx" in names else 0.12
-    return scales.vertical_range(np.concatenate([shown, bounds, *starts]), margin)
+    return canvas.vertical_range(np.concatenate([shown, bounds, *starts]), margin)
 
 
 def _legend(optics: MatchedOptics) -> Iterator[tuple[Line2D, str]]:

@@ -12,8 +12,8 @@ from matplotlib.lines import Line2D
 from matplotlib.transforms import ScaledTranslation
 
 from madmatch.matching.result import ConstraintResult, Result, VariableResult
-from madmatch.report.plots import canvas, scales
-from madmatch.report.plots.labels import literal, quantity
+from madmatch.report.plots import canvas
+from madmatch.report.plots.content import literal, quantity
 
 _MOST_VARIABLES, _MOST_CONSTRAINTS = 120, 12
 _FEW = 8  # rows, between which there is room for the values of the limits
@@ -57,7 +57,7 @@ def draw_variables(axes: Axes, rows: Sequence[VariableResult], slots: int) -> No
     """Each has a scale of its own, since their sizes can differ by many powers of ten."""
     low, high = np.array([_track(row) for row in rows]).T
     values = np.array([(r.initial, r.final, r.variable.lower, r.variable.upper, 0) for r in rows]).T
-    initial, final, lower, upper, zero = (scales.drawable(values) - low) / (high - low)
+    initial, final, lower, upper, zero = (canvas.drawable(values) - low) / (high - low)
     y, held = np.arange(len(rows)), np.array([_is_held(row) for row in rows])
     axes.hlines(y, np.fmax(lower, -0.05), np.fmin(upper, 1.05), color=canvas.PALE, linewidth=4)
     axes.hlines(y, initial, final, color=canvas.BLUE, linewidth=1)
@@ -107,9 +107,9 @@ def shown_constraints(result: Result, marked: set[int]) -> list[ConstraintResult
 
 def draw_constraints(axes: Axes, rows: Sequence[ConstraintResult], result: Result) -> None:
     """Each one's share of the penalty."""
-    penalties = scales.drawable(np.array([row.penalty for row in rows]))
+    penalties = canvas.drawable(np.array([row.penalty for row in rows]))
     tolerance = result.effort.tolerance if result.objective is None else None
-    powers = np.log10(scales.above_zero(np.append(penalties, tolerance or np.nan)))
+    powers = np.log10(canvas.above_zero(np.append(penalties, tolerance or np.nan)))
     known = powers[np.isfinite(powers)]
     left, right = (
         (math.floor(known.min()) - 1, math.ceil(known.max()) + 1) if len(known) else (0, 1)
@@ -126,7 +126,7 @@ def draw_constraints(axes: Axes, rows: Sequence[ConstraintResult], result: Resul
         verdict = "no value" if math.isnan(row.value) else "not met" if missed[index] else ""
         _beside(axes, index, _wording(row), verdict)
     axes.set(xlim=(left, right), ylim=(len(rows) - 0.4, -0.6), yticks=[], xlabel="penalty")
-    scales.label_as_powers(axes.xaxis)
+    canvas.label_as_powers(axes.xaxis)
     axes.spines[["top", "right"]].set_visible(False)
 
 

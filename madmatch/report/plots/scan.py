@@ -18,8 +18,8 @@ from matplotlib.ticker import MaxNLocator
 
 from madmatch.interpreter.files import Files
 from madmatch.matching.problem import Mask, Vector
-from madmatch.report.plots import canvas, scales
-from madmatch.report.plots.labels import literal, quantity
+from madmatch.report.plots import canvas
+from madmatch.report.plots.content import literal, quantity
 
 _PENALTY = "tar"
 _FAILED: dict[str, Any] = {"linestyle": "", "marker": "x", "color": canvas.RED, "mew": 1.3}
@@ -53,14 +53,14 @@ def draw_scan(
     Points that `failed` are kept out of curves and maps. Those that fell `short` are only marked.
     """
     marks = _Marks(failed, np.zeros_like(failed) if short is None else short)
-    inputs = [_Column(literal(key, 40), scales.drawable(each)) for key, each in scanned.items()]
+    inputs = [_Column(literal(key, 40), canvas.drawable(each)) for key, each in scanned.items()]
     inputs = [each for each in inputs if len(np.unique(each.values)) > 1] or inputs[:1]
     outputs = [_output(*pair) for pair in (results or {"failed": failed.astype(float)}).items()]
     canvas.save(files, name, [partial(_page, inputs, outputs, marks, joined)])
 
 
 def _output(name: str, values: Vector) -> _Column:
-    values = scales.drawable(values)
+    values = canvas.drawable(values)
     if name == _PENALTY and len(positive := values[values > 0]):
         if not (values == 0).any():
             return _Column(name, values, logarithmic=True)
@@ -160,7 +160,7 @@ def _against(axes: Axes, x: _Column, y: _Column, marks: _Marks, joined: bool) ->
         edge, heights = axes.get_xaxis_transform(), np.full(len(missing), float(y.logarithmic))
         axes.plot(missing, heights, transform=edge, clip_on=False, zorder=3, **_FAILED)
     if y.logarithmic:
-        scales.make_logarithmic(axes)
+        canvas.make_logarithmic(axes)
         _label_zero(axes.yaxis, y)
     if (x.values == x.values.round()).all():
         whole = MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True, min_n_ticks=1)

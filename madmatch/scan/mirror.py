@@ -17,8 +17,8 @@ STORE_SUFFIX = ".runs"  # of the folder in which a scan keeps its work
 _MOST_COPIED = 4_000_000  # bytes of one folder, of the files that no command names
 
 
-class _Loan(NamedTuple):
-    lender: Path
+class _Entry(NamedTuple):
+    original: Path
     stamp: tuple[int, int, int] | None
 
 
@@ -30,19 +30,19 @@ def _stamp(path: Path) -> tuple[int, int, int] | None:
     return status.st_ino, status.st_size, status.st_mtime_ns
 
 
-class Loans:
+class Mirror:
     def __init__(self, own: Path) -> None:
         self._own = own
-        self._loans: dict[Path, _Loan] = {}
-        self._furnished: set[Path] = set()
-        self.covered: set[Path] = set()  # if one of these is missing, the run has removed it
+        self._entries: dict[Path, _Entry] = {}
+        self._populated: set[Path] = set()
+        self.known_paths: set[Path] = set()  # if one of these is missing, the run has removed it
 
-    def lender(self, path: Path) -> Path | None:
+    def original(self, path: Path) -> Path | None:
         """The shared file, if `path` still only stands in for one."""
-        loan = self._loans.get(path)
-        return loan.lender if loan and loan.stamp == _stamp(path) else None
+        entry = self._entries.get(path)
+        return entry.original if entry and entry.stamp == _stamp(path) else None
 
-    def claim(self, here: Path, word: str, keep_links: bool) -> list[Path]:
+    def copy_named(self, here: Path, word: str, keep_links: bool) -> list[Path]:
         """Turns the links to what `word` names into copies, and gives the files that it names.
 
         With `keep_links`, what is a link to a folder in the working folder too stays one.
@@ -52,14 +52,14 @@ class Loans:
             if not os.path.isdir(path.parent) or path == here:
                 continue
             self.make_folder(path.parent)
-            if (lender := self.lender(path)) is None:
+            if (original := self.original(path)) is None:
                 continue
-            if lender.is_file():
-                named.append(lender)
+            if original.is_file():
+                named.append(original)
                 if path.is_symlink():
                     path.unlink()
-                    self._lend(path, lender, copy=True)
-            elif lender.is_dir() and not (keep_links and lender.is_symlink()):
+                    self._add(path, original, copy=True)
+            elif original.is_dir() and not (keep_links and original.is_symlink()):
                 self.make_folder(path)
         return named
 
@@ -73,40 +73,40 @@ class Loans:
             target = folder.resolve()
             folder.unlink()
             folder.mkdir()
-            self._furnished.discard(folder)
-            self.furnish(folder, target)
+            self._populated.discard(folder)
+            self.populate(folder, target)
         folder.mkdir(exist_ok=True)
 
-    def furnish(self, twin: Path, shared: Path) -> None:
+    def populate(self, own_path: Path, shared: Path) -> None:
         """With a stand-in for each entry of `shared` that the run has not replaced or removed."""
-        self.make_folder(twin)
-        if twin in self._furnished or not shared.is_dir():
+        self.make_folder(own_path)
+        if own_path in self._populated or not shared.is_dir():
             return
-        self._furnished.add(twin)
+        self._populated.add(own_path)
         room = _MOST_COPIED
-        for size, lender in sorted((_size(each), each) for each in shared.iterdir()):
-            path = twin / lender.name
-            if lender.suffix == STORE_SUFFIX or path in self.covered:
+        for size, original in sorted((_size(each), each) for each in shared.iterdir()):
+            path = own_path / original.name
+            if original.suffix == STORE_SUFFIX or path in self.known_paths:
                 continue
             if path.is_dir() and not path.is_symlink():
-                self.furnish(path, lender)  # the deck has written a file there
+                self.populate(path, original)  # the deck has written a file there
             elif not os.path.lexists(path):
                 room -= size
-                self._lend(path, lender, copy=room >= 0 and lender.is_file())
+                self._add(path, original, copy=room >= 0 and original.is_file())
 
-    def _lend(self, path: Path, lender: Path, copy: bool) -> None:
+    def _add(self, path: Path, original: Path, copy: bool) -> None:
         # A file may be unreadable, or have gone since the folder was listed.
         with suppress(FileNotFoundError, PermissionError):
             if copy:
-                shutil.copy2(lender, path)
+                shutil.copy2(original, path)
             else:
-                path.symlink_to(lender)
-            self._loans[path] = _Loan(lender, _stamp(path))
-            self.covered.add(path)
+                path.symlink_to(original)
+            self._entries[path] = _Entry(original, _stamp(path))
+            self.known_paths.add(path)
 
-    def take_back(self) -> None:
-        for path in self._loans:
-            if self.lender(path) is not None:
+    def remove_unchanged(self) -> None:
+        for path in self._entries:
+            if self.original(path) is not None:
                 path.unlink()
 
 

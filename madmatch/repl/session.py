@@ -1,4 +1,4 @@
-"""Runs what is typed, so that no error ends the prompt or closes an open block."""
+"""Classifies and runs what is typed, so that no error ends the prompt or closes an open block."""
 
 from __future__ import annotations
 
@@ -9,25 +9,77 @@ from itertools import chain
 
 from madmatch.autodiff.dual import plain
 from madmatch.errors import DeckError, Message, Suggestion, message_of
+from madmatch.expressions.compiler import compile_phrase
 from madmatch.interpreter.declarations import Declaration
 from madmatch.interpreter.executor import Interpreter, Return, Stop
 from madmatch.interpreter.scope import Scope, variable_slots
 from madmatch.modules.control.inspection import is_defined
 from madmatch.modules.match.block import Matches
 from madmatch.modules.match.export import Typed
-from madmatch.repl.entries import as_expression, command_of
 from madmatch.repl.transcript import Transcript, written
 from madmatch.report.terminal import Terminal
 from madmatch.state.checkpoint import Checkpoint
 from madmatch.syntax import ast
-from madmatch.syntax.reader import Statement, fragment
+from madmatch.syntax.grammar import Rejected, grammar
+from madmatch.syntax.reader import Block, Statement, fragment
 from madmatch.syntax.source import Source, plain_lines
+
+# Half of one of these does no harm, so they need no ';'.
+_ONLY_LOOKING = ("inspection", "steering", "keeping")
 
 _NOT_REPEATED = ("help", "explain", "view", "savedeck", "return")
 _FOLLOWED_BY_STATUS = ("tradeoff", "rollback", "enable", "disable", "reopen")  # and the methods
 
 
-class Conversation:
+def command_of(run: Interpreter, statement: Statement) -> Declaration | None:
+    node = statement.node
+    return run.declaration(statement.tokens[node.name]) if isinstance(node, ast.Command) else None
+
+
+def as_expression(run: Interpreter, statement: Statement) -> ast.Phrase | None:
+    """Unless it means something as a statement."""
+    if not isinstance(statement.node, ast.Command | ast.Invalid) or statement.body is not None:
+        return None
+    if command_of(run, statement) or statement.tokens[0] in ("if", "elseif", "else", "while"):
+        return None
+    shape = grammar().shape_of(statement.tokens)
+    phrase = ast.Phrase(0, len(shape), shape)
+    try:
+        compile_phrase(phrase)
+    except (Rejected, RecursionError):
+        return None
+    return phrase
+
+
+def is_complete(run: Interpreter, text: str, waiting: str = "") -> bool:
+    """Whether Enter should run it. An empty line ends a statement that has no ';'.
+
+    `waiting` has arrived already, as in a paste that the terminal does not mark as one.
+    """
+    statements = list(Block(Source.of("", text)))
+    if not statements:
+        return True
+    last = statements[-1]
+    if last.tokens == ["{"] or (last.tokens[-2:] == ["/", "*"] and not last.ended):
+        return last.source.text.rstrip().endswith("}") and _is_closed(last)
+    if last.ended:
+        return True
+    if last.tokens[-1] == "," or waiting.lstrip()[:1] in tuple(",;"):
+        return False
+    if not text.rpartition("\n")[2].strip():
+        return not waiting.strip()
+    if declaration := command_of(run, last):
+        is_harmless = declaration.family in _ONLY_LOOKING or last.tokens[0] in ("show", "value")
+        return is_harmless or last.tokens[1:] in ([], ["(", ")"])
+    return len(last.tokens) == 1 or as_expression(run, last) is not None
+
+
+def _is_closed(brace: Statement) -> bool:
+    rest = brace.source.text[brace.offset :]
+    return rest.count("{") <= rest.count("}")
+
+
+class Session:
     def __init__(self, run: Interpreter, terminal: Terminal) -> None:
         self._run, self._terminal, self._transcript = run, terminal, Transcript(run)
         run.state.of(Typed).deck = self._transcript.deck
