@@ -51,7 +51,7 @@ class Table(Mapping[str, NDArray[Any]]):
         return np.array(values, str if isinstance(values, list) else float)
 
     def __reduce__(self) -> tuple[type[Table], tuple[tables.Table]]:
-        """A pickle holds the numbers, and not the machine that they came from."""
+        """Pickle the numbers, and not the machine that they came from."""
         source = self._source
         columns = {name: self[name] for name in (*source.columns, *source.hidden_columns)}
         return Table, (_stored(source.name, source.type, columns, self.header, source.columns),)
@@ -66,7 +66,7 @@ class Table(Mapping[str, NDArray[Any]]):
         return f"<Table '{self._source.name}': {self._source.size} rows, {len(self)} columns>"
 
     def to_frame(self, columns: Iterable[str] | None = None) -> pandas.DataFrame:
-        """Of all columns, or of those named. The header goes into `attrs`. Needs pandas."""
+        """Return a pandas data frame of all or the named columns, with the header in `attrs`."""
         try:
             import pandas
         except ImportError:
@@ -89,7 +89,7 @@ def _stored(
 
 
 class _Output:
-    """It finds the streams anew each time, since notebooks and tests replace them."""
+    """Output that looks up the streams each time, since notebooks and tests replace them."""
 
     def __init__(self, quiet: bool) -> None:
         self._quiet = quiet
@@ -156,7 +156,7 @@ class Interpreter:
         self.run(text, name)
 
     def evaluate(self, expression: str) -> float:
-        """Such as `"table(summ, q1)"` or `"qf->k1"`."""
+        """Return the value of an expression, such as `"table(summ, q1)"` or `"qf->k1"`."""
         where = Position(Source.of("<expression>", expression), 0)
         run = self._run
         with run.located_at(where):
@@ -180,19 +180,19 @@ class Interpreter:
                 self._run.warn(f"'{name}' is not set, so it is 0", position, hint)
 
     def __getitem__(self, name: str) -> float:
-        """A variable, or `element->attribute`. Unlike in a deck, an unset name is a `KeyError`."""
+        """Read a variable or `element->attribute`. An unset name is a `KeyError`, not 0."""
         if name not in self and "->" not in name:
             raise KeyError(name)
         return self.evaluate(name)
 
     def __setitem__(self, name: str, value: float | str) -> None:
-        """A number, or the text of a formula as after `:=`."""
+        """Set a name to a number, or to the text of a formula as after `:=`."""
         if self._check_names and "->" not in name and name not in self:
             raise KeyError(name)
         self.define(name, value)
 
     def define(self, name: str, value: float | str) -> None:
-        """As `deck[name] = value`, for a variable that may be new."""
+        """Set a name as `deck[name] = value` does, but allow a new one even with `check_names`."""
         owner, arrow, attribute = name.lower().partition("->")
         if not all(map(is_name, [owner, attribute] if arrow else [owner])):
             raise DeckError(f"'{name}' is neither a variable nor element->attribute")
@@ -228,7 +228,7 @@ class Interpreter:
         return iter(list(self._run.state.variables))
 
     def table(self, name: str) -> Table:
-        """As it is now. Later statements do not change it."""
+        """Return a snapshot of a table, which later statements do not change."""
         return Table(self._run.state.table(name.lower()))
 
     def set_table(self, name: str, columns: Mapping[str, ArrayLike]) -> None:
@@ -241,10 +241,10 @@ class Interpreter:
 
     @property
     def matches(self) -> list[Result]:
-        """One for each `endmatch` so far."""
+        """The result of each `endmatch` so far."""
         return list(map(public_result, finished_matches(self._run)))
 
     @property
     def warnings(self) -> list[str]:
-        """All so far, each with its place."""
+        """The warnings so far, each with its place."""
         return list(self._output.warnings)

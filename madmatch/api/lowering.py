@@ -117,7 +117,7 @@ class Functions:
         self._first: list[Vector | None] = []
 
     def problem(self) -> Problem:
-        """A function that has not been called yet counts as one constraint."""
+        """Build the problem. A function that has not been called yet counts as one constraint."""
         variables = [
             problem.Variable.stating(
                 each.name,

@@ -19,7 +19,9 @@ Function: TypeAlias = Callable[..., Any]
 
 @dataclass(frozen=True)
 class Variable:
-    """It starts from `value`, or else from `get()`. `set(value)` is called before each evaluation.
+    """A variable of `match`.
+
+    It starts from `value`, or else from `get()`. `set(value)` is called before each evaluation.
 
     What is left as None comes from the keyword of `match` that is meant for all variables.
     """
@@ -42,7 +44,9 @@ class Variable:
 
 @dataclass(frozen=True)
 class Constraint:
-    """`function` gives a number or a vector, to be zero or, as an inequality, at most zero.
+    """A constraint of `match`.
+
+    `function` gives a number or a vector, to be zero or, as an inequality, at most zero.
 
     `jacobian` gives its derivatives, with a row for each entry. `size` is needed only for a vector
     that a global method starts on at an invalid point.

@@ -60,7 +60,7 @@ def pinned_values(pins: Mapping[str, float]) -> dict[str, float]:
 
 
 def _by_name(given: object, usage: str) -> dict[str, Any]:
-    """A data frame is no `Mapping`, but has its `items`."""
+    """Convert a mapping or a data frame, which has `items` but is no `Mapping`, to a dict."""
     pairs = dict(given.items()) if hasattr(given, "items") else None
     if pairs is None or not all(isinstance(name, str) for name in pairs):
         raise DeckError(usage)
@@ -135,7 +135,7 @@ def run_scan(
 
 
 def _in_keywords(text: str) -> str:
-    """The runner names the command line's options."""
+    """Reword the command-line options in a message as keywords of `run_scan`."""
     return _OPTION.sub(lambda found: found[1] + "=True" * (found[1] == "resume"), text)
 
 

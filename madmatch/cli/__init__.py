@@ -28,7 +28,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def launch() -> None:
-    """The entry point, which has the process to itself."""
+    """Run the command as the entry point of its own process, and exit."""
     tune_process()
     sys.stdout = sys.stdout or open(os.devnull, "w")  # noqa: SIM115
     sys.stderr = sys.stderr or open(os.devnull, "w")  # noqa: SIM115

@@ -18,7 +18,7 @@ _FOR_SCANS = ("collect", "output", "jobs", "scheduler", "resume")
 
 
 class Options(argparse.Namespace):
-    """argparse's, and these."""
+    """The parsed options, together with the deck that they name."""
 
     data: bytes  # of the deck
     is_streamed: bool  # the deck comes through a pipe, and is run as it arrives
@@ -31,7 +31,7 @@ class Options(argparse.Namespace):
 
     @contextmanager
     def reading(self, option: str) -> Iterator[None]:
-        """A fault inside is wrong usage of the option."""
+        """Report a `DeckError` inside the block as wrong usage of `option`."""
         try:
             yield
         except DeckError as error:
@@ -64,7 +64,7 @@ def parse(words: Sequence[str] | None) -> Options:
 
 
 def _printable(text: str) -> str:
-    """It may quote a file, whose text must not reach the terminal as escape codes."""
+    """Replace unprintable characters, so that a quoted file cannot act as escape codes."""
     return "".join(each if each.isprintable() else "\N{REPLACEMENT CHARACTER}" for each in text)
 
 
@@ -112,7 +112,7 @@ def _read_deck(options: Options) -> None:
 
 
 def _check_outputs(options: Options) -> None:
-    """Now, and not after hours of work."""
+    """Refuse bad names of output files now, and not after hours of work."""
     named = {"the JSON report": options.json, "the table": options.output, "the plot": options.plot}
     outputs = [(what, name) for what, name in named.items() if name is not None]
     inputs = [("the deck", options.name), *(("the points", name) for name in options.scan)]

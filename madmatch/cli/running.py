@@ -158,7 +158,7 @@ def _run_to_its_end(
 
 
 def _read_pipe(descriptor: int, name: str, before_waiting: Callable[[], None]) -> Iterator[Source]:
-    """Each piece is whole lines, and leaves no statement, brace or comment open."""
+    """Yield the deck as it arrives, in whole lines with no statement, brace or comment open."""
     held, line = b"", 1
     while True:
         before_waiting()

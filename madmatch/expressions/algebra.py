@@ -64,7 +64,7 @@ class Derived(NamedTuple):
 
 
 def live_sum(a: Value, b: Value) -> Value:
-    """It follows even a cell that holds only a number."""
+    """Add two values, so that the sum follows even a cell that holds only a number."""
     if isinstance(a, Cell) or isinstance(b, Cell):
         return Cell("sum", formula=Derived(_SUM, (a, b)))
     return a + b
@@ -79,7 +79,10 @@ def _operand_text(value: Value) -> str:
 
 
 class Algebra:
-    """Equal operations give the same cell, so that the slices of one circuit share their maps."""
+    """Arithmetic on values that may be formulas.
+
+    Equal operations give the same cell, so that the slices of one circuit share their maps.
+    """
 
     def __init__(self) -> None:
         self._cells: dict[Derived, Cell] = {}

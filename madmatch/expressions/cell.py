@@ -24,7 +24,7 @@ class Formula(Protocol):
         """Whether its last evaluation drew a random number."""
 
     def value_for(self, cell: Cell) -> tuple[Number, bool]:
-        """The value, and whether it holds until a cell that has `cell` as a dependent changes."""
+        """Return the value, and whether it holds until a cell that `cell` depends on changes."""
 
 
 class CircularDefinition(DeckError):
@@ -79,7 +79,7 @@ class Cell:
         self._outdate_dependents()
 
     def undoer(self) -> Callable[[], None]:
-        """What brings back the present number or formula."""
+        """Return a function that restores the present number or formula."""
         if self.formula is None:
             return partial(self.set, self.value)
         return partial(self.define, self.formula)

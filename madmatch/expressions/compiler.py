@@ -67,7 +67,7 @@ _SPELLINGS = {
 
 @lru_cache(20_000)
 def compile_phrase(phrase: Phrase) -> Compiled:
-    """Raises `Rejected`."""
+    """Compile the expression in a phrase. Raises `Rejected`."""
     tree = parser.expression(phrase)
     compiler = _Compiler()
     code = compiler.compile(tree)
@@ -104,7 +104,10 @@ def _brackets_a_comparison(terminals: list[str]) -> bool:
 
 @lru_cache(5_000)
 def compile_arguments(call: ast.Call) -> tuple[Code, ...]:
-    """Raises `Rejected`. Only the function's name tells whether its arguments are expressions."""
+    """Compile the arguments of a call. Raises `Rejected`.
+
+    This is a separate step, since only the function's name tells whether they are expressions.
+    """
     return tuple(_Compiler().compile(argument) for argument in call.arguments)
 
 

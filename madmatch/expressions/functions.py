@@ -51,7 +51,7 @@ def _sinc(x: float) -> float:
 
 
 class Function(NamedTuple):
-    """Of one argument. `slope` takes the argument and the value."""
+    """A function of one argument. Its derivative, `slope`, takes the argument and the value."""
 
     value: Callable[[float], float]
     slope: Callable[[float, float], float]
@@ -104,7 +104,7 @@ FUNCTIONS = {
 
 
 def _modulo(a: Number, b: Number) -> Number:
-    """With the sign of `a`, like `frac`."""
+    """Return the remainder of a/b with the sign of `a`, like `frac`."""
     return a - b * truncate(divide(a, b))
 
 

@@ -49,7 +49,7 @@ class RandomNumbers:
                 return u * math.sqrt(-2 * math.log(radius) / radius)
 
     def truncated_normal(self, cut: float) -> float:
-        """A `cut` that is not positive cuts nothing."""
+        """Draw a normal number within `cut` sigmas. A `cut` that is not positive cuts nothing."""
         if 0 < cut < _NARROWEST_CUT:
             return cut * (2 * self.uniform() - 1)
         value = self.normal()

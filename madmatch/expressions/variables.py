@@ -34,7 +34,10 @@ CONSTANTS = {
 
 
 class Pin(Cell):
-    """Every way to set a variable ends at its cell, so this is where a pin holds."""
+    """A variable that keeps one value for a whole run, whatever the deck assigns to it.
+
+    Every way to set a variable ends at its cell, so this is where a pin holds.
+    """
 
     __slots__ = ("ignored", "was_read")
 
@@ -69,7 +72,7 @@ class Pin(Cell):
 
 @contextmanager
 def unnoticed_by(pins: Iterable[Pin]) -> Iterator[None]:
-    """What is evaluated inside has no effect, so it does not count as reading them."""
+    """Do not count reads of the pins inside the block, whose evaluations have no effect."""
     unread = [pin for pin in pins if not pin.was_read]
     try:
         yield
@@ -92,16 +95,16 @@ class Variables(dict[str, Cell]):
         return cell
 
     def pin(self, name: str, value: float) -> None:
-        """Before anything has read the name."""
+        """Fix a variable at `value`. Call it before anything has read the name."""
         self[name] = self.pins[name] = Pin(name, value)
 
     def assign(self, name: str, value: Number) -> None:
-        """Leaves a constant as it is."""
+        """Set a variable, unless it is a constant."""
         if name not in self.constants:
             self[name].set(value)
 
     def of_deck(self, name: str) -> Cell | None:
-        """The variable, unless it is predefined or does not exist."""
+        """Return the variable, or None if it is predefined or does not exist."""
         if name in self.pins:
             self.pins[name].was_read = True  # it is about to be saved
         return None if name in CONSTANTS else self.get(name)

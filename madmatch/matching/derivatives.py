@@ -28,7 +28,7 @@ class Derivatives:
     def __init__(
         self, problem: Problem, limits: Limits, factors: Vector, settings: Settings | None
     ) -> None:
-        """Of the errors times `factors`. With no `settings`, a `step` is meant as in MAD-X."""
+        """Differentiate the errors times `factors`. Without `settings`, `step` is as in MAD-X."""
         self._variables, self._limits, self._factors = problem.variables, limits, factors
         self._as_madx, settings = settings is None, settings or {}
         self._exact = None if settings.get("grad") else problem.jacobian
@@ -43,7 +43,7 @@ class Derivatives:
         return self._last[1] if self._last is not None and self._last[0] is point else None
 
     def at(self, point: Point, counting: Mask, evaluate: Function) -> Vector:
-        """`counting` marks the rows that matter at this point."""
+        """Return the Jacobian at `point`. `counting` marks the rows that matter there."""
         matrix = self._given(point)
         missing = ~np.isfinite(matrix)
         self.differenced = bool(missing.any())
@@ -98,7 +98,9 @@ class Derivatives:
     def _add_secants(
         self, point: Point, matrix: Vector, counting: Mask, evaluate: Function
     ) -> None:
-        """A magnet that starts from zero often acts in second order only, like a solenoid on β.
+        """Replace the zero slopes of variables that stand at zero by secants.
+
+        A magnet that starts from zero often acts in second order only, like a solenoid on β.
 
         Its slope is then exactly zero, and would hold it there. A secant shows the way out.
         """

@@ -31,7 +31,10 @@ def needs_jacobian(result: Result) -> bool:
 
 
 def diagnose(result: Result, jacobian: Vector | None) -> tuple[str, ...]:
-    """`jacobian` is that of the constraints' weighted values, at or near the final point."""
+    """Explain why a match fell short, and suggest what to try.
+
+    `jacobian` is that of the constraints' weighted values, at or near the final point.
+    """
     if not result.shortfall or result.penalty == math.inf:
         return ()
     diagnosis = _Diagnosis(result, jacobian)
@@ -44,7 +47,7 @@ def diagnose(result: Result, jacobian: Vector | None) -> tuple[str, ...]:
 
 
 def diagnose_invalid(result: Result, failure: str) -> tuple[str, ...]:
-    """Of a match that ended where it has no value, for this reason."""
+    """Explain a match that ended at an invalid point, for the reason `failure`."""
     moved = [
         f"{row.variable.name} from {row.initial:.6g} to {row.final + 0.0:.6g}"
         for row in result.variables
@@ -142,7 +145,7 @@ class _Diagnosis:
         yield f"The penalty comes from {listed(parts)}."
 
     def _limits(self) -> Iterator[str]:
-        """Only those that are in the way, if the Jacobian can tell."""
+        """Name the limits that hold a variable; with a Jacobian, only those that are in the way."""
         rows = self._result.variables
         x = np.array([row.final for row in rows])
         limits = Limits([r.variable for r in rows], np.array([r.initial for r in rows]), False)
@@ -199,7 +202,7 @@ class _Diagnosis:
         self.remedies += [remedy, "giving up one of those constraints"]
 
     def _best_step(self, jacobian: Vector, rows: Mask) -> tuple[Vector, Vector, int]:
-        """To first order and with no limits; what it leaves of the residuals; and the rank."""
+        """Return the linear least-squares step with no limits, its residuals, and the rank."""
         matrix, scales = _unit_columns(jacobian[rows] * self._is_on)
         rcond = _NEARLY_SINGULAR if self._at_rest else _SINGULAR
         step, _, rank, _ = np.linalg.lstsq(matrix, -self._residuals[rows], rcond)

@@ -41,7 +41,7 @@ class Limits:
         return np.minimum(np.maximum(x, self.lower), self.upper)
 
     def around(self, x: Vector) -> tuple[Vector, Vector]:
-        """Of one step from `x`."""
+        """Return the lower and upper bounds of one step from `x`."""
         lower, upper = self.lower, self.upper
         if self.one_way:
             lower = np.where(self._slopes > 0, x, lower)
@@ -54,6 +54,7 @@ class Limits:
 
 
 def first_steps(limits: Limits, x: Vector) -> Vector:
+    """Choose each variable's first step from its value, its limits and its `step`."""
     room, given = limits.upper - limits.lower, limits.given_steps
     size = np.maximum(np.abs(x), np.abs(limits.start))
     # Limits tell the scale too, unless they are only there to be far away.
@@ -68,7 +69,10 @@ def first_steps(limits: Limits, x: Vector) -> Vector:
 def calibrated_steps(
     limits: Limits, start: Point, evaluate: Callable[[Vector], Point | None]
 ) -> Vector:
-    """A small value may be the variable's scale, or an accident. Its effect tells which."""
+    """Return first steps, enlarged for the variables on which they have too little effect.
+
+    A small value may be the variable's scale, or an accident. Its effect tells which.
+    """
     steps = first_steps(limits, start.x)
     ceilings = np.minimum(max(steps.max(), FIRST_STEP), (limits.upper - limits.lower) / 4)
     doubtful = np.flatnonzero((5 * steps <= ceilings) & (limits.given_steps == 0)).tolist()

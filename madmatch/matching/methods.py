@@ -14,6 +14,8 @@ from madmatch.matching.settings import closest
 
 
 class Method(NamedTuple):
+    """What one optimisation method supports."""
+
     name: str
     equalities: bool = False
     inequalities: bool = False
@@ -81,7 +83,7 @@ def default_submethod(method: Method) -> Method | None:
 
 
 def refuse_unfit(problem: Problem, method: Method, submethod: Method | None) -> None:
-    """Raises `InvalidProblem`, which names the methods that can take the problem."""
+    """Raise `InvalidProblem` if the method cannot take the problem, and name those that can."""
     if submethod is not None and (reason := _unfit_as_submethod(method, submethod)):
         fit = [m.name for m in METHODS.values() if not _unfit_as_submethod(method, m)]
         raise InvalidProblem(f"{submethod.name} {reason}", _listed(fit), "submethod")

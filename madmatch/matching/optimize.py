@@ -18,7 +18,7 @@ _DEFAULTS: Settings = {"jtol": EPSILON, "jiter": 10}
 
 
 class Plan:
-    """What is to be run. To make one evaluates nothing, and raises `InvalidProblem`."""
+    """A checked problem and its method. It evaluates nothing, and may raise `InvalidProblem`."""
 
     def __init__(self, problem: Problem, initial: Vector, settings: Settings) -> None:
         settings = checked(settings)

@@ -65,12 +65,12 @@ class Variable(NamedTuple):
 
     @classmethod
     def stating(cls, name: str, fields: Mapping[str, Any]) -> Variable:
-        """With those of the `fields` that are not None."""
+        """Make a variable from the `fields` that are not None, and record them as stated."""
         stated = {field: value for field, value in fields.items() if value is not None}
         return cls(name, **stated, stated=frozenset(stated))
 
     def with_sign_of(self, value: float) -> Variable:
-        """With `sign` turned into a limit."""
+        """Return a copy in which `sign` has become a limit at zero."""
         if self.sign and value > 0 and self.lower < 0 <= self.upper:
             return self._replace(lower=0.0)
         if self.sign and value < 0 and self.lower <= 0 < self.upper:
@@ -101,21 +101,21 @@ class Constraint(NamedTuple):
 
     @property
     def label(self) -> str:
-        """For a sentence."""
+        """The name of the constraint as it reads in a sentence."""
         is_local = self.kind not in ("expr", "", self.name)
         label = f"{self.kind} at {self.name}" if is_local else self.name
         return f"{label} of {self.owner}" if self.owner else label
 
     @property
     def allowance(self) -> float:
-        """The violation up to which it is met."""
+        """The largest violation at which the constraint counts as met."""
         if not self.weight:
             return math.inf
         return CONSTRAINT_TOLERANCE if self.tol is None else self.tol
 
 
 def as_rows(constraints: Sequence[Constraint]) -> list[Constraint]:
-    """As one vector."""
+    """Number the constraints as the rows of one vector."""
     return [
         each._replace(name=f"{each.name}[{row + 1}]", row=row)
         for row, each in enumerate(constraints)
@@ -123,7 +123,9 @@ def as_rows(constraints: Sequence[Constraint]) -> list[Constraint]:
 
 
 class Problem(NamedTuple):
-    """`errors` gives each constraint's value minus its target, or None at an invalid point.
+    """The variables, the constraints, and the functions that evaluate them.
+
+    `errors` gives each constraint's value minus its target, or None at an invalid point.
 
     If the problem `has_objective`, its value follows as one more entry. `jacobian` gives the
     derivatives of all those. Finite differences stand in for its NaNs, or for None.
@@ -162,5 +164,5 @@ class Marks(NamedTuple):
 def weight_of(
     kind: str, given: Mapping[str, float], defaults: Mapping[str, float] = WEIGHTS
 ) -> float:
-    """A weight that is `given` for a generic name holds for all of its kinds."""
+    """Look up the weight of a kind. One `given` for a generic name holds for all of its kinds."""
     return given.get(kind, given.get(_GENERIC.get(kind, kind), defaults.get(kind, 1.0)))

@@ -11,7 +11,10 @@ from madmatch.matching.problem import EPSILON, RUNAWAY, Constraint, Marks, Probl
 
 
 class Status(StrEnum):
-    """Each member equals its name. A `code` is what a deck reads, and is negative for an error."""
+    """Why a method stopped.
+
+    Each member equals its name. A `code` is what a deck reads, and is negative for an error.
+    """
 
     code: int
     meaning: str
@@ -64,7 +67,7 @@ class Step(NamedTuple):
         return dict(zip(self.names, self.x.tolist(), strict=True))
 
     def repeats(self, other: Step) -> bool:
-        """As the start of a method does the end of the last."""
+        """Whether both are one point, like the start of a method and the end of the last."""
         mine, theirs = ((s.names, s.x.tolist(), s.penalty, s.objective) for s in (self, other))
         return mine == theirs
 
@@ -129,7 +132,7 @@ class Result(NamedTuple):
     differenced: tuple[Differenced, ...] = ()
 
     def lacking(self, places: Sequence[str]) -> Result:
-        """Of a match whose statements at these places had no effect."""
+        """Return the result marked incomplete, since the statements at `places` had no effect."""
         if not places:
             return self
         sentence = f"The match lacks what was written at {', '.join(places)}."
@@ -146,7 +149,7 @@ class Result(NamedTuple):
         objective: float | None,
         seconds: float,
     ) -> Result:
-        """From each variable's initial and final value, and each constraint's value and target."""
+        """Build a result from the variables' (initial, final) and constraints' (value, target)."""
         unmarked = [False] * max(len(ends), len(sides))
         adjusted = rejected = idle = unmarked
         if effort.marks and list(map(len, effort.marks[1:])) == [len(ends), len(sides)]:
@@ -168,7 +171,7 @@ class Result(NamedTuple):
 
     @property
     def penalty(self) -> float:
-        """MAD-X's `tar`. Where there is none it is infinite, which no test takes for small."""
+        """MAD-X's `tar`. It is infinite at an invalid point, so that no test takes it for small."""
         total = sum(constraint.penalty for constraint in self.constraints)
         return total if math.isfinite(total + (self.objective or 0.0)) else math.inf
 
@@ -186,7 +189,7 @@ class Result(NamedTuple):
         return math.sqrt(sum(row.penalty for row in rows)) / (weights or 1.0)
 
     def _verified_status(self) -> Status:
-        """By the values, whatever the method believed."""
+        """Return the status that the final values support, whatever the method reported."""
         tolerance, goal, status = self.effort.tolerance, self.effort.goal, self.status
         if self.penalty == math.inf:
             return Status.FAILURE
@@ -205,7 +208,7 @@ class Result(NamedTuple):
 
     @property
     def unmet(self) -> list[ConstraintResult]:
-        """Without the residuals of a fit, of which nobody expects that."""
+        """The violated constraints, except the residuals of a fit, which need not reach zero."""
         fitting = self.objective is None
         return [
             row
@@ -216,7 +219,7 @@ class Result(NamedTuple):
 
     @property
     def shortfall(self) -> str | None:
-        """In what the match did not do what was asked of it."""
+        """A phrase that says how the match fell short, or None if it succeeded."""
         if self.status is Status.FMIN:
             return None
         if self.status is Status.INCOMPLETE:
@@ -235,7 +238,7 @@ class Result(NamedTuple):
 
     @property
     def reason(self) -> str:
-        """Why it ended there."""
+        """A phrase that says why the match ended."""
         if runaway := [row.variable.name for row in self.variables if abs(row.final) > RUNAWAY]:
             return f"'{runaway[0]}' grows without bound, so there is no minimum"
         if self.effort.passed_over is not None:

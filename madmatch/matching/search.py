@@ -25,13 +25,13 @@ _POINTS_KEPT = 8  # methods often come back to a trial
 
 class Observer(Protocol):
     def evaluated(self, search: Search, x: Vector, point: Point | None) -> None:
-        """After every call. An invalid one has no `point`."""
+        """Observe one evaluation. `point` is None if it was invalid."""
 
     def differentiated(self, search: Search, point: Point, matrix: Vector) -> None: ...
 
 
 class Ending(NamedTuple):
-    """Where a search has left its problem."""
+    """The point, the penalty and the Jacobian with which a search ended."""
 
     x: list[float]
     constraints: Sequence[Constraint]
@@ -115,7 +115,7 @@ class Search:
         return self.rules.verdict(status, self.best)
 
     def effort(self, status: Status, earlier: Effort) -> Effort:
-        """Of this search, after `earlier` ones."""
+        """Return the record of this search's work, added to that of `earlier` ones."""
         best, lowest = self.best, self.lowest
         passed_over = None
         if best and lowest and lowest.f < 0.99 * best.f and not self.problem.has_objective:
@@ -134,7 +134,7 @@ class Search:
         )
 
     def counting(self, residuals: Vector) -> Mask:
-        """The equalities, and the inequalities that are violated."""
+        """Mark the constraints in the penalty: the equalities, and the violated inequalities."""
         counting: Mask = ~self.one_sided | (residuals > 0)
         return counting
 
@@ -145,7 +145,7 @@ class Search:
         return self.rules.solved(point)
 
     def evaluate(self, x: Vector) -> Point | None:
-        """At `x` brought within the limits. None if that point is invalid."""
+        """Evaluate the problem at `x`, clipped to the limits. Return None at an invalid point."""
         x, self._points_without_call = self.limits.clip(x), self._points_without_call + 1
         if self._points_without_call > _MOST_WITHOUT_CALL:
             raise Finished(Status.ROUNDOFF)
@@ -164,7 +164,7 @@ class Search:
         return point
 
     def keep(self, point: Point) -> None:
-        """As the best."""
+        """Record `point` as the best so far."""
         self.last_step = 0.0 if self.best is None else point.f - self.best.f
         self.best = point
         if self.on_best is not None:
@@ -202,7 +202,7 @@ class Search:
         return Point(x, errors, values, residuals, penalty, f, unmet, self.calls)
 
     def derivatives(self, point: Point) -> Vector:
-        """Of the point's `values`. Only finite differences count as calls."""
+        """Return the Jacobian of the point's `values`. Only finite differences count as calls."""
         if (known := self._derivatives.known_at(point)) is not None:
             return known
         self.rules.before_call(self.best)
@@ -219,7 +219,7 @@ class Search:
         return matrix
 
     def jacobian(self, point: Point) -> Vector:
-        """Of the residuals."""
+        """Return the Jacobian of the residuals, without the objective's row."""
         return self.derivatives(point)[: len(self.weights)]
 
     def ending(self) -> Ending | None:
@@ -227,7 +227,7 @@ class Search:
         return best and Ending(best.x.tolist(), constraints, best.penalty, self.known_jacobian())
 
     def known_jacobian(self) -> Vector | None:
-        """Of the weighted values, if it was taken near enough to the best point to explain it."""
+        """Return the weighted Jacobian, if one was taken near enough to explain the best point."""
         if self.nearest is None or self.best is None:
             return None
         point, matrix = self.nearest
@@ -237,13 +237,16 @@ class Search:
         return jacobian
 
     def independent_derivatives(self, point: Point) -> Vector | None:
-        """To check the problem's own, if those were used. These do not count as calls."""
+        """Return central differences, or None if the problem's own derivatives were not used.
+
+        They serve to check those derivatives, and do not count as calls.
+        """
         if self._derivatives.differenced:
             return None
         return self._derivatives.central_differences(point, self._point)
 
     def try_harder(self) -> bool:
-        """For a method that has stalled: drop a shortcut that may be the cause, if any is left."""
+        """Drop a shortcut that may have stalled the method. Return whether there was one left."""
         if self.limits.one_way:
             self.limits.one_way = False  # a variable that went too far may now come back
             return True
@@ -262,7 +265,7 @@ class Search:
 
 
 def slopes_at(problem: Problem, x: Vector) -> Vector | None:
-    """The derivatives of the problem's errors, with no weights. None at an invalid point."""
+    """Return the unweighted Jacobian of the problem's errors, or None at an invalid point."""
     variables = [
         each._replace(lower=min(each.lower, at), upper=max(each.upper, at), slope=0, off=False)
         for each, at in zip(problem.variables, x.tolist(), strict=True)

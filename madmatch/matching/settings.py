@@ -78,7 +78,7 @@ _OF_VARIABLES = {
 
 
 def checked(given: Mapping[str, Any]) -> Settings:
-    """Without those that are None. Raises `InvalidProblem`."""
+    """Validate the settings and drop those that are None. Raises `InvalidProblem`."""
     types, settings = get_type_hints(Settings), {}
     for name, value in given.items():
         if name not in types:
@@ -104,7 +104,10 @@ def closest(name: str, known: Mapping[str, object]) -> str | None:
 
 
 def with_defaults(settings: Settings, problem: Problem, initial: Vector) -> Problem:
-    """With the defaults for the whole set. `sign` and `slope` count from `initial`."""
+    """Apply the settings to the variables and constraints that state none of their own.
+
+    `sign` and `slope` count from `initial`.
+    """
     return problem._replace(
         variables=list(map(partial(_variable_with_defaults, settings), problem.variables, initial)),
         constraints=list(map(partial(_constraint_with_defaults, settings), problem.constraints)),

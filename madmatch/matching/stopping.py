@@ -12,7 +12,7 @@ from madmatch.matching.settings import Controls, Settings
 
 
 class Rules:
-    """MAD-X's: only the penalty counts, and each method counts its own calls."""
+    """MAD-X's stopping rules: only the penalty counts, and each method counts its own calls."""
 
     def __init__(self, problem: Problem, controls: Controls, tolerance: float) -> None:
         self._controls = controls
@@ -29,12 +29,12 @@ class Rules:
         return point.penalty < best.penalty or self.solved(point)
 
     def before_call(self, best: Point | None) -> None:
-        """Raises `Finished`."""
+        """Raise `Finished` if no further evaluation is allowed."""
         if self._controls.stop and self._controls.ncall:
             raise Finished(Status.STOPPED)
 
     def after_step(self, before: Point, after: Point) -> None:
-        """Raises `Finished`."""
+        """Raise `Finished` if the step or its gain is within the tolerances."""
         if self.gained_little(before, after):
             raise Finished(Status.FTOL)
         if self.has_xtol:
@@ -46,14 +46,14 @@ class Rules:
         return False
 
     def verdict(self, status: Status, best: Point) -> Status:
-        """The first rule that holds, given why the method ended."""
+        """Return the final status: the first rule that holds, given why the method ended."""
         if self._controls.stop:
             return Status.STOPPED
         return Status.FMIN if self.solved(best) else status
 
 
 class GeneralRules(Rules):
-    """MAD-NG's, in the order STOPPED, FMIN, FTOL, XTOL, ROUNDOFF, MAXCALL, MAXTIME.
+    """MAD-NG's stopping rules, in the order STOPPED, FMIN, FTOL, XTOL, ROUNDOFF, MAXCALL, MAXTIME.
 
     The last two are checked only when another call is wanted, so that the others come first.
     """
@@ -70,7 +70,10 @@ class GeneralRules(Rules):
         return point.f <= self._fmin and (self._strategy == 0 or point.feasible)
 
     def _failures(self, point: Point) -> int:
-        """A vector counts once: a residual of a fit that passes through zero is no achievement."""
+        """Count the constraints that are not met.
+
+        A vector counts once: a residual of a fit that passes through zero is no achievement.
+        """
         return int(np.logical_or.reduceat(point.unmet, self._firsts).sum()) if self._firsts else 0
 
     def prefers(self, point: Point, best: Point) -> bool:

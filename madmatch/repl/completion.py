@@ -66,7 +66,7 @@ class NameCompleter(Completer):
         return parameter is not None and "file" in (parameter.kind, attribute)
 
     def _files(self, typed: str, is_quoted: bool) -> Iterator[Completion]:
-        """Always in quotes, which keep capitals and blanks."""
+        """Complete a file name, always in quotes, which keep capitals and blanks."""
         folder, start = os.path.split(typed)
         try:
             entries = sorted(os.scandir(self._run.files.path(folder)), key=lambda each: each.name)
@@ -176,7 +176,7 @@ class NameCompleter(Completer):
         return named.get(attribute, self._terms())
 
     def _remark(self, name: str) -> str:
-        """Evaluates nothing."""
+        """Return the note shown beside a completion, without evaluating anything."""
         run = self._run
         if cell := run.state.variables.get(name):
             return f":= {cell.formula.text[:40]}" if cell.formula else f"{plain(cell.value):.6g}"
@@ -185,7 +185,7 @@ class NameCompleter(Completer):
 
 
 def _open_call(tokens: list[str]) -> list[str] | None:
-    """The tokens from the name before the innermost bracket that is still open."""
+    """Return the tokens from the name before the innermost bracket that is still open."""
     depth = 0
     for index in reversed(range(len(tokens))):
         depth += (tokens[index] in ")}") - (tokens[index] in "({")

@@ -63,7 +63,7 @@ class Highlighter(Lexer):
         return line
 
     def _styles(self, text: str) -> Iterator[str]:
-        """One for each character."""
+        """Yield the style of each character."""
         found = list(grammar().token.finditer(clean(text)))
         tokens, done = [";", *(each[1] for each in found), ";"], 0
         for index, each in enumerate(found):
@@ -87,7 +87,7 @@ class Highlighter(Lexer):
 
 
 class _KeptHistory(FileHistory):
-    """A full disk must not cost the statement that is being entered."""
+    """A history that ignores write errors, so that a full disk does not lose a statement."""
 
     def load_history_strings(self) -> Iterable[str]:
         try:
@@ -130,7 +130,7 @@ class Prompt:
         )
 
     def read(self) -> str:
-        """Raises `EOFError` and `KeyboardInterrupt`."""
+        """Read one input. Raises `EOFError` and `KeyboardInterrupt`."""
         names = [_BLOCKS.get(closing, closing) for closing in self._run.open_blocks]
         return self._session.prompt(f"{names[-1] if names else 'madmatch'}> ")
 

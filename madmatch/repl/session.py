@@ -37,7 +37,7 @@ def command_of(run: Interpreter, statement: Statement) -> Declaration | None:
 
 
 def as_expression(run: Interpreter, statement: Statement) -> ast.Phrase | None:
-    """Unless it means something as a statement."""
+    """Return the input as a bare expression, or None if it is none or is also a statement."""
     if not isinstance(statement.node, ast.Command | ast.Invalid) or statement.body is not None:
         return None
     if command_of(run, statement) or statement.tokens[0] in ("if", "elseif", "else", "while"):
@@ -80,6 +80,8 @@ def _is_closed(brace: Statement) -> bool:
 
 
 class Session:
+    """Runs the inputs of one interactive session, and records them in a transcript."""
+
     def __init__(self, run: Interpreter, terminal: Terminal) -> None:
         self._run, self._terminal, self._transcript = run, terminal, Transcript(run)
         run.state.of(Typed).deck = self._transcript.deck
@@ -130,7 +132,7 @@ class Session:
         return declaration.family == "methods" or declaration.names[0] in _FOLLOWED_BY_STATUS
 
     def _perform(self, statement: Statement, text: str) -> None:
-        """`text` is the statement with the blanks and comments after it."""
+        """Run and record a statement. `text` includes the blanks and comments after it."""
         run, declaration = self._run, command_of(self._run, statement)
         if not statement.ended:
             statement.ended, text = True, f"{written(statement)};\n"
@@ -235,7 +237,7 @@ class Session:
 
 @contextmanager
 def _all_warnings(run: Interpreter) -> Iterator[None]:
-    """A deck's `option, -warn` must not let a failed look-up pass for a 0."""
+    """Turn warnings on, so that `option, -warn` cannot let a failed look-up pass for a 0."""
     was, run.state.options["warn"] = run.state.options["warn"], True
     try:
         yield
@@ -245,7 +247,7 @@ def _all_warnings(run: Interpreter) -> Iterator[None]:
 
 @contextmanager
 def _interrupts_deferred(run: Interpreter) -> Iterator[None]:
-    """Ctrl-C waits until no cached value is half updated. A second one does not wait."""
+    """Defer Ctrl-C until no cached value is half updated. A second one does not wait."""
 
     def interrupt(*_: object) -> None:
         run.allow_interrupt()

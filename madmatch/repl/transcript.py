@@ -19,7 +19,7 @@ from madmatch.syntax.source import Source, decode
 
 
 def written(statement: Statement) -> str:
-    """Without its ';' or its block."""
+    """Return the statement's text, without its ';' or its block."""
     source, offset, length = statement.position(0, len(statement.tokens))
     return source.shown[offset : offset + length]
 
@@ -62,7 +62,7 @@ class Transcript:
         self._path.append((block, statement))
 
     def copy(self, text: str) -> None:
-        """A stretch of an input, which the next may continue."""
+        """Record a stretch of input, whose last line the next stretch may continue."""
         if self._is_line_open:
             text = f"{self._lines.pop()}{text}"
         self._lines += text.removesuffix("\n").split("\n")
@@ -76,7 +76,7 @@ class Transcript:
         self.end_line()
 
     def add_call(self, statement: str, file: str) -> None:
-        """One that has just ended."""
+        """Record a `call` that has just ended, with the file as it was then."""
         name, path = self._run.files.find(file, "")
         if path.is_file() and name in self._run.diagnostics.sources:
             self._lines.append(_Call(statement, path, self._run.diagnostics.sources[name]))
@@ -85,7 +85,7 @@ class Transcript:
             self.add(statement)
 
     def deck(self) -> tuple[list[str], list[str]]:
-        """Its lines, and why it may not lead to the same state."""
+        """Return the deck's lines, and the reasons why it may not lead to the same state."""
         lines, direct = [], set()
         for line in self._lines:
             if isinstance(line, str):
@@ -112,7 +112,7 @@ class Transcript:
     def add_unfinished(
         self, statement: Statement | None, error: BaseException, changes: Checkpoint | None
     ) -> None:
-        """Of a typed `statement`, or else of the deck."""
+        """Record what ran before `error`, of a typed `statement` or, if None, of the deck."""
         path, self._path = self._path if error is self._error else [], []
         is_nested = bool(path)
         while path and (statement is None or _only_passes_on(statement)):

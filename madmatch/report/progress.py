@@ -21,7 +21,7 @@ _DISAGREEMENT = 1e-3  # relative to the largest derivative in the row
 
 class LiveLine:
     def __init__(self, output: Screen, history: Sequence[Step], seconds: float) -> None:
-        """The match has been at work for `seconds` already."""
+        """`seconds` is how long the match has been running already."""
         self._output, self._history = output, history
         self._started = time.perf_counter() - seconds
         self._due = self._started + _DELAY

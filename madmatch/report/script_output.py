@@ -73,7 +73,7 @@ def report_text(
 
 
 class MadxLog(Terminal):
-    """Each warning and error is also a line of standard output."""
+    """A terminal that also writes each warning and error as a line of standard output."""
 
     def tell(self, message: Message) -> None:
         prefix = "+=+=+= fatal:" if message.severity == "error" else "++++++ warning:"
@@ -88,7 +88,10 @@ class MadxLog(Terminal):
 
 
 def match_summary(result: Result, macros: list[str] | None) -> Iterator[StyledLine]:
-    """Under `use_macro`, `macros` names the one that comes before each constraint."""
+    """Format a match's summary as MAD-X does.
+
+    Under `use_macro`, `macros` names the one that comes before each constraint.
+    """
     rows = result.constraints
     constraints = _at_nodes(rows) if macros is None else _after_macros(rows, macros)
     penalty = f"{result.penalty:16.8e}"

@@ -21,7 +21,7 @@ _ROWS_SHOWN = 30  # of vectors of constraints, unless `disp` says otherwise
 
 
 def _numbered(names: Iterable[str], title: str, room: int | None = None) -> tuple[list[str], str]:
-    """A first column and its heading. A name wider than the `room` gets a line of its own."""
+    """Return a column of numbered names, and its heading. One over `room` gets its own line."""
     labels = [f"{number} {name}" for number, name in enumerate(names, 1)]
     width = max([_NAME_WIDTH, *map(len, labels)])
     if room is not None:
@@ -40,7 +40,7 @@ def diagnosis_lines(result: Result) -> Iterator[StyledLine]:
 
 
 def match_summary(result: Result, width: int | None = None) -> Iterator[StyledLine]:
-    """In a terminal of this `width`, it leaves out what does not fit."""
+    """Format the summary of a match, without what does not fit a terminal of this `width`."""
     for line in _match_summary(result, width):
         if width is None or "\n" in line.text or len(line.text) <= width:
             yield line
@@ -84,14 +84,14 @@ def _match_summary(result: Result, width: int | None) -> Iterator[StyledLine]:
 
 
 def penalty_summary(result: Result) -> Iterator[StyledLine]:
-    """The lines that scripts look for in MAD-X's output."""
+    """Format the lines with the penalty, which scripts look for in MAD-X's output."""
     yield _BLANK
     yield StyledLine(f"Final Penalty Function = {result.penalty:16.8e}")
     yield StyledLine(f'VARIABLE "TAR" SET TO {result.penalty:16.8e}')
 
 
 def shown_constraints(constraints: Sequence[Constraint]) -> list[int]:
-    """In the order in which summaries number them."""
+    """Return the indices of the constraints that summaries show, in their numbered order."""
     few_rows = sum(each.row is not None for each in constraints) <= _ROWS_SHOWN
     return [
         index
@@ -107,7 +107,10 @@ def _owned_name(constraint: Constraint) -> str:
 def _constraint_table(
     constraints: Sequence[Constraint], titles: str, row: Callable[[int], tuple[str, bool, bool]]
 ) -> Iterator[StyledLine]:
-    """`row` gives a constraint's last cells, whether it is met, and whether it was rejected."""
+    """Format the table of constraints.
+
+    `row` gives a constraint's last cells, whether it is met, and whether it was rejected.
+    """
     shown = shown_constraints(constraints)
     labels, title = _numbered(map(_owned_name, (constraints[i] for i in shown)), "Constraints")
     if shown:
@@ -139,7 +142,7 @@ def _constraints(result: Result) -> Iterator[StyledLine]:
 
 
 def _narrow_constraints(result: Result, width: int) -> Iterator[StyledLine]:
-    """Without the type, which the relation shows, and with fewer digits."""
+    """Format a narrow table: without the type, which the relation shows, and with fewer digits."""
     missed = set(map(id, result.unmet))
     rows = [result.constraints[i] for i in shown_constraints([r[0] for r in result.constraints])]
     names = (_owned_name(row.constraint) for row in rows)
@@ -179,7 +182,7 @@ def _marks(row: VariableResult) -> str:
 def evaluation_summary(
     search: Search, x: Vector, point: Point | None, previous: Point | None
 ) -> Iterator[StyledLine]:
-    """Of one call. Steps count from the `previous` valid one."""
+    """Format the summary of one evaluation. Steps count from the `previous` valid one."""
     problem, marks = search.problem, search.last_marks
     yield _BLANK
     if point is not None:
@@ -240,7 +243,7 @@ def jacobian_summary(
 
 
 def twiss_summary(values: Mapping[str, float]) -> Iterator[StyledLine]:
-    """The `summ` table, four values to a line, as MAD-X lays it out."""
+    """Format the `summ` table with four values to a line, as MAD-X does."""
     yield _BLANK
     yield StyledLine("++++++ table: summ", "heading")
     names = list(values)

@@ -20,12 +20,12 @@ def screen_width() -> int:
 
 
 def terminal_width() -> int | None:
-    """None in a pipe, whose reader needs whole lines."""
+    """Return the terminal's width, or None in a pipe, whose reader needs whole lines."""
     return screen_width() if sys.stdout is not None and sys.stdout.isatty() else None
 
 
 def wrapped(text: str, first: str = "", later: str = "") -> Iterator[StyledLine]:
-    """`first` and `later` go before the lines."""
+    """Wrap text to the screen, with `first` before the first line and `later` before the rest."""
     width = min(screen_width(), _WIDTH_IN_A_PIPE) - 1
     lines = textwrap.wrap(
         text, width, initial_indent=first, subsequent_indent=later, break_on_hyphens=False
@@ -43,7 +43,10 @@ def wrapped_list(
 def table_lines(
     columns: Mapping[str, Column], rows: Sequence[int], most: int, whole: bool = False
 ) -> Iterator[StyledLine]:
-    """The first and last of over `most` rows. Unless `whole`, only the columns that fit."""
+    """Format a table, cut to its first and last rows if it has over `most`.
+
+    Unless `whole`, only the columns that fit the screen are shown.
+    """
     is_cut = 0 < most < len(rows)
     first, last = (rows[: (most + 1) // 2], rows[len(rows) - most // 2 :]) if is_cut else (rows, ())
     cells = {
@@ -81,7 +84,7 @@ def _padded(texts: list[str], is_text: bool) -> list[str]:
 
 
 def _record(values: Mapping[str, str]) -> Iterator[StyledLine]:
-    """One row, as pairs of name and value."""
+    """Format one row as pairs of name and value."""
     pairs = [
         f"{name} = {text}"
         for name, text in zip(

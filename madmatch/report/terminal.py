@@ -17,7 +17,7 @@ _CALLERS_SHOWN = 8
 
 
 def _harmless(text: str) -> str:
-    """A deck's text must not reach the terminal as escape codes."""
+    """Replace control characters, so that a deck's text cannot act as escape codes."""
     return _CONTROL.sub("\N{REPLACEMENT CHARACTER}", text)
 
 
@@ -81,7 +81,7 @@ class Terminal:
         self._write(self._err, message_lines(message))
 
     def note(self, text: str) -> None:
-        """One line on standard error, which does not count as a warning."""
+        """Write one line to standard error, without counting it as a warning."""
         self.flush()
         self._write(self._err, [StyledLine(text, "bad")])
 
@@ -130,7 +130,10 @@ def _width(stream: TextIO) -> int:
 
 
 def _discard(stream: TextIO) -> None:
-    """The reader has gone, as `head` does. The deck goes on, since it may still write files."""
+    """Send a stream to the null device.
+
+    The reader has gone, as `head` does. The deck goes on, since it may still write files.
+    """
     nowhere = os.open(os.devnull, os.O_WRONLY)
     os.dup2(nowhere, stream.fileno())
     os.close(nowhere)

@@ -18,7 +18,7 @@ _RESUME = "what has finished is saved, and --resume goes on from there"
 
 
 class Workers:
-    """An executor that belongs to the caller."""
+    """Runs tasks on an executor that belongs to the caller."""
 
     window = 4096  # tasks that are handed over at once: enough for a large cluster
 
@@ -48,7 +48,7 @@ def in_this_process(job: Job, tasks: Iterable[Task]) -> Generator[Outcome | None
 def dispatched(
     workers: Workers, job: Job, tasks: Iterable[Task]
 ) -> Generator[Outcome | None, None, None]:
-    """The outcomes as they arrive, and None now and then while none does.
+    """Run the tasks. Yield outcomes as they arrive, and None now and then while none does.
 
     A dying worker takes innocent tasks with it. The suspects run again, ever fewer at a time, and
     only one that dies alone is held to have failed.
@@ -101,7 +101,7 @@ def _round(
 
 
 def _breakdown(error: Exception) -> DeckError:
-    """`run_task` raises nothing, so this is a fault of the executor's."""
+    """Describe a failure of the executor. It cannot be a task's, as `run_task` raises nothing."""
     if isinstance(error, CancelledError | BrokenExecutor):
         return DeckError("the workers have gone, or their scheduler has", hint=_RESUME)
     cause = error.__cause__ or error

@@ -21,7 +21,7 @@ _SLIVER = Decimal("0.001")  # of a step; a last step so short is only a rounded 
 
 
 def variable_name(text: str) -> str:
-    """As the deck's interpreter spells it."""
+    """Check that a name can be pinned, and return it as the interpreter spells it."""
     name = text.strip().lower()
     if "->" in name:
         hint = "give the attribute a variable, as in k1:=kq, and pin that"
@@ -47,7 +47,7 @@ def decimal(text: str) -> Decimal:
 
 
 def parse_pin(text: str) -> tuple[str, float]:
-    """Of `name=value`."""
+    """Parse `name=value`."""
     name, equals, value = text.partition("=")
     if not equals:
         raise DeckError("it needs the form name=value")
@@ -55,14 +55,14 @@ def parse_pin(text: str) -> tuple[str, float]:
 
 
 def parse_axis(text: str) -> Axis:
-    """Of `name=` and a list, in which each entry is a number or `first:last:step`."""
+    """Parse `name=` and a list, in which each entry is a number or `first:last:step`."""
     written, _, entries = text.partition("=")
     name = variable_name(written)
     return {name: [float(value) for entry in entries.split(",") for value in _values(entry)]}
 
 
 def _values(entry: str) -> list[Decimal]:
-    """In decimal arithmetic, so that each is the number that one would type."""
+    """Expand a number or a range in decimal arithmetic, so each value is as one would type it."""
     if entry.count(":") not in (0, 2):
         raise DeckError(f"the range '{entry}' needs the form first:last:step")
     numbers = list(map(decimal, entry.split(":")))

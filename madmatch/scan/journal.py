@@ -48,7 +48,7 @@ class Journal:
         self.replaced = False  # an earlier scan, which had finished
 
     def _entries(self) -> Iterator[tuple[dict[str, Any], int]]:
-        """Each with the offset of its end, up to a line that a crash has torn."""
+        """Yield each entry with the offset of its end, up to a line that a crash has cut short."""
         self._file.seek(0)
         end = 0
         for line in self._file:
@@ -88,7 +88,7 @@ class Journal:
         (self._store / DECK_COPY).write_bytes(self._scan.deck)
 
     def _set_aside(self) -> None:
-        """So that a mistyped command does not cost the scan before it."""
+        """Move the last scan to a subfolder, so that a mistyped command does not destroy it."""
         previous = self._store / PREVIOUS
         shutil.rmtree(previous, ignore_errors=True)
         previous.mkdir()
@@ -100,7 +100,7 @@ class Journal:
         self.replaced = True
 
     def _load(self, entries: list[tuple[dict[str, Any], int]]) -> str | None:
-        """Or else, what has changed."""
+        """Load the saved runs. If the scan has changed since, return what has changed instead."""
         for key, value in self._scan.identity().items():
             if entries[0][0].get(key) != value:
                 return _DIFFERENCES[key]
@@ -130,7 +130,7 @@ class Journal:
         self.rows[outcome.row.number] = outcome.row
 
     def finish(self) -> None:
-        """Once the table is safe, after which another scan may take the folder."""
+        """Mark the scan finished once its table is safe. Another scan may then take the folder."""
         self._add({"finished": True})
         shutil.rmtree(self._store / PREVIOUS, ignore_errors=True)
 
@@ -171,14 +171,17 @@ def open_journal(scan: Scan, store: Path, resume: bool) -> Iterator[Journal]:
 
 
 def remove_if_bare(store: Path) -> None:
-    """Unless it holds more than the scan's own bookkeeping."""
+    """Delete the scan's folder, unless it holds more than the scan's own bookkeeping."""
     with suppress(OSError):
         if set(os.listdir(store)) <= {DECK_COPY, _JOURNAL}:
             shutil.rmtree(store)
 
 
 def _lock(file: IO[bytes], shown: str) -> None:
-    """The system lifts this kind of lock when its process dies, and workers do not inherit it."""
+    """Lock the journal against other scans.
+
+    The system lifts this kind of lock when its process dies, and workers do not inherit it.
+    """
     if sys.platform != "win32":
         import fcntl
 

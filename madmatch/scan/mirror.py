@@ -31,6 +31,8 @@ def _stamp(path: Path) -> tuple[int, int, int] | None:
 
 
 class Mirror:
+    """The copies and links of shared files in a run's own folder."""
+
     def __init__(self, own: Path) -> None:
         self._own = own
         self._entries: dict[Path, _Entry] = {}
@@ -38,12 +40,12 @@ class Mirror:
         self.known_paths: set[Path] = set()  # if one of these is missing, the run has removed it
 
     def original(self, path: Path) -> Path | None:
-        """The shared file, if `path` still only stands in for one."""
+        """Return the shared file that `path` mirrors, or None if the run has made or changed it."""
         entry = self._entries.get(path)
         return entry.original if entry and entry.stamp == _stamp(path) else None
 
     def copy_named(self, here: Path, word: str, keep_links: bool) -> list[Path]:
-        """Turns the links to what `word` names into copies, and gives the files that it names.
+        """Turn the links to what `word` names into copies, and return the files that it names.
 
         With `keep_links`, what is a link to a folder in the working folder too stays one.
         """
@@ -64,7 +66,7 @@ class Mirror:
         return named
 
     def make_folder(self, folder: Path) -> None:
-        """A real one, in which nothing that is made ends up in a shared folder."""
+        """Make a real folder, not a link, so that nothing made in it ends up in a shared one."""
         if folder == self._own:
             folder.mkdir(parents=True, exist_ok=True)
             return
@@ -78,7 +80,7 @@ class Mirror:
         folder.mkdir(exist_ok=True)
 
     def populate(self, own_path: Path, shared: Path) -> None:
-        """With a stand-in for each entry of `shared` that the run has not replaced or removed."""
+        """Copy or link each entry of `shared` that the run has not replaced or removed."""
         self.make_folder(own_path)
         if own_path in self._populated or not shared.is_dir():
             return

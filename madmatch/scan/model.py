@@ -59,7 +59,7 @@ class Scan:
         return Task(index + 1, pins, None if self.starts is None else start)
 
     def identity(self) -> dict[str, object]:
-        """All that its results depend on, but for the files that the deck reads."""
+        """Return all that the results depend on, except the files that the deck reads."""
         axes = [list(axis.items()) for axis in self.grid.axes]
         return {
             "version": __version__,
@@ -113,7 +113,7 @@ class Row(NamedTuple):
 
     @property
     def is_solution(self) -> bool:
-        """Its last match came to a result, however poor."""
+        """Whether the run's last match came to a result, however poor."""
         return math.isfinite(self.tar) and self.status != Status.FAILURE
 
 

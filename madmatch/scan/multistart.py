@@ -24,7 +24,10 @@ _SAME_NEAR_ZERO = 1e-5  # where a value is no scale; of the range, if that is be
 
 
 class RandomStart:
-    """Watches the matches. Start 0 is the deck's own, so a search never does worse than that."""
+    """Moves each match's variables to a random start.
+
+    Start 0 is the deck's own, so a search never does worse than that.
+    """
 
     def __init__(self, seed: int, start: int) -> None:
         self._seed, self._start = seed, start
@@ -74,7 +77,10 @@ def _is_valid(block: MatchBlock) -> bool:
 
 
 def _range(knob: Knob) -> tuple[float, float]:
-    """Where a limit is missing, it reaches as far from the value as zero or the other limit is."""
+    """Return the range from which a variable's starts are drawn.
+
+    Where a limit is missing, it reaches as far from the value as zero or the other limit is.
+    """
     variable = knob.variable.with_sign_of(knob.initial)
     lower, upper = variable.lower, variable.upper
     value = min(max(knob.initial, lower), upper)
@@ -90,7 +96,10 @@ class Solution(NamedTuple):
 
 
 def distinct(rows: Iterable[Row]) -> list[Solution]:
-    """Best first, and failures last. Those that gave no values count together by their reason."""
+    """Group the rows into distinct solutions, best first and failures last.
+
+    Runs that gave no values are grouped by their reason.
+    """
     bests: list[Row] = []
     counts: list[int] = []
     # Only solutions of one kind can be the same. Each kind has their indices, and their values.

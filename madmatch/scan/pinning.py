@@ -55,18 +55,17 @@ class _VariedPinCheck:
 
 
 def pin(run: Interpreter, pins: Mapping[str, float]) -> None:
-    """Before the deck runs."""
+    """Pin the variables and install the checks on them. Call it before the deck runs."""
     for name, value in pins.items():
         run.state.variables.pin(name, value)
     run.state.of(Matches).watchers.append(_VariedPinCheck())
-    if (
-        pins and run.hooks.on_compile is None
-    ):  # a check has its own use for it, and runs no loop for ever
+    # A check has its own use for the hook, and runs no loop for ever.
+    if pins and run.hooks.on_compile is None:
         run.hooks.on_compile = LoopWatch(run)
 
 
 def pins_read(run: Interpreter) -> list[str]:
-    """By a statement, or by a formula when its value was needed."""
+    """List the pins that a statement has read, or a formula whose value was needed."""
     return [name for name, each in run.state.variables.pins.items() if each.was_read]
 
 
@@ -85,7 +84,7 @@ class _Expression(NamedTuple):
 
 @dataclass
 class _Inputs:
-    """Of some conditions. The values are texts, so that a NaN equals itself."""
+    """What some conditions read. The values are texts, so that a NaN equals itself."""
 
     statements: set[_Key] = field(default_factory=set)  # a macro may paste a counter into them
     variables: dict[str, str] = field(default_factory=dict)
@@ -105,7 +104,7 @@ class _Loop:
 
 
 class LoopWatch:
-    """Sees each expression just before it is evaluated."""
+    """Stops a loop that a pin keeps from ending. It sees each expression before evaluation."""
 
     def __init__(self, run: Interpreter) -> None:
         self._run = run
@@ -187,7 +186,7 @@ class LoopWatch:
         return inputs
 
     def _look_up(self, statement: Statement, compiled: Compiled, inputs: _Inputs) -> list[str]:
-        """Notes what it reads other than variables, and gives the owners of those attributes."""
+        """Note what an expression reads besides variables; return the attributes' owners."""
         tokens, scope = statement.tokens, Scope(self._run, statement)
         inputs.is_random |= any(
             tokens[call.function] in RANDOM_FUNCTIONS for call in compiled.calls

@@ -38,7 +38,7 @@ class _Row(NamedTuple):
 
 
 def read_points(name: str, folder: Path, warn: Callable[[Message], None]) -> Axis:
-    """A column for each variable, and a row for each point."""
+    """Read a file that has a column for each variable and a row for each point."""
     with explained("read", name):
         data = (folder / name).read_bytes()
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
@@ -67,7 +67,10 @@ def _before_results(names: list[str]) -> list[str]:
 
 
 def _as_scanned(columns: dict[str, list[float]], has_starts: bool) -> dict[str, list[float]]:
-    """A scan's table renames what it needs for itself, and repeats a point for each solution."""
+    """Recover the scanned points from the table of an earlier scan.
+
+    A scan's table renames what it needs for itself, and repeats a point for each solution.
+    """
     renamed = {f"{name}_2": name for name in OWN_COLUMNS}
     points = list(zip(*columns.values(), strict=True))
     if has_starts:
@@ -76,7 +79,7 @@ def _as_scanned(columns: dict[str, list[float]], has_starts: bool) -> dict[str, 
 
 
 def _csv_columns(text: str, file: str) -> tuple[dict[str, list[float]], list[str]]:
-    """Those of numbers, and the names of the others."""
+    """Return the numeric columns of a CSV text, and the names of the others."""
     header, *rows = _header_and_rows(text, file)
     if _RESULTS.search(text):
         width = len(_before_results(header.cells))
@@ -110,7 +113,10 @@ def _csv_columns(text: str, file: str) -> tuple[dict[str, list[float]], list[str
 
 
 def _header_and_rows(text: str, file: str) -> list[_Row]:
-    """A title may stand above the names, and a line of units, such as `[m]` or `m`, below them."""
+    """Return the row of names, followed by the rows of data.
+
+    A title may stand above the names, and a line of units, such as `[m]` or `m`, below them.
+    """
     rows = _rows(text, file)
     first = next((i for i, row in enumerate(rows) if _holds_numbers(row, rows[-1])), None)
     if first is None:
@@ -126,7 +132,7 @@ def _header_and_rows(text: str, file: str) -> list[_Row]:
 
 
 def _rows(text: str, file: str) -> list[_Row]:
-    """Those that are not blank."""
+    """Split a CSV text into rows, and drop the blank ones."""
     lines = [line.strip(" ") for line in text.split("\n")]
     results = _RESULTS.search(text)  # whose errors may hold any mark
     delimiter = results[1] if results else _delimiter([line for line in lines if line.strip()])
@@ -139,7 +145,10 @@ def _rows(text: str, file: str) -> list[_Row]:
 
 
 def _delimiter(lines: list[str]) -> str:
-    """The last row shows it. A comma is a decimal mark if there is none between the names."""
+    """Guess the delimiter from the last row.
+
+    A comma is a decimal mark if there is none between the names.
+    """
     filled = [line for line in lines if not line.startswith(_COMMENTS)]
     last = re.sub(r'"[^"]*"', "", filled[-1]) if filled else ""
     mark = next((mark for mark in _DELIMITERS if mark in last), " ")
@@ -159,7 +168,7 @@ def _is_number(cell: str) -> bool:
 
 
 def _holds_units(above: _Row, row: _Row) -> bool:
-    """Rather than the names, below a title."""
+    """Whether `row` holds units below the names, rather than names below a title."""
     if any(_UNIT.fullmatch(cell) for cell in row.cells):
         return True
     names = [cell.lower() for cell in above.cells if cell]
@@ -170,7 +179,7 @@ def _holds_units(above: _Row, row: _Row) -> bool:
 
 
 def _holds_numbers(row: _Row, last: _Row) -> bool:
-    """Rather than being a title with a year in it."""
+    """Whether `row` holds data, rather than a title with a year in it."""
     filled = [cell for cell in row.cells if cell]
     numbers = sum(map(_is_number, filled))
     is_full = len(filled) == sum(map(bool, last.cells))

@@ -27,7 +27,7 @@ _DASK_TIMEOUT, _TIMEOUT = "30s", "10s"  # a mistyped address should not take hal
 
 
 class _Processes(Workers):
-    """A pool ends with the first worker that dies, so another takes its place."""
+    """A pool of local processes, which is replaced when a dying worker breaks it."""
 
     def __init__(self, count: int) -> None:
         self._count = count
@@ -55,7 +55,7 @@ class _Processes(Workers):
         return future
 
     def withdraw(self, futures: list[Future[Outcome]]) -> None:
-        """`close` ends them. A pool that loses its workers stumbles over cancelled futures."""
+        """Leave the tasks to `close`: a pool that loses its workers fails on cancelled futures."""
 
     def has_died(self, error: BaseException) -> bool:
         return isinstance(error, BrokenExecutor)
@@ -86,7 +86,7 @@ def _start_worker() -> None:
 
 
 def _end_with_parent() -> None:
-    """A pool's workers would wait for ever if the scan was killed."""
+    """Exit when the parent does, since a worker would wait for ever if the scan was killed."""
     parent = multiprocessing.parent_process()
     assert parent is not None
     parent.join()
@@ -94,7 +94,10 @@ def _end_with_parent() -> None:
 
 
 def run_tuned(job: Job, task: Task) -> Outcome:
-    """Dask has its workers give memory back at once, which slows a large twiss."""
+    """Run a task with the allocator set to keep its memory.
+
+    Dask has its workers give memory back at once, which slows a large twiss.
+    """
     tune_allocator()
     return run_task(job, task)
 

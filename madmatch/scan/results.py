@@ -64,7 +64,7 @@ def _tfs_word(value: float | str) -> str:
 
 
 def _csv_cell(value: float | str) -> str:
-    """A text stays on its line, and no spreadsheet takes it for a formula."""
+    """Format a cell so that text stays on its line and no spreadsheet takes it for a formula."""
     if not isinstance(value, str):
         return repr(value)
     text = quoted(value[:_LONGEST_TEXT])[1:-1]
@@ -146,7 +146,7 @@ class Results:
         return ScanTable(self._header, columns)
 
     def draw(self, files: Files, name: str) -> None:
-        """Each point's best solution, or without a grid all solutions by their rank."""
+        """Plot each point's best solution, or without a grid all solutions by their rank."""
         from madmatch.report.plots.scan import draw_scan
 
         chosen = self._leaders if self._scanned else list(range(len(self._rows)))

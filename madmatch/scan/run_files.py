@@ -25,13 +25,13 @@ _NOT_FOUND = re.compile(rb"No such file|can't cd to")  # as programs and shells 
 
 
 class ParseCache:
-    """Each task reads its files anew. What has the same content is not parsed again."""
+    """A worker's parsed files. Each task reads them anew, but parses only what has changed."""
 
     def __init__(self) -> None:
         self._blocks: dict[tuple[str, str], Block] = {}
 
     def parsed(self, path: str, name: str, text: str) -> Block:
-        """`name` is what messages call the file."""
+        """Return the parsed file, from the cache if unchanged. Messages call it `name`."""
         block = self._blocks.get((path, name))
         if block is None or block.source.shown != text:
             block = self._blocks[path, name] = Block(Source.of(name, text), keep=True)
@@ -39,7 +39,7 @@ class ParseCache:
 
 
 class RunFiles(Files):
-    """The folder `own` lies over the working folder. The deck knows only the latter's paths."""
+    """A run's files: the folder `own` overlays the working folder, whose paths the deck uses."""
 
     def __init__(self, folder: Path, safe: bool, own: Path, parse_cache: ParseCache) -> None:
         super().__init__(folder, safe)
@@ -49,7 +49,7 @@ class RunFiles(Files):
         self.inputs: dict[str, str | None] = {}
 
     def _own_path(self, shared: Path) -> Path:
-        """Its place in the run's own folder."""
+        """Map a shared path to its place in the run's own folder."""
         path = Path(os.path.normpath(shared))
         if path.is_relative_to(self._own):
             return path
@@ -125,7 +125,10 @@ class RunFiles(Files):
         return own_path
 
     def run_shell(self, line: str) -> int:
-        """A failure may be the scan's doing, so it raises what `option, -warn` does not hide."""
+        """Run a shell command in the run's own folder.
+
+        A failure may be the scan's doing, so it is an error, which `option, -warn` does not hide.
+        """
         here = self._own_path(self.folder)
         self._mirror.populate(here, self.folder)
         line = _SHELL_WORD.sub(partial(self._for_shell, here), line)
@@ -143,7 +146,7 @@ class RunFiles(Files):
         )
 
     def _for_shell(self, here: Path, found: re.Match[str]) -> str:
-        """A word of a command, as it has to read in the run's folder. It may name a file."""
+        """Rewrite a word of a shell command, which may name a file, for the run's own folder."""
         redirection, word = found["redirection"] or "", found["word"]
         redirected = bool(redirection) and bool(_UNQUOTED.fullmatch(found.string, 0, found.start()))
         overwritten = redirected and redirection.count(">") == 1
@@ -169,7 +172,7 @@ class RunFiles(Files):
         return redirection + os.path.join(os.curdir, os.path.relpath(own, here))
 
     def tidy(self) -> None:
-        """Leaves only what the run has made."""
+        """Remove all from the run's folder that the run has not made."""
         self._mirror.remove_unchanged()
         if (printed := self._own / PRINTED).is_file() and not printed.stat().st_size:
             printed.unlink()

@@ -77,7 +77,7 @@ class Collected(NamedTuple):
 
     @classmethod
     def checked(cls, column: str | None, expression: str) -> Collected:
-        """Without a `column`, `table(summ, q1)` gets `summ_q1`."""
+        """Validate an expression and its column. By default `table(summ, q1)` gets `summ_q1`."""
         expression = " ".join(clean(expression).split())
         if column is None and _PLAIN.fullmatch(expression):
             column = expression
@@ -103,7 +103,7 @@ class Collected(NamedTuple):
         return Deferred(run, statement, phrase)
 
     def value(self, run: Interpreter) -> float:
-        """Unlike in a deck, a name that was never set is an error: a 0 would pass for a result."""
+        """Evaluate the expression. An unset name is an error, since a 0 would pass for a result."""
         with run.located_at(self.position):
             formula = self._formula(run)
             statement = formula.statement
@@ -114,14 +114,14 @@ class Collected(NamedTuple):
 
 
 def parse_collected(text: str) -> Iterator[Collected]:
-    """Of a list in which each entry is `expression` or `column=expression`."""
+    """Parse a list in which each entry is `expression` or `column=expression`."""
     for entry in _entries(text):
         labelled = _LABELLED.fullmatch(entry)
         yield Collected.checked(*((labelled[1], labelled[2]) if labelled else (None, entry)))
 
 
 def _entries(text: str) -> Iterator[str]:
-    """A comma inside brackets belongs to a function."""
+    """Split at the commas outside brackets, since those inside belong to a function."""
     depth = start = 0
     for index, character in enumerate(text):
         depth += (character == "(") - (character == ")")

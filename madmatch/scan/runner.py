@@ -42,7 +42,10 @@ class Runner:
         resume: bool,
         deliver: Callable[[Results], None] = lambda _: None,
     ) -> Results:
-        """Raises `DeckError`. The scan counts as finished once `deliver` has had its results."""
+        """Run the scan, and return its results. Raises `DeckError`.
+
+        The scan counts as finished once `deliver` has had them.
+        """
         is_spent = False
         try:
             with open_journal(self._scan, self.store, resume) as journal:
@@ -128,7 +131,10 @@ class Runner:
 
     @cached_property
     def _readable(self) -> set[str]:
-        """At both ends of the grid, since a pin may decide which names a loop builds."""
+        """The names that the deck could read.
+
+        Both ends of the grid are tried, since a pin may decide which names a loop builds.
+        """
         scan = self._scan
         ends = {0, scan.size - 1 if scan.grid.names else 0}
         text = decode(scan.deck)

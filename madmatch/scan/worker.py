@@ -39,7 +39,7 @@ def _parse_cache(folder: Path, name: str) -> ParseCache:
 
 
 def run_task(job: Job, task: Task) -> Outcome:
-    """Whatever goes wrong is told in the outcome."""
+    """Run the deck for one task. Any failure is reported in the outcome, not raised."""
     failed = Row(task.number, ERROR)
     if job.version != __version__:
         return Outcome(failed, fatal=f"a worker has madmatch {__version__}, not {job.version}")
@@ -55,7 +55,7 @@ def run_task(job: Job, task: Task) -> Outcome:
 
 @contextmanager
 def _collecting_afterwards() -> Iterator[None]:
-    """A run makes many objects, and all of them turn into garbage at its end."""
+    """Put off garbage collection, since a run's many objects all turn into garbage at its end."""
     thresholds, started = gc.get_threshold(), time.perf_counter()
     gc.set_threshold(*GARBAGE_THRESHOLDS)
     try:
@@ -102,7 +102,7 @@ class _Run(Interpreter):
         return Outcome(row, self._files.inputs, notices, fatal)
 
     def _run_parsed(self, deck: Block) -> None:
-        """As `run`, which would parse the deck again."""
+        """Run a deck that is parsed already, where `run` would parse it again."""
         with self.running(deck.source), suppress(Stop, Return):
             self.run_block(deck)
             self.warn_of_open_blocks()

@@ -112,7 +112,7 @@ class Assignment(NamedTuple):
 
 
 class Command(NamedTuple):
-    """Also the definition, placement or update of an element, which look the same."""
+    """A command, or the definition, placement or update of an element, which look the same."""
 
     label: Slot | None
     name: Slot

@@ -77,7 +77,9 @@ class Grammar:
         builder: Transformer[Token, Any],
         commas: Container[Slot] = (),
     ) -> Any:
-        """Each token reaches `builder` with its slot as its `start_pos`. Raises `Rejected`.
+        """Parse a shape by `rule`, and build its tree.
+
+        Each token reaches `builder` with its slot as its `start_pos`. Raises `Rejected`.
 
         A comma is supplied before each slot in `commas`.
         """
@@ -127,7 +129,7 @@ def _tables_path(text: str) -> Path:
 
 
 def save_tables() -> Path:
-    """Run when the package is built, because the analysis takes longer than a small deck."""
+    """Save the parser's tables at build time: the analysis takes longer than a small deck."""
     for outdated in _PACKAGED.parent.glob("madx-*.tables"):
         outdated.unlink()
     path = _tables_path(_text())

@@ -29,7 +29,7 @@ class Macro:
         self._expansions: dict[tuple[str, ...], Block] = {(): body}
 
     def expand(self, arguments: tuple[str, ...]) -> Block:
-        """Each formal in turn is replaced wherever its letters occur, even inside words."""
+        """Return the body with each formal in turn replaced by its argument, even inside words."""
         arguments = arguments[: len(self.formals)]
         if arguments not in self._expansions:
             if len(self._expansions) > _EXPANSIONS_KEPT:
@@ -47,7 +47,10 @@ class Macro:
 
 
 def split_arguments(text: str, value_of: Callable[[str], float]) -> tuple[str, ...]:
-    """`$name` becomes the variable's value, truncated to an integer. Quotes stay."""
+    """Split the text of a macro's arguments.
+
+    `$name` becomes the variable's value, truncated to an integer. Quotes stay.
+    """
 
     def argument(found: re.Match[str]) -> str:
         if found["variable"]:

@@ -24,7 +24,7 @@ _OPERATIONS = {"disjunction", "conjunction", "comparison", "sum", "product", "po
 
 @lru_cache(_SHAPES_KEPT)
 def statement(shape: Shape, commas: frozenset[Slot] = frozenset()) -> ast.Node:
-    """A comma is supplied before each slot in `commas`."""
+    """Parse a statement's shape, supplying a comma before each slot in `commas`."""
     if len(shape) > DEEPEST_BRACKETS and _depth(shape) > DEEPEST_BRACKETS:
         return TOO_DEEP
     try:
@@ -37,7 +37,7 @@ def statement(shape: Shape, commas: frozenset[Slot] = frozenset()) -> ast.Node:
 
 
 def adjacent_names(shape: Shape) -> Iterator[Slot]:
-    """The names outside brackets that directly follow a token with which a value can end."""
+    """Yield the names outside brackets that directly follow a token that can end a value."""
     depth = 0
     for slot, (before, terminal) in enumerate(
         itertools.pairwise(map(grammar().terminal, shape)), 1
@@ -108,7 +108,7 @@ def _nodes(children: list[Any]) -> tuple[Any, ...]:
 
 
 class _Builder(Transformer_NonRecursive[Token, Any]):
-    """One method for each rule of the grammar."""
+    """Builds the syntax tree, with one method for each rule of the grammar."""
 
     def __init__(self, shape: Shape, first: Slot) -> None:
         super().__init__(visit_tokens=False)

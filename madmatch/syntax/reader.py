@@ -48,7 +48,7 @@ class Statement:
         self.body, self.ended = body, ended  # by a `;`, if it needs one
 
     def position(self, start: Slot = 0, stop: Slot | None = None) -> Position:
-        """Of one token, or of those from `start` up to `stop`."""
+        """Return the position of one token, or of those from `start` up to `stop`."""
         last = min(start + 1 if stop is None else stop, len(self.tokens))
         found = list(islice(grammar().token.finditer(self.source.text, self.offset), last))
         if not found:
@@ -63,11 +63,11 @@ class Statement:
         return last.offset + last.length if self.body is None else self.body.stop
 
     def text(self, phrase: Phrase) -> str:
-        """The phrase without its blanks."""
+        """Return the phrase's text without its blanks."""
         return "".join(self.tokens[phrase.start : phrase.stop])
 
     def unexpected(self, slot: Slot, stop: Slot | None = None) -> ParseError:
-        """The error for a token that the grammar rejects, in a phrase that ends before `stop`."""
+        """Make the error for a token that the grammar rejects, in a phrase ending before `stop`."""
         if self.tokens[-2:] == ["/", "*"] and not self.ended:
             position = self.position(len(self.tokens) - 2, len(self.tokens))
             return ParseError(
@@ -97,7 +97,7 @@ class Statement:
         return ParseError(text, self.position(), "a comment starts with '!' or '//'")
 
     def odd_character(self) -> ParseError | None:
-        """For the first outside quotes that is not ASCII, such as a curly quote."""
+        """Make an error for the first non-ASCII character outside quotes, such as a curly quote."""
         for slot, token in enumerate(self.tokens):
             if len(token) == 1 and not token.isascii():
                 name = unicodedata.name(token, f"U+{ord(token):04X}").lower()
@@ -120,7 +120,7 @@ class Block:
         depth: int = 0,
         keep: bool = False,
     ) -> None:
-        """With `keep` it stays parsed however long it is, for a deck that runs many times."""
+        """With `keep`, the block stays parsed however long it is, for a deck that runs often."""
         self.source, self.start, self._depth, self._keep = source, start, depth, keep
         self.stop = len(source.text) if stop is None else stop
 
@@ -179,7 +179,10 @@ class Block:
 
 
 def _opens_block(text: str, start: int, brace: int, stop: int) -> bool:
-    """Statements in braces stay together even if their head is misspelt, and go with it."""
+    """Whether a brace opens a block of statements, rather than an array.
+
+    Statements in braces stay together even if their head is misspelt, and go with it.
+    """
     if _BLOCK_HEAD.fullmatch(text, start, brace):
         return True
     return not (_ARRAY.match(text, brace, stop) or text[start:brace].rstrip().endswith("="))
@@ -195,7 +198,7 @@ def _closing_brace(text: str, opening: int, stop: int) -> int | None:
 
 
 def fragment(text: str, where: Position) -> tuple[Statement, Phrase]:
-    """Text that stands in for the source at `where`, such as the inside of a string."""
+    """Parse text that stands in for the source at `where`, such as the inside of a string."""
     source = Source(where.source.name, text, text, where)
     tokens = grammar().token.findall(text.rstrip())
     shape = grammar().shape_of(tokens)
@@ -205,7 +208,7 @@ def fragment(text: str, where: Position) -> tuple[Statement, Phrase]:
 
 
 def number(token: str) -> float:
-    """The value of a NUMBER token."""
+    """Return the value of a NUMBER token."""
     try:
         return float(token)
     except ValueError:

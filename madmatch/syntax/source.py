@@ -18,7 +18,7 @@ _NOT_NEWLINE = re.compile(r"[^\n]")
 
 
 def decode(data: bytes) -> str:
-    """Text with plain line ends, from UTF-8, UTF-16, UTF-32, Windows-1252 or Latin-1."""
+    """Decode UTF-8, UTF-16, UTF-32, Windows-1252 or Latin-1 to text with plain line ends."""
     if encoding := _wide_encoding(data):
         text = data.decode(encoding, errors="replace")
     else:
@@ -99,7 +99,7 @@ class Source:
         return [0, *(found.end() for found in re.finditer("\n", self.shown))]
 
     def line_and_column(self, offset: int) -> tuple[int, int]:
-        """Both counted from 1, in the file."""
+        """Return the line and the column of `offset` in the file, both counted from 1."""
         line = bisect_right(self._line_starts, offset)
         column = offset - self._line_starts[line - 1] + 1
         if self._start is None:
@@ -108,7 +108,7 @@ class Source:
         return first_line + line - 1, column + (first_column - 1 if line == 1 else 0)
 
     def line_around(self, offset: int) -> tuple[str, str]:
-        """The text of the line before `offset`, and from there on."""
+        """Return the text of the line before `offset`, and from there on."""
         start = self.shown.rfind("\n", 0, offset) + 1
         before = self.shown[start:offset]
         if start == 0 and self._start is not None:

@@ -19,7 +19,7 @@ _MASK = str.maketrans(string.ascii_lowercase + string.digits, "a" * 26 + "0" * 1
 
 
 def scan(text: str) -> tuple[ast.Node, list[str]]:
-    """The tree and the tokens of one statement."""
+    """Return the tree and the tokens of one statement."""
     tokens = grammar().token.findall(text)
     if "tabstring" in tokens:
         return ast.Template(), tokens
@@ -55,5 +55,8 @@ def masked(text: str) -> str:
 
 
 def _may_go_on(mask: str, start: int, stop: int) -> bool:
-    """A letter in or after a number, as in `1e5` or `2q`, is read according to which it is."""
+    """Whether the mask leaves it open where a token ends.
+
+    A letter in or after a number, as in `1e5` or `2q`, is read according to which it is.
+    """
     return mask[start] in "0." and "a" in mask[start : stop + 1]

@@ -14,7 +14,7 @@ _CONVERSION = re.compile(r"%(?:%|([-+ #0]*\d{0,3}(?:\.\d{0,3})?)l*([aAdieEfFgG])
 
 
 class Formats(NamedTuple):
-    """C conversions with their `%`."""
+    """The output formats of numbers and of text, as C conversions with their `%`."""
 
     real: str = "%18.10g"
     text: str = "%-18s"
@@ -41,14 +41,14 @@ class Formats(NamedTuple):
 
     @property
     def real_as_text(self) -> str:
-        """For the heading of a numeric column."""
+        """The text format as wide as a number, for the heading of a numeric column."""
         found = _FORMAT.fullmatch(self.real)
         assert found is not None
         return f"%{'-' * ('-' in found[1])}{found[2]}s"
 
 
 def _hexadecimal(conversion: str, value: float) -> str:
-    """C's `%a` and `%A`, which Python's `%` lacks."""
+    """Format a number by C's `%a` or `%A`, which Python's `%` lacks."""
     found = _FORMAT.fullmatch(conversion[:-1] + "A")
     assert found is not None
     flags, width, precision, _ = found.groups("")
@@ -70,7 +70,7 @@ def counted(count: int, noun: str) -> str:
 
 
 def printf(template: str, numbers: list[float]) -> str:
-    """C's printf for numbers. Missing ones are 0, and a `%` that starts no conversion is kept."""
+    """Format numbers as C's printf does. Missing ones are 0, and a stray `%` is kept."""
     remaining = iter(numbers)
 
     def convert(found: re.Match[str]) -> str:

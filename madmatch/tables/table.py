@@ -53,7 +53,7 @@ class Table(ABC):
         return None
 
     def snapshot(self) -> Table:
-        """One that later statements leave alone."""
+        """Return a version of the table that later statements do not change."""
         return self
 
     @property
@@ -79,7 +79,7 @@ class Table(ABC):
         return None
 
     def evaluate_rows(self, variable: Cell, rows: Iterable[int]) -> list[Number]:
-        """The variable's value with `table(name, column)` reading each of `rows` in turn."""
+        """Evaluate the variable with `table(name, column)` reading each of `rows` in turn."""
         values = []
         try:
             for self.current_row in rows:
@@ -89,14 +89,14 @@ class Table(ABC):
         return values
 
     def expand(self, columns: tuple[str, ...]) -> Iterable[str]:
-        """The columns that the names in a `select` stand for."""
+        """Return the columns that the names in a `select` stand for."""
         return columns
 
     def written_column(self, name: str) -> Column | None:
         return self.column(name)
 
     def selected(self, selection: Selection) -> Indices:
-        """By the columns that name the elements. A table without them has every row chosen."""
+        """Return the selected rows, by the columns that name elements; without those, all rows."""
         names, chosen = self._lower_case("name"), np.ones(self.size, bool)
         if names and selection.span is not None:
             ends = {START.name: 0, END.name: self.size - 1}
@@ -117,7 +117,7 @@ class Table(ABC):
 
 
 class StoredTable(Table):
-    """One that a deck creates or reads from a file."""
+    """A table that a deck creates or reads from a file."""
 
     def __init__(
         self,
@@ -172,7 +172,7 @@ class StoredTable(Table):
         return self
 
     def writable(self) -> StoredTable:
-        """This table, or a copy of it if someone holds a `snapshot`."""
+        """Return this table, or a copy of it if someone holds a `snapshot`."""
         if not self._is_shared:
             return self
         numbers = {name: list(column) for name, column in self.numbers.items()}
@@ -180,7 +180,7 @@ class StoredTable(Table):
         return StoredTable(self.name, self.type, numbers, texts, self._order, self._header)
 
     def put_row(self, row: int, values: Mapping[str, float], texts: Mapping[str, str]) -> None:
-        """`row` may be one past the last."""
+        """Replace a row, or append one if `row` is one past the last."""
         self._rows_by_name = None
         for name, numbers in self.numbers.items():
             numbers[row : row + 1] = [values[name]]

@@ -18,7 +18,7 @@ _UNQUOTABLE = re.compile(r'["\x00-\x1f\x7f-\x9f\u2028\u2029]')
 
 
 def quoted(text: str) -> str:
-    """TFS has no escapes, so what would end the string or the line is replaced."""
+    """Quote a text. TFS has no escapes, so what would end the string or the line is replaced."""
     return '"' + _UNQUOTABLE.sub(lambda found: "'" if found[0] == '"' else " ", text) + '"'
 
 
@@ -56,7 +56,7 @@ def lines(header: Header, columns: Mapping[str, Column], formats: Formats) -> It
 
 
 def parse(text: str, file_name: str, table_name: str | None) -> StoredTable:
-    """The table is called `table_name`, or else what its header says."""
+    """Parse TFS text into a table called `table_name`, or else what its header says."""
     header: dict[str, float | str] = {}
     names: list[str] = []
     types: list[str] = []

@@ -20,7 +20,10 @@ _GROWTH = 1.2  # of a step that was accepted; a refused one shrinks as much, so 
 
 
 def anneal(search: Search, calls: int) -> Status:
-    """Annealing finds the valley but hardly its floor, so the last calls go to a descent."""
+    """Minimise the penalty by simulated annealing, within `calls` evaluations.
+
+    Annealing finds the valley but hardly its floor, so the last calls go to a descent.
+    """
     assert search.best is not None
     last_call, point, limits = search.calls + calls, search.best, search.limits
     limits.one_way = False

@@ -26,7 +26,7 @@ _NOISE_STEP = 1e-7  # relative; a model that fails over so short a step is drown
 
 
 class _Rank(NamedTuple):
-    """Which singular values are dropped."""
+    """The rule for dropping singular values."""
 
     rcond: float  # those below this share of the largest
     ncond: int  # so many of the smallest, or if it is negative of the largest
@@ -39,7 +39,7 @@ class Step(NamedTuple):
 
 
 class LinearModel:
-    """Lengths of steps are measured after multiplication by `scale`."""
+    """The problem linearised at a point. Steps are measured after multiplication by `scale`."""
 
     def __init__(
         self,
@@ -49,7 +49,7 @@ class LinearModel:
         scale: Vector | None = None,
         rcond: float = RCOND,
     ) -> None:
-        """The user's `rcond` goes before this one."""
+        """Linearise at `point`. An `rcond` that the user has set overrides this one."""
         controls = search.controls
         self._search, self._scale = search, np.ones(len(point.x)) if scale is None else scale
         self._rank = _Rank(rcond if controls.rcond is None else controls.rcond, controls.ncond)
@@ -64,7 +64,7 @@ class LinearModel:
         return float(np.linalg.norm(self._scale * change))
 
     def through(self, change: Vector, residuals: Vector) -> LinearModel:
-        """The model with the same slopes that gives `residuals` after `change`."""
+        """Return the model with the same slopes that gives `residuals` after `change`."""
         shifted = copy(self)
         shifted._residuals = residuals - self.jacobian @ (change * self._scale)
         shifted._violated = self._search.counting(shifted._residuals)
@@ -75,7 +75,7 @@ class LinearModel:
         return float(violations @ violations)
 
     def clipped_step(self, radius: float = math.inf) -> Step:
-        """Solved with no regard to limits, and then cut at them."""
+        """Solve for the step with no regard to limits, and then clip it to them."""
         rows = self._violated
         step, damped = _least_squares(
             self.jacobian[rows], -self._residuals[rows], radius, self._rank
@@ -130,7 +130,10 @@ class LinearModel:
         return np.where(blocked, inside, reached), blocked
 
     def _best_share(self, step: Vector, goal: Vector) -> float:
-        """Along the way the penalty is a parabola between the points where inequalities switch."""
+        """Return the share of the way from `step` to `goal` that has the least penalty.
+
+        Along the way the penalty is a parabola between the points where inequalities switch.
+        """
         start, change = self._residuals + self.jacobian @ step, self.jacobian @ (goal - step)
         switching = self._search.one_sided & (start <= 0) & (start + change > 0)
         if not switching.any():
@@ -166,7 +169,7 @@ def is_noise(search: Search, point: Point, change: Vector) -> bool:
 def _least_squares(
     matrix: Vector, target: Vector, radius: float, rank: _Rank
 ) -> tuple[Vector, bool]:
-    """The shortest best solution within `radius`, and whether the radius mattered."""
+    """Return the shortest best solution within `radius`, and whether the radius limited it."""
     if not (matrix.any() and radius):
         return np.zeros(matrix.shape[1]), not radius
     left, singular, right = np.linalg.svd(matrix, full_matrices=False)

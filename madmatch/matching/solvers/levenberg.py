@@ -28,7 +28,9 @@ _GOOD, _POOR, _USELESS = 0.75, 0.25, 1e-4  # shares of the predicted gain
 
 
 def lmdif(search: Search, calls: int, bisections: int = 0) -> Status:
-    """As in MINPACK, an iteration that has begun may go over `calls`.
+    """Minimise the penalty by the Levenberg-Marquardt method.
+
+    As in MINPACK, an iteration that has begun may go over `calls`.
 
     A bold first step can end in a local minimum that cautious ones would pass by. So after such a
     minimum, the calls that are left go to a second descent from the start.
@@ -44,7 +46,7 @@ def lmdif(search: Search, calls: int, bisections: int = 0) -> Status:
 
 
 def polish(search: Search) -> Status:
-    """One descent from the best point."""
+    """Run one more descent from the best point."""
     assert search.best is not None
     return _descend(search, search.best, TrustRegion(search), math.inf)
 
@@ -68,7 +70,7 @@ class TrustRegion:
         self._radius = math.nan
 
     def advance(self, point: Point, jacobian: Vector) -> Point | Status:
-        """A better point, or why there is none."""
+        """Take one trust-region step. Return a better point, or a status if there is none."""
         search = self._search
         self._norms = np.maximum(self._norms, np.linalg.norm(jacobian, axis=0))
         # With variables to spare, the smallest change is meant in the variables' own units.

@@ -40,7 +40,7 @@ class NewtonSettings(NamedTuple):
 
 
 def jacobian(search: Search, settings: NewtonSettings, uniform: Callable[[], float]) -> Status:
-    """`uniform` draws from [0, 1)."""
+    """Run MAD-X's `jacobian`, with its repeats and restarts. `uniform` draws from [0, 1)."""
     status = Status.MAXCALL
     for _ in range(max(settings.repeat, 1)):
         start = search.best
@@ -52,7 +52,7 @@ def jacobian(search: Search, settings: NewtonSettings, uniform: Callable[[], flo
 
 
 def solve(search: Search, settings: NewtonSettings) -> Status:
-    """Once, from the best point as it is."""
+    """Run the method once from the best point, without perturbing it."""
     assert search.best is not None
     return _Newton(search, settings).solve(search.best)
 
@@ -111,7 +111,7 @@ class _Newton:
         return Status.FMIN
 
     def _undamped_steps(self, point: Point) -> None:
-        """Newton's steps alone, uphill too, which often lead past a local minimum."""
+        """Take plain Newton steps, even uphill, since they often lead past a local minimum."""
         for _ in range(min(self._left, _UNDAMPED_ITERATIONS)):
             _, step, trial = self._newton_step(point)
             if (
@@ -131,7 +131,7 @@ class _Newton:
         return jacobian, step, self._bisect(point, step.change)
 
     def _bisect(self, point: Point, change: Vector) -> Point | None:
-        """Invalid points shorten the step without counting as bisections."""
+        """Halve the step until the penalty falls. Invalid points do not count as bisections."""
         search = self._search
         left = 0 if is_noise(search, point, change) else self._settings.bisections
         for halvings in range(_INVALID_HALVINGS + max(left, 0)):

@@ -43,7 +43,10 @@ _LARGEST = 1e100  # so that NLopt can still square a value
 
 
 class Frame(NamedTuple):
-    """NLopt sees (x - `origin`)/`units` between the limits, and its objective over `scale`."""
+    """The scaling between the problem and NLopt.
+
+    NLopt sees (x - `origin`)/`units` between the limits, and its objective over `scale`.
+    """
 
     origin: Vector
     units: Vector
@@ -54,7 +57,7 @@ class Frame(NamedTuple):
 
 
 class Tolerances(NamedTuple):
-    """In the problem's own units."""
+    """NLopt's stopping tolerances, in the problem's own units."""
 
     xtol: Vector
     xrtol: float
@@ -68,7 +71,10 @@ def seed(value: int) -> None:
 
 @cache
 def is_installed(algorithm: str) -> bool:
-    """A build without an algorithm may still have its name, and refuse only to run it."""
+    """Whether NLopt can run the algorithm, which is found by trying it.
+
+    A build without an algorithm may still have its name, and refuse only to run it.
+    """
     if not hasattr(nlopt, algorithm):
         return False
 
@@ -96,7 +102,7 @@ def _optimise(optimiser: Any, start: Vector) -> Status:
 
 
 class Run:
-    """It minimises the objective under the constraints, or if there is none the penalty."""
+    """One NLopt run: on the objective under the constraints, or if there is none the penalty."""
 
     def __init__(
         self,
@@ -108,7 +114,11 @@ class Run:
         last_call: float = math.inf,
         near: float = -1.0,
     ) -> None:
-        """`patience` is how many points in a row may bring no gain; a few, if they are `near`."""
+        """Set up the optimiser.
+
+        It stops after `patience` points in a row with no gain, or after a few that are within
+        `near` of the last gain.
+        """
         self._search, self._frame = search, frame
         self._free = frame.lower < frame.upper
         self._units = frame.units[self._free]
@@ -131,7 +141,7 @@ class Run:
     def constrain(
         self, equalities: Mask, inequalities: Mask, factors: Vector, widths: Vector | None
     ) -> None:
-        """NLopt sees them times `factors`. With `widths`, each equality becomes a band."""
+        """Give NLopt the constraints times `factors`. With `widths`, each equality is a band."""
         optimiser, self._widths = self._optimiser, widths
         groups = [(optimiser.add_inequality_mconstraint, inequalities, 1.0)]
         if widths is None:
@@ -172,7 +182,10 @@ class Run:
         return self._status or status
 
     def _in_rounds(self) -> Status:
-        """For an algorithm that ends only at `maxeval`. Each round repeats the last from memory."""
+        """Run an algorithm that ends only at `maxeval`, in rounds of growing length.
+
+        Each round replays the last one from a cache.
+        """
         answers: dict[bytes, tuple[float, Vector]] = {}
 
         def remembering(inside: Vector, gradient: Vector) -> float:
@@ -210,7 +223,7 @@ class Run:
         self._optimiser.force_stop()
 
     def _point(self, inside: Vector) -> Point | None:
-        """NLopt asks for the objective and for the constraints one after the other."""
+        """Evaluate a point once, though NLopt asks for objective and constraints separately."""
         if (asked := inside.tobytes()) != self._asked:
             frame, x = self._frame, self._start.copy()
             # Offsets from the start, so that it is met again to the last bit.

@@ -25,7 +25,7 @@ _ROUGH = 1e-7  # the relative accuracy of each local search of a global method
 
 
 def simplex(search: Search, calls: int) -> Status:
-    """Nelder and Mead's method, started afresh whenever its simplex has collapsed."""
+    """Run Nelder and Mead's method, and restart it whenever its simplex has collapsed."""
 
     def units(start: Point) -> Vector:
         # A `step` is often chosen for finite differences, and is then far too small for a simplex.
@@ -38,7 +38,7 @@ def simplex(search: Search, calls: int) -> Status:
 
 
 def migrad(search: Search, calls: int) -> Status:
-    """A variable-metric method, as in MINUIT: NLopt's SLSQP, whose metric is BFGS."""
+    """Run a variable-metric method, as MINUIT does: NLopt's SLSQP, whose metric is BFGS."""
     return _restarting(search, "LD_SLSQP", lambda start: _natural_units(search, start), calls)
 
 
@@ -63,7 +63,7 @@ def _restarting(
 
 
 def _natural_units(search: Search, start: Point) -> Vector:
-    """In these the penalty's curvature, relative to its value, is 1 along every axis."""
+    """Return units in which the penalty's curvature over its value is 1 along every axis."""
     norms = np.linalg.norm(search.jacobian(start), axis=0)
     return math.sqrt(start.penalty / 2) / np.where(norms > 0, norms, 1.0)
 
@@ -87,7 +87,7 @@ def _algorithm(search: Search, method: Method) -> str:
 
 
 def _tolerances(search: Search, units: Vector, with_ftol: bool) -> Tolerances:
-    """Without the user's, those of round-off."""
+    """Return the user's tolerances for NLopt, or those of round-off where there are none."""
     rules, settings = search.rules, search.settings
     # NLopt has one relative tolerance: the least of the variables that have no absolute one.
     relative = rules.xrtol[(rules.xtol == 0) | (rules.xrtol > EPSILON)]
@@ -101,7 +101,7 @@ def _tolerances(search: Search, units: Vector, with_ftol: bool) -> Tolerances:
 
 
 def _constrain(run: Run, search: Search, method: Method, units: Vector) -> None:
-    """With no objective, the constraints are in the penalty."""
+    """Add the constraints to the run. With no objective they are in the penalty instead."""
     if not search.problem.has_objective:
         return
     counted = search.weights != 0
@@ -122,14 +122,14 @@ def _constrain(run: Run, search: Search, method: Method, units: Vector) -> None:
 
 
 def _last_call(search: Search) -> float:
-    """A run ends a little before `maxcall`, to leave calls for the way back to the constraints."""
+    """Return the call at which a run ends: before `maxcall`, to leave calls for feasibility."""
     maxcall, reserve = search.settings.get("maxcall", 0), 4 * (len(search.limits.start) + 1)
     is_needed = search.problem.has_objective and search.problem.constraints
     return maxcall - reserve if is_needed and maxcall - search.calls > 10 * reserve else math.inf
 
 
 def _independent(rows: Vector) -> Mask:
-    """Those that are no combination of earlier ones."""
+    """Mark the rows that are linearly independent of the earlier ones."""
     chosen, basis = np.zeros(len(rows), bool), np.zeros((0, rows.shape[1]))
     for index, row in enumerate(rows):
         rest = row - (basis @ row) @ basis
@@ -155,7 +155,7 @@ def _local_frame(search: Search, start: Point, least: Vector, uses_derivatives: 
 
 
 def _locally(search: Search, method: Method, submethod: Method | None) -> Status:
-    """Started again while that pays, unless a tolerance of the user's ended the run."""
+    """Run a local method, and restart it while that pays, unless a user's tolerance ended it."""
     rules, with_ftol = search.rules, True
     has_ftol = bool(search.settings.get("ftol") or search.settings.get("frtol"))
     assert search.best is not None

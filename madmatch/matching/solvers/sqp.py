@@ -38,7 +38,7 @@ class _Step(NamedTuple):
 
 
 def minimise(search: Search, bisections: int, unbounded_radius: bool) -> Status:
-    """A `unbounded_radius` search begins with no radius."""
+    """Minimise the objective under the constraints. `unbounded_radius` frees the first step."""
     descent = _Descent(search, bisections, unbounded_radius)
     try:
         return descent.run()
@@ -47,7 +47,7 @@ def minimise(search: Search, bisections: int, unbounded_radius: bool) -> Status:
 
 
 def restore(search: Search, point: Point) -> Point:
-    """Newton's steps onto the constraints, for a method that ended just off them."""
+    """Take Newton steps onto the constraints, for a method that ended just off them."""
     for _ in range(_RESTORATIONS):
         if point.feasible:
             break
@@ -90,7 +90,10 @@ class _Descent:
         return Status.FMIN
 
     def settle(self) -> None:
-        """An earlier point may owe its lower objective only to using up a tolerance."""
+        """Keep the last point as the best, if its merit is no worse.
+
+        An earlier point may owe its lower objective only to using up a tolerance.
+        """
         search, point = self._search, self.point
         if search.best is not point and "bstra" not in search.settings and point.feasible:
             assert search.best is not None
@@ -171,7 +174,7 @@ class _Descent:
         return _Step(change, multipliers[:count], self._merit_weight * nearer - cost)
 
     def _corrected(self, trial: Point, step: _Step) -> Point:
-        """Back onto constraints that curve away from a step along them (the Maratos effect)."""
+        """Correct a step from which the constraints curve away (the Maratos effect)."""
         search = self._search
         for _ in range(_CORRECTIONS):
             if self._ratio(trial, step) >= _GOOD or not trial.penalty:
@@ -201,7 +204,7 @@ class _Descent:
         return None
 
     def _update_hessian(self, step: Vector, gradient_change: Vector) -> None:
-        """`gradient_change` is what `step` did to the gradient of the Lagrangian."""
+        """Apply the damped BFGS update, given how `step` changed the Lagrangian's gradient."""
         found = float(step @ gradient_change)
         if not self._is_hessian_scaled and found > 0:
             self._hessian, self._is_hessian_scaled = (

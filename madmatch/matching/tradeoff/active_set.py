@@ -26,7 +26,7 @@ _ALONG = 1e-9  # a component of the tangent below which the curve runs along a b
 
 
 def next_bound(system: CurveSystem, node: Node) -> tuple[float, int]:
-    """How far it is along the tangent, and the index in a place of what meets it."""
+    """Return the distance along the tangent to the next bound, and the index that meets it."""
     bounds = np.where(node.tangent > 0, system.upper, system.lower)
     nearing = (np.abs(node.tangent) > _ALONG) & np.append(node.active_set.free, True)
     distances = np.full(len(bounds), math.inf)
@@ -35,7 +35,7 @@ def next_bound(system: CurveSystem, node: Node) -> tuple[float, int]:
 
 
 def event_values(system: CurveSystem, node: Node) -> Vector:
-    """For each variable and then each constraint, a number that is not negative in this regime."""
+    """Return a value for each variable and constraint that turns negative when it switches."""
     active_set, evaluator = node.active_set, system.evaluator
     pushes = -active_set.held * (node.weights @ node.local.gradients)
     residuals = node.local.sample.point.residuals * np.where(active_set.counting, 1.0, -1.0)
@@ -44,7 +44,7 @@ def event_values(system: CurveSystem, node: Node) -> Vector:
 
 
 def active_set_holds(system: CurveSystem, near: Node, end: Node) -> bool:
-    """Whether the regime holds up to a point with m = 0, where guards may be zero to round-off."""
+    """Whether the active set holds up to m = 0, where event values may be zero to round-off."""
     return bool((event_values(system, end) >= -1e-3 * np.abs(event_values(system, near))).all())
 
 
@@ -84,7 +84,7 @@ def node_at(
     multiplier: float,
     orientation: float,
 ) -> Node | None:
-    """For a point that is known to be on the curve. With orientation 1, m rises if det M > 0."""
+    """Make the node for a point on the curve. With orientation 1, m rises if det M > 0."""
     local, orientation = system.read(sample, active_set), orientation or 1.0
     if (hessians := system.hessians(local, active_set, multiplier)) is None:
         return None

@@ -79,8 +79,10 @@ class UnboundedCurve(Interrupted):
 
 
 class Continuation:
+    """Follows the curve from node to node: predicts, corrects, and controls the step."""
+
     def __init__(self, system: CurveSystem, nodes: list[Node]) -> None:
-        """It goes on from the last of the `nodes`, and adds to them."""
+        """Continue from the last of the `nodes`, and append to that list."""
         self._system, self.nodes = system, nodes
         self._length, self._reach = _FIRST, 1.0
         self._far = _FAR**3  # until the first endpoint
@@ -89,7 +91,7 @@ class Continuation:
         )
 
     def endpoints(self) -> Iterator[Node]:
-        """Each point with μ = 0 or λ = 0, as it is reached. Raises `Finished`."""
+        """Follow the curve, and yield each point with μ = 0 or λ = 0. Raises `Finished`."""
         system = self._system
         while len(self.nodes) < MOST_POINTS or system.evaluator.maxcall:
             here = self.nodes[-1]
@@ -126,14 +128,17 @@ class Continuation:
         return end
 
     def _flat_endpoint(self, here: Node) -> Node | None:
-        """Where the curvature vanishes with the slope, m is gone before the steps can close in."""
+        """Take `here` as the endpoint, if m is already negligible.
+
+        Where the curvature vanishes with the slope, m is gone before the steps can close in.
+        """
         is_near = _distance_to_zero(here) < 10 * _ENDPOINT_RANGE * self._reach
         if not (is_near and abs(here.multiplier) < _VANISHED * self._system.evaluator.coarseness):
             return None
         return replace(here, place=np.append(here.x, 0.0), orientation=0.0, fold=0.0)
 
     def _predicted(self, here: Node, length: float) -> tuple[Vector, Vector]:
-        """The place and the Hessians."""
+        """Predict the place and the Hessians at `length` ahead of `here`."""
         if self._before is not None:
             last = arc_length(self._system, self._before, here)
             if length < 3 * last:
@@ -141,7 +146,10 @@ class Continuation:
         return here.place + length * here.tangent * self._system.units, here.hessians
 
     def _advance(self, here: Node) -> Node | None:
-        """By one step or to the next regime. If round-off bars the way to m = 0, that point."""
+        """Take one step under step control, or change the active set.
+
+        If round-off bars the way to m = 0, return that endpoint.
+        """
         to_bound, bound = next_bound(self._system, here)
         if to_bound <= _TOUCHING:
             self._enter(past_bound(self._system, here, bound))
@@ -164,7 +172,7 @@ class Continuation:
         return None
 
     def _switch_branch(self, here: Node, beyond: Node) -> bool:
-        """Onto the branch that crosses between these nodes, if that is the better one."""
+        """Switch to the branch that crosses between these nodes, if that is the better one."""
         turn = switch_branch(self._system, here, beyond, _BRANCH * self._reach)
         if turn is not None:
             self.nodes += turn
@@ -211,7 +219,7 @@ class Continuation:
         return find_root(self._system, here, node, event, 1e-10 * (event(here) - event(node)))
 
     def _folds_and_cusps(self, a: Node, b: Node) -> list[Node]:
-        """The inflection between two nodes, and the cusp, at which F and H both turn back."""
+        """Locate any inflection between two nodes, and any cusp, where F and H both turn back."""
         found, other = [], a.active_set.multiplied
 
         def fold(node: Node) -> float:
@@ -236,7 +244,7 @@ class Continuation:
 
 
 def _distance_to_zero(node: Node) -> float:
-    """Along the tangent, to m = 0."""
+    """Return the distance along the tangent to m = 0, or infinity if it leads away."""
     nearing = node.multiplier * node.tangent[-1] < 0
     return float(-node.multiplier / node.tangent[-1]) if nearing else math.inf
 
@@ -248,7 +256,7 @@ def _angle(a: Node, b: Node) -> float:
 def switch_branch(
     system: CurveSystem, before: Node, after: Node, length: float
 ) -> tuple[Node, Node] | None:
-    """The first two nodes of the other branch, if the curve is to leave this one."""
+    """Return the first two nodes of the other branch at a bifurcation, or None to go straight."""
 
     def is_promising(node: Node) -> bool:
         return is_locally_best(system, node) and node.slopes[OBJECTIVE] < 0

@@ -33,9 +33,7 @@ TOLERANCE = 1e-10  # of the last correction, in scaled units
 _ITERATIONS = 12
 _CONTRACTION = 0.7  # corrections that shrink less than this are diverging, or are round-off
 _NOISE_STEP = 1e-6  # a correction below which that is put down to round-off in the functions
-_STRONG_CURVATURE = (
-    1e-3  # of the largest curvature, from which a direction leads up a valley's wall
-)
+_STRONG_CURVATURE = 1e-3  # of the largest; such a direction leads up a valley's wall
 _FLAT = 10.0  # a curvature below so many times that of the vanishing term counts as none
 
 _MOST_TRIALS = 30
@@ -49,7 +47,7 @@ def corrected(
     radius: float,
     expected: Vector,
 ) -> Node | None:
-    """The point of the curve in the plane through `guess`, if there is one within `radius`.
+    """Return the curve's point in the plane through `guess`, or None if not within `radius`.
 
     Its tangent is on the side of the plane's `normal`. The `expected` Hessians are tried first.
     """
@@ -147,7 +145,7 @@ class _Newton:
 def corrected_endpoint(
     system: CurveSystem, near: Node, guess: Vector, radius: float
 ) -> Node | None:
-    """The point with m = 0 just ahead of `near`, if there is one within `radius` of `guess`."""
+    """Return the point with m = 0 just ahead of `near`, if it is within `radius` of `guess`."""
     active_set, function = near.active_set, 1 - near.active_set.multiplied
     vanishing = abs(near.multiplier) * np.abs(near.hessians[active_set.multiplied]).max()
     guess = place = np.clip(np.append(guess[:-1], 0.0), system.lower, system.upper)
@@ -174,7 +172,7 @@ def corrected_endpoint(
 
 
 def _curved_step(hessian: Vector, gradient: Vector, flat: float) -> tuple[Vector, float]:
-    """Newton's step where the curvature is over `flat`, and the slope in the other directions."""
+    """Return Newton's step where the curvature is over `flat`, and the slope that remains."""
     curvatures, axes = np.linalg.eigh(hessian)
     slopes, curved = gradient @ axes, np.abs(curvatures) > flat
     step = -axes[:, curved] @ (slopes[curved] / curvatures[curved])
@@ -182,7 +180,7 @@ def _curved_step(hessian: Vector, gradient: Vector, flat: float) -> tuple[Vector
 
 
 def hermite_cubic(ends: Vector, slopes: Vector, share: float | Vector) -> Vector:
-    """Hermite's, from the values and slopes at the shares 0 and 1."""
+    """Evaluate the Hermite cubic that has these values and slopes at the shares 0 and 1."""
     rise, rest = ends[1] - ends[0], 1 - share
     bulge = share * rest * (rest * (slopes[0] - rise) - share * (slopes[1] - rise))
     values: Vector = ends[0] + share * rise + bulge
@@ -190,7 +188,7 @@ def hermite_cubic(ends: Vector, slopes: Vector, share: float | Vector) -> Vector
 
 
 def interpolate(system: CurveSystem, a: Node, b: Node, share: float) -> tuple[Vector, Vector]:
-    """The place and the Hessians at a share of the way from `a` to `b`, or beyond it."""
+    """Estimate the place and the Hessians at a share of the way from `a` to `b`, or beyond."""
     slopes = np.array([a.tangent, b.tangent]) * system.units * arc_length(system, a, b)
     place = hermite_cubic(np.array([a.place, b.place]), slopes, share)
     nearer = a if share < 0.5 else b
@@ -200,7 +198,7 @@ def interpolate(system: CurveSystem, a: Node, b: Node, share: float) -> tuple[Ve
 
 
 def arc_length(system: CurveSystem, a: Node, b: Node) -> float:
-    """Of the circle with these tangents."""
+    """Estimate the arc length between two nodes, by the circle that has their tangents."""
     turn = a.tangent - b.tangent
     return system.distance(a.place, b.place) * (1 + float(turn @ turn) / 24)
 
@@ -208,7 +206,7 @@ def arc_length(system: CurveSystem, a: Node, b: Node) -> float:
 def find_root(
     system: CurveSystem, a: Node, b: Node, function: Callable[[Node], float], tolerance: float
 ) -> Node:
-    """Where `function`, which changes sign between two neighbours, is within `tolerance` of zero.
+    """Find a zero of `function`, to `tolerance`, between two neighbours where it changes sign.
 
     This is regula falsi, as Anderson and Björck speed it up. If round-off prevents it, the result
     is the nearest point found.

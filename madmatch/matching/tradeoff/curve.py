@@ -27,7 +27,7 @@ class Request(NamedTuple):
     maxcall: int = 0
 
     def checked(self, names: list[str]) -> Request:
-        """`names` are the variables'. Raises `InvalidProblem`."""
+        """Validate the request, given the variables' `names`. Raises `InvalidProblem`."""
         for name in ("budget", "goal", "perfect"):
             value = getattr(self, name)
             if value is not None and not (isinstance(value, Real) and math.isfinite(value)):
@@ -53,7 +53,7 @@ class Request(NamedTuple):
 
     @property
     def asks_for_perfection(self) -> bool:
-        """Its goal, if it has one, can be met only to round-off."""
+        """Whether there is no goal, or one that can be met only to round-off."""
         if self.goal is None or self.perfect is None or self.threshold is None:
             return self.goal is None
         return self.perfect <= self.goal <= self.threshold
@@ -91,7 +91,7 @@ class Curve(NamedTuple):
 
     @property
     def shortfall(self) -> str | None:
-        """In what it did not do what was asked of it."""
+        """A phrase that says how the curve fell short of the request, or None if it did not."""
         budget, goal = self.request.budget, self.request.goal
         if not self.rows:
             return f"there is no curve: {self.interruption}"

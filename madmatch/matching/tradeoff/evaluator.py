@@ -34,7 +34,7 @@ Function: TypeAlias = Callable[[Sample, Mask], tuple[float, Vector]]
 
 
 def row(index: int) -> Function:
-    """One of the problem's errors."""
+    """Return the function that reads one of the problem's errors."""
     return lambda sample, _: (float(sample.point.errors[index]), sample.jacobian[index])
 
 
@@ -63,7 +63,7 @@ def blend(first: Function, second: Function, share: float) -> Function:
 
 
 class _CurveRules(Rules):
-    """The best point is chosen from the finished curve. Until then it is the start."""
+    """Rules that keep the start as the best point, until one is chosen from the whole curve."""
 
     def __init__(self, problem: Problem, controls: Controls, maxcall: int) -> None:
         super().__init__(problem, controls, -math.inf)
@@ -79,7 +79,7 @@ class _CurveRules(Rules):
 
 
 class CurveEvaluator(Search):
-    """A search that is after a curve, and needs more accurate derivatives than one for a point."""
+    """Evaluates the problem along a curve, with more accurate derivatives than a search needs."""
 
     faults: tuple[type[Exception], ...] = (ArithmeticError, ValueError)  # of the problem's own
 
@@ -110,7 +110,7 @@ class CurveEvaluator(Search):
 
     @contextmanager
     def tolerating_errors(self) -> Iterator[None]:
-        """Off the curve, where nobody asked for a value, an error only makes a point invalid."""
+        """Treat errors as invalid points, for trials off the curve that nobody asked for."""
         self._tolerates_errors = True
         try:
             yield
@@ -122,11 +122,11 @@ class CurveEvaluator(Search):
         self.best, self.limits.start = point, x
 
     def sizes(self, x: Vector) -> Vector:
-        """For each variable, a change that is large."""
+        """Return the scale of each variable: a change that counts as large."""
         return np.maximum(self._sizes, np.abs(x))
 
     def measure_sizes(self, point: Point) -> None:
-        """A value tells nothing of a variable's scale if it is near zero. The curvature does."""
+        """Estimate the variables' scales from the curvature, since a value near zero shows none."""
         self._sizes = np.array([self._size(point, index) for index in range(len(point.x))])
         plain = np.maximum(np.abs(point.x), 1.0)
         large = (self._sizes > _INFLATED * plain).tolist()
@@ -134,7 +134,10 @@ class CurveEvaluator(Search):
             self._sizes = np.minimum(self._sizes, plain)  # a constant in F has blown them up
 
     def _fits(self, point: Point, index: int, is_large: bool) -> bool:
-        """A large size must hold far out. Beside one, no other may be too small to move F."""
+        """Whether the estimated size of a variable is plausible.
+
+        A large size must hold far out. Beside one, no other may be too small to move F.
+        """
         size, level = float(self._sizes[index]), abs(self.level(point))
         with self.tolerating_errors():
             ends = self._stencil(point, index, _TRIAL_STEP * size)
@@ -146,7 +149,7 @@ class CurveEvaluator(Search):
         return not 0 < abs(slope) * size + abs(bend) * size**2 < level / _OFFSET**2
 
     def _size(self, point: Point, index: int) -> float:
-        """The change over which the curvature alone would double F."""
+        """Estimate the change of a variable over which the curvature alone would double F."""
         value = abs(float(point.x[index]))
         step, level = max(1e-4 * value, 1e-12), abs(self.level(point))
         while level and step < max(value, 1.0):
@@ -163,7 +166,7 @@ class CurveEvaluator(Search):
         return value or 1.0
 
     def around(self, point: Point, share: float) -> Iterator[Point]:
-        """Valid points that share of the sizes away: along each variable, and along all at once."""
+        """Yield valid points at `share` of the sizes away, along each variable and along all."""
         count = len(point.x)
         for direction in (*np.eye(count), np.linspace(0.6, 1, count)):
             for sign in (1, -1):
@@ -173,7 +176,10 @@ class CurveEvaluator(Search):
                     yield near
 
     def measure_coarseness(self, point: Point, rows: list[int]) -> None:
-        """Of these errors. Differences need longer steps where a value dwarfs its changes."""
+        """Measure how far these errors exceed their own changes.
+
+        Finite differences need longer steps where a value dwarfs its changes.
+        """
         values = point.errors[rows]
         changes = [np.abs(near.errors[rows] - values) for near in self.around(point, _TRIAL_STEP)]
         for value, change in zip(values, np.max(changes, axis=0), strict=True) if changes else ():
@@ -181,11 +187,11 @@ class CurveEvaluator(Search):
                 self.coarseness = max(self.coarseness, abs(value) * _TRIAL_STEP / change / _OFFSET)
 
     def level(self, point: Point) -> float:
-        """F."""
+        """Return F: the objective, or the penalty if there is none."""
         return point.f if self.problem.has_objective else point.penalty
 
     def sample(self, x: Vector) -> Sample | None:
-        """At `x` brought within the limits. None if that point is invalid."""
+        """Return values and Jacobian at `x`, clipped to the limits, or None if it is invalid."""
         point = self.evaluate(x)
         if point is None:
             return None
@@ -205,7 +211,7 @@ class CurveEvaluator(Search):
 
     @property
     def gradient_noise(self) -> float:
-        """What finite differences make of round-off, relative to the value over the size."""
+        """The round-off of a differenced gradient, relative to the value over the size."""
         return float(EPSILON / self._step) if self.differenced else 0.0
 
     @property
@@ -220,7 +226,7 @@ class CurveEvaluator(Search):
         return None if ends is None else _parabola(point, index, ends, lambda p: p.errors)[0]
 
     def _stencil(self, point: Point, index: int, step: float) -> tuple[Point, Point] | None:
-        """Two more points along a variable: one on either side, or else both on one."""
+        """Evaluate two more points along a variable: one on either side, or else both on one."""
         lower, upper = self.limits.lower[index], self.limits.upper[index]
         for steps in ((step, -step), (step, 2 * step), (-step, -2 * step)):
             xs = np.array([point.x, point.x])
@@ -235,7 +241,7 @@ class CurveEvaluator(Search):
 def _parabola(
     point: Point, index: int, ends: tuple[Point, Point], read: Callable[[Point], Level]
 ) -> tuple[Level, Level]:
-    """The slope at `point` and half the second derivative, of the parabola through three points."""
+    """Fit a parabola to three points; return its slope at `point` and half its curvature."""
     a, b = (float(end.x[index] - point.x[index]) for end in ends)
     to_a, to_b = (read(ends[0]) - read(point)) / a, (read(ends[1]) - read(point)) / b
     bend = (to_a - to_b) / (a - b)

@@ -37,6 +37,8 @@ _FLAT = {False: 1e-6, True: 1e-4}  # of the largest curvature, by the same
 
 
 class ActiveSet(NamedTuple):
+    """The limits and inequalities that are active, and the form of the Lagrangian in use."""
+
     multiplied: int  # the function that m multiplies: OBJECTIVE in the form with μ, or COST
     sign: float  # the weight of the other
     held: Vector  # for each variable: -1 on its lower limit, 1 on its upper one, or else 0
@@ -48,7 +50,7 @@ class ActiveSet(NamedTuple):
         return free
 
     def weights(self, multiplier: float) -> Vector:
-        """Of F and H."""
+        """Return the weights of F and H in the Lagrangian."""
         return np.array([multiplier, self.sign][:: -1 if self.multiplied == COST else 1])
 
 
@@ -90,7 +92,7 @@ class Node:
 
     @property
     def slopes(self) -> Vector:
-        """Of the scaled F and H along the curve."""
+        """The derivatives of the scaled F and H along the curve."""
         return self.local.gradients @ self.tangent[:-1]
 
     def is_stationary(self, function: int) -> bool:
@@ -98,7 +100,7 @@ class Node:
 
 
 class CurveSystem:
-    """Two functions in scaled terms: the variables in their `units`, and F times `ratio`."""
+    """F and H in scaled terms: the variables in their `units`, and F times `ratio`."""
 
     def __init__(
         self,
@@ -131,7 +133,7 @@ class CurveSystem:
     def hessians(
         self, local: ScaledSample, active_set: ActiveSet, multiplier: float
     ) -> Vector | None:
-        """Of both functions among the free variables, from differences of gradients.
+        """Return the Hessians of F and H in the free variables, from differences of gradients.
 
         These are forward differences if that is accurate enough for M, and otherwise central.
         """
@@ -164,7 +166,7 @@ class CurveSystem:
     def _column(
         self, local: ScaledSample, active_set: ActiveSet, index: int, step: float
     ) -> Vector | None:
-        """To the other side, if this one is invalid or has less room."""
+        """Difference the gradients by one variable, backwards if ahead is invalid or cramped."""
         x = local.sample.point.x
         ends = np.clip(x[index] + np.array([step, -step]), self.lower[index], self.upper[index])
         is_cramped = abs(ends[0] - x[index]) < abs(ends[1] - x[index]) / 2
@@ -177,7 +179,7 @@ class CurveSystem:
         return None
 
     def noise(self, local: ScaledSample, hessians: Vector) -> Vector:
-        """The round-off in each gradient."""
+        """Estimate the round-off in each gradient."""
         sizes = self.evaluator.sizes(local.sample.point.x) / self.units[:-1]
         from_variables = EPSILON * np.linalg.norm(np.abs(hessians) @ sizes, axis=1)
         levels = np.abs(local.values) * self.factors + np.abs(local.gradients) @ sizes
@@ -186,13 +188,13 @@ class CurveSystem:
         return noise
 
     def negligible(self, local: ScaledSample, hessians: Vector) -> Vector:
-        """The gradients that count as zero. Where digits are scarce, fewer go into a margin."""
+        """Return the gradient norms that count as zero. The margin shrinks if digits are scarce."""
         margin = max(_NOISE_MARGIN / self.evaluator.coarseness ** (1 / 3), _LEAST_MARGIN)
         negligible: Vector = margin * self.noise(local, hessians)
         return negligible
 
     def flatness(self, curvatures: ArrayLike) -> float:
-        """The curvature that cannot be told from none."""
+        """Return the largest curvature that cannot be told from zero."""
         return _FLAT[self.evaluator.differenced] * float(np.abs(curvatures).max(initial=0.0))
 
 
@@ -208,7 +210,7 @@ def is_stiff(hessians: Vector, active_set: ActiveSet, multiplier: float) -> bool
 def extended_jacobian(
     local: ScaledSample, hessians: Vector, active_set: ActiveSet, multiplier: float
 ) -> Vector:
-    """[M R]. A variable that is held, or on which nothing depends, has the equation: no change."""
+    """Return [M R]. A variable that is held, or has no effect, gets the equation "no change"."""
     matrix = np.tensordot(active_set.weights(multiplier), hessians, 1)
     idle = np.flatnonzero(~active_set.free | ~(matrix.any(axis=1) | local.gradients.any(axis=0)))
     matrix[idle, idle] = np.abs(matrix).max() or 1.0
@@ -216,7 +218,7 @@ def extended_jacobian(
 
 
 def tangent_of(matrix: Vector, heading: Vector | None = None) -> tuple[Vector, float] | None:
-    """The null vector of [M R] that is nearer to `heading`, and its orientation."""
+    """Return the null vector of [M R] that is nearer to `heading`, and its orientation."""
     bordered = np.vstack([matrix, np.linalg.svd(matrix)[2][-1] if heading is None else heading])
     orientation = float(np.linalg.slogdet(bordered)[0])
     if not orientation:
@@ -227,7 +229,7 @@ def tangent_of(matrix: Vector, heading: Vector | None = None) -> tuple[Vector, f
 
 
 def kind_of(system: CurveSystem, node: Node, function: int) -> Kind:
-    """Of a stationary point of that function."""
+    """Classify a stationary point of `function` as a minimum, a maximum or a saddle."""
     curvatures = np.linalg.eigvalsh(node.hessians[function])
     flat = system.flatness(curvatures)
     movable = (system.lower < system.upper)[:-1]

@@ -98,7 +98,7 @@ def splice(system: CurveSystem, nodes: list[Node]) -> None:
 def _crossing(
     system: CurveSystem, arcs: tuple[_Arc, _Arc], cost: float, within: tuple[float, float]
 ) -> list[tuple[_Arc, Node]]:
-    """By Newton's method, since each branch has the slope λ."""
+    """Find where two arcs cross by Newton's method, using that each has the slope λ."""
     for _ in range(_SPLICE_ITERATIONS):
         a, b = (_at_level(system, arc.a, arc.b, COST, cost) for arc in arcs)
         gap = a.values[OBJECTIVE] - b.values[OBJECTIVE]
@@ -111,13 +111,13 @@ def _crossing(
 
 
 def lambda_of(system: CurveSystem, node: Node) -> float:
-    """dF/dH, in the problem's own units. At μ = 0 it is given as -∞."""
+    """Return λ = dF/dH in the problem's own units. At μ = 0 it is given as -∞."""
     of_objective, of_cost = node.weights * system.factors
     return float(0.0 - of_cost / of_objective) if of_objective else -np.inf
 
 
 def _at_level(system: CurveSystem, a: Node, b: Node, function: int, level: float) -> Node:
-    """Where a function has that value, or just less."""
+    """Find the node between `a` and `b` where `function` is at `level`, or just below."""
     ends = np.array([a.values[function], b.values[function]])
     for share in _LEVELS:
         margin = share * float(np.ptp(ends)) + round_off(ends)
@@ -133,7 +133,7 @@ def _excess(function: int, level: float, node: Node) -> float:
 
 
 def _insert(system: CurveSystem, nodes: list[Node], a: Node, b: Node, node: Node) -> None:
-    """Between `a` and `b`, where others may have been put already."""
+    """Insert `node` in order between `a` and `b`, where others may have been put already."""
     if node not in nodes:
         start, stop = nodes.index(a) + 1, nodes.index(b)
         between = [*nodes[start:stop], node]

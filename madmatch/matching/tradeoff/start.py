@@ -49,7 +49,7 @@ _BLURRED = 1e-3  # how far from a flat minimum the curve may land, in scaled uni
 
 
 def minimise_along_curve(evaluator: CurveEvaluator, function: Function, sample: Sample) -> Sample:
-    """A minimum of `function`, by the curve from `sample` under an artificial cost."""
+    """Find a minimum of `function`, by the curve from `sample` under an artificial cost."""
     for _ in range(2):
         x = sample.point.x
         system, nodes = first_nodes(
@@ -73,7 +73,7 @@ def minimise_along_curve(evaluator: CurveEvaluator, function: Function, sample: 
 def first_nodes(
     evaluator: CurveEvaluator, functions: tuple[Function, Function], sample: Sample
 ) -> tuple[CurveSystem, list[Node]]:
-    """The scaled course, and its first nodes from `sample`, which is a minimum of the cost."""
+    """Return the scaled system and its first nodes, from `sample`, a minimum of the cost."""
     sizes = evaluator.sizes(sample.point.x)
     rough = CurveSystem(evaluator, functions, sizes)
     active_set = _active_set(rough, sample, np.zeros(len(sizes)))
@@ -106,7 +106,7 @@ def _valid(found: Found | None) -> Found:
 def _active_set(
     system: CurveSystem, sample: Sample, gradient: Vector, noise: float = 0.0
 ) -> ActiveSet:
-    """A variable is held if the `gradient` pushes it against its limit, or if it has no room."""
+    """Hold each variable that the `gradient` pushes against its limit, or that has no room."""
     x, limits = sample.point.x, system.evaluator.limits
     on_lower = (x <= limits.lower) & ((gradient > noise) | (limits.lower == limits.upper))
     held = np.where(on_lower, -1.0, 1.0 * ((x >= limits.upper) & (gradient < -noise)))
@@ -129,7 +129,7 @@ def _is_minimum(
 def _single_point(
     system: CurveSystem, local: ScaledSample, hessians: Vector, active_set: ActiveSet
 ) -> list[Node]:
-    """Both functions are stationary at the start, so the curve ends where it begins."""
+    """Return a curve that ends where it begins, since both functions are stationary there."""
     place = np.append(local.sample.point.x, 0.0)
     first = Node(place, active_set, local, hessians, np.eye(len(place))[-1], 0.0)
     return [first, replace(first, active_set=active_set._replace(multiplied=COST))]
@@ -138,7 +138,7 @@ def _single_point(
 def _scales(
     system: CurveSystem, local: ScaledSample, hessians: Vector
 ) -> tuple[float, float, Vector]:
-    """The unit of length as a share of the variables' sizes, the weight of F, and the way back."""
+    """Return the unit of length relative to the sizes, the weight of F, and the way uphill."""
     gradient, stiffness = local.gradients[OBJECTIVE], hessians[COST]
     curvatures, axes = np.linalg.eigh(stiffness)
     curved = curvatures > system.flatness(curvatures)
@@ -155,7 +155,7 @@ def _scales(
 
 
 def _length(local: ScaledSample, hessians: Vector, direction: Vector) -> float:
-    """How far F keeps falling against that direction."""
+    """Estimate how far F keeps falling against `direction`."""
     bend = abs(direction @ hessians[OBJECTIVE] @ direction)
     fall = np.linalg.norm(direction) * (local.gradients[OBJECTIVE] @ direction)
     return float(np.clip(fall / bend, _LEAST_UNIT, 1)) if bend else 1.0
@@ -168,7 +168,7 @@ def _ratio_ahead(
     direction: Vector,
     length: float,
 ) -> float:
-    """The weight of F that balances the cost's true slope, so far against that direction."""
+    """Return the weight of F that balances the cost's true slope, `length` against `direction`."""
     step = length * direction / np.linalg.norm(direction) * system.units[:-1]
     for share in (1, 0.3, 0.1, 0.03):
         with system.evaluator.tolerating_errors():
@@ -180,7 +180,7 @@ def _ratio_ahead(
 
 
 def _is_definite(system: CurveSystem, hessian: Vector) -> bool:
-    """Whatever the variables' units."""
+    """Whether the Hessian is positive definite, whatever the variables' units."""
     diagonal = np.diag(hessian)
     if not (diagonal > 0).all():
         return False

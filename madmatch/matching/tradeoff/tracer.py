@@ -35,7 +35,7 @@ class Tracer:
     def __init__(
         self, evaluator: CurveEvaluator, request: Request, present: Vector | None = None
     ) -> None:
-        """The variables are `present`, if they have moved from the probe's start."""
+        """`present` gives the variables' values, if they have moved from the evaluator's start."""
         if request.perfect is None and not evaluator.problem.has_objective:
             request = request._replace(perfect=0.0)
         self._evaluator, self._request = evaluator, request
@@ -49,7 +49,7 @@ class Tracer:
         self._before: Point | None = None  # at the present variables, if that is valid
 
     def run(self) -> Curve:
-        """Leaves the chosen point as the probe's best. Raises `ConstantCost`."""
+        """Trace the curve, and keep the chosen point as the best. Raises `ConstantCost`."""
         evaluator, request = self._evaluator, self._request
         evaluator.target = request.threshold if request.asks_for_perfection else request.goal
         with np.errstate(all="ignore"):
@@ -83,7 +83,7 @@ class Tracer:
             self._drop_tail(found[-1])
 
     def _drop_tail(self, last: Node) -> None:
-        """The way from there to infinity, unless it leads to a better objective."""
+        """Drop the nodes from `last` to infinity, unless they lead to a better objective."""
         stop = self._nodes.index(last) + 1
         if all(node.values[OBJECTIVE] >= last.values[OBJECTIVE] for node in self._nodes[stop:]):
             del self._nodes[stop:]
@@ -112,7 +112,7 @@ class Tracer:
         return start.first_nodes(evaluator, (objective, cost), sample)
 
     def _with_longer_steps(self, sample: Sample) -> Sample:
-        """Of the finite differences, if a large constant in F or H calls for them."""
+        """Sample again with longer finite differences, if a large constant in F or H needs them."""
         evaluator = self._evaluator
         rows = [-1] * evaluator.problem.has_objective
         rows += [len(evaluator.weights) - 1] * (self._request.origin is None)
@@ -155,7 +155,10 @@ class Tracer:
         return Curve(names, self._request, rows, chosen, status, reason, self._end_reason)
 
     def _is_usable(self, rows: list[Row], chosen: int, status: Status) -> bool:
-        """A curve that fails or is cut short may move the variables only to a better objective."""
+        """Whether the variables may move to the chosen row.
+
+        A curve that fails or is cut short may move the variables only to a better objective.
+        """
         if status in CONVERGED:
             return True
         best, before, budget = rows[chosen], self._before, self._request.budget
@@ -198,7 +201,7 @@ class Tracer:
 
 
 def _is_constant(evaluator: CurveEvaluator, point: Point, index: int) -> bool:
-    """That error, far and near: a cost may well be flat within a tolerance."""
+    """Whether an error is constant both near and far, since a cost may be locally flat."""
     nearby = (near for share in (0.01, 1, 100) for near in evaluator.around(point, share))
     is_tried = False
     for near in nearby:
@@ -209,7 +212,7 @@ def _is_constant(evaluator: CurveEvaluator, point: Point, index: int) -> bool:
 
 
 def _once_each(system: CurveSystem, nodes: list[Node], best: list[Node]) -> list[Node]:
-    """Those of the `nodes` that stand for the `best`: one for each point, the last that is best."""
+    """Pick one of the `nodes` for each point among the `best`: the last that is best."""
     points = {node.x.tobytes() for node in best}
     ranked = sorted(nodes, key=lambda node: node in best)
     kept = [node for key, node in {n.x.tobytes(): n for n in ranked}.items() if key in points]
@@ -219,7 +222,7 @@ def _once_each(system: CurveSystem, nodes: list[Node], best: list[Node]) -> list
 
 
 def _lowest(rows: list[Row], indices: list[int]) -> int:
-    """By the objective. Of stationary points that round-off alone tells apart, the cheapest."""
+    """Return the row of least objective. Of stationary points tied by round-off, the cheapest."""
     values = np.array([rows[index].objective for index in indices])
     tie = round_off(values.min()) + 1e-20 * abs(rows[0].objective)
     tied = [index for index in indices if rows[index].objective <= values.min() + tie]
@@ -227,7 +230,7 @@ def _lowest(rows: list[Row], indices: list[int]) -> int:
 
 
 def _distinct(nodes: list[Node]) -> list[Node]:
-    """Of neighbours with the same variables, those that are special, or else one."""
+    """Reduce neighbours with the same variables to their folds and endpoints, or else to one."""
     kept = []
     for _, group in groupby(nodes, key=lambda node: node.x.tobytes()):
         run = list(group)
@@ -251,7 +254,10 @@ def _row(system: CurveSystem, node: Node, pareto: bool) -> Row:
 
 
 def _return_beyond(node: Node) -> Return | None:
-    """It diminishes from a maximum of |λ|, which is a minimum of |μ|."""
+    """Tell whether returns diminish or grow beyond an inflection.
+
+    They diminish from a maximum of |λ|, which is a minimum of |μ|.
+    """
     if not node.fold:
         return None
     is_peak = node.fold * node.multiplier > 0

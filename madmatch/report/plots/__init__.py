@@ -11,12 +11,12 @@ from madmatch.errors import DeckError
 
 
 def picture_format(name: str) -> str | None:
-    """By the extension, if madmatch can draw it."""
+    """Return the format that the file's extension names, or None if madmatch cannot draw it."""
     extension = PurePath(name).suffix[1:].lower()
     return extension if extension in ("png", "svg", "pdf") else None
 
 
 def check_picture_name(name: str) -> None:
-    """Raises `DeckError`."""
+    """Raise `DeckError` unless the name ends in a format that madmatch can draw."""
     if picture_format(name) is None:
         raise DeckError(f"cannot draw '{name}': its name must end in .png, .svg or .pdf")

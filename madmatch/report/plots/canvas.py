@@ -69,7 +69,7 @@ _LARGEST = 1e150  # matplotlib overflows on the ticks for numbers far beyond
 
 
 def save(files: Files, name: str, pages: Iterable[Page], draft: bool = False) -> None:
-    """Only a PDF takes more than one page. Raises `DeckError`.
+    """Draw the pages into a file. Only a PDF takes more than one. Raises `DeckError`.
 
     A `draft` has Type 3 fonts, which are much quicker to embed, and which some journals refuse.
     """
@@ -80,7 +80,7 @@ def save(files: Files, name: str, pages: Iterable[Page], draft: bool = False) ->
 
 @contextmanager
 def _styled(draft: bool) -> Iterator[None]:
-    """The user's own settings of matplotlib do not count meanwhile, and are put back."""
+    """Apply madmatch's style for a while, and then restore the user's matplotlib settings."""
     with (
         matplotlib.style.context(["default", _STYLE, {"pdf.fonttype": 3 if draft else 42}]),
         warnings.catch_warnings(),
@@ -120,12 +120,12 @@ def _write(file: BinaryIO, kind: str, figures: Iterable[Figure]) -> None:
 
 
 def drawable(values: Vector) -> Vector:
-    """With NaN, which leaves a gap, for what no axis can hold."""
+    """Replace the values that no axis can hold by NaN, which leaves a gap."""
     return np.where(np.abs(values) < _LARGEST, values, np.nan)
 
 
 def above_zero(values: Vector) -> Vector:
-    """For a logarithmic axis, on which an exact 0 is shown a decade below all the rest."""
+    """Prepare values for a logarithmic axis, with an exact 0 a decade below all the rest."""
     positive = values[values > 0]
     return np.where(values <= 0, positive.min() / 10 if len(positive) else 1e-30, values)
 
@@ -140,7 +140,7 @@ def make_logarithmic(axes: Axes) -> None:
 
 
 def label_as_powers(axis: Axis) -> None:
-    """For one along which the numbers are logarithms."""
+    """Label an axis whose numbers are logarithms with powers of ten."""
     axis.set_major_locator(MaxNLocator(4, integer=True))
     axis.set_major_formatter(FuncFormatter(lambda exponent, _: _power_of_ten(exponent)))
 
@@ -150,7 +150,7 @@ def _power_of_ten(exponent: float) -> str:
 
 
 def padded(values: Vector, margin: float) -> tuple[float, float]:
-    """The limits of an axis for them. What differs only by round-off is shown as constant."""
+    """Return axis limits around the values. What differs only by round-off shows as constant."""
     finite = values[np.abs(values) < _LARGEST]
     low, high = (float(finite.min()), float(finite.max())) if len(finite) else (0.0, 0.0)
     size = max(abs(low), abs(high))
@@ -161,13 +161,16 @@ def padded(values: Vector, margin: float) -> tuple[float, float]:
 
 
 def vertical_range(values: Vector, margin: float = 0.05) -> tuple[float, float]:
-    """From zero, if they are positive and come near it, as a beta function does."""
+    """Return axis limits, from zero if the values are positive and near it, as β often is."""
     low, high = padded(values, margin)
     return (0.0 if low < high / 2.5 and not (values <= 0).any() else low), high
 
 
 def put_scale_in_label(axes: Axes) -> None:
-    """matplotlib writes a common power of ten above the axis, where it meets the magnets."""
+    """Move a common power of ten from the ticks into the label of the vertical axis.
+
+    matplotlib writes a common power of ten above the axis, where it meets the magnets.
+    """
     exponent = math.floor(math.log10(max(map(abs, axes.get_ylim()))))
     if -3 < exponent < 5:
         axes.ticklabel_format(axis="y", style="plain", useOffset=False)
@@ -182,7 +185,7 @@ def put_scale_in_label(axes: Axes) -> None:
 
 
 def thinning(values: Vector) -> float:
-    """A factor for the width of a curve, which would be a blot if it swings hundreds of times."""
+    """Return a factor for the width of a curve, which would blot if it swings very often."""
     steps = np.diff(values)
     swings = int(np.count_nonzero(np.diff(np.sign(steps[np.abs(steps) > 0]))))
     return float(np.clip(math.sqrt(60 / max(swings, 1)), 0.35, 1))

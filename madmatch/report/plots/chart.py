@@ -55,7 +55,10 @@ class _Fonts(NamedTuple):
 
 
 class Frame:
-    """Heights come first, since they decide the ticks, whose labels then decide the widths."""
+    """The layout of a chart's axes, title and legend.
+
+    Heights come first, since they decide the ticks, whose labels then decide the widths.
+    """
 
     def __init__(self, figure: Figure, chart: Chart) -> None:
         self._figure, self._chart = figure, chart
@@ -85,7 +88,7 @@ class Frame:
         return x / self._width, y / self._height, wide / self._width, tall / self._height
 
     def label(self, axes: Axes, quantities: Sequence[Quantity], colour: str) -> None:
-        """Of more names than fit along the axis, the legend has to tell."""
+        """Label a vertical axis. If the names do not fit along it, only the legend shows them."""
         label = axis_label(quantities)
         length = sum(letters(each.symbol) + 1 for each in quantities) * self._fonts.label / 2
         if self._legend and len(quantities) > 1 and length > self._tall:
@@ -94,7 +97,7 @@ class Frame:
         axes.tick_params(labelsize=self._fonts.tick)
 
     def close(self, vertical: Sequence[Axes], entries: Sequence[Line2D]) -> None:
-        """Once the `vertical` axes have their limits and labels."""
+        """Finish the layout, once the `vertical` axes have their limits and labels."""
         figure, fonts, chart = self._figure, self._fonts, self._chart
         left, right = _EDGE + self._room_for(self.main), 0.0
         for axes in vertical[1:]:
@@ -159,7 +162,7 @@ def _horizontal_limits(chart: Chart, traces: list[Trace]) -> tuple[float, float]
 
 
 def _completed(limits: Limits, low: float, high: float) -> tuple[float, float]:
-    """Those that are given hold, even beyond all data."""
+    """Fill in the missing limits from the data. Those given hold, even beyond all data."""
     lower, upper = limits
     if lower is None:
         lower = low if upper is None or low < upper else upper - max(high - low, abs(upper) / 10)
@@ -169,7 +172,7 @@ def _completed(limits: Limits, low: float, high: float) -> tuple[float, float]:
 
 
 def _within(line: Line, across: tuple[float, float]) -> Line:
-    """Without what lies far outside, which would only swell the file."""
+    """Cut off the parts of a line far outside the axis, which would only swell the file."""
     x, y = map(canvas.drawable, line)
     before, beyond = x < across[0], x > across[1]
     reaches_in = ~((before[:-1] & before[1:]) | (beyond[:-1] & beyond[1:]) | np.isnan(np.diff(x)))
@@ -190,7 +193,7 @@ def _limit_vertically(
 
 
 def _pen(pen: Pen, look: Look, number: int, total: int) -> dict[str, Any]:
-    """Unless the deck says otherwise, no two curves look alike."""
+    """Choose a curve's style. Unless the deck says otherwise, no two curves look alike."""
     colours: tuple[str, ...] = canvas.COLOURS
     if pen.colour is not None and 1 <= pen.colour <= len(_COLOURS):
         colours = (_COLOURS[pen.colour - 1],)
@@ -214,7 +217,7 @@ def _pen(pen: Pen, look: Look, number: int, total: int) -> dict[str, Any]:
 def _draw_trace(
     axes: Axes, trace: Trace, pen: dict[str, Any], bars: bool, across: tuple[float, float]
 ) -> Line2D:
-    """Symbols and bars are only at the table's own rows. It returns the entry for a legend."""
+    """Draw a trace, with symbols and bars only at the table's rows. Return its legend entry."""
     rows, curve = _within(trace.rows, across), _within(trace.curve, across)
     if np.isfinite(curve.y).sum() == 1:
         pen["marker"] = pen["marker"] or "o"

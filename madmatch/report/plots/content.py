@@ -81,14 +81,17 @@ _KNOWN = {
 
 
 def literal(text: str, longest: int | None = None) -> str:
-    """A user's text, in which nothing is markup."""
+    """Escape a user's text so that nothing in it is markup, and shorten it to `longest`."""
     if longest is not None and len(text) > longest:
         text = f"{text[: longest // 2]}…{text[len(text) - (longest - 1) // 2 :]}"
     return "".join(each if each.isprintable() else " " for each in text).replace("$", r"\$")
 
 
 def quantity(name: str, of_user: bool = False) -> Quantity:
-    """What MAD-X means by the name. A user's `x` or `k1l` could be anything, and gets no unit."""
+    """Return the symbol and the unit that MAD-X means by a name.
+
+    A user's `x` or `k1l` could be anything, and gets no unit.
+    """
     if of_user and not re.fullmatch(r"(bet|alf|mu)[xy](max)?|d?q[12]|deltap", name):
         return Quantity(literal(name, 40))
     if name in _KNOWN:
@@ -105,7 +108,7 @@ def quantity(name: str, of_user: bool = False) -> Quantity:
 
 
 def axis_label(quantities: Iterable[Quantity]) -> str:
-    """Those of one unit share it."""
+    """Join the symbols into a label, in which those of one unit share it."""
     by_unit: dict[str, dict[str, None]] = {}
     for symbol, unit in quantities:
         by_unit.setdefault(unit, {})[symbol] = None
@@ -115,7 +118,7 @@ def axis_label(quantities: Iterable[Quantity]) -> str:
 
 
 def letters(label: str) -> int:
-    """About how wide it is."""
+    """Estimate the width of a label, in letters."""
     return 3 if label.startswith("$") and label.endswith("$") else len(label)
 
 
@@ -169,7 +172,7 @@ class Look(NamedTuple):
 
 
 class Pen(NamedTuple):
-    """By MAD-X's numbers."""
+    """The style of a plot's curves, in MAD-X's numbers."""
 
     style: int | None
     colour: int | None

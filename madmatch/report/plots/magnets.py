@@ -27,7 +27,7 @@ _NAMES_ROOM = 0.9  # above the magnets, which reach from -1 to 1
 
 
 def draw_lattice(axes: Axes, lattice: Lattice, start: float, stop: float, width: float) -> None:
-    """`width` is roughly that of the axes, in inches."""
+    """Draw the strip of magnets. `width` is roughly that of the axes, in inches."""
     axes.set_axis_off()
     axes.plot([start, stop], [0, 0], color=canvas.GREY, linewidth=0.5, zorder=0, scalex=False)
     for kind in _COLOURS:
@@ -56,7 +56,10 @@ def _boxes(axes: Axes, kind: MagnetKind, magnets: Magnets, span: float) -> None:
 
 
 def _extent(kind: MagnetKind, strengths: Vector) -> tuple[Vector, Vector]:
-    """A lens points up if it focuses horizontally, and the further the stronger it is."""
+    """Return the bottom and the top of each magnet's box.
+
+    A lens points up if it focuses horizontally, and the further the stronger it is.
+    """
     if kind in ("bend", "other"):
         half = np.full(len(strengths), 0.3 if kind == "bend" else 0.5)
         return -half, half
@@ -68,14 +71,14 @@ def _extent(kind: MagnetKind, strengths: Vector) -> tuple[Vector, Vector]:
 
 
 def _merged(magnets: Magnets, gap: float) -> Magnets:
-    """Those with less than `gap` between them as one, since their gaps would make a moiré."""
+    """Merge magnets with less than `gap` between them, since their gaps would make a moiré."""
     apart = magnets.starts[1:] - magnets.ends[:-1] > gap
     first, last = np.append(True, apart), np.append(apart, True)
     return Magnets(magnets.starts[first], magnets.ends[last], magnets.strengths[first])
 
 
 def _names(lattice: Lattice, start: float, stop: float, letter: float) -> list[tuple[float, str]]:
-    """Of quadrupoles and interaction points, or else of the latter, if they all fit."""
+    """Place the names of quadrupoles and interaction points, or only the latter, if all fit."""
     for wanted in (lattice.quadrupoles + lattice.interaction_points, lattice.interaction_points):
         names = [
             (min(max(s, start + half), stop - half), name)

@@ -43,7 +43,10 @@ class _Block(NamedTuple):
 
 
 def draw_matches(files: Files, name: str, records: Sequence[MatchRecord]) -> None:
-    """A PDF has a page for each. Any other file has the last, and the rest go beside it."""
+    """Draw a page for each match.
+
+    A PDF holds them all. Any other file holds the last, and the rest go into files beside it.
+    """
     check_picture_name(name)
     pages: list[canvas.Page] = [partial(_page, record) for record in records] or [_empty_page]
     if picture_format(name) == "pdf":
@@ -56,7 +59,7 @@ def draw_matches(files: Files, name: str, records: Sequence[MatchRecord]) -> Non
 
 
 def _empty_page(figure: Figure) -> None:
-    """So that no picture from an earlier run passes for this one's."""
+    """Draw a page that says no match finished, so that no older picture passes for this run's."""
     figure.set_size_inches(canvas.WIDTH, 1)
     figure.text(0.5, 0.5, "The run finished no match.", ha="center", va="center")
 
@@ -162,7 +165,7 @@ def _variables_block(rows: list[VariableResult], result: Result, columns: int) -
 
 
 def draw_convergence(axes: Axes, history: list[Step], result: Result) -> None:
-    """The best so far, which stays until a later call beats it."""
+    """Plot the best value so far against the number of calls."""
     of_objective = result.objective is not None
     calls = np.array([step.call for step in history])
     values = [step.objective if of_objective else step.penalty for step in history]
@@ -217,7 +220,7 @@ def draw_tradeoff(axes: Axes, curve: Curve) -> None:
 
 
 def residuals_of(result: Result) -> dict[int, ConstraintResult]:
-    """Of a fit to a table, by their number among the constraints."""
+    """Return the residuals of a fit to a table, by their number among the constraints."""
     return {
         number: row
         for number, row in enumerate(result.constraints)

@@ -91,7 +91,7 @@ def _draw_marks(axes: Axes, marks: list[Mark], column: str) -> None:
 def _vertical_limits(
     optics: MatchedOptics, names: tuple[str, ...], marks: list[Mark]
 ) -> tuple[float, float]:
-    """A wild start or a distant bound must not flatten the result."""
+    """Choose limits in which a wild start or a distant bound does not flatten the result."""
     needed = [mark.target for mark in marks if mark.relation == "=" or not mark.met]
     shown = np.concatenate([needed, *((optics.after or optics.before)[name].y for name in names)])
     low, high = canvas.padded(shown, 0)

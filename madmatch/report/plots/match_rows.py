@@ -25,7 +25,7 @@ _MISSED: dict[str, Any] = {"marker": "x", "color": canvas.RED, "ms": 5, "mew": 1
 
 
 def shown_variables(result: Result) -> list[VariableResult]:
-    """Of very many, those on a limit and those that changed most."""
+    """Choose the variables to draw: of very many, those on a limit and those that changed most."""
     rows = result.variables
 
     def interest(index: int) -> tuple[bool, float]:
@@ -44,7 +44,7 @@ def _is_held(row: VariableResult) -> bool:
 
 
 def _track(row: VariableResult) -> tuple[float, float]:
-    """What its row spans: up to a limit, or without one as far from 0 as the values reach."""
+    """Return a row's span: up to a limit, or without one as far from 0 as the values reach."""
     lower, upper = row.variable.lower, row.variable.upper
     known = [each for each in (row.initial, row.final, lower, upper) if abs(each) < 1e150]
     reach = 1.2 * max(map(abs, known), default=0) or 1.0
@@ -54,7 +54,7 @@ def _track(row: VariableResult) -> tuple[float, float]:
 
 
 def draw_variables(axes: Axes, rows: Sequence[VariableResult], slots: int) -> None:
-    """Each has a scale of its own, since their sizes can differ by many powers of ten."""
+    """Draw each variable on its own scale, since their sizes can differ by powers of ten."""
     low, high = np.array([_track(row) for row in rows]).T
     values = np.array([(r.initial, r.final, r.variable.lower, r.variable.upper, 0) for r in rows]).T
     initial, final, lower, upper, zero = (canvas.drawable(values) - low) / (high - low)
@@ -93,7 +93,7 @@ def variables_legend(rows: Sequence[VariableResult]) -> dict[str, Line2D]:
 
 
 def shown_constraints(result: Result, marked: set[int]) -> list[ConstraintResult]:
-    """Those that are missed or that the optics do not show; of many, the worst."""
+    """Choose the constraints that are missed or that the optics do not show; of many, the worst."""
     unmet = set(map(id, result.unmet))
     rows = [
         row
@@ -106,7 +106,7 @@ def shown_constraints(result: Result, marked: set[int]) -> list[ConstraintResult
 
 
 def draw_constraints(axes: Axes, rows: Sequence[ConstraintResult], result: Result) -> None:
-    """Each one's share of the penalty."""
+    """Draw each constraint's share of the penalty."""
     penalties = canvas.drawable(np.array([row.penalty for row in rows]))
     tolerance = result.effort.tolerance if result.objective is None else None
     powers = np.log10(canvas.above_zero(np.append(penalties, tolerance or np.nan)))
@@ -148,7 +148,7 @@ def _points(axes: Axes, x: Any, y: Any, style: dict[str, Any]) -> None:
 
 
 def _beside(axes: Axes, row: int, left: str, right: str) -> None:
-    """Plain texts, which are several times quicker than the labels of ticks."""
+    """Label a row on both sides with plain texts, several times quicker than tick labels."""
     edge = axes.get_yaxis_transform()
     for x, inches, text, side in ((0, -0.06, left, "right"), (1, 0.06, right, "left")):
         shifted = edge + ScaledTranslation(inches, 0, axes.figure.dpi_scale_trans)

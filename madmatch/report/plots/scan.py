@@ -48,7 +48,7 @@ def draw_scan(
     short: Mask | None = None,
     joined: bool = True,
 ) -> None:
-    """Each array has an entry for each point. Raises `DeckError`.
+    """Plot a scan from arrays that have an entry for each point. Raises `DeckError`.
 
     Points that `failed` are kept out of curves and maps. Those that fell `short` are only marked.
     """
@@ -71,7 +71,7 @@ def _output(name: str, values: Vector) -> _Column:
 
 
 def _label_zero(axis: Axis, column: _Column) -> None:
-    """In place of the powers of ten below the smallest value."""
+    """Put a tick for 0 in place of the powers of ten below the smallest value."""
     if column.zero is None:
         return
     powers = np.log10(column.values[column.values > column.zero])
@@ -122,7 +122,7 @@ def _curves(
 def _projections(
     figure: Figure, inputs: list[_Column], outputs: list[_Column], marks: _Marks
 ) -> None:
-    """Every result against every input, whatever the other inputs are."""
+    """Plot every result against every input, whatever the other inputs are."""
     columns = len(inputs)
     panels = _panels(figure, len(outputs) * columns, columns, max(canvas.WIDTH / columns, 1.6), 1.6)
     for index, axes in enumerate(panels):
