@@ -2,13 +2,12 @@
 
 from madmatch.api.functions import match
 from madmatch.api.interpreter import Interpreter, Table
-from madmatch.api.model import Constraint, Environment, Variable
-from madmatch.api.results import History, Result
+from madmatch.api.model import Constraint, Environment, History, Result, Variable
 from madmatch.api.scans import run_scan
 from madmatch.api.tradeoff import Curve, tradeoff
 from madmatch.errors import DeckError
 from madmatch.matching.problem import InvalidProblem
-from madmatch.matching.status import Status
+from madmatch.matching.result import Status
 
 __all__ = [
     "Constraint",

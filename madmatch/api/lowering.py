@@ -12,8 +12,7 @@ import numpy as np
 
 from madmatch.api.model import Constraint, Environment, Function, Variable
 from madmatch.matching import problem
-from madmatch.matching.problem import InvalidProblem, Problem, Relation, Vector
-from madmatch.matching.weights import weight_of
+from madmatch.matching.problem import InvalidProblem, Problem, Relation, Vector, weight_of
 
 _FIELDS = ("sign", "slope", "step", "rstp", "tol", "rtol", "rmov")
 
@@ -118,7 +117,7 @@ class Functions:
         self._first: list[Vector | None] = []
 
     def problem(self) -> Problem:
-        """A function that has not been called yet counts as one constraint."""
+        """Build the problem. A function that has not been called yet counts as one constraint."""
         variables = [
             problem.Variable.stating(
                 each.name,

@@ -11,7 +11,7 @@ from contextlib import nullcontext, suppress
 
 from madmatch.cli.options import FAILED, parse
 from madmatch.cli.signals import exit_status, sigterm_as_interrupt
-from madmatch.tuning import tune_process
+from madmatch.process_settings import tune_process
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -28,7 +28,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def launch() -> None:
-    """The entry point, which has the process to itself."""
+    """Run the command as the entry point of its own process, and exit."""
     tune_process()
     sys.stdout = sys.stdout or open(os.devnull, "w")  # noqa: SIM115
     sys.stderr = sys.stderr or open(os.devnull, "w")  # noqa: SIM115

@@ -1,17 +1,43 @@
-"""Variables that keep one value for a whole run, whatever the deck assigns to them."""
+"""A deck's variables, with MAD-X's predefined constants and the pins that ignore assignments."""
 
-from __future__ import annotations
-
+import math
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 from madmatch.autodiff.dual import Number, plain
 from madmatch.expressions.cell import Cell, Formula
-from madmatch.expressions.constants import CONSTANTS
+from madmatch.physics.reference import SPEED_OF_LIGHT
+
+_ELECTRON_MASS, _PROTON_MASS, _ELECTRON_RADIUS = 0.51099895000e-3, 0.93827208816, 2.8179403262e-15
+
+# As MAD-X 5.09 predefines them: CODATA 2018, with masses in GeV.
+CONSTANTS = {
+    "version": 50902.0,
+    "twiss_tol": 1e-6,
+    "pi": math.pi,
+    "twopi": math.tau,
+    "degrad": 180 / math.pi,
+    "raddeg": math.pi / 180,
+    "e": math.e,
+    "amu0": 4e-7 * math.pi,
+    "emass": _ELECTRON_MASS,
+    "mumass": 0.1056583755,
+    "nmass": 0.93956542052,
+    "umass": 0.93149410242,
+    "pmass": _PROTON_MASS,
+    "clight": SPEED_OF_LIGHT,
+    "qelect": 1.602176634e-19,
+    "hbar": 6.582119569e-25,
+    "erad": _ELECTRON_RADIUS,
+    "prad": _ELECTRON_RADIUS * _ELECTRON_MASS / _PROTON_MASS,
+}
 
 
 class Pin(Cell):
-    """Every way to set a variable ends at its cell, so this is where a pin holds."""
+    """A variable that keeps one value for a whole run, whatever the deck assigns to it.
+
+    Every way to set a variable ends at its cell, so this is where a pin holds.
+    """
 
     __slots__ = ("ignored", "was_read")
 
@@ -46,7 +72,7 @@ class Pin(Cell):
 
 @contextmanager
 def unnoticed_by(pins: Iterable[Pin]) -> Iterator[None]:
-    """What is evaluated inside has no effect, so it does not count as reading them."""
+    """Do not count reads of the pins inside the block, whose evaluations have no effect."""
     unread = [pin for pin in pins if not pin.was_read]
     try:
         yield
@@ -69,16 +95,16 @@ class Variables(dict[str, Cell]):
         return cell
 
     def pin(self, name: str, value: float) -> None:
-        """Before anything has read the name."""
+        """Fix a variable at `value`. Call it before anything has read the name."""
         self[name] = self.pins[name] = Pin(name, value)
 
     def assign(self, name: str, value: Number) -> None:
-        """Leaves a constant as it is."""
+        """Set a variable, unless it is a constant."""
         if name not in self.constants:
             self[name].set(value)
 
     def of_deck(self, name: str) -> Cell | None:
-        """The variable, unless it is predefined or does not exist."""
+        """Return the variable, or None if it is predefined or does not exist."""
         if name in self.pins:
             self.pins[name].was_read = True  # it is about to be saved
         return None if name in CONSTANTS else self.get(name)

@@ -14,8 +14,7 @@ import numpy as np
 
 from madmatch.matching.limits import Limits
 from madmatch.matching.problem import Mask, Vector
-from madmatch.matching.result import Result
-from madmatch.matching.status import STALLED, Status
+from madmatch.matching.result import STALLED, Result, Status
 
 _NAMED = 4  # in one list
 _ROUND_OFF = 1e-11  # a violation, relative to the target or to 1
@@ -32,16 +31,23 @@ def needs_jacobian(result: Result) -> bool:
 
 
 def diagnose(result: Result, jacobian: Vector | None) -> tuple[str, ...]:
-    """`jacobian` is that of the constraints' weighted values, at or near the final point."""
+    """Explain why a match fell short, and suggest what to try.
+
+    `jacobian` is that of the constraints' weighted values, at or near the final point.
+    """
     if not result.shortfall or result.penalty == math.inf:
         return ()
-    case = _Case(result, jacobian)
-    findings = list(case.findings())
-    return (*findings, f"Try {listed(case.remedies, 'or')}.") if case.remedies else tuple(findings)
+    diagnosis = _Diagnosis(result, jacobian)
+    findings = list(diagnosis.findings())
+    return (
+        (*findings, f"Try {listed(diagnosis.remedies, 'or')}.")
+        if diagnosis.remedies
+        else tuple(findings)
+    )
 
 
 def diagnose_invalid(result: Result, failure: str) -> tuple[str, ...]:
-    """Of a match that ended where it has no value, for this reason."""
+    """Explain a match that ended at an invalid point, for the reason `failure`."""
     moved = [
         f"{row.variable.name} from {row.initial:.6g} to {row.final + 0.0:.6g}"
         for row in result.variables
@@ -67,7 +73,7 @@ def _counted(number: int, noun: str) -> str:
     return f"{number} {noun}{'s' * (number != 1)}"
 
 
-class _Case:
+class _Diagnosis:
     def __init__(self, result: Result, jacobian: Vector | None) -> None:
         rows = result.constraints
         self._result, self._jacobian = result, None if jacobian is None else jacobian[: len(rows)]
@@ -95,7 +101,7 @@ class _Case:
             return
         causes: list[str] = []
         if result.unmet or result.objective is None:
-            yield from self._carriers()
+            yield from self._largest_contributions()
             causes += self._limits()
             if self._jacobian is not None:
                 causes += self._rank(self._jacobian)
@@ -127,7 +133,7 @@ class _Case:
             yield "No small change of the variables was found to help: this is a local minimum."
             self.remedies += ["another start", "another method"]
 
-    def _carriers(self) -> Iterator[str]:
+    def _largest_contributions(self) -> Iterator[str]:
         if not self._result.penalty:
             return
         shares = self._residuals**2 / self._result.penalty
@@ -139,7 +145,7 @@ class _Case:
         yield f"The penalty comes from {listed(parts)}."
 
     def _limits(self) -> Iterator[str]:
-        """Only those that are in the way, if the Jacobian can tell."""
+        """Name the limits that hold a variable; with a Jacobian, only those that are in the way."""
         rows = self._result.variables
         x = np.array([row.final for row in rows])
         limits = Limits([r.variable for r in rows], np.array([r.initial for r in rows]), False)
@@ -196,7 +202,7 @@ class _Case:
         self.remedies += [remedy, "giving up one of those constraints"]
 
     def _best_step(self, jacobian: Vector, rows: Mask) -> tuple[Vector, Vector, int]:
-        """To first order and with no limits; what it leaves of the residuals; and the rank."""
+        """Return the linear least-squares step with no limits, its residuals, and the rank."""
         matrix, scales = _unit_columns(jacobian[rows] * self._is_on)
         rcond = _NEARLY_SINGULAR if self._at_rest else _SINGULAR
         step, _, rank, _ = np.linalg.lstsq(matrix, -self._residuals[rows], rcond)

@@ -1,4 +1,4 @@
-"""The one model to which every kind of match is lowered."""
+"""The problem model to which every kind of match is lowered, and MAD-NG's default weights."""
 
 from __future__ import annotations
 
@@ -16,6 +16,27 @@ Relation: TypeAlias = Literal["=", "<", ">"]
 EPSILON = float(np.finfo(float).eps)
 CONSTRAINT_TOLERANCE = 1e-8
 RUNAWAY = 1e90  # a variable that gets so far is following an objective with no minimum
+
+# A generic name, its weight, and the kinds that it stands for.
+_FAMILIES = (
+    ("d", 10.0, "dx dy dt"),
+    ("dp", 100.0, "dpx dpy dpt"),
+    ("dd", 10.0, "ddx ddy ddt"),
+    ("ddp", 100.0, "ddpx ddpy ddpt"),
+    ("w", 1.0, "wx wy wz"),
+    ("phi", 1.0, "phix phiy phiz"),
+    ("beta", 1.0, "betx bety betz beta1 beta2 beta3"),
+    ("alfa", 10.0, "alfx alfy alfz alfa1 alfa2 alfa3"),
+    ("mu", 10.0, "mux muy muz mu1 mu2 mu3"),
+    ("q", 10.0, "q1 q2 q3"),
+    ("dq", 1.0, "dq1 dq2 dq3"),
+)
+_GENERIC = {kind: generic for generic, _, kinds in _FAMILIES for kind in kinds.split()}
+WEIGHTS = {
+    **dict.fromkeys(("x", "y", "t"), 10.0),
+    **dict.fromkeys(("px", "py", "pt"), 100.0),
+    **{kind: weight for generic, weight, kinds in _FAMILIES for kind in (generic, *kinds.split())},
+}
 
 
 class InvalidProblem(ValueError):
@@ -44,12 +65,12 @@ class Variable(NamedTuple):
 
     @classmethod
     def stating(cls, name: str, fields: Mapping[str, Any]) -> Variable:
-        """With those of the `fields` that are not None."""
+        """Make a variable from the `fields` that are not None, and record them as stated."""
         stated = {field: value for field, value in fields.items() if value is not None}
         return cls(name, **stated, stated=frozenset(stated))
 
     def with_sign_of(self, value: float) -> Variable:
-        """With `sign` turned into a limit."""
+        """Return a copy in which `sign` has become a limit at zero."""
         if self.sign and value > 0 and self.lower < 0 <= self.upper:
             return self._replace(lower=0.0)
         if self.sign and value < 0 and self.lower <= 0 < self.upper:
@@ -80,21 +101,21 @@ class Constraint(NamedTuple):
 
     @property
     def label(self) -> str:
-        """For a sentence."""
+        """The name of the constraint as it reads in a sentence."""
         is_local = self.kind not in ("expr", "", self.name)
         label = f"{self.kind} at {self.name}" if is_local else self.name
         return f"{label} of {self.owner}" if self.owner else label
 
     @property
     def allowance(self) -> float:
-        """The violation up to which it is met."""
+        """The largest violation at which the constraint counts as met."""
         if not self.weight:
             return math.inf
         return CONSTRAINT_TOLERANCE if self.tol is None else self.tol
 
 
 def as_rows(constraints: Sequence[Constraint]) -> list[Constraint]:
-    """As one vector."""
+    """Number the constraints as the rows of one vector."""
     return [
         each._replace(name=f"{each.name}[{row + 1}]", row=row)
         for row, each in enumerate(constraints)
@@ -102,7 +123,9 @@ def as_rows(constraints: Sequence[Constraint]) -> list[Constraint]:
 
 
 class Problem(NamedTuple):
-    """`errors` gives each constraint's value minus its target, or None at an invalid point.
+    """The variables, the constraints, and the functions that evaluate them.
+
+    `errors` gives each constraint's value minus its target, or None at an invalid point.
 
     If the problem `has_objective`, its value follows as one more entry. `jacobian` gives the
     derivatives of all those. Finite differences stand in for its NaNs, or for None.
@@ -136,3 +159,10 @@ class Marks(NamedTuple):
     adjusted_variables: Mask  # a limit cut their step short
     rejected_variables: Mask  # they were held, or moved nothing
     rejected_constraints: Mask  # no variable moved them
+
+
+def weight_of(
+    kind: str, given: Mapping[str, float], defaults: Mapping[str, float] = WEIGHTS
+) -> float:
+    """Look up the weight of a kind. One `given` for a generic name holds for all of its kinds."""
+    return given.get(kind, given.get(_GENERIC.get(kind, kind), defaults.get(kind, 1.0)))

@@ -10,12 +10,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from madmatch import __version__
 from madmatch.errors import DeckError
-from madmatch.matching.status import Status
-from madmatch.scan.collecting import Collected
+from madmatch.matching.result import Status
 from madmatch.scan.grid import MOST_RUNS, Grid
-from madmatch.scan.transcript import Notice
+from madmatch.scan.run_output import Collected, Notice
+from madmatch.version import __version__
 
 ERROR, NO_MATCH = "ERROR", "NO_MATCH"  # in place of a match's status
 
@@ -60,7 +59,7 @@ class Scan:
         return Task(index + 1, pins, None if self.starts is None else start)
 
     def identity(self) -> dict[str, object]:
-        """All that its results depend on, but for the files that the deck reads."""
+        """Return all that the results depend on, except the files that the deck reads."""
         axes = [list(axis.items()) for axis in self.grid.axes]
         return {
             "version": __version__,
@@ -114,7 +113,7 @@ class Row(NamedTuple):
 
     @property
     def is_solution(self) -> bool:
-        """Its last match came to a result, however poor."""
+        """Whether the run's last match came to a result, however poor."""
         return math.isfinite(self.tar) and self.status != Status.FAILURE
 
 

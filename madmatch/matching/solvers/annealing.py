@@ -9,10 +9,10 @@ import math
 
 import numpy as np
 
+from madmatch.matching.limits import first_steps
+from madmatch.matching.result import Status
 from madmatch.matching.search import Search
 from madmatch.matching.solvers import levenberg
-from madmatch.matching.solvers.scales import first_steps
-from madmatch.matching.status import Status
 
 _HOT, _COLD = 1.0, 1e-2
 _ANNEALING_SHARE = 0.8  # of the calls
@@ -20,12 +20,15 @@ _GROWTH = 1.2  # of a step that was accepted; a refused one shrinks as much, so 
 
 
 def anneal(search: Search, calls: int) -> Status:
-    """Annealing finds the valley but hardly its floor, so the last calls go to a descent."""
+    """Minimise the penalty by simulated annealing, within `calls` evaluations.
+
+    Annealing finds the valley but hardly its floor, so the last calls go to a descent.
+    """
     assert search.best is not None
     last_call, point, limits = search.calls + calls, search.best, search.limits
     limits.one_way = False
     random = np.random.default_rng(0)
-    steps, room = first_steps(search, point.x), limits.upper - limits.lower
+    steps, room = first_steps(limits, point.x), limits.upper - limits.lower
     free = np.flatnonzero(room > 0)
     for trial, temperature in enumerate(np.geomspace(_HOT, _COLD, int(_ANNEALING_SHARE * calls))):
         if search.solved(search.best) or not point.penalty:

@@ -21,8 +21,8 @@ import nlopt
 import numpy as np
 
 from madmatch.matching.problem import EPSILON, Mask, Point, Vector
+from madmatch.matching.result import Finished, Status
 from madmatch.matching.search import Search
-from madmatch.matching.status import Finished, Status
 
 _RETURNED = {
     nlopt.FTOL_REACHED: Status.FTOL,
@@ -43,7 +43,10 @@ _LARGEST = 1e100  # so that NLopt can still square a value
 
 
 class Frame(NamedTuple):
-    """NLopt sees (x - `origin`)/`units` between the limits, and its objective over `scale`."""
+    """The scaling between the problem and NLopt.
+
+    NLopt sees (x - `origin`)/`units` between the limits, and its objective over `scale`.
+    """
 
     origin: Vector
     units: Vector
@@ -54,7 +57,7 @@ class Frame(NamedTuple):
 
 
 class Tolerances(NamedTuple):
-    """In the problem's own units."""
+    """NLopt's stopping tolerances, in the problem's own units."""
 
     xtol: Vector
     xrtol: float
@@ -68,7 +71,10 @@ def seed(value: int) -> None:
 
 @cache
 def is_installed(algorithm: str) -> bool:
-    """A build without an algorithm may still have its name, and refuse only to run it."""
+    """Whether NLopt can run the algorithm, which is found by trying it.
+
+    A build without an algorithm may still have its name, and refuse only to run it.
+    """
     if not hasattr(nlopt, algorithm):
         return False
 
@@ -96,7 +102,7 @@ def _optimise(optimiser: Any, start: Vector) -> Status:
 
 
 class Run:
-    """It minimises the objective under the constraints, or if there is none the penalty."""
+    """One NLopt run: on the objective under the constraints, or if there is none the penalty."""
 
     def __init__(
         self,
@@ -108,12 +114,16 @@ class Run:
         last_call: float = math.inf,
         near: float = -1.0,
     ) -> None:
-        """`patience` is how many points in a row may bring no gain; a few, if they are `near`."""
+        """Set up the optimiser.
+
+        It stops after `patience` points in a row with no gain, or after a few that are within
+        `near` of the last gain.
+        """
         self._search, self._frame = search, frame
         self._free = frame.lower < frame.upper
         self._units = frame.units[self._free]
-        self._patience, self._last_call, self._fruitless = patience, last_call, 0
-        self._near, self._dithering = near * frame.units, 0
+        self._patience, self._last_call, self._calls_without_gain = patience, last_call, 0
+        self._near, self._calls_near_best = near * frame.units, 0
         self._held: BaseException | None = None
         self._status: Status | None = None  # once this side has ended the run
         self._asked, self._answer = b"", search.best
@@ -131,7 +141,7 @@ class Run:
     def constrain(
         self, equalities: Mask, inequalities: Mask, factors: Vector, widths: Vector | None
     ) -> None:
-        """NLopt sees them times `factors`. With `widths`, each equality becomes a band."""
+        """Give NLopt the constraints times `factors`. With `widths`, each equality is a band."""
         optimiser, self._widths = self._optimiser, widths
         groups = [(optimiser.add_inequality_mconstraint, inequalities, 1.0)]
         if widths is None:
@@ -172,7 +182,10 @@ class Run:
         return self._status or status
 
     def _in_rounds(self) -> Status:
-        """For an algorithm that ends only at `maxeval`. Each round repeats the last from memory."""
+        """Run an algorithm that ends only at `maxeval`, in rounds of growing length.
+
+        Each round replays the last one from a cache.
+        """
         answers: dict[bytes, tuple[float, Vector]] = {}
 
         def remembering(inside: Vector, gradient: Vector) -> float:
@@ -210,7 +223,7 @@ class Run:
         self._optimiser.force_stop()
 
     def _point(self, inside: Vector) -> Point | None:
-        """NLopt asks for the objective and for the constraints one after the other."""
+        """Evaluate a point once, though NLopt asks for objective and constraints separately."""
         if (asked := inside.tobytes()) != self._asked:
             frame, x = self._frame, self._start.copy()
             # Offsets from the start, so that it is met again to the last bit.
@@ -229,7 +242,7 @@ class Run:
 
     def _objective(self, inside: Vector, gradient: Vector) -> float:
         search, point = self._search, self._point(inside)
-        self._watch(point)
+        self._check_progress(point)
         gradient[:] = 0
         if point is None:
             return self._worst + 9 * (abs(self._worst) or 1.0) if self.last else _LARGEST
@@ -262,13 +275,13 @@ class Run:
             gradient[:] = self._search.jacobian(point)[rows][:, self._free] * self._units
             gradient *= factors[:, None]
 
-    def _watch(self, point: Point | None) -> None:
+    def _check_progress(self, point: Point | None) -> None:
         search, record = self._search, self._record
-        self._fruitless += 1
+        self._calls_without_gain += 1
         is_near = point and record and np.abs(point.x - record.x) <= self._near
-        self._dithering = self._dithering + 1 if np.all(is_near) else 0
+        self._calls_near_best = self._calls_near_best + 1 if np.all(is_near) else 0
         if point is not None and (record is None or self._is_gain(point, record)):
-            self._record, self._fruitless, self._dithering = point, 0, 0
+            self._record, self._calls_without_gain, self._calls_near_best = point, 0, 0
             # NLopt's own test would apply to the penalty, which is the square of `f`.
             if (
                 record
@@ -281,8 +294,8 @@ class Run:
         elif search.calls >= self._last_call:
             self._end(Status.MAXCALL)
         elif (
-            self._fruitless > self._patience
-            or self._dithering > 20 + 2 * len(self._units)
+            self._calls_without_gain > self._patience
+            or self._calls_near_best > 20 + 2 * len(self._units)
             or not np.isfinite(np.frombuffer(self._asked)).all()
         ):
             self._end(Status.ROUNDOFF)

@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from madmatch.matching.problem import InvalidProblem, Vector
-from madmatch.matching.status import Status
+from madmatch.matching.result import Status
 
 Kind: TypeAlias = Literal["minimum", "saddle", "maximum"]
 Return: TypeAlias = Literal["diminishing", "growing"]
@@ -27,7 +27,7 @@ class Request(NamedTuple):
     maxcall: int = 0
 
     def checked(self, names: list[str]) -> Request:
-        """`names` are the variables'. Raises `InvalidProblem`."""
+        """Validate the request, given the variables' `names`. Raises `InvalidProblem`."""
         for name in ("budget", "goal", "perfect"):
             value = getattr(self, name)
             if value is not None and not (isinstance(value, Real) and math.isfinite(value)):
@@ -53,7 +53,7 @@ class Request(NamedTuple):
 
     @property
     def asks_for_perfection(self) -> bool:
-        """Its goal, if it has one, can be met only to round-off."""
+        """Whether there is no goal, or one that can be met only to round-off."""
         if self.goal is None or self.perfect is None or self.threshold is None:
             return self.goal is None
         return self.perfect <= self.goal <= self.threshold
@@ -81,7 +81,7 @@ class Curve(NamedTuple):
     chosen: int | None  # the row at which the variables are left, unless they stay as they were
     status: Status
     interruption: str | None  # why it ends before the stationary points that were asked for
-    exhaustion: str | None = None  # why it has no more of them, which is no fault
+    end_reason: str | None = None  # why it has no more of them, which is no fault
 
     @property
     def is_perfect(self) -> bool | None:
@@ -91,7 +91,7 @@ class Curve(NamedTuple):
 
     @property
     def shortfall(self) -> str | None:
-        """In what it did not do what was asked of it."""
+        """A phrase that says how the curve fell short of the request, or None if it did not."""
         budget, goal = self.request.budget, self.request.goal
         if not self.rows:
             return f"there is no curve: {self.interruption}"
@@ -100,7 +100,7 @@ class Curve(NamedTuple):
         if self.interruption:
             return f"the curve ends early: {self.interruption}"
         if self.status is Status.FAILURE or self.chosen is None:
-            further = "" if self.exhaustion else "; a larger 'stationary' follows it further"
+            further = "" if self.end_reason else "; a larger 'stationary' follows it further"
             return f"the curve meets no minimum{further}"
         chosen = self.rows[self.chosen]
         if goal is not None and self.status is not Status.FMIN and chosen.objective > goal:

@@ -25,8 +25,7 @@ from madmatch.interpreter.recovery import warn_of_inclusive_bound
 from madmatch.lattice.layout import Section
 from madmatch.lattice.selection import Selection, name_pattern
 from madmatch.lattice.sequence import Range
-from madmatch.matching.problem import Constraint, Relation
-from madmatch.matching.weights import WEIGHTS, weight_of
+from madmatch.matching.problem import WEIGHTS, Constraint, Relation, weight_of
 from madmatch.modules.match.block import MatchBlock
 from madmatch.modules.match.commands import USER_QUANTITIES, open_block
 from madmatch.modules.match.constraint_groups import (

@@ -12,8 +12,8 @@ from matplotlib.lines import Line2D
 from matplotlib.transforms import ScaledTranslation
 
 from madmatch.matching.result import ConstraintResult, Result, VariableResult
-from madmatch.report.plots import canvas, scales
-from madmatch.report.plots.labels import literal, quantity
+from madmatch.report.plots import canvas
+from madmatch.report.plots.content import literal, quantity
 
 _MOST_VARIABLES, _MOST_CONSTRAINTS = 120, 12
 _FEW = 8  # rows, between which there is room for the values of the limits
@@ -25,7 +25,7 @@ _MISSED: dict[str, Any] = {"marker": "x", "color": canvas.RED, "ms": 5, "mew": 1
 
 
 def shown_variables(result: Result) -> list[VariableResult]:
-    """Of very many, those on a limit and those that changed most."""
+    """Choose the variables to draw: of very many, those on a limit and those that changed most."""
     rows = result.variables
 
     def interest(index: int) -> tuple[bool, float]:
@@ -44,7 +44,7 @@ def _is_held(row: VariableResult) -> bool:
 
 
 def _track(row: VariableResult) -> tuple[float, float]:
-    """What its row spans: up to a limit, or without one as far from 0 as the values reach."""
+    """Return a row's span: up to a limit, or without one as far from 0 as the values reach."""
     lower, upper = row.variable.lower, row.variable.upper
     known = [each for each in (row.initial, row.final, lower, upper) if abs(each) < 1e150]
     reach = 1.2 * max(map(abs, known), default=0) or 1.0
@@ -54,10 +54,10 @@ def _track(row: VariableResult) -> tuple[float, float]:
 
 
 def draw_variables(axes: Axes, rows: Sequence[VariableResult], slots: int) -> None:
-    """Each has a scale of its own, since their sizes can differ by many powers of ten."""
+    """Draw each variable on its own scale, since their sizes can differ by powers of ten."""
     low, high = np.array([_track(row) for row in rows]).T
     values = np.array([(r.initial, r.final, r.variable.lower, r.variable.upper, 0) for r in rows]).T
-    initial, final, lower, upper, zero = (scales.drawable(values) - low) / (high - low)
+    initial, final, lower, upper, zero = (canvas.drawable(values) - low) / (high - low)
     y, held = np.arange(len(rows)), np.array([_is_held(row) for row in rows])
     axes.hlines(y, np.fmax(lower, -0.05), np.fmin(upper, 1.05), color=canvas.PALE, linewidth=4)
     axes.hlines(y, initial, final, color=canvas.BLUE, linewidth=1)
@@ -93,7 +93,7 @@ def variables_legend(rows: Sequence[VariableResult]) -> dict[str, Line2D]:
 
 
 def shown_constraints(result: Result, marked: set[int]) -> list[ConstraintResult]:
-    """Those that are missed or that the optics do not show; of many, the worst."""
+    """Choose the constraints that are missed or that the optics do not show; of many, the worst."""
     unmet = set(map(id, result.unmet))
     rows = [
         row
@@ -106,10 +106,10 @@ def shown_constraints(result: Result, marked: set[int]) -> list[ConstraintResult
 
 
 def draw_constraints(axes: Axes, rows: Sequence[ConstraintResult], result: Result) -> None:
-    """Each one's share of the penalty."""
-    penalties = scales.drawable(np.array([row.penalty for row in rows]))
+    """Draw each constraint's share of the penalty."""
+    penalties = canvas.drawable(np.array([row.penalty for row in rows]))
     tolerance = result.effort.tolerance if result.objective is None else None
-    powers = np.log10(scales.above_zero(np.append(penalties, tolerance or np.nan)))
+    powers = np.log10(canvas.above_zero(np.append(penalties, tolerance or np.nan)))
     known = powers[np.isfinite(powers)]
     left, right = (
         (math.floor(known.min()) - 1, math.ceil(known.max()) + 1) if len(known) else (0, 1)
@@ -126,7 +126,7 @@ def draw_constraints(axes: Axes, rows: Sequence[ConstraintResult], result: Resul
         verdict = "no value" if math.isnan(row.value) else "not met" if missed[index] else ""
         _beside(axes, index, _wording(row), verdict)
     axes.set(xlim=(left, right), ylim=(len(rows) - 0.4, -0.6), yticks=[], xlabel="penalty")
-    scales.label_as_powers(axes.xaxis)
+    canvas.label_as_powers(axes.xaxis)
     axes.spines[["top", "right"]].set_visible(False)
 
 
@@ -148,7 +148,7 @@ def _points(axes: Axes, x: Any, y: Any, style: dict[str, Any]) -> None:
 
 
 def _beside(axes: Axes, row: int, left: str, right: str) -> None:
-    """Plain texts, which are several times quicker than the labels of ticks."""
+    """Label a row on both sides with plain texts, several times quicker than tick labels."""
     edge = axes.get_yaxis_transform()
     for x, inches, text, side in ((0, -0.06, left, "right"), (1, 0.06, right, "left")):
         shifted = edge + ScaledTranslation(inches, 0, axes.figure.dpi_scale_trans)

@@ -10,17 +10,16 @@ from typing import NamedTuple, TypeAlias, TypeVar
 import numpy as np
 
 from madmatch.matching.problem import EPSILON, Mask, Point, Problem, Vector
-from madmatch.matching.result import Effort
-from madmatch.matching.rules import Rules
+from madmatch.matching.result import Effort, Finished, Status
 from madmatch.matching.search import Search
 from madmatch.matching.settings import Controls
-from madmatch.matching.status import Finished, Status
+from madmatch.matching.stopping import Rules
 
 Level = TypeVar("Level", float, Vector)
 
 _STEP = EPSILON ** (1 / 3)  # of a central difference, relative to the variable's size
 _BENT = 1e-7  # a second difference, relative to the value, that is safely above round-off
-_GLANCE = 0.1  # of a variable's size: a step that shows how much a function changes
+_TRIAL_STEP = 0.1  # of a variable's size: a step that shows how much a function changes
 _INFLATED = 30.0  # a size of so many times the value, or 1, needs a check
 _OFFSET = 100.0  # a value of so many times its change costs no digits that matter
 
@@ -35,7 +34,7 @@ Function: TypeAlias = Callable[[Sample, Mask], tuple[float, Vector]]
 
 
 def row(index: int) -> Function:
-    """One of the problem's errors."""
+    """Return the function that reads one of the problem's errors."""
     return lambda sample, _: (float(sample.point.errors[index]), sample.jacobian[index])
 
 
@@ -64,7 +63,7 @@ def blend(first: Function, second: Function, share: float) -> Function:
 
 
 class _CurveRules(Rules):
-    """The best point is chosen from the finished curve. Until then it is the start."""
+    """Rules that keep the start as the best point, until one is chosen from the whole curve."""
 
     def __init__(self, problem: Problem, controls: Controls, maxcall: int) -> None:
         super().__init__(problem, controls, -math.inf)
@@ -79,8 +78,8 @@ class _CurveRules(Rules):
             raise Finished(Status.MAXCALL)
 
 
-class Probe(Search):
-    """A search that is after a curve, and needs more accurate derivatives than one for a point."""
+class CurveEvaluator(Search):
+    """Evaluates the problem along a curve, with more accurate derivatives than a search needs."""
 
     faults: tuple[type[Exception], ...] = (ArithmeticError, ValueError)  # of the problem's own
 
@@ -92,7 +91,7 @@ class Probe(Search):
         self.target: float | None = None  # the value of F that the result is to be held against
         self.differenced = False  # a gradient has needed finite differences
         self.coarseness = 1.0  # how much a large constant in F or H adds to their round-off
-        self._sizes, self._is_scouting = np.ones(len(start)), False
+        self._sizes, self._tolerates_errors = np.ones(len(start)), False
         self._exact, self._exact_worked = problem.jacobian, False
 
     def effort(self, status: Status, earlier: Effort) -> Effort:
@@ -105,29 +104,29 @@ class Probe(Search):
         try:
             return super()._point(x)
         except self.faults:
-            if self._is_scouting:
+            if self._tolerates_errors:
                 return None
             raise
 
     @contextmanager
-    def scouting(self) -> Iterator[None]:
-        """Off the curve, where nobody asked for a value, an error only makes a point invalid."""
-        self._is_scouting = True
+    def tolerating_errors(self) -> Iterator[None]:
+        """Treat errors as invalid points, for trials off the curve that nobody asked for."""
+        self._tolerates_errors = True
         try:
             yield
         finally:
-            self._is_scouting = False
+            self._tolerates_errors = False
 
     def fall_back(self, x: Vector, point: Point | None) -> None:
         """Leave the variables at `x`, whose `point` is None if it is invalid."""
         self.best, self.limits.start = point, x
 
     def sizes(self, x: Vector) -> Vector:
-        """For each variable, a change that is large."""
+        """Return the scale of each variable: a change that counts as large."""
         return np.maximum(self._sizes, np.abs(x))
 
     def measure_sizes(self, point: Point) -> None:
-        """A value tells nothing of a variable's scale if it is near zero. The curvature does."""
+        """Estimate the variables' scales from the curvature, since a value near zero shows none."""
         self._sizes = np.array([self._size(point, index) for index in range(len(point.x))])
         plain = np.maximum(np.abs(point.x), 1.0)
         large = (self._sizes > _INFLATED * plain).tolist()
@@ -135,10 +134,13 @@ class Probe(Search):
             self._sizes = np.minimum(self._sizes, plain)  # a constant in F has blown them up
 
     def _fits(self, point: Point, index: int, is_large: bool) -> bool:
-        """A large size must hold far out. Beside one, no other may be too small to move F."""
+        """Whether the estimated size of a variable is plausible.
+
+        A large size must hold far out. Beside one, no other may be too small to move F.
+        """
         size, level = float(self._sizes[index]), abs(self.level(point))
-        with self.scouting():
-            ends = self._stencil(point, index, _GLANCE * size)
+        with self.tolerating_errors():
+            ends = self._stencil(point, index, _TRIAL_STEP * size)
         if ends is None:
             return not is_large
         slope, bend = _parabola(point, index, ends, self.level)
@@ -147,7 +149,7 @@ class Probe(Search):
         return not 0 < abs(slope) * size + abs(bend) * size**2 < level / _OFFSET**2
 
     def _size(self, point: Point, index: int) -> float:
-        """The change over which the curvature alone would double F."""
+        """Estimate the change of a variable over which the curvature alone would double F."""
         value = abs(float(point.x[index]))
         step, level = max(1e-4 * value, 1e-12), abs(self.level(point))
         while level and step < max(value, 1.0):
@@ -164,29 +166,32 @@ class Probe(Search):
         return value or 1.0
 
     def around(self, point: Point, share: float) -> Iterator[Point]:
-        """Valid points that share of the sizes away: along each variable, and along all at once."""
+        """Yield valid points at `share` of the sizes away, along each variable and along all."""
         count = len(point.x)
         for direction in (*np.eye(count), np.linspace(0.6, 1, count)):
             for sign in (1, -1):
-                with self.scouting():
+                with self.tolerating_errors():
                     near = self.evaluate(point.x + sign * share * direction * self.sizes(point.x))
                 if near is not None and (near.x != point.x).any():
                     yield near
 
     def measure_coarseness(self, point: Point, rows: list[int]) -> None:
-        """Of these errors. Differences need longer steps where a value dwarfs its changes."""
+        """Measure how far these errors exceed their own changes.
+
+        Finite differences need longer steps where a value dwarfs its changes.
+        """
         values = point.errors[rows]
-        changes = [np.abs(near.errors[rows] - values) for near in self.around(point, _GLANCE)]
+        changes = [np.abs(near.errors[rows] - values) for near in self.around(point, _TRIAL_STEP)]
         for value, change in zip(values, np.max(changes, axis=0), strict=True) if changes else ():
             if change:
-                self.coarseness = max(self.coarseness, abs(value) * _GLANCE / change / _OFFSET)
+                self.coarseness = max(self.coarseness, abs(value) * _TRIAL_STEP / change / _OFFSET)
 
     def level(self, point: Point) -> float:
-        """F."""
+        """Return F: the objective, or the penalty if there is none."""
         return point.f if self.problem.has_objective else point.penalty
 
     def sample(self, x: Vector) -> Sample | None:
-        """At `x` brought within the limits. None if that point is invalid."""
+        """Return values and Jacobian at `x`, clipped to the limits, or None if it is invalid."""
         point = self.evaluate(x)
         if point is None:
             return None
@@ -206,7 +211,7 @@ class Probe(Search):
 
     @property
     def gradient_noise(self) -> float:
-        """What finite differences make of round-off, relative to the value over the size."""
+        """The round-off of a differenced gradient, relative to the value over the size."""
         return float(EPSILON / self._step) if self.differenced else 0.0
 
     @property
@@ -221,7 +226,7 @@ class Probe(Search):
         return None if ends is None else _parabola(point, index, ends, lambda p: p.errors)[0]
 
     def _stencil(self, point: Point, index: int, step: float) -> tuple[Point, Point] | None:
-        """Two more points along a variable: one on either side, or else both on one."""
+        """Evaluate two more points along a variable: one on either side, or else both on one."""
         lower, upper = self.limits.lower[index], self.limits.upper[index]
         for steps in ((step, -step), (step, 2 * step), (-step, -2 * step)):
             xs = np.array([point.x, point.x])
@@ -236,7 +241,7 @@ class Probe(Search):
 def _parabola(
     point: Point, index: int, ends: tuple[Point, Point], read: Callable[[Point], Level]
 ) -> tuple[Level, Level]:
-    """The slope at `point` and half the second derivative, of the parabola through three points."""
+    """Fit a parabola to three points; return its slope at `point` and half its curvature."""
     a, b = (float(end.x[index] - point.x[index]) for end in ends)
     to_a, to_b = (read(ends[0]) - read(point)) / a, (read(ends[1]) - read(point)) / b
     bend = (to_a - to_b) / (a - b)
