@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import NamedTuple, TypeAlias
 
-from madmatch.syntax.source import Position
+from madmatch.source import Position
 
 _MANY_NAMES = 500
 

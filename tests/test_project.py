@@ -19,8 +19,8 @@ from madmatch.modules import COMMANDS, SUPPORTED
 
 ROOT = Path(__file__).parent.parent
 # From the bottom up. A layer imports only from those before it.
-LAYERS = """recursion syntax errors autodiff physics matching expressions lattice tables state
-    interpreter report modules check tuning scan repl api cli""".split()
+LAYERS = """version recursion source errors syntax autodiff physics matching expressions lattice tables state
+    interpreter report modules check process_settings scan repl api cli""".split()
 KNOWS_NO_DECKS = {"autodiff": set(), "matching": set(), "physics": {"autodiff"}}
 
 

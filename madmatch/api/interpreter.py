@@ -21,10 +21,10 @@ from madmatch.interpreter.output import StyledLine
 from madmatch.interpreter.scope import Deferred, evaluate_text, shared_formula
 from madmatch.modules import COMMANDS, finished_matches
 from madmatch.report.terminal import Terminal
+from madmatch.source import Position, Source, clean, plain_lines
 from madmatch.syntax.ast import Phrase
 from madmatch.syntax.grammar import is_name
 from madmatch.syntax.reader import Statement, fragment
-from madmatch.syntax.source import Position, Source, clean, plain_lines
 from madmatch.tables import table as tables
 
 if TYPE_CHECKING:

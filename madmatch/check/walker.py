@@ -25,9 +25,9 @@ from madmatch.interpreter.files import Files
 from madmatch.interpreter.lint import warn_of_text
 from madmatch.interpreter.scope import Deferred
 from madmatch.modules import COMMANDS
+from madmatch.source import Position, Source
 from madmatch.syntax import ast
 from madmatch.syntax.reader import Block, Statement
-from madmatch.syntax.source import Position, Source
 
 _UNDEFINED = tuple(f"there is no {what}" for what in ("element", "sequence", "macro", "beta0"))
 _MADE_BY_A_RUN = re.compile(r"^#|\$|\.\.|_p_$|^drift_|_de[nx]$|_mke[nx]$")  # element names

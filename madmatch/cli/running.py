@@ -19,8 +19,8 @@ from madmatch.modules import COMMANDS, finished_matches
 from madmatch.modules.match.block import MatchBlock, Matches
 from madmatch.report.script_output import MadxLog, match_summary, report_text
 from madmatch.report.terminal import Terminal
+from madmatch.source import Source, decode
 from madmatch.syntax.reader import Block
-from madmatch.syntax.source import Source, decode
 
 _CHUNK = 1 << 20  # bytes
 

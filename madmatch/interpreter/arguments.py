@@ -13,11 +13,11 @@ from madmatch.interpreter.context import Context
 from madmatch.interpreter.lookups import whole_number
 from madmatch.interpreter.scope import Deferred, Scope, shared_formula
 from madmatch.lattice.sequence import Place, Range
+from madmatch.source import Position
 from madmatch.syntax import ast, parser
 from madmatch.syntax.ast import Phrase
 from madmatch.syntax.grammar import Rejected, grammar
 from madmatch.syntax.reader import Statement, fragment
-from madmatch.syntax.source import Position
 
 T = TypeVar("T")
 _TRUTH = {"true": True, ".true.": True, "false": False, ".false.": False}

@@ -14,10 +14,10 @@ from madmatch.expressions.compiler import Compiled
 from madmatch.interpreter.diagnostics import Diagnostics
 from madmatch.interpreter.files import Files, NotWritten, explained
 from madmatch.interpreter.output import Output, Screen, StyledLine
+from madmatch.source import Position
 from madmatch.state.deck_state import DeckState
 from madmatch.syntax.macros import Macro
 from madmatch.syntax.reader import Block, Statement
-from madmatch.syntax.source import Position
 from madmatch.tables.table import Table
 
 

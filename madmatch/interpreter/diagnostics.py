@@ -9,9 +9,9 @@ from contextlib import contextmanager
 
 from madmatch.errors import DeckError, Hint, Message, hint_text
 from madmatch.interpreter.output import Output
+from madmatch.source import Position, Source
 from madmatch.syntax import ast
 from madmatch.syntax.reader import Statement
-from madmatch.syntax.source import Position, Source
 
 DEEPEST_NESTING = 1000  # of macros and called files
 MOST_REPEATED = 3_000_000  # characters of macros and files that are open inside themselves

@@ -29,11 +29,11 @@ from madmatch.interpreter.recovery import recovered
 from madmatch.interpreter.scope import Scope, evaluate_text
 from madmatch.lattice.sequence import Sequence
 from madmatch.recursion import is_stack_deep, on_new_stack
+from madmatch.source import Position, Source
 from madmatch.syntax import ast
 from madmatch.syntax.macros import Macro
 from madmatch.syntax.parser import TOO_DEEP
 from madmatch.syntax.reader import Block, Statement, fragment
-from madmatch.syntax.source import Position, Source
 
 
 class Stop(Exception):

@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import IO
 
 from madmatch.errors import DeckError, Skipped
+from madmatch.source import Source, decode
 from madmatch.syntax.reader import Block
-from madmatch.syntax.source import Source, decode
 
 _LONGEST_KEPT = 200_000  # characters of a file that stays parsed, since loops call the same ones
 _DEVICE_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO, errno.ESTALE)

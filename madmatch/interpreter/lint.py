@@ -8,9 +8,9 @@ from itertools import islice
 from madmatch.errors import Suggestion
 from madmatch.interpreter.context import Context
 from madmatch.interpreter.scope import Deferred, Scope, variable_slots
+from madmatch.source import Position
 from madmatch.syntax import ast
 from madmatch.syntax.reader import Statement
-from madmatch.syntax.source import Position
 
 
 def warn_of_text(run: Context, statement: Statement) -> None:

@@ -22,9 +22,9 @@ from madmatch.lattice.sequence import Place
 from madmatch.physics.maps import Array
 from madmatch.physics.optics import modes
 from madmatch.physics.optics.response import COMPLEX_STEP
+from madmatch.source import Position
 from madmatch.syntax import ast
 from madmatch.syntax.reader import Statement
-from madmatch.syntax.source import Position
 
 Optics: TypeAlias = dict[str, Number]
 

@@ -12,11 +12,11 @@ from madmatch.interpreter.context import Context
 from madmatch.interpreter.mismatch import mismatch
 from madmatch.lattice.sequence import Sequence
 from madmatch.recursion import is_stack_deep, on_new_stack
+from madmatch.source import Position
 from madmatch.syntax import ast
 from madmatch.syntax.ast import Phrase
 from madmatch.syntax.grammar import Rejected
 from madmatch.syntax.reader import Statement, fragment, number
-from madmatch.syntax.source import Position
 
 _LOOKUPS = {
     "table": lookups.table,

@@ -20,8 +20,8 @@ from madmatch.lattice.catalogue import ELEMENT_TYPES
 from madmatch.matching.methods import METHODS
 from madmatch.modules.match.block import Matches
 from madmatch.physics.optics.solution import COLUMNS, SUMMARY
+from madmatch.source import QUOTED, clean
 from madmatch.syntax.grammar import grammar
-from madmatch.syntax.source import QUOTED, clean
 
 _MOST = 1000
 _WORD = re.compile(r"[a-z_][\w.$%]*$|$")

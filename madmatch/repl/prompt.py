@@ -26,8 +26,8 @@ from madmatch.interpreter.executor import Interpreter
 from madmatch.repl.completion import NameCompleter
 from madmatch.repl.session import is_complete
 from madmatch.report.terminal import Terminal
+from madmatch.source import clean
 from madmatch.syntax.grammar import grammar
-from madmatch.syntax.source import clean
 
 STYLES = {
     "command": "ansiblue bold",

@@ -18,11 +18,11 @@ from madmatch.modules.match.block import Matches
 from madmatch.modules.match.export import Typed
 from madmatch.repl.transcript import Transcript, written
 from madmatch.report.terminal import Terminal
+from madmatch.source import Source, plain_lines
 from madmatch.state.checkpoint import Checkpoint
 from madmatch.syntax import ast
 from madmatch.syntax.grammar import Rejected, grammar
 from madmatch.syntax.reader import Block, Statement, fragment
-from madmatch.syntax.source import Source, plain_lines
 
 # Half of one of these does no harm, so they need no ';'.
 _ONLY_LOOKING = ("Looking around", "Steering a match", "Keeping a result")

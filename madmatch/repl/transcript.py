@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 from madmatch.errors import DeckError
 from madmatch.interpreter.executor import Interpreter, Stop
+from madmatch.source import Source, decode
 from madmatch.state.checkpoint import Checkpoint, assignment
 from madmatch.syntax import ast
 from madmatch.syntax.reader import Block, Statement
-from madmatch.syntax.source import Source, decode
 
 
 def written(statement: Statement) -> str:

@@ -14,8 +14,8 @@ from madmatch.errors import DeckError, Message
 from madmatch.interpreter.files import explained
 from madmatch.scan.grid import Axis, checked_axis, decimal, is_number
 from madmatch.scan.results import OWN_COLUMNS
+from madmatch.source import decode
 from madmatch.syntax.grammar import is_name
-from madmatch.syntax.source import decode
 from madmatch.tables import tfs
 
 _TFS = re.compile(r"^\s*\$\s*%", re.MULTILINE)  # its line of types

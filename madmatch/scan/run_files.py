@@ -13,8 +13,8 @@ from pathlib import Path
 from madmatch.interpreter.files import FileError, Files, shell_status
 from madmatch.scan.mirror import Mirror
 from madmatch.scan.model import digest
+from madmatch.source import Source
 from madmatch.syntax.reader import Block
-from madmatch.syntax.source import Source
 
 PRINTED = "printed.txt"
 _OUTSIDE = "_outside"  # holds what the deck writes beyond the working folder, by its whole path

@@ -16,8 +16,8 @@ from madmatch.interpreter.output import StyledLine
 from madmatch.interpreter.scope import Deferred, Scope
 from madmatch.modules import COMMANDS
 from madmatch.report.terminal import message_lines
+from madmatch.source import Position, Source, clean
 from madmatch.syntax.reader import fragment
-from madmatch.syntax.source import Position, Source, clean
 
 _PARTICULARS = re.compile(r"'[^']*'|[-+.\d]+(?:e[-+]?\d+)?|\b(?:nan|inf)\b")
 _LINES_HELD = 1000

@@ -19,7 +19,7 @@ from madmatch.scan.pinning import warning_of_idle
 from madmatch.scan.results import Results
 from madmatch.scan.run_output import Notice
 from madmatch.scan.unread_pins import readable_names, refuse_unreadable
-from madmatch.syntax.source import decode
+from madmatch.source import decode
 from madmatch.version import __version__
 
 _ERRORS_SHOWN = 10  # different ones; the table has them all

@@ -23,8 +23,8 @@ from madmatch.scan.multistart import RandomStart
 from madmatch.scan.pinning import VariedPin, pin, pins_read
 from madmatch.scan.run_files import PRINTED, ParseCache, RunFiles
 from madmatch.scan.run_output import Collected, Notice, Transcript
+from madmatch.source import Position, decode
 from madmatch.syntax.reader import Block
-from madmatch.syntax.source import Position, decode
 from madmatch.version import __version__
 
 # Tasks set the limits of recursion and of garbage, which belong to the whole process. Threads

@@ -6,8 +6,8 @@ import re
 from collections.abc import Callable
 
 from madmatch.errors import DeckError
+from madmatch.source import Position, Source, clean
 from madmatch.syntax.reader import Block
-from madmatch.syntax.source import Position, Source, clean
 
 _LONGEST_EXPANSION = 10_000_000
 _EXPANSIONS_KEPT = 256

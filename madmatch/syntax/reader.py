@@ -13,10 +13,10 @@ from functools import cached_property
 from itertools import islice
 
 from madmatch.errors import DeckError, ParseError
+from madmatch.source import QUOTED, Position, Source
 from madmatch.syntax import ast, parser
 from madmatch.syntax.ast import Phrase, Slot
 from madmatch.syntax.grammar import grammar
-from madmatch.syntax.source import QUOTED, Position, Source
 from madmatch.syntax.tokenizer import Tokenizer, masked, scan
 
 _UP_TO_PUNCTUATION = re.compile(rf"""[\s;]*+((?:[^;{{}}"']++|{QUOTED}|["'])*+)(.?)""")

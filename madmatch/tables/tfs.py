@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from madmatch.errors import DeckError
-from madmatch.syntax.source import Position, Source
+from madmatch.source import Position, Source
 from madmatch.tables.formats import Formats
 from madmatch.tables.table import Column, Header, StoredTable
 

@@ -18,11 +18,11 @@ from madmatch.interpreter.output import StyledLine
 from madmatch.modules.match.block import MatchBlock, Matches
 from madmatch.modules.match.commands import latest_block
 from madmatch.modules.match.model import Knob
+from madmatch.source import Source
 from madmatch.state.checkpoint import assignment
 from madmatch.state.deck_state import LastingState
 from madmatch.syntax.grammar import is_name
 from madmatch.syntax.reader import Block
-from madmatch.syntax.source import Source
 from madmatch.version import __version__
 
 _MATCH = "match; vary, name=kqf; vary, name=kqd; global, q1=2.29, q2=2.19; jacobian; endmatch;\n"

@@ -16,7 +16,7 @@ from madmatch.matching.result import Result
 from madmatch.modules.match.block import MatchBlock
 from madmatch.modules.match.constraint_groups import TwissConstraints
 from madmatch.physics.optics.twiss import INITIAL_VALUES
-from madmatch.syntax.source import Position
+from madmatch.source import Position
 
 
 def lint_match(run: Interpreter, block: MatchBlock, result: Result) -> None:

@@ -20,7 +20,7 @@ from madmatch.matching.solvers import levenberg, newton
 from madmatch.modules.match.block import DEFAULT_TOLERANCE
 from madmatch.modules.match.commands import open_block, write_if_named
 from madmatch.report.summary import jacobian_summary
-from madmatch.syntax.source import Position
+from madmatch.source import Position
 
 _TUNES = "match; vary, name=kqf; vary, name=kqd;\nglobal, q1=2.3, q2=2.2;\n"  # for the examples
 

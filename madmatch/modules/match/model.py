@@ -23,8 +23,8 @@ from madmatch.modules.twiss.commands import publish
 from madmatch.modules.twiss.compute import TwissState
 from madmatch.modules.twiss.tables import TwissTable
 from madmatch.physics.optics.failure import OpticsFailure
+from madmatch.source import Position
 from madmatch.syntax.reader import Statement
-from madmatch.syntax.source import Position
 
 
 class Before(NamedTuple):

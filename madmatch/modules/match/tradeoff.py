@@ -23,8 +23,8 @@ from madmatch.matching.search import Search
 from madmatch.modules.match.block import MatchBlock
 from madmatch.modules.match.commands import open_block
 from madmatch.modules.match.constraint_groups import Condition, Goal
+from madmatch.source import Position
 from madmatch.syntax import ast, parser
-from madmatch.syntax.source import Position
 from madmatch.tables.table import StoredTable
 
 if TYPE_CHECKING:

@@ -144,7 +144,7 @@ _PLANES = [
 _NEGLIGIBLE = 1e-9  # m of dispersion
 
 
-class Wish(NamedTuple):
+class ConstrainedCell(NamedTuple):
     """The cell of a table that a constraint is on."""
 
     number: int
@@ -153,15 +153,18 @@ class Wish(NamedTuple):
 
 
 def matched_optics(
-    before: TwissTable | None, after: TwissTable | None, wishes: list[Wish], result: Result
+    before: TwissTable | None,
+    after: TwissTable | None,
+    constrained: list[ConstrainedCell],
+    result: Result,
 ) -> MatchedOptics:
     """Collect the curves before and after a match. Either table may be missing."""
     table = after or before
     assert table is not None
-    panels = _panels(table, wishes, result)
+    panels = _panels(table, constrained, result)
     columns = [column for panel in panels for column in panel]
     s, marks = numbers(table, "s"), []
-    for number, column, row in wishes:
+    for number, column, row in constrained:
         outcome = result.constraints[number]
         if column in columns and outcome.constraint.weight:
             relation, met = outcome.constraint.relation, result.is_met(outcome)
@@ -171,12 +174,14 @@ def matched_optics(
     return MatchedOptics(name, deltap, lattice_of(table), panels, *curves, marks)
 
 
-def _panels(table: TwissTable, wishes: list[Wish], result: Result) -> list[tuple[str, ...]]:
+def _panels(
+    table: TwissTable, constrained: list[ConstrainedCell], result: Result
+) -> list[tuple[str, ...]]:
     """Beta, any dispersion, and what is constrained. If that is too much, what is missed stays."""
     dispersion = [name for name in ("dx", "dy") if np.abs(numbers(table, name)).max() > _NEGLIGIBLE]
-    missed = [each for each in wishes if not result.is_met(result.constraints[each.number])]
+    missed = [each for each in constrained if not result.is_met(result.constraints[each.number])]
     wanted = dict.fromkeys(
-        ["betx", "bety", *(each.column for each in missed + wishes), *dispersion]
+        ["betx", "bety", *(each.column for each in missed + constrained), *dispersion]
     )
     groups = dict.fromkeys(
         next((pair for pair in _PLANES if name in pair), (name,)) for name in wanted

@@ -23,7 +23,7 @@ from madmatch.matching.problem import Vector
 from madmatch.matching.result import Result
 from madmatch.modules.match.block import MatchBlock, Matches
 from madmatch.modules.match.constraint_groups import TwissConstraints
-from madmatch.modules.plot.curves import Wish, matched_optics
+from madmatch.modules.plot.curves import ConstrainedCell, matched_optics
 from madmatch.modules.twiss.compute import TwissState
 from madmatch.modules.twiss.tables import TwissTable
 from madmatch.physics.optics.failure import OpticsFailure
@@ -117,22 +117,22 @@ def _ends(section: Section) -> tuple[str, str, str]:
 
 def _optics(block: MatchBlock, result: Result, twisses: list[_Twiss]) -> list[MatchedOptics]:
     """Choose the twisses to draw: those with constraints, or else each sequence's last."""
-    wishes: list[list[Wish]] = [[] for _ in twisses]
-    for index, wish in _wishes(block, result, [twiss.table for twiss in twisses]):
-        wishes[index].append(wish)
-    shown = [index for index, own in enumerate(wishes) if own]
+    constrained: list[list[ConstrainedCell]] = [[] for _ in twisses]
+    for index, cell in _constrained_cells(block, result, [twiss.table for twiss in twisses]):
+        constrained[index].append(cell)
+    shown = [index for index, own in enumerate(constrained) if own]
     if not block.use_macro or not shown:
         names = (twiss.table.section.layout.name for twiss in twisses)
         shown = sorted({name: index for index, name in enumerate(names)}.values())
     return [
-        matched_optics(twisses[index].before, twisses[index].after, wishes[index], result)
+        matched_optics(twisses[index].before, twisses[index].after, constrained[index], result)
         for index in shown[:_MOST_SHOWN]
     ]
 
 
-def _wishes(
+def _constrained_cells(
     block: MatchBlock, result: Result, tables: list[TwissTable]
-) -> Iterator[tuple[int, Wish]]:
+) -> Iterator[tuple[int, ConstrainedCell]]:
     """Yield each constraint on a cell of one of the `tables`, with that table's index."""
     cells = {
         id(goal): (group.request.section, column, row)
@@ -156,7 +156,7 @@ def _wishes(
             else:
                 break
             if found is not None and table.varies_inside(column):
-                yield index, Wish(number, column, found)
+                yield index, ConstrainedCell(number, column, found)
                 break
 
 
