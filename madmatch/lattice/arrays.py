@@ -14,7 +14,7 @@ from madmatch.autodiff.dual import Dual, Number, plain
 from madmatch.errors import DeckError
 from madmatch.expressions.algebra import live_sum
 from madmatch.expressions.cell import Cell, Value, is_random
-from madmatch.lattice.element import Element
+from madmatch.lattice.element import Element, ParameterSet
 from madmatch.lattice.layout import Section
 from madmatch.physics import elements as models
 from madmatch.physics.elements import ElementModel, rf_multipole
@@ -29,14 +29,6 @@ _ARRAYS = {models.MULTIPOLE.name: ("knl", "ksl"), models.RF_MULTIPOLE.name: rf_m
 _DEFLECTING = (models.CRAB_CAVITY, models.RF_MULTIPOLE)
 _ADDED_TO = {"chkick": "hkick", "cvkick": "vkick", "lagtap": "lag"}  # by a correction or a taper
 _BEND_FLAGS = {"no_entrance": "kill_ent_fringe", "no_exit": "kill_exi_fringe"}
-
-
-class ParameterSet(NamedTuple):
-    """What an element gives the optics, apart from its length."""
-
-    kind: str | None
-    parameters: tuple[Value, ...]
-    unmodelled: tuple[tuple[str, Value], ...]
 
 
 _PASSIVE = ParameterSet(None, (), ())
@@ -128,9 +120,9 @@ class LatticeArrays:
 
         by_kind: dict[str, list[tuple[list[int], list[int]]]] = {}
         for (parameter_set, length), rows in groups.items():
-            if parameter_set.kind is not None:
+            if parameter_set.model_name is not None:
                 slots = [slot[length], *map(slot.__getitem__, parameter_set.parameters)]
-                by_kind.setdefault(parameter_set.kind, []).append((rows, slots))
+                by_kind.setdefault(parameter_set.model_name, []).append((rows, slots))
         self.group_indices = [
             _group_indices(self._elements[members[0][0][0]], members)
             for members in by_kind.values()

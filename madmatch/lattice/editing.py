@@ -9,7 +9,7 @@ from madmatch.errors import DeckError, Suggestion
 from madmatch.expressions.cell import Cell, Value
 from madmatch.lattice.element import Element
 from madmatch.lattice.layout import Geometry, GeometryReader, boundary_marker, flatten
-from madmatch.lattice.sequence import REFER, Misalignment, Place, Placement, Sequence
+from madmatch.lattice.sequence import END, REFER, START, Misalignment, Place, Placement, Sequence
 
 
 class NotAMember(DeckError):
@@ -42,8 +42,8 @@ class Editor:
         return self.sequence.placements
 
     def find(self, place: Place) -> Placement:
-        if place.name in ("#s", "#e"):
-            return self.members[0 if place.name == "#s" else -1]
+        if place.name in (START.name, END.name):
+            return self.members[0 if place.name == START.name else -1]
         index = -1
         try:
             for _ in range(max(place.occurrence, 1)):

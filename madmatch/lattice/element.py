@@ -3,17 +3,28 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias
 
 from madmatch.autodiff.dual import Number, plain
 from madmatch.expressions.cell import Cell, Value, current
 from madmatch.lattice.catalogue import ElementType
 
-if TYPE_CHECKING:
-    from madmatch.lattice.arrays import ParameterSet
-    from madmatch.lattice.sequence import Placement
-
 Attribute: TypeAlias = Value | str | tuple[Value, ...]
+
+
+class ParameterSet(NamedTuple):
+    """The values that the optics reads from an element, apart from its length."""
+
+    model_name: str | None
+    parameters: tuple[Value, ...]
+    unmodelled: tuple[tuple[str, Value], ...]
+
+
+class Position(Protocol):
+    """A position in a sequence: `at` counts from its start, or from the centre of `origin`."""
+
+    at: Value
+    origin: str | None
 
 
 class Element:
@@ -34,7 +45,7 @@ class Element:
         self.name, self.type = name, element_type
         self.parent: Element | None = None
         self.attributes: dict[str, Attribute] = dict(element_type.defaults)
-        self.placement: Placement | None = None  # if it was defined inside a sequence
+        self.placement: Position | None = None  # if it was defined inside a sequence
         self.parameter_set: ParameterSet | None = None  # once the optics has read it
         self.has_own_cells = False
         # Of a class: each value that it has replaced, and that its members may still hold.

@@ -15,8 +15,10 @@ from madmatch.expressions.cell import Cell, Value, current
 from madmatch.lattice.catalogue import ELEMENT_TYPES
 from madmatch.lattice.element import Element
 from madmatch.lattice.sequence import (
+    END,
     MOST_ELEMENTS,
     REFER,
+    START,
     Misalignment,
     Place,
     Placement,
@@ -122,8 +124,8 @@ class Geometry:
     ) -> None:
         self._sequence, self._reader, self._enclosing = sequence, reader, (*enclosing, sequence)
         self._inner: dict[Sequence, Flat] = {}
-        self._origins: dict[str, float | None] = {"#s": 0.0, f"{sequence.name}$start": 0.0}
-        self._origins["#e"] = self._origins[f"{sequence.name}$end"] = reader.length(sequence)
+        self._origins: dict[str, float | None] = {START.name: 0.0, f"{sequence.name}$start": 0.0}
+        self._origins[END.name] = self._origins[f"{sequence.name}$end"] = reader.length(sequence)
         self._to_centre = 0.5 - REFER[sequence.refer]
         placements = sequence.placements
         self.items = [placement.item for placement in placements]
@@ -373,7 +375,7 @@ class Section(NamedTuple):
 
     def narrowed(self, span: Range) -> Section:
         """`span` of the layout, where `#s` and `#e` are the ends of this stretch."""
-        ends = {"#s": self.first, "#e": self.last}
+        ends = {START.name: self.first, END.name: self.last}
         first, last = (ends[p.name] if p.name in ends else self.layout.row(p) for p in span)
         return Section(self.layout, first, last)
 

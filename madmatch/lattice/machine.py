@@ -133,7 +133,7 @@ class Machine:
 
     def move(self, element: Element, at: Value) -> None:
         """Change the position that an element got where a sequence defined it."""
-        if element.placement is not None:
+        if isinstance(element.placement, Placement):
             self.announce_edit(element.placement)
             element.placement.at = at
             self.geometry_changed()

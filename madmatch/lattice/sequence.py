@@ -41,7 +41,7 @@ WHOLE = Range(START, END)
 
 
 class Placement:
-    """`at` counts from the start of the sequence, or from the centre of the member `origin`."""
+    """An element or a sub-sequence at its position in a sequence."""
 
     __slots__ = ("at", "item", "misalignment", "origin")
 

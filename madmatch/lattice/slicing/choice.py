@@ -82,7 +82,12 @@ _MOST_TEAPOT_IN_HYBRID = 4
 
 @lru_cache(256)
 def thin_offsets(style: str, count: int) -> tuple[float, ...]:
-    """The slices are evenly spaced, and only that spacing depends on the style."""
+    """Return the positions of thin slices from the centre, as fractions of the length.
+
+    The slices are evenly spaced, and only that spacing depends on the style. The teapot spacing is
+    from H. Burkhardt, R. De Maria, M. Giovannozzi and T. Risselada, IPAC 2013, MOPWO027, as the
+    MAD-X manual cites it.
+    """
     if count == 1:
         return (0.0,)
     if style == "collim":

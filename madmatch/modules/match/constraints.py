@@ -98,7 +98,9 @@ def _targets(run: Interpreter, given: Iterable[Argument]) -> dict[str, dict[Rela
     targets: dict[str, dict[Relation, Value]] = {}
     for each in given:
         if each.operator == ":=":
-            run.warn("MAD-X would lose the target after ':=', or crash", each.name_position, "write '='")
+            run.warn(
+                "MAD-X would lose the target after ':=', or crash", each.name_position, "write '='"
+            )
         relation = cast(Relation, each.operator.lstrip(":"))
         bounds = targets.setdefault(each.name, {})
         if relation == "=" or "=" in bounds:

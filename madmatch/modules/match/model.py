@@ -22,7 +22,7 @@ from madmatch.modules.match.constraint_groups import ConstraintGroup, Goal, RowC
 from madmatch.modules.twiss.commands import publish
 from madmatch.modules.twiss.compute import TwissState
 from madmatch.modules.twiss.tables import TwissTable
-from madmatch.physics.optics.failure import OpticsFailure
+from madmatch.physics.optics.beamline import OpticsFailure
 from madmatch.syntax.reader import Statement
 from madmatch.syntax.source import Position
 

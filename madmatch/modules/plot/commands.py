@@ -22,7 +22,7 @@ from madmatch.matching.problem import Mask
 from madmatch.modules.match.block import Matches
 from madmatch.modules.twiss.compute import TwissState
 from madmatch.modules.twiss.tables import TwissTable
-from madmatch.physics.optics.failure import OpticsFailure
+from madmatch.physics.optics.beamline import OpticsFailure
 from madmatch.state.deck_state import ModuleState
 from madmatch.syntax import ast
 from madmatch.syntax.reader import Statement

@@ -27,7 +27,7 @@ from madmatch.modules.match.constraint_groups import Goal, TwissConstraints
 from madmatch.modules.plot.curves import Wish, matched_optics
 from madmatch.modules.twiss.compute import TwissState
 from madmatch.modules.twiss.tables import TwissTable
-from madmatch.physics.optics.failure import OpticsFailure
+from madmatch.physics.optics.beamline import OpticsFailure
 from madmatch.report.plots.content import MatchedOptics, MatchRecord
 
 _MOST_TABLES = 16  # of one evaluation, in which a macro may loop

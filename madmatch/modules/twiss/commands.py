@@ -24,7 +24,7 @@ from madmatch.modules.twiss.sector_table import SectorTable
 from madmatch.modules.twiss.tables import BUILT_IN, SummaryTable, TwissTable
 from madmatch.physics.elements import MULTIPOLE
 from madmatch.physics.maps import Array
-from madmatch.physics.optics.failure import OpticsFailure
+from madmatch.physics.optics.beamline import OpticsFailure
 from madmatch.physics.optics.modes import DISPERSION, determinant
 from madmatch.physics.optics.observation import R_MATRIX, SIGMA_MATRIX
 from madmatch.physics.optics.sectors import Form

@@ -21,8 +21,7 @@ from madmatch.modules.twiss.tables import TwissTable
 from madmatch.physics.elements import CAVITY, MULTIPOLE
 from madmatch.physics.maps import PT, Array
 from madmatch.physics.optics import modes
-from madmatch.physics.optics.beamline import Beamline, MapCache
-from madmatch.physics.optics.failure import OpticsFailure
+from madmatch.physics.optics.beamline import Beamline, MapCache, OpticsFailure
 from madmatch.physics.optics.observation import R_MATRIX, Points
 from madmatch.physics.optics.orbit import Closure
 from madmatch.physics.optics.radiation import unmodelled_row

@@ -19,10 +19,8 @@ from madmatch.lattice.sequence import Place
 from madmatch.modules.twiss.readings import Readings
 from madmatch.physics.maps import Array, Indices
 from madmatch.physics.optics import modes
-from madmatch.physics.optics.observation import R_MATRIX, SIGMA_MATRIX, Points
-from madmatch.physics.optics.sampling import smooth_points
-from madmatch.physics.optics.solution import COLUMNS, SUMMARY
-from madmatch.physics.optics.strengths import MULTIPOLES, strength_column
+from madmatch.physics.optics.observation import R_MATRIX, SIGMA_MATRIX, Points, smooth_points
+from madmatch.physics.optics.solution import COLUMNS, MULTIPOLES, SUMMARY, strength_column
 from madmatch.physics.optics.twiss import CHROMATIC, ORBIT
 from madmatch.tables.table import Column, Header, Table
 

@@ -10,7 +10,8 @@ import math
 
 import numpy as np
 
-from madmatch.physics.elements.series import Series, about, collected, forward_momentum
+from madmatch.autodiff.series import Series
+from madmatch.physics.elements.expansion import about, collected, forward_momentum
 from madmatch.physics.maps import PT, PX, PY, Array, Maps, T, X, Y
 from madmatch.physics.reference import Reference
 

@@ -12,10 +12,11 @@ from functools import partial
 
 import numpy as np
 
+from madmatch.autodiff.series import Series
 from madmatch.physics.elements.cavity import wave_number
 from madmatch.physics.elements.drift import drift_about
+from madmatch.physics.elements.expansion import expansion
 from madmatch.physics.elements.model import ElementModel, Expansion, on_axis
-from madmatch.physics.elements.series import Series, expansion
 from madmatch.physics.maps import PT, Array, Maps, T
 from madmatch.physics.reference import Reference
 

@@ -10,7 +10,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from madmatch.physics.elements.series import about, collected, forward_momentum
+from madmatch.physics.elements.expansion import about, collected, forward_momentum
 from madmatch.physics.maps import IDENTITY, PT, PX, PY, Array, Maps, T, X, Y, apply, contract
 from madmatch.physics.reference import Reference
 

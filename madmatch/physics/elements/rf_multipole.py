@@ -13,10 +13,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from madmatch.autodiff.series import Series
 from madmatch.physics.elements.cavity import wave_number
+from madmatch.physics.elements.expansion import expansion
 from madmatch.physics.elements.model import ElementModel, on_axis
 from madmatch.physics.elements.multipole import ORDERS
-from madmatch.physics.elements.series import Series, expansion
 from madmatch.physics.maps import Array
 from madmatch.physics.reference import Reference
 

@@ -9,8 +9,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from madmatch.autodiff.series import Series
+from madmatch.physics.elements.expansion import expansion, forward_momentum
 from madmatch.physics.elements.model import ElementModel, Expansion, on_axis
-from madmatch.physics.elements.series import Series, expansion, forward_momentum
 from madmatch.physics.maps import Array, Maps, roll
 from madmatch.physics.reference import Reference
 

@@ -11,9 +11,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from madmatch.autodiff.series import Series
+from madmatch.physics.elements.expansion import expansion, forward_momentum
 from madmatch.physics.elements.focusing import trajectories
 from madmatch.physics.elements.model import ElementModel, halving, on_axis
-from madmatch.physics.elements.series import Series, expansion, forward_momentum
 from madmatch.physics.maps import Array, Maps, T, apply, roll
 from madmatch.physics.reference import Reference
 

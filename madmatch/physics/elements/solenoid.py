@@ -10,10 +10,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from madmatch.autodiff.series import Series
 from madmatch.physics.elements.drift import drift
+from madmatch.physics.elements.expansion import expansion, forward_momentum
 from madmatch.physics.elements.focusing import trajectories
 from madmatch.physics.elements.model import ElementModel, on_axis
-from madmatch.physics.elements.series import Series, expansion, forward_momentum
 from madmatch.physics.maps import PT, PX, PY, SYMPLECTIC_FORM, Array, Maps, T, X, Y, roll
 from madmatch.physics.reference import Reference
 

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from madmatch.autodiff.series import Series
+from madmatch.physics.elements.expansion import expansion, forward_momentum
 from madmatch.physics.elements.model import ElementModel, on_axis
-from madmatch.physics.elements.series import Series, expansion, forward_momentum
 from madmatch.physics.maps import Array
 from madmatch.physics.reference import Reference
 

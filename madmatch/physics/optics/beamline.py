@@ -13,6 +13,10 @@ from madmatch.physics.reference import Reference
 _REFERENCES_KEPT = 4  # a macro for second-order chromaticity alternates between three momenta
 
 
+class OpticsFailure(Exception):
+    """The optics has no solution: the lattice is unstable, or has no closed orbit."""
+
+
 class ElementGroup(NamedTuple):
     """The rows of one kind. Elements with equal parameters share one design."""
 

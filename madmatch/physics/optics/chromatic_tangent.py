@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from madmatch.physics.maps import Array, Indices
-from madmatch.physics.optics.failure import OpticsFailure
+from madmatch.physics.optics.beamline import OpticsFailure
 from madmatch.physics.optics.observation import Observation
 from madmatch.physics.optics.solution import Solution
 from madmatch.physics.optics.tangent import NoDerivative, PlaceTangent, Tangent

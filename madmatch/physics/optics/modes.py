@@ -20,7 +20,7 @@ from typing import Any
 import numpy as np
 
 from madmatch.physics.maps import IDENTITY, PT, Array
-from madmatch.physics.optics.failure import OpticsFailure
+from madmatch.physics.optics.beamline import OpticsFailure
 
 DISPERSION = ("dx", "dpx", "dy", "dpy")
 COUPLING = ("r11", "r12", "r21", "r22")

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from madmatch.physics.elements import drift
+from madmatch.physics.elements import CAVITY, QUADRUPOLE, drift
 from madmatch.physics.maps import (
     IDENTITY,
     PT,
@@ -23,7 +23,7 @@ from madmatch.physics.maps import (
 )
 from madmatch.physics.optics import modes
 from madmatch.physics.optics.alignment import leaving_early
-from madmatch.physics.optics.partial import partial_maps, radiating_maps
+from madmatch.physics.optics.partial import JUST_IN, partial_maps, radiating_maps
 from madmatch.physics.optics.radiation import radiating_rows
 from madmatch.physics.optics.steps import slipping_lengths
 from madmatch.physics.optics.twiss import ORBIT, PHASES, Twiss, compaction_from
@@ -31,6 +31,8 @@ from madmatch.physics.optics.twiss import ORBIT, PHASES, Twiss, compaction_from
 _PAIRS = tuple(f"{i}{j}" for i in range(1, 7) for j in range(1, 7))
 R_MATRIX = tuple(f"re{pair}" for pair in _PAIRS)
 SIGMA_MATRIX = tuple(f"sig{pair}" for pair in _PAIRS)
+_EVEN_POINTS = 800
+_IN_LENS = np.array([0.25, 0.5, 0.75])  # beta peaks in a quadrupole, however short that is
 
 
 class Points(NamedTuple):
@@ -51,6 +53,34 @@ class Points(NamedTuple):
     def take(self, chosen: Indices) -> Points:
         shares = None if self.shares is None else self.shares[chosen]
         return Points(self.rows[chosen], shares, self.centres)
+
+
+def smooth_points(twiss: Twiss, start: float, stop: float) -> Points:
+    """Every exit, and between `start` and `stop` in s also points inside the rows."""
+    lengths = twiss.line.lengths
+    exits = np.arange(len(lengths))
+    # Radiation is not modelled up to a point inside an element.
+    if twiss.reference.radius or not start < stop:
+        return Points(exits)
+    ends = lengths.cumsum()
+    s, slack = np.linspace(start, stop, _EVEN_POINTS), 1e-12 * (stop - start)
+    # The maximum keeps the search sound where a negative drift steps back.
+    rows = np.maximum.accumulate(ends).searchsorted(s + slack).clip(max=len(ends) - 1)
+    with np.errstate(all="ignore"):
+        shares = np.maximum(1 - (ends[rows] - s) / lengths[rows], JUST_IN)
+    if (group := twiss.line.group(QUADRUPOLE)) is not None:
+        lenses = group.rows[(ends[group.rows] > start) & ((ends - lengths)[group.rows] < stop)]
+        rows = np.append(rows, lenses.repeat(len(_IN_LENS)))
+        shares = np.append(shares, np.tile(_IN_LENS, len(lenses)))
+
+    can_cut = lengths > 0
+    for model, members, _, _ in twiss.line.groups:
+        if model is CAVITY or model.first_half is None:
+            can_cut[members] &= ~twiss.steps.are_elements(members)
+    inside = can_cut[rows] & (shares < 1)
+    rows, shares = np.append(rows[inside], exits), np.append(shares[inside], np.ones(len(exits)))
+    order = np.lexsort((shares, rows))
+    return Points(rows[order], shares[order])
 
 
 class Observation:

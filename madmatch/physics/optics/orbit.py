@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from madmatch.physics.maps import IDENTITY, PX, PY, Array, T, X, Y, prefix_products
-from madmatch.physics.optics.failure import OpticsFailure
+from madmatch.physics.optics.beamline import OpticsFailure
 from madmatch.physics.optics.steps import StepMaps, Steps, follow
 
 _ITERATIONS = 30

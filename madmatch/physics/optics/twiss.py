@@ -21,8 +21,7 @@ from madmatch.physics.maps import (
     symplectic_inverse,
 )
 from madmatch.physics.optics import modes
-from madmatch.physics.optics.beamline import Beamline, MapCache
-from madmatch.physics.optics.failure import OpticsFailure
+from madmatch.physics.optics.beamline import Beamline, MapCache, OpticsFailure
 from madmatch.physics.optics.orbit import Closure, close, track
 from madmatch.physics.optics.steps import StepMaps, Steps
 from madmatch.physics.reference import SPEED_OF_LIGHT, Reference

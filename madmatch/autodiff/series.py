@@ -1,19 +1,17 @@
-"""Power series to second order, which turn the exact formula of a map into its expansion."""
+"""Power series in several variables, truncated at second order, for many points at once."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from madmatch.physics.elements.model import Expansion
-from madmatch.physics.maps import IDENTITY, PT, PX, PY, Array, Maps
-from madmatch.physics.reference import Reference
+Array = NDArray[Any]
 
 
 class Series:
-    """value + linear·d + quadratic·d·d for each element, in the deviation d from its orbit.
+    """The polynomial value + linear·d + quadratic·d·d in the deviation d from each point.
 
     In a sum or a product, a plain number or array goes on the right.
     """
@@ -55,37 +53,6 @@ class Series:
         return self.through(np.cos(self.value), -np.sin(self.value), -np.cos(self.value))
 
     def through(self, value: Array, slope: Array, curvature: Array) -> Series:
-        """A function of this series, given with its first two derivatives at `self.value`."""
+        """Apply a function to this series, given its value and two derivatives at `self.value`."""
         square = self.linear[:, None] * self.linear
         return Series(value, self.linear * slope, self.quadratic * slope + square * curvature / 2)
-
-
-Formula: TypeAlias = Callable[[Array, Reference, Sequence[Series]], Sequence[Series]]
-
-
-def expansion(formula: Formula) -> Expansion:
-    """`formula` takes the six coordinates at the entrance to those at the exit."""
-
-    def expand(values: Array, reference: Reference, orbit: Array) -> Maps:
-        return collected(formula(values, reference, about(orbit)))
-
-    return expand
-
-
-def about(orbit: Array) -> list[Series]:
-    """The six coordinates themselves."""
-    return [Series(orbit[:, i], IDENTITY[:, i, None], np.zeros((6, 6, 1))) for i in range(6)]
-
-
-def collected(coordinates: Sequence[Series]) -> Maps:
-    maps = Maps.identity(np.sum([each.value for each in coordinates], axis=0))
-    for i, final in enumerate(coordinates):
-        maps.orbit[:, i], maps.r[:, i] = final.value, final.linear.T
-        maps.t[:, i] = final.quadratic.T
-    return maps
-
-
-def forward_momentum(point: Sequence[Series], reference: Reference) -> Series:
-    """pₛ, in units of the reference momentum."""
-    px, py, pt = point[PX], point[PY], point[PT]
-    return (pt * (pt + 2 / reference.beta) - px * px - py * py + 1.0) ** 0.5
