@@ -1,5 +1,9 @@
 """Every element type against MAD-X."""
 
+import dataclasses
+from importlib import import_module
+from pathlib import Path
+
 import numpy as np
 import pytest
 from lattices import CHROMATIC, OPTICS, RING
@@ -7,7 +11,12 @@ from test_derivatives import assert_exact, block
 
 from madmatch.errors import DeckError
 from madmatch.lattice.catalogue import ELEMENT_TYPES
-from madmatch.physics.elements import CRAB_CAVITY, RF_MULTIPOLE
+from madmatch.lattice.element import Element
+from madmatch.physics import elements
+from madmatch.physics.elements.crab_cavity import CRAB_CAVITY
+from madmatch.physics.elements.declaration import ElementType, Slicing, SurveyStep, attribute_names
+from madmatch.physics.elements.quadrupole import QUADRUPOLE
+from madmatch.physics.elements.rf_multipole import RF_MULTIPOLE
 from madmatch.physics.reference import Reference
 
 MODELLED = [
@@ -290,3 +299,35 @@ def test_a_tilted_thin_dipole_with_an_angle(pair, field):
         pair.run(line_with(f"multipole, lrad=0.5, angle=0.02, tilt=0.1, {field}", bv))
         pair.run(f"twiss, {START};")
         pair.assert_same_columns("x px y py betx bety dx dy")
+
+
+def test_a_declaration_is_enough_for_a_new_element(run):
+    """A quadrupole with its own name for the strength, which also shifts the survey."""
+    lens = ElementType(
+        "lens",
+        attribute_names("power step"),
+        dataclasses.replace(QUADRUPOLE, name="lens"),
+        renamed={"k1": "power"},
+        survey=SurveyStep(shift=("step", "", "l")),
+        slicing=Slicing(divisible=True, sets_lrad=True, divided=("power",)),
+    )
+    deck = "q: {}, l=1; s: sequence, l=3; q, at=1.5; endsequence; beam; use, sequence=s;"
+    twiss = "twiss, betx=1, bety=2; survey;"
+    new = run("")
+    new.interpreter.state.machine.elements["lens"] = Element("lens", lens)
+    new.more(deck.format("lens, power=0.4, step=0.25") + twiss)
+    known = run(deck.format("quadrupole, k1=0.4") + twiss)
+    for column in ("betx", "bety", "k1l"):
+        assert new.column(column).tolist() == known.column(column).tolist()
+    assert [new.column(axis, "survey")[-1] for axis in "xyz"] == [0.25, 0, 3]
+
+    new.more("select, flag=makethin, class=q, slice=2; makethin, sequence=s;")
+    first = new.interpreter.state.machine.elements["q..1"]
+    assert (first.type, first.value("power"), first.value("lrad")) == (lens, 0.2, 0.5)
+
+
+def test_each_type_is_declared_once():
+    folder = Path(elements.__file__).parent
+    modules = [import_module(f"{elements.__name__}.{p.stem}") for p in folder.glob("[a-z]*.py")]
+    declared = [each.name for module in modules for each in getattr(module, "TYPES", ())]
+    assert sorted(declared) == sorted(ELEMENT_TYPES)

@@ -14,7 +14,7 @@ from madmatch.interpreter.scope import Scope, shared_formula
 from madmatch.lattice.catalogue import ARRAYS, ELEMENT_TYPES, FLAGS, TEXTS
 from madmatch.lattice.element import Attribute, Element
 from madmatch.lattice.sequence import Line, Member, Misalignment, Placement, Sequence
-from madmatch.physics.optics.alignment import OFFSETS
+from madmatch.physics.elements.declaration import OFFSETS
 from madmatch.syntax import ast, parser
 from madmatch.syntax.reader import Statement
 
@@ -65,7 +65,7 @@ def element_statement(
 
 def _misalignment(element: Element, given: dict[str, Attribute | Dual]) -> Misalignment:
     """As in MAD-X, it belongs to the placement, and does not follow a change of the element."""
-    if element.type.name == "translation":  # whose dx, dy and ds mean something else
+    if not element.type.misalignable:
         return ()
     values = (given.get(name, element.value(name)) for name in OFFSETS)
     offsets = tuple(map(_fixed_unless_formula, values))

@@ -16,29 +16,19 @@ from madmatch.expressions.algebra import live_sum
 from madmatch.expressions.cell import Cell, Value, is_random
 from madmatch.lattice.element import Element, ParameterSet
 from madmatch.lattice.layout import Section
-from madmatch.physics import elements as models
-from madmatch.physics.elements import ElementModel, rf_multipole
-from madmatch.physics.elements.multipole import ORDERS
+from madmatch.physics.elements.model import ORDERS, ElementModel
 from madmatch.physics.maps import Array, Indices
 from madmatch.physics.optics.beamline import Beamline, ElementGroup, MapCache
 from madmatch.physics.optics.response import Perturbation
-
-# The last parameters of these kinds are the entries of arrays.
-_ARRAYS = {models.MULTIPOLE.name: ("knl", "ksl"), models.RF_MULTIPOLE.name: rf_multipole.ARRAYS}
-# Perturbation theory would let the delay of an off-momentum particle act in these; MAD-X does not.
-_DEFLECTING = (models.CRAB_CAVITY, models.RF_MULTIPOLE)
-_ADDED_TO = {"chkick": "hkick", "cvkick": "vkick", "lagtap": "lag"}  # by a correction or a taper
-_BEND_FLAGS = {"no_entrance": "kill_ent_fringe", "no_exit": "kill_exi_fringe"}
-
 
 _PASSIVE = ParameterSet(None, (), ())
 
 
 def parameter_set_of(element: Element) -> ParameterSet:
     element_type, attributes = element.type, element.attributes
-    if element_type.name == "changerefp0":  # it acts whatever its attributes are
+    if not element_type.supported:
         raise DeckError(
-            f"'{element.name}' is a changerefp0, which madmatch does not model",
+            f"'{element.name}' is a {element_type.name}, which madmatch does not model",
             hint="take the element out",
         )
     unmodelled: tuple[tuple[str, Value], ...] = ()
@@ -49,27 +39,27 @@ def parameter_set_of(element: Element) -> ParameterSet:
             for value in element.array(name) or (element.value(name),)
             if value
         )
-    kind = element_type.model
-    if kind is None:
+    model = element_type.model
+    if model is None:
         return ParameterSet(None, (), unmodelled) if unmodelled else _PASSIVE
-    if arrays := _ARRAYS.get(kind.name):
-        own = tuple(map(element.value, kind.parameters[1 : -len(arrays) * ORDERS]))
+    if arrays := model.arrays:
+        own = tuple(map(element.value, model.parameters[1 : -len(arrays) * ORDERS]))
         return ParameterSet(
-            kind.name, sum((_orders(element, name) for name in arrays), own), unmodelled
+            model.name, sum((_orders(element, name) for name in arrays), own), unmodelled
         )
-    if kind is models.BEND:
-        attributes = attributes | {name: element.value(flag) for name, flag in _BEND_FLAGS.items()}
-        attributes["rectangular"] = float(element_type.name == "rbend")
-        attributes["chord"] = element.value("l")
-    elif attributes.get("kick"):
-        attributes = attributes | {f"{element_type.name[0]}kick": attributes["kick"]}
-    for extra in attributes.keys() & _ADDED_TO.keys():
-        name = _ADDED_TO[extra]
-        total = live_sum(cast(Value, attributes.get(name, 0.0)), element.value(extra))
-        attributes = attributes | {name: total}
+    if element_type.renamed or element_type.constants:
+        renamed = {name: element.value(source) for name, source in element_type.renamed.items()}
+        attributes = {**attributes, **renamed, **element_type.constants}
+    for name, source in element_type.overridden.items():
+        if attributes.get(source):
+            attributes = attributes | {name: attributes[source]}
+    for name, source in element_type.added.items():
+        if source in attributes:
+            total = live_sum(cast(Value, attributes.get(name, 0.0)), element.value(source))
+            attributes = attributes | {name: total}
     # The attributes that a model names are all single numbers.
-    parameters = cast(list[Value], [attributes.get(name, 0.0) for name in kind.parameters[1:]])
-    return ParameterSet(kind.name, tuple(parameters), unmodelled)
+    parameters = cast(list[Value], [attributes.get(name, 0.0) for name in model.parameters[1:]])
+    return ParameterSet(model.name, tuple(parameters), unmodelled)
 
 
 def _orders(element: Element, name: str) -> tuple[Value, ...]:
@@ -84,7 +74,7 @@ def _orders(element: Element, name: str) -> tuple[Value, ...]:
 class GroupIndices(NamedTuple):
     """A `ElementGroup` with indices into the vector of numbers in place of its values."""
 
-    kind: ElementModel
+    model: ElementModel
     rows: Indices
     parameter_set: Indices
     slots: Indices
@@ -118,14 +108,14 @@ class LatticeArrays:
             for name, value in parameter_set.unmodelled
         ]
 
-        by_kind: dict[str, list[tuple[list[int], list[int]]]] = {}
+        by_model: dict[str, list[tuple[list[int], list[int]]]] = {}
         for (parameter_set, length), rows in groups.items():
             if parameter_set.model_name is not None:
                 slots = [slot[length], *map(slot.__getitem__, parameter_set.parameters)]
-                by_kind.setdefault(parameter_set.model_name, []).append((rows, slots))
+                by_model.setdefault(parameter_set.model_name, []).append((rows, slots))
         self.group_indices = [
             _group_indices(self._elements[members[0][0][0]], members)
-            for members in by_kind.values()
+            for members in by_model.values()
         ]
         self._numbers: list[Number] | None = None
         self._vector = np.zeros(0)
@@ -186,10 +176,10 @@ class LatticeArrays:
                 float(duals[slot])  # its effect is unknown, so the derivative is lost
 
         perturbations = []
-        for kind, rows, parameter_set, slots in self.group_indices:
+        for model, rows, parameter_set, slots in self.group_indices:
             dual = dual_of_slot[slots]
             parameter, varied = np.nonzero(dual >= 0)
-            if len(varied) and kind in _DEFLECTING:
+            if len(varied) and not model.exact_derivatives:
                 for slot in slots[parameter, varied].tolist():
                     float(duals[slot])  # so the match takes differences
             elif len(varied):
@@ -200,27 +190,27 @@ class LatticeArrays:
                 gradient = gradients[dual[parameter, varied]]
                 perturbations.append(
                     Perturbation(
-                        kind, varied, parameter, gradient, rows[touched[1]], by_row[touched]
+                        model, varied, parameter, gradient, rows[touched[1]], by_row[touched]
                     )
                 )
         return perturbations
 
     def _groups(self, vector: Array) -> tuple[ElementGroup, ...]:
         groups = []
-        for index, (kind, rows, parameter_set, slots) in enumerate(self.group_indices):
+        for index, (model, rows, parameter_set, slots) in enumerate(self.group_indices):
             values = vector[slots]
             if self._line.groups and (values == self._line.groups[index].values).all():
                 groups.append(self._line.groups[index])
                 continue
-            if kind is models.BEND:
-                thin = (values[0] == 0) & kind.any_set(values, ("angle",))
+            if model.is_bend:
+                thin = (values[0] == 0) & model.any_set(values, ("angle",))
                 if thin.any():
                     name = self._elements[rows[thin[parameter_set].argmax()]].name
                     raise DeckError(
                         f"bend '{name}' has no length",
                         hint="a thin bend is a multipole with knl={angle}",
                     )
-            groups.append(ElementGroup(kind, rows, parameter_set, values))
+            groups.append(ElementGroup(model, rows, parameter_set, values))
         return tuple(groups)
 
     def _check(self, vector: Array) -> None:

@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol, TypeAlias
 
 from madmatch.autodiff.dual import Number, plain
 from madmatch.expressions.cell import Cell, Value, current
-from madmatch.lattice.catalogue import ElementType
+from madmatch.physics.elements.declaration import ElementType
 
 Attribute: TypeAlias = Value | str | tuple[Value, ...]
 
@@ -84,10 +84,10 @@ class Element:
     def length(self, rbarc: bool) -> Number:
         """Along the orbit. With `rbarc`, the `l` of an rbend is its chord."""
         length = current(self.value("l"))
-        if rbarc and self.type.name == "rbend":
+        if rbarc and self.type.rectangular:
             half = plain(angle := current(self.value("angle"))) / 2
             if half and math.isfinite(half):
-                stretch = half / math.sin(half)
-                slope = stretch * (1 / half - 1 / math.tan(half)) / 2
-                return length * (stretch + (angle - 2 * half) * slope)
+                arc_per_chord = half / math.sin(half)
+                slope = arc_per_chord * (1 / half - 1 / math.tan(half)) / 2
+                return length * (arc_per_chord + (angle - 2 * half) * slope)
         return length

@@ -25,13 +25,12 @@ from madmatch.lattice.sequence import (
     Range,
     Sequence,
 )
+from madmatch.physics.elements.declaration import OFFSETS
 from madmatch.physics.maps import Array, Indices
-from madmatch.physics.optics.alignment import OFFSETS
 
 T = TypeVar("T")
 
 _SMALLEST_GAP = 1e-6  # m; a smaller gap gets no drift, and a smaller overlap is allowed
-_SPECIAL_LENGTH = {"rbend", *(name for name, kind in ELEMENT_TYPES.items() if kind.thin)}
 GAP = Element("drift", ELEMENT_TYPES["drift"])  # stands in every gap of a sequence
 
 
@@ -60,7 +59,7 @@ class GeometryReader:
         if item.type.thin:
             return 0.0
         length = self.read(item.value("l"))
-        if self.rbarc and item.type.name == "rbend":
+        if self.rbarc and item.type.rectangular:
             self.read(item.value("angle"))
             return float(item.length(rbarc=True))
         return length
@@ -73,7 +72,7 @@ class GeometryReader:
         """As `length`, but with no call for each of the many plain elements."""
         given = [
             item.attributes.get("l", 0.0)
-            if isinstance(item, Element) and item.type.name not in _SPECIAL_LENGTH
+            if isinstance(item, Element) and not (item.type.thin or item.type.rectangular)
             else self.length(item)
             for item in items
         ]

@@ -37,7 +37,7 @@ class AlignmentErrors:
 
 class Machine:
     def __init__(self) -> None:
-        self.elements = {name: Element(name, kind) for name, kind in ELEMENT_TYPES.items()}
+        self.elements = {name: Element(name, each) for name, each in ELEMENT_TYPES.items()}
         self.beamlines: dict[str, Sequence | Line] = {}
         self.beams: dict[str | None, Beam] = {}  # by sequence, and the default under None
         self.rbarc = True
@@ -89,7 +89,7 @@ class Machine:
             if type(value) is not float:
                 self.revisions.watch(name, value)
             if self._layouts or element.parameter_set is not None:
-                is_length = name == "l" or (name == "angle" and element.type.name == "rbend")
+                is_length = name == "l" or (name == "angle" and element.type.rectangular)
                 self._outdate(element, geometry=is_length)
 
     def set_number(self, element: Element, name: str, number: Number) -> None:

@@ -14,7 +14,7 @@ from madmatch.lattice.layout import GeometryReader, flatten
 from madmatch.lattice.machine import Machine
 from madmatch.lattice.selection import Selection
 from madmatch.lattice.sequence import Misalignment, Placement, Sequence
-from madmatch.physics.optics.alignment import OFFSETS
+from madmatch.physics.elements.declaration import OFFSETS
 
 _SAVED_OF_BEAM = (
     "mass",
@@ -75,7 +75,7 @@ class Saver:
     def _offsets(self, element: Element, misalignment: Misalignment) -> Iterator[str]:
         """Even a zero, where the placement would otherwise take the element's own."""
         for name, value in zip(OFFSETS, misalignment or repeat(0.0), strict=False):
-            if value or (element.value(name) and element.type.name != "translation"):
+            if value or (element.value(name) and element.type.misalignable):
                 yield f", {name}{self._setting(value)}"
 
     def lines(self, bare: bool) -> Iterator[str]:
@@ -90,11 +90,11 @@ class Saver:
             yield from (text for each, text in self._elements.items() if text and each in chosen)
         yield from self._sequences
 
-    def _is_selected(self, name: str, kind: Element | str | None) -> bool:
+    def _is_selected(self, name: str, item: Element | str | None) -> bool:
         return not self._selections or any(
             selection._replace(class_name=None).accepts(name, None)
-            if selection.class_name == kind
-            else selection.accepts(name, kind if isinstance(kind, Element) else None)
+            if selection.class_name == item
+            else selection.accepts(name, item if isinstance(item, Element) else None)
             for selection in self._selections
         )
 

@@ -13,7 +13,7 @@ from madmatch.interpreter.executor import Interpreter
 from madmatch.lattice.sequence import WHOLE
 from madmatch.modules.sequence.commands import section_in_use
 from madmatch.modules.sequence.selections import chosen_rows
-from madmatch.physics.optics.alignment import OFFSETS
+from madmatch.physics.elements.declaration import OFFSETS
 from madmatch.state.deck_state import ModuleState
 
 # In the order in which MAD-X evaluates them. Those of monitors and apertures leave the optics
@@ -58,7 +58,7 @@ def misalign(run: Interpreter, *errors: Argument) -> None:
     if not np.isfinite(offsets).all():
         raise DeckError("an error of alignment must be a finite number")
     # As in MAD-X, a translation draws its errors and does not feel them.
-    offsets[[layout.elements[row].type.name == "translation" for row in rows.tolist()]] = 0
+    offsets[[not layout.elements[row].type.misalignable for row in rows.tolist()]] = 0
     run.state.machine.misalign(
         layout, rows, offsets[:, : len(OFFSETS)], run.state.of(_ErrorOptions).add
     )

@@ -1,8 +1,8 @@
-"""The `survey` table, and what each type of element means for the geometry."""
+"""The `survey` table, from the step that each element type declares."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -11,12 +11,12 @@ from madmatch.errors import DeckError, Skipped
 from madmatch.expressions.cell import Value, current
 from madmatch.interpreter.declarations import FileName, Name, command
 from madmatch.interpreter.executor import Interpreter
-from madmatch.lattice.element import Element
 from madmatch.lattice.layout import Section
 from madmatch.lattice.selection import Selection
 from madmatch.lattice.sequence import Place
 from madmatch.modules.control.tables import write_table
 from madmatch.modules.sequence.commands import Usage, section_in_use
+from madmatch.physics.elements.declaration import ElementType, SurveyStep
 from madmatch.physics.maps import Array, Indices
 from madmatch.physics.survey import COORDINATES, Moves, face_coordinates, floor_coordinates
 from madmatch.tables.table import Column, Table
@@ -25,8 +25,6 @@ _ATTRIBUTES = ("tilt", "slot_id", "assembly_id", "mech_sep", "v_pos")
 _COLUMNS = (
     "name", "keyword", "s", "l", "angle", *COORDINATES, "globaltilt", *_ATTRIBUTES, "comments",
 )  # fmt: skip
-_BENDS = ("sbend", "rbend")
-_ROTATIONS = ("xrotation", "yrotation", "srotation")
 
 
 class _Rows:
@@ -37,32 +35,49 @@ class _Rows:
         index = {element: number for number, element in enumerate(dict.fromkeys(elements))}
         self._elements = list(index)
         self._which = np.array([index[element] for element in elements])
-        self._types = np.array([element.type.name for element in self._elements])
+        types = {each: n for n, each in enumerate(dict.fromkeys(e.type for e in self._elements))}
+        self._types = list(types)
+        self._type_of = np.array([types[element.type] for element in self._elements])
 
-    def are(self, *types: str) -> Array:
-        found: Array = np.isin(self._types, types)[self._which]
+    def are(self, test: Callable[[ElementType], bool]) -> Array:
+        """Tell for each row whether its type passes the test."""
+        found: Array = np.array(list(map(test, self._types)))[self._type_of[self._which]]
         return found
 
-    def number(self, name: str, *types: str) -> Array:
-        """Zero outside the `types`, if any are named."""
-        return self._spread({i: element.value(name) for i, element in self._having(name, types)})
+    def number(self, name: str) -> Array:
+        """Read an attribute of each row, or zero where it is not set."""
+        return self.declared(lambda step: name)
 
-    def dipole(self, name: str) -> Array:
-        """The first entry of a multipole's array."""
-        arrays = ((i, element.array(name)) for i, element in self._having(name, ("multipole",)))
+    def declared(self, pick: Callable[[SurveyStep], str]) -> Array:
+        """Read the attribute that `pick` takes from each type's survey step, or zero if none."""
+        return self._spread({i: self._elements[i].value(name) for i, name in self._having(pick)})
+
+    def vector(self, pick: Callable[[SurveyStep], tuple[str, str, str]]) -> Array:
+        """Read three declared attributes, one for each axis."""
+
+        def component(axis: int) -> Array:
+            return self.declared(lambda step: pick(step)[axis])
+
+        return np.stack(list(map(component, range(3))), axis=1)
+
+    def dipole(self, pick: Callable[[SurveyStep], str]) -> Array:
+        """Read the first entry of a declared array."""
+        arrays = ((i, self._elements[i].array(name)) for i, name in self._having(pick))
         return self._spread({i: array[0] for i, array in arrays if array})
 
     def texts(self) -> dict[str, list[str]]:
         comments = [str(element.attributes.get("comments", "")) for element in self._elements]
+        keywords = np.array([each.name for each in self._types])
         return {
-            "keyword": self._types[self._which].tolist(),
+            "keyword": keywords[self._type_of[self._which]].tolist(),
             "comments": [comments[i] for i in self._which.tolist()],
         }
 
-    def _having(self, name: str, types: tuple[str, ...]) -> list[tuple[int, Element]]:
-        elements = self._elements
-        chosen = np.flatnonzero(np.isin(self._types, types)) if types else np.arange(len(elements))
-        return [(i, elements[i]) for i in chosen.tolist() if name in elements[i].attributes]
+    def _having(self, pick: Callable[[SurveyStep], str]) -> list[tuple[int, str]]:
+        names = np.array([pick(each.survey) for each in self._types])[self._type_of]
+        chosen = np.flatnonzero(names != "")
+        pairs = zip(chosen.tolist(), names[chosen].tolist(), strict=True)
+        return [(i, name) for i, name in pairs if name in self._elements[i].attributes]
 
     def _spread(self, values: Mapping[int, Value]) -> Array:
         numbers = np.zeros(len(self._elements))
@@ -73,20 +88,22 @@ class _Rows:
 
 def _moves(rows: _Rows, lengths: Array, direction: float) -> Moves:
     """As in MAD-X, a multipole bends by its `angle` or else by `knl`, and never by `ksl`."""
-    angle = rows.number("angle", *_BENDS, "multipole")
+    angle = rows.declared(lambda step: step.angle)
     return Moves(
-        shift=np.stack([rows.number(name, "translation") for name in ("dx", "dy", "ds")], axis=1),
-        arc=np.where(rows.are("translation"), 0.0, lengths),
-        bend=np.where(angle != 0, angle, rows.dipole("knl")) * direction,
+        shift=rows.vector(lambda step: step.shift),
+        arc=np.where(rows.are(lambda each: any(each.survey.shift)), 0.0, lengths),
+        bend=np.where(angle != 0, angle, rows.dipole(lambda step: step.normal)) * direction,
         tilt=rows.number("tilt") * direction,
-        turn=np.stack([rows.number("angle", name) for name in _ROTATIONS], axis=1) * direction,
+        turn=rows.vector(lambda step: step.turn) * direction,
     )
 
 
 def _shown_angle(rows: _Rows) -> Array:
     """For a multipole, MAD-X shows the size of the dipole terms, however it bends."""
-    normal, skew = rows.dipole("knl"), rows.dipole("ksl")
-    angle: Array = rows.number("angle", *_BENDS) + np.hypot(normal, skew)
+    normal, skew = rows.dipole(lambda step: step.normal), rows.dipole(lambda step: step.skew)
+    angle: Array = rows.declared(lambda step: "" if step.normal else step.angle) + np.hypot(
+        normal, skew
+    )
     return angle
 
 
@@ -98,7 +115,7 @@ class SurveyTable(Table):
         super().__init__(name, "survey")
         self.section = section
         rows, lengths = _Rows(section), section.layout.lengths[section.rows]
-        if (thin := rows.are(*_BENDS) & (lengths == 0)).any():
+        if (thin := rows.are(lambda each: each.is_bend) & (lengths == 0)).any():
             raise DeckError(
                 f"bend '{section.label(int(thin.argmax()))}' has no length",
                 hint="a thin bend is a multipole with knl={angle}",
@@ -149,7 +166,7 @@ class FaceTable(SurveyTable):
         super().__init__(name, section, start, direction)
         rows, layout = _Rows(section), section.layout
         lengths, offsets = layout.lengths[section.rows], layout.permanent_offsets()[section.rows]
-        faces = np.flatnonzero(~rows.are("drift").repeat(2))
+        faces = np.flatnonzero(~rows.are(lambda each: each.is_drift).repeat(2))
         self._rows, is_exit = np.divmod(faces, 2)
         for key, values in self._columns.items():
             self._columns[key] = (

@@ -8,7 +8,7 @@ from itertools import groupby
 
 from madmatch.interpreter.declarations import FAMILIES, Declaration, Parameter
 from madmatch.interpreter.output import StyledLine
-from madmatch.lattice.catalogue import ElementType
+from madmatch.physics.elements.declaration import ElementType
 from madmatch.report.tables import wrapped, wrapped_list
 
 _BLANK = StyledLine("")

@@ -10,7 +10,6 @@ from madmatch.errors import DeckError
 from madmatch.expressions.algebra import Algebra
 from madmatch.expressions.cell import Cell, Value, current
 from madmatch.lattice.element import Attribute, Element
-from madmatch.lattice.slicing.choice import BENDS, MAGNETS, MULTIPOLAR
 
 Attributes: TypeAlias = dict[str, Attribute]
 
@@ -22,26 +21,20 @@ _OF_MARKER = frozenset(
 _OF_MULTIPOLE = _OF_MARKER | {"tilt", "ktap", "knl", "ksl"}
 _OF_FACES = ("e1", "e2", "h1", "h2", "hgap", "fint", "fintx")
 _LABELS = ("slot_id", "assembly_id", "comments")
-_KICKS = ("kick", "hkick", "vkick", "chkick", "cvkick")
-_WITH_LRAD = frozenset(
-    "solenoid elseparator hkicker vkicker kicker tkicker monitor hmonitor vmonitor instrument "
-    "placeholder collimator rcollimator ecollimator wire nllens rfmultipole changerefp0 "
-    "sixmarker".split()
-)
 
 
 class Parts:
     def __init__(self, element: Element, algebra: Algebra, rbarc: bool) -> None:
         self._element, self._algebra = element, algebra
-        self._type = element.type.name
+        self._type, self._slicing = element.type, element.type.slicing
         self._given = _given_attributes(element)
         self.length = self._value("l")  # along the orbit
-        if rbarc and self._type == "rbend":
+        if rbarc and self._type.rectangular:
             self.length = algebra.arc(self.length, self._value("angle"))
 
     @property
     def thin_type(self) -> str:
-        return "multipole" if self._type in MULTIPOLAR else self._type
+        return "multipole" if self._slicing.to_multipole else self._type.name
 
     def marker(self) -> Attributes:
         return self._only(_OF_MARKER)
@@ -49,19 +42,19 @@ class Parts:
     def thin(self, count: int) -> Attributes:
         """One of `count` equal slices without length."""
         share = self._algebra.quotient(self.length, float(count))
-        if self._type in MULTIPOLAR:
+        if self._slicing.to_multipole:
             return self._only(_OF_MULTIPOLE) | self._multipole(count) | {"lrad": share}
-        lost = _LABELS if self._type in MAGNETS else ()
+        lost = _LABELS if self._slicing.magnet else ()
         attributes = self._without(("l", "slice", "thick", *lost)) | self._divided_strengths(count)
-        return attributes | {"lrad": share} if self._type in _WITH_LRAD else attributes
+        return attributes | {"lrad": share} if self._slicing.sets_lrad else attributes
 
     def thick(self, share: float, place: str, faces: bool) -> Attributes:
         """The piece at `place`, which is en, bo or ex. With `faces`, a bend's ends keep theirs."""
         attributes = self._without(("slice", "true_rbend", "add_angle"))
         attributes["l"] = self._algebra.product(self.length, share)
-        if self._type == "solenoid":  # like any other, a piece keeps only the value of ks
-            attributes["ks"] = float(current(self._value("ks")))
-        if self._type not in BENDS:
+        for name in self._slicing.frozen:
+            attributes[name] = float(current(self._value(name)))
+        if not self._type.is_bend:
             return attributes
         attributes["angle"] = self._algebra.product(self._value("angle"), share)
         body = {name: value for name, value in attributes.items() if name not in _OF_FACES}
@@ -97,7 +90,7 @@ class Parts:
         }
 
     def _face_angle(self, name: str) -> Value:
-        wedge = self._algebra.quotient(self._value("angle"), 2.0) if self._type == "rbend" else 0.0
+        wedge = self._algebra.quotient(self._value("angle"), 2.0) if self._type.rectangular else 0.0
         return self._algebra.sum(self._value(name), wedge)
 
     @property
@@ -115,7 +108,7 @@ class Parts:
         normal, skew = (
             [self._integrated(f"k{order}{suffix}") for order in range(4)] for suffix in ("", "s")
         )
-        if self._type in BENDS and "angle" in self._given:
+        if self._type.is_bend and "angle" in self._given:
             angle = self._value("angle")
             if not _present(normal[0]):
                 normal[0] = angle
@@ -130,15 +123,15 @@ class Parts:
 
     def _divided_strengths(self, count: int) -> Attributes:
         """Of the types that keep their kind. MAD-X gives each slice all of any other strength."""
-        strengths = {name: self._value(name) for name in _KICKS if name in self._given}
-        if self._type == "solenoid" and not self._is_given_by_ksi(count):
-            strengths["ksi"] = self._integrated("ks")
-        attributes: Attributes = {}
-        if self._type == "elseparator":
-            strengths = {"ex_l": self._integrated("ex"), "ey_l": self._integrated("ey")}
-            attributes = {"ex": 0.0, "ey": 0.0}
-        if currents := self._element.array("current"):
-            attributes["current"] = self._shared_out(currents, count)
+        slicing = self._slicing
+        strengths = {name: self._value(name) for name in slicing.divided if name in self._given}
+        for name, source in slicing.integrated:
+            if not (name == "ksi" and self._is_given_by_ksi(count)):
+                strengths[name] = self._integrated(source)
+        attributes: Attributes = dict.fromkeys(slicing.zeroed, 0.0)
+        for name in slicing.divided_arrays:
+            if entries := self._element.array(name):
+                attributes[name] = self._shared_out(entries, count)
         return attributes | dict(
             zip(strengths, self._shared_out(strengths.values(), count), strict=True)
         )

@@ -14,20 +14,12 @@ from madmatch.lattice.element import Element
 from madmatch.lattice.machine import Machine
 from madmatch.lattice.selection import Selection
 
-BENDS = frozenset(("sbend", "rbend"))
-MULTIPOLAR = BENDS | {"quadrupole", "sextupole", "octupole"}
-MAGNETS = MULTIPOLAR | {"solenoid", "elseparator"}
-_MAY_STAY_THICK = BENDS | {"quadrupole", "solenoid"}
-_DIVISIBLE = MAGNETS | frozenset(
-    "drift hkicker vkicker kicker tkicker collimator rcollimator ecollimator dipedge beambeam wire "
-    "twcavity crabcavity hacdipole vacdipole rfmultipole changerefp0".split()
-)
 _MOST_SLICES = 100_000
 
 
 def slice_count(element: Element) -> int:
     """Zero for an element that is to stay as it is."""
-    if element.type.name not in _DIVISIBLE or "slice" not in element.attributes:
+    if not element.type.slicing.divisible or "slice" not in element.attributes:
         return 1
     count = float(current(element.value("slice")))
     if not (math.isfinite(count) and count <= _MOST_SLICES):
@@ -35,12 +27,12 @@ def slice_count(element: Element) -> int:
             f"'{element.name}' cannot have {count:g} slices", hint=f"the most is {_MOST_SLICES:,}"
         )
     if count < 0:
-        return 0 if element.type.name in MAGNETS else 1
+        return 0 if element.type.slicing.magnet else 1
     return int(count)
 
 
 def stays_thick(element: Element) -> bool:
-    return element.type.name in _MAY_STAY_THICK and bool(element.value("thick"))
+    return element.type.slicing.may_stay_thick and bool(element.value("thick"))
 
 
 def reset_choice(machine: Machine) -> None:
@@ -59,9 +51,9 @@ def apply_selection(machine: Machine, selection: Selection, count: int) -> None:
 
 def _choose(elements: Iterable[Element], count: int, thick: bool) -> None:
     for element in elements:
-        if element.type.name in _DIVISIBLE and element.name not in ELEMENT_TYPES:
+        if element.type.slicing.divisible and element.name not in ELEMENT_TYPES:
             element.attributes["slice"] = float(count)
-            if element.type.name in _MAY_STAY_THICK:
+            if element.type.slicing.may_stay_thick:
                 element.attributes["thick"] = float(thick)
 
 

@@ -19,16 +19,12 @@ from madmatch.lattice.machine import Machine
 from madmatch.lattice.sequence import MOST_ELEMENTS, Misalignment, Placement, Sequence
 from madmatch.lattice.slicing.attributes import Attributes, Parts
 from madmatch.lattice.slicing.choice import (
-    BENDS,
-    MAGNETS,
     slice_count,
     stays_thick,
     thick_spans,
     thin_offsets,
 )
 from madmatch.physics.optics.alignment import along
-
-_NEVER_SLICED = ("marker", "multipole", "matrix")
 
 
 class Recipe(NamedTuple):
@@ -104,7 +100,7 @@ class Slicer:
             return repeat(())
         if all(piece.share is None for piece in pieces):
             return repeat(member.misalignment)
-        bend = [item.value(name) if item.type.name in BENDS else 0.0 for name in ("angle", "tilt")]
+        bend = [item.value(name) if item.type.is_bend else 0.0 for name in ("angle", "tilt")]
         shape = np.array([self._reader.length(item), *(plain(current(value)) for value in bend)])
         offsets = np.array([plain(current(value)) for value in member.misalignment] or [0.0] * 6)
         shares = np.array([piece.share for piece in pieces], float)
@@ -149,21 +145,23 @@ class Slicer:
         return self._sliced(sequence)
 
     def _cut(self, element: Element) -> list[Piece]:
-        kind = element.type.name
-        if kind in _NEVER_SLICED or not plain(current(element.value("l"))):
+        slicing, is_bend = element.type.slicing, element.type.is_bend
+        if slicing.never or not plain(current(element.value("l"))):
             return [Piece(element)]
         count, thick = slice_count(element), stays_thick(element)
-        if not count or (thick and count == 1 and kind not in BENDS):
+        if not count or (thick and count == 1 and not is_bend):
             return [Piece(element)]
-        if kind == "drift":
+        if element.type.is_drift:
             return []
         if element.name in ELEMENT_TYPES:
-            raise DeckError(f"'{kind}' is an element type, so it cannot be sliced itself")
+            raise DeckError(
+                f"'{element.type.name}' is an element type, so it cannot be sliced itself"
+            )
         parts = self._parts(element)
         pieces = (self._thick if thick else self._thin)(element, parts, count)
-        if self._recipe.end_markers and (kind in MAGNETS or count == 1):
+        if self._recipe.end_markers and (slicing.magnet or count == 1):
             pieces = self._between_markers(element, parts, pieces)
-        if self._recipe.dipedges and kind in BENDS:
+        if self._recipe.dipedges and is_bend:
             pieces = [
                 *self._edge(element, parts, True),
                 *pieces,
@@ -172,12 +170,12 @@ class Slicer:
         return pieces
 
     def _thin(self, element: Element, parts: Parts, count: int) -> list[Piece]:
-        style = self._recipe.style if element.type.name in MAGNETS else "collim"
+        style = self._recipe.style if element.type.slicing.magnet else "collim"
         pieces = [
             self._at(self._member_slice(element, parts, number, count), parts, offset)
             for number, offset in enumerate(thin_offsets(style, count), 1)
         ]
-        if element.type.name not in MAGNETS:  # MAD-X counts these from the centre
+        if not element.type.slicing.magnet:  # MAD-X counts these from the centre
             pieces = [piece._replace(share=(piece.share or 0.0) - 0.5) for piece in pieces]
         if count > 1:
             marker = self._new(element.name, "marker", parts.marker())
@@ -188,7 +186,7 @@ class Slicer:
         known = self._known_slice(element, number)
         if known is not None and known.out_of == count:
             return known.element
-        if known is not None and element.type.name in MAGNETS:
+        if known is not None and element.type.slicing.magnet:
             raise DeckError(
                 f"'{element.name}' is to have {count} slices, but was cut into {known.out_of} "
                 "before, and MAD-X would mix the two",
@@ -215,9 +213,9 @@ class Slicer:
         return thin
 
     def _thick(self, element: Element, parts: Parts, count: int) -> list[Piece]:
-        kind = element.type.name
-        if kind == "rbend" and "angle" in element.attributes:
-            kind = "sbend"
+        type_name = element.type.name
+        if element.type.slicing.thick_type and "angle" in element.attributes:
+            type_name = element.type.slicing.thick_type
         # MAD-X drops the faces of a bend that stays in one piece, even without dipedges.
         suffixes = ["en", *["bo"] * (count - 2), "ex"] if count > 1 else ["bo"]
         made: dict[str, Element] = {}
@@ -226,7 +224,7 @@ class Slicer:
         for suffix, (offset, share) in zip(suffixes, spans, strict=True):
             if suffix not in made:
                 attributes = parts.thick(share, suffix, faces=not self._recipe.dipedges)
-                made[suffix] = self._new(f"{element.name}_{suffix}", kind, attributes)
+                made[suffix] = self._new(f"{element.name}_{suffix}", type_name, attributes)
             entrance = 0.5 + offset - share / 2
             pieces.append(self._at(made[suffix], parts, offset)._replace(share=entrance))
         return pieces
@@ -251,9 +249,10 @@ class Slicer:
     def _at(self, element: Element, parts: Parts, offset: float) -> Piece:
         return Piece(element, self._algebra.product(parts.length, offset), 0.5 + offset)
 
-    def _new(self, name: str, kind: str, attributes: Attributes) -> Element:
-        element = self._elements[name] = Element(name, ELEMENT_TYPES[kind])
-        element.parent = self._machine.elements[kind]
+    def _new(self, name: str, type_name: str, attributes: Attributes) -> Element:
+        parent = self._machine.elements[type_name]
+        element = self._elements[name] = Element(name, parent.type)
+        element.parent = parent
         element.attributes.update(attributes)
         for attribute, value in attributes.items():
             self._machine.revisions.watch(attribute, value)

@@ -11,7 +11,7 @@ from madmatch.lattice.layout import Layout, Section
 from madmatch.lattice.saving import Saver
 from madmatch.lattice.selection import Selection, name_pattern
 from madmatch.lattice.sequence import REFER, WHOLE, Range, Sequence
-from madmatch.physics.optics.alignment import OFFSETS
+from madmatch.physics.elements.declaration import OFFSETS
 from madmatch.state.deck_state import ModuleState
 
 
@@ -137,7 +137,7 @@ def use(
 
 def _warn_of_misaligned_members(run: Interpreter, line: Layout) -> None:
     for element in dict.fromkeys(line.elements):
-        if element.type.name != "translation" and any(map(element.attributes.get, OFFSETS)):
+        if element.type.misalignable and any(map(element.attributes.get, OFFSETS)):
             text = f"as in MAD-X, a line takes no notice of the misalignment of '{element.name}'"
             run.warn(text, hint="use a sequence, or ealign")
             return

@@ -22,7 +22,7 @@ from madmatch.modules.sequence.selections import chosen_rows, interpolation_poin
 from madmatch.modules.twiss.compute import Request, TwissState, compute
 from madmatch.modules.twiss.sector_table import SectorTable
 from madmatch.modules.twiss.tables import BUILT_IN, SummaryTable, TwissTable
-from madmatch.physics.elements import MULTIPOLE
+from madmatch.physics.elements.multipole import MULTIPOLE
 from madmatch.physics.maps import Array
 from madmatch.physics.optics.beamline import OpticsFailure
 from madmatch.physics.optics.modes import DISPERSION, determinant

@@ -18,7 +18,8 @@ from madmatch.lattice.machine import Machine
 from madmatch.lattice.sequence import Place
 from madmatch.modules.twiss.readings import Readings, Traced
 from madmatch.modules.twiss.tables import TwissTable
-from madmatch.physics.elements import CAVITY, MULTIPOLE
+from madmatch.physics.elements.cavity import CAVITY
+from madmatch.physics.elements.multipole import MULTIPOLE
 from madmatch.physics.maps import PT, Array
 from madmatch.physics.optics import modes
 from madmatch.physics.optics.beamline import Beamline, MapCache, OpticsFailure

@@ -11,6 +11,7 @@ import numpy as np
 from madmatch.autodiff.dual import Number, plain
 from madmatch.expressions.cell import Cell
 from madmatch.lattice.beam import Beam
+from madmatch.lattice.catalogue import ELEMENT_TYPES
 from madmatch.lattice.element import Element
 from madmatch.lattice.layout import Section
 from madmatch.lattice.revisions import SHOWN, Snapshot
@@ -50,8 +51,10 @@ _DEFAULT_COLUMNS = [
 ]  # fmt: skip
 BUILT_IN = frozenset((*_DEFAULT_COLUMNS, *_TEXTS, *_APERTURES, "re"))
 _SIGMA_XY = [f"sig{pair}" for i in "12" for j in "34" for pair in (i + j, j + i)]
-_WITHOUT = {"hkick": "chkick", "vkick": "cvkick", "lag": "lagtap"}  # though it acts
-_OF_MULTIPOLE = {"kmax": 0.0, "kmin": 1.0, "calib": 0.0, "polarity": 0.0}  # in MAD-X, always
+# As in MAD-X, these columns leave out what a correction or a taper adds, although it acts.
+_WITHOUT = {name: added for each in ELEMENT_TYPES.values() for name, added in each.added.items()}
+_SHOWN_BY_SOME = {name for each in ELEMENT_TYPES.values() for name in each.shown}
+_FIXED_BY_SOME = {name for each in ELEMENT_TYPES.values() for name in each.fixed_columns}
 _OPTICS_HEADER = (
     "length alfa orbit5 gammatr q1 q2 dq1 dq2 dxmax dymax xcomax ycomax betxmax betymax xcorms "
     "ycorms dxrms dyrms deltap synch_1 synch_2 synch_3 synch_4 synch_5 synch_6 synch_8 dqmin "
@@ -244,7 +247,7 @@ class TwissTable(Table):
         if name == "comments":
             return [str(element.attributes.get(name, "")) for element in self._elements]
         return [
-            str(e.attributes.get(name, "none" if e.type.name == "drift" else "circle"))
+            str(e.attributes.get(name, "none" if e.type.is_drift else "circle"))
             for e in self._elements
         ]
 
@@ -263,11 +266,12 @@ class TwissTable(Table):
         given = np.zeros(self.section.size)
         if name in SHOWN:
             given[:] = [self._snapshot.number(element.value(name)) for element in self._elements]
-        if name == "angle":
-            for row in (i for i, e in enumerate(self._elements) if e.type.name == "beambeam"):
+        if name in _SHOWN_BY_SOME:
+            for row in (i for i, e in enumerate(self._elements) if name in e.type.shown):
                 given[row] = self._snapshot.number(self._elements[row].value(name))
-        if name in _OF_MULTIPOLE:
-            given[[e.type.name == "multipole" for e in self._elements]] = _OF_MULTIPOLE[name]
+        if name in _FIXED_BY_SOME:
+            for row in (i for i, e in enumerate(self._elements) if name in e.type.fixed_columns):
+                given[row] = self._elements[row].type.fixed_columns[name]
         column = strength_column(twiss, name, given)
         if name in _WITHOUT:
             added = [self._snapshot.number(e.value(_WITHOUT[name])) for e in self._elements]

@@ -12,13 +12,31 @@ form, and T = ∫ R(L - s)·V·R(s)·R(s) ds is a smooth integral that Gauss's r
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from itertools import permutations
 
 import numpy as np
 
+from madmatch.physics.elements.declaration import (
+    MAGNET,
+    MAGNET_DEFAULTS,
+    ElementType,
+    Slicing,
+    SurveyStep,
+    attribute_names,
+)
 from madmatch.physics.elements.edge import ENTRANCE, EXIT, edge
 from madmatch.physics.elements.focusing import gauss_rule, trajectories
-from madmatch.physics.elements.model import ElementModel, halving
+from madmatch.physics.elements.model import (
+    ElementModel,
+    ExitFrame,
+    Parameters,
+    Radiation,
+    halving,
+    in_magnet_frame,
+)
 from madmatch.physics.maps import (
     PT,
     PX,
@@ -121,6 +139,34 @@ def _halve(values: Array) -> None:
     values[no_exit] = 1
 
 
+def _curvature_integral(bend: Parameters, orbit: Array, end: int, reference: Reference) -> Array:
+    direction = reference.direction
+    position, angle = in_magnet_frame(bend, orbit), bend["angle"] * direction
+    h, k1, k2 = angle / bend["l"], bend["k1"] * direction, bend["k2"] * direction
+    dipole = np.where(bend["k0"] != 0, bend["k0"] * direction, h) + h * bend["ktap"]
+    field = dipole + k1 * (position - h * position.imag**2 / 2) + k2 * position**2 / 2
+    face = bend[("e1", "e2")[end]] + bend["rectangular"] * angle / 2
+    # MAD-X shortens the path at a face by x·tan(face) for each metre of the magnet.
+    path = bend["l"] * (1 + h * position.real) * (1 - np.tan(face) * position.real)
+    integral: Array = np.abs(field) ** 2 * path
+    return integral
+
+
+def _shorten(values: Array, shares: Array) -> None:
+    angle, rectangular, no_exit = map(_PARAMETERS.index, ("angle", "rectangular", "no_exit"))
+    values[angle] *= shares
+    values[rectangular] /= shares  # the faces keep their share of the whole angle
+    values[no_exit, shares < 1] = 1
+
+
+def _face_column(
+    face: str, parameter: Callable[[str], Array], given: Array, direction: float
+) -> Array:
+    """The table shows the face angles of an rbend as those of the equivalent sbend."""
+    angle: Array = parameter(face) + parameter("rectangular") * direction * parameter("angle") / 2
+    return angle
+
+
 BEND = ElementModel(
     "bend",
     _PARAMETERS,
@@ -128,4 +174,33 @@ BEND = ElementModel(
     _polynomial,
     halving(_polynomial, _halve),
     truncated=True,
+    is_bend=True,
+    shorten=_shorten,
+    radiation=Radiation(_curvature_integral, by_part=True),
+    exit_frame=ExitFrame(("angle", "tilt"), lambda angle, tilt: (angle, tilt, 0.0)),
+    columns={face: partial(_face_column, face) for face in ("e1", "e2")},
 )
+
+_ATTRIBUTES = f"{MAGNET} angle k0 k0s k1 k1s k2 k2s k3 k3s fcsr slice_straight"
+_SBEND = ElementType(
+    "sbend",
+    attribute_names(_ATTRIBUTES),
+    BEND,
+    MAGNET_DEFAULTS,
+    flags="slice_straight",
+    renamed={"no_entrance": "kill_ent_fringe", "no_exit": "kill_exi_fringe", "chord": "l"},
+    survey=SurveyStep(angle="angle"),
+    slicing=Slicing(
+        divisible=True, magnet=True, to_multipole=True, may_stay_thick=True, thick_type="sbend"
+    ),
+)
+_RBEND = replace(
+    _SBEND,
+    name="rbend",
+    attributes=attribute_names(f"{_ATTRIBUTES} true_rbend add_angle"),
+    arrays="add_angle",
+    flags="slice_straight true_rbend",
+    rectangular=True,
+    constants={"rectangular": 1.0},
+)
+TYPES = (_SBEND, _RBEND)

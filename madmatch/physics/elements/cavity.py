@@ -4,8 +4,16 @@ from __future__ import annotations
 
 import numpy as np
 
+from madmatch.physics.elements.declaration import (
+    RF,
+    ElementType,
+    attribute_names,
+)
 from madmatch.physics.elements.drift import drift_about, then_drift
-from madmatch.physics.elements.model import ElementModel, on_axis
+from madmatch.physics.elements.model import (
+    ElementModel,
+    on_axis,
+)
 from madmatch.physics.maps import PT, Array, Maps, T
 from madmatch.physics.reference import SPEED_OF_LIGHT, Reference
 
@@ -17,7 +25,7 @@ def wave_number(freq: Array) -> Array:
     return 2e6 * np.pi * freq / SPEED_OF_LIGHT
 
 
-def with_frequency(values: Array, revolution_frequency: float) -> Array:
+def _with_frequency(values: Array, revolution_frequency: float) -> Array:
     """The parameters with `freq` set from `harmon`, which takes precedence; both in MHz."""
     tuned = values.copy()
     freq, harmon = tuned[3:]
@@ -56,4 +64,18 @@ CAVITY = ElementModel(
     nonlinear=("volt",),
     expand=_expand,
     timed=("volt",),
+    tune=_with_frequency,
+    interpolated=False,
+    lossless=True,
+)
+
+TYPES = (
+    ElementType(
+        "rfcavity",
+        attribute_names(f"{RF} modulationq time_var lagtap"),
+        CAVITY,
+        flags="time_var",
+        unmodelled=("fringe",),
+        added={"lag": "lagtap"},
+    ),
 )

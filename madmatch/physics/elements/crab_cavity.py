@@ -14,9 +14,19 @@ import numpy as np
 
 from madmatch.autodiff.series import Series
 from madmatch.physics.elements.cavity import wave_number
+from madmatch.physics.elements.declaration import (
+    RF,
+    ElementType,
+    Slicing,
+    attribute_names,
+)
 from madmatch.physics.elements.drift import drift_about
 from madmatch.physics.elements.expansion import expansion
-from madmatch.physics.elements.model import ElementModel, Expansion, on_axis
+from madmatch.physics.elements.model import (
+    ElementModel,
+    Expansion,
+    on_axis,
+)
 from madmatch.physics.maps import PT, Array, Maps, T
 from madmatch.physics.reference import Reference
 
@@ -70,4 +80,15 @@ CRAB_CAVITY = ElementModel(
     expand=_expand,
     timed=("volt",),
     for_chromaticity=partial(_between_drifts, _madx_kick),
+    # Perturbation theory would let the delay of an off-momentum particle act here; MAD-X does not.
+    exact_derivatives=False,
+)
+
+TYPES = (
+    ElementType(
+        "crabcavity",
+        attribute_names(f"{RF} lagf rv1 rv2 rv3 rv4 rph1 rph2"),
+        CRAB_CAVITY,
+        slicing=Slicing(divisible=True),
+    ),
 )

@@ -10,6 +10,11 @@ from functools import lru_cache
 
 import numpy as np
 
+from madmatch.physics.elements.declaration import (
+    ElementType,
+    Slicing,
+    attribute_names,
+)
 from madmatch.physics.elements.expansion import about, collected, forward_momentum
 from madmatch.physics.maps import IDENTITY, PT, PX, PY, Array, Maps, T, X, Y, apply, contract
 from madmatch.physics.reference import Reference
@@ -73,3 +78,15 @@ def track(length: Array, reference: Reference, orbit: Array) -> tuple[Array, Arr
     final = apply(r, orbit)
     r += half
     return final, r
+
+
+TYPES = (
+    ElementType(
+        "drift",
+        attribute_names("rbend_length"),
+        texts="rbend_length",
+        is_drift=True,
+        slicing=Slicing(divisible=True),
+    ),
+    ElementType("marker", attribute_names(), thin=True, slicing=Slicing(never=True)),
+)

@@ -8,7 +8,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from madmatch.physics.elements.model import ElementModel
+from madmatch.physics.elements.declaration import (
+    ElementType,
+    Slicing,
+    attribute_names,
+)
+from madmatch.physics.elements.model import (
+    ElementModel,
+)
 from madmatch.physics.maps import PX, PY, Array, Maps, X, Y
 from madmatch.physics.reference import Reference
 
@@ -53,4 +60,22 @@ def _polynomial(values: Array, reference: Reference) -> Maps:
     return linear_edge(h, e1, fint * hgap).tilted(tilt)
 
 
-DIPEDGE = ElementModel("dipedge", ("l", "h", "e1", "fint", "hgap", "tilt"), ("l", "h"), _polynomial)
+DIPEDGE = ElementModel(
+    "dipedge",
+    ("l", "h", "e1", "fint", "hgap", "tilt"),
+    ("l", "h"),
+    _polynomial,
+    lossless=True,
+    counts_for_coupling=False,
+    columns={"h1": lambda parameter, given, direction: parameter("h")},
+)
+
+TYPES = (
+    ElementType(
+        "dipedge",
+        attribute_names("e1 h he hgap fint entrance"),
+        DIPEDGE,
+        flags="entrance",
+        slicing=Slicing(divisible=True),
+    ),
+)

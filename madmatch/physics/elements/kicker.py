@@ -4,8 +4,19 @@ from __future__ import annotations
 
 import numpy as np
 
+from madmatch.physics.elements.declaration import (
+    ElementType,
+    Slicing,
+    attribute_names,
+)
 from madmatch.physics.elements.drift import drift_about
-from madmatch.physics.elements.model import ElementModel, on_axis
+from madmatch.physics.elements.model import (
+    ElementModel,
+    Parameters,
+    Radiation,
+    on_axis,
+    per_length,
+)
 from madmatch.physics.maps import PX, PY, Array, Maps
 from madmatch.physics.reference import Reference
 
@@ -31,6 +42,47 @@ def _first_half(values: Array, reference: Reference, orbit: Array) -> Maps:
     return drift_about(values[0] / 2, reference, orbit + halves * _half_kick(values, reference))
 
 
+def _curvature_integral(kicker: Parameters, orbit: Array, end: int, reference: Reference) -> Array:
+    length = np.where(kicker["lrad"] != 0, kicker["lrad"], kicker["l"])
+    return per_length(kicker["hkick"] ** 2 + kicker["vkick"] ** 2, length)
+
+
+def _kick_inside(kicker: Parameters, orbit: Array, end: int) -> Array:
+    kick: Array = (kicker["hkick"] + 1j * kicker["vkick"]) * np.exp(1j * kicker["tilt"])
+    return kick * (0.5 - end)
+
+
 KICKER = ElementModel(
-    "kicker", _PARAMETERS, ("hkick", "vkick"), on_axis(_expand), _first_half, expand=_expand
+    "kicker",
+    _PARAMETERS,
+    ("hkick", "vkick"),
+    on_axis(_expand),
+    _first_half,
+    expand=_expand,
+    radiation=Radiation(_curvature_integral, _kick_inside),
+    counts_for_coupling=True,
+)
+
+
+def _kicker_type(name: str, *kicks: str) -> ElementType:
+    """A corrector of one plane also takes `kick`. An orbit correction sets chkick and cvkick."""
+    corrections = {kick: f"c{kick}" for kick in kicks}
+    overridden = {kicks[0]: "kick"} if len(kicks) == 1 else {}
+    strengths = (*overridden.values(), *kicks, *corrections.values())
+    others = "chflag cvflag sinkick sinpeak sintune sinphase frngmax"
+    return ElementType(
+        name,
+        attribute_names(" ".join((*strengths, others))),
+        KICKER,
+        overridden=overridden,
+        added=corrections,
+        slicing=Slicing(divisible=True, sets_lrad=True, divided=strengths),
+    )
+
+
+TYPES = (
+    _kicker_type("hkicker", "hkick"),
+    _kicker_type("vkicker", "vkick"),
+    _kicker_type("kicker", "hkick", "vkick"),
+    _kicker_type("tkicker", "hkick", "vkick"),
 )

@@ -6,7 +6,14 @@ from itertools import product
 
 import numpy as np
 
-from madmatch.physics.elements.model import ElementModel
+from madmatch.physics.elements.declaration import (
+    ElementType,
+    Slicing,
+    attribute_names,
+)
+from madmatch.physics.elements.model import (
+    ElementModel,
+)
 from madmatch.physics.maps import Array, Maps
 from madmatch.physics.reference import Reference
 
@@ -23,4 +30,23 @@ def _polynomial(values: Array, reference: Reference) -> Maps:
     return Maps(kick.copy(), r.reshape(-1, 6, 6).copy(), t.reshape(-1, 6, 6, 6).copy())
 
 
-MATRIX = ElementModel("matrix", ("l", *TERMS), ("l", *TERMS), _polynomial, arbitrary=True)
+MATRIX = ElementModel(
+    "matrix",
+    ("l", *TERMS),
+    ("l", *TERMS),
+    _polynomial,
+    arbitrary=True,
+    lossless=True,
+    counts_for_coupling=True,
+)
+
+TYPES = (
+    ElementType(
+        "matrix",
+        attribute_names(" ".join((*TERMS, "time_var"))),
+        MATRIX,
+        defaults={f"rm{i}{i}": 1.0 for i in range(1, 7)},
+        flags="time_var",
+        slicing=Slicing(never=True),
+    ),
+)

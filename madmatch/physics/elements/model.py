@@ -1,22 +1,51 @@
-"""What the optics needs to know about one kind of element."""
+"""`ElementModel`, which tells the optics how an element acts, and helpers to build one."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from functools import cache
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from madmatch.physics.maps import Array, Maps, apply, roll
+from madmatch.physics.maps import Array, Maps, X, Y, apply, roll
 from madmatch.physics.reference import Reference
 
 Polynomial: TypeAlias = Callable[[Array, Reference], Maps]
 Expansion: TypeAlias = Callable[[Array, Reference, Array], Maps]
+Parameters: TypeAlias = Mapping[str, Array]
+# Computes a twiss column from a reader of parameters, the column as the attributes give it, and
+# the direction of the beam.
+ColumnFormula: TypeAlias = Callable[[Callable[[str], Array], Array, float], Array]
+
+ORDERS = 21  # the number of entries that are modelled in an array such as knl
+ENTRANCE, EXIT = 0, 1
 
 
-class ElementModel(NamedTuple):
-    """A model, whose `parameters` arrive as one array each, with an entry for each element.
+class Radiation(NamedTuple):
+    """How much synchrotron radiation a magnet emits, at its `ENTRANCE` or its `EXIT`."""
+
+    # ∫κ² ds at the design momentum, from the parameters and the orbit at that end.
+    curvature_integral: Callable[[Parameters, Array, int, Reference], Array]
+    # What px + i·py gains between that end and the point where MAD-X takes the loss.
+    kick_inside: Callable[[Parameters, Array, int], Array] | None = None
+    needs_length: bool = False  # the loss of a thin one is not known
+    by_part: bool = False  # an interpolated point has the loss of its part, not of the whole
+    by_half: bool = False  # the centre has both losses of half the magnet
+
+
+class ExitFrame(NamedTuple):
+    """How an element turns the reference frame, which a misalignment needs to find its exit."""
+
+    parameters: tuple[str, ...]
+    angles: Callable[..., tuple[Array | float, ...]]  # gives the bend angle, the tilt and the roll
+
+
+@dataclass(frozen=True, eq=False)
+class ElementModel:
+    """The optics of an element. Its functions get one array for each of `parameters`.
 
     The first parameter is the length. An element whose `strengths` are all zero is a drift.
     `polynomial` gives the maps about the axis. They hold on any orbit unless one of the
@@ -31,10 +60,27 @@ class ElementModel(NamedTuple):
     first_half: Expansion | None = None
     nonlinear: tuple[str, ...] = ()
     expand: Expansion | None = None
-    arbitrary: bool = False  # its matrix need not be symplectic even on the axis
+    arbitrary: bool = False  # given term by term, so it need not be symplectic, and t does not slip
     timed: tuple[str, ...] = ()  # those of `nonlinear` with which t acts on other coordinates
     truncated: bool = False  # at second order, even while it is off and drifts are exact
     for_chromaticity: Expansion | None = None  # where MAD-X's second-order terms are not the map's
+    arrays: tuple[str, ...] = ()  # attributes whose `ORDERS` entries are the last parameters
+    is_bend: bool = False  # it has pole faces, and an `angle` that needs a length
+    exact_derivatives: bool = True  # otherwise a match takes finite differences by its parameters
+    tune: Callable[[Array, float], Array] | None = None  # sets its frequency from `harmon`
+    interpolated: bool = True  # a point inside it gets a shorter element, if it has a `first_half`
+    shorten: Callable[[Array, Array], None] | None = None  # edits what else differs in that one
+    radiation: Radiation | None = None
+    lossless: bool = False  # with neither this nor `radiation`, a radiating beam is an error
+    exit_frame: ExitFrame | None = None
+    # Whether a thin one counts in MAD-X's coupling coefficient; by default, only when powered.
+    counts_for_coupling: bool | None = None
+    # Twiss columns that are not simply a parameter. None leaves the column to the attributes.
+    columns: Mapping[str, ColumnFormula | None] = field(default_factory=dict)
+
+    @property
+    def can_be_cut(self) -> bool:
+        return self.interpolated and self.first_half is not None
 
     def about(self, values: Array, reference: Reference, orbit: Array) -> Maps:
         if self.expand is None:
@@ -82,3 +128,27 @@ def on_axis(expand: Expansion) -> Polynomial:
         return expand(values, reference, np.zeros((values.shape[1], 6)))
 
     return polynomial
+
+
+def in_magnet_frame(magnet: Parameters, orbit: Array) -> Array:
+    """Return x + i·y in the frame of a tilted magnet."""
+    position: Array = (orbit[:, X] + 1j * orbit[:, Y]) * np.exp(-1j * magnet["tilt"])
+    return position
+
+
+def per_length(squared_kick: Array, length: Array) -> Array:
+    """Return ∫κ² ds of a kick that is spread over a length, or zero without one."""
+    integral: Array = squared_kick / np.where(length > 0, length, np.inf)
+    return integral
+
+
+def lens_radiation(order: int) -> Radiation:
+    """Describe the radiation of a thick magnet of one order, where 1 is a quadrupole."""
+
+    def integral(lens: Parameters, orbit: Array, end: int, reference: Reference) -> Array:
+        strength = np.hypot(lens[f"k{order}"], lens[f"k{order}s"]) * (1 + lens["ktap"])
+        field = strength * np.hypot(orbit[:, X], orbit[:, Y]) ** order / math.factorial(order)
+        value: Array = field**2 * lens["l"]
+        return value
+
+    return Radiation(integral)

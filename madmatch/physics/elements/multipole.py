@@ -13,12 +13,27 @@ import math
 import numpy as np
 
 from madmatch.physics.elements import combined_function
+from madmatch.physics.elements.declaration import (
+    MULTIPOLE_TERMS,
+    ElementType,
+    Slicing,
+    SurveyStep,
+    attribute_names,
+)
 from madmatch.physics.elements.focusing import rolled
-from madmatch.physics.elements.model import ElementModel, on_axis
+from madmatch.physics.elements.model import (
+    ORDERS,
+    ElementModel,
+    ExitFrame,
+    Parameters,
+    Radiation,
+    in_magnet_frame,
+    on_axis,
+    per_length,
+)
 from madmatch.physics.maps import PT, PX, PY, Array, Maps, T, X, Y, apply
 from madmatch.physics.reference import Reference
 
-ORDERS = 21
 _NORMAL = tuple(f"k{order}l" for order in range(ORDERS))  # 1/mⁿ
 _SKEW = tuple(f"k{order}sl" for order in range(ORDERS))  # 1/mⁿ
 _PARAMETERS = ("l", "lrad", "angle", "tilt", "ktap", *_NORMAL, *_SKEW)  # m, m, rad, rad, 1
@@ -115,6 +130,20 @@ def _straight(values: Array, reference: Reference, orbit: Array) -> Maps:
     return Maps(maps.orbit + change, maps.r + linear, maps.t)
 
 
+def _curvature_integral(lens: Parameters, orbit: Array, end: int, reference: Reference) -> Array:
+    position, taper = in_magnet_frame(lens, orbit), 1 + lens["ktap"]
+    kick = np.zeros_like(position)
+    for order in reversed(range(ORDERS)):
+        kick = kick * position / (order + 1) + lens[f"k{order}l"] + 1j * lens[f"k{order}sl"]
+    # MAD-X counts twice what the dipole has in excess of a given angle.
+    excess = np.where(lens["angle"] != 0, lens["k0l"] * taper - lens["angle"], 0)
+    return per_length(np.abs(kick * taper + excess) ** 2, lens["lrad"])
+
+
+def _exit_angles(angle: Array, dipole: Array, tilt: Array) -> tuple[Array, Array, float]:
+    return np.where(angle != 0, angle, dipole), tilt, 0.0
+
+
 MULTIPOLE = ElementModel(
     "multipole",
     _PARAMETERS,
@@ -122,4 +151,22 @@ MULTIPOLE = ElementModel(
     on_axis(_expand),
     nonlinear=(*_NORMAL[3:], *_SKEW[3:], "k0sl", "tilt"),  # no map gives t in a vertical bend
     expand=_expand,
+    arrays=("knl", "ksl"),
+    radiation=Radiation(_curvature_integral),
+    exit_frame=ExitFrame(("angle", "k0l", "tilt"), _exit_angles),
+    counts_for_coupling=True,
+    columns={"angle": None},
+)
+
+TYPES = (
+    ElementType(
+        "multipole",
+        attribute_names(f"{MULTIPOLE_TERMS} angle ktap frngmax time_var ksi"),
+        MULTIPOLE,
+        flags="time_var",
+        thin=True,
+        survey=SurveyStep(angle="angle", normal="knl", skew="ksl"),
+        slicing=Slicing(never=True),
+        fixed_columns={"kmax": 0.0, "kmin": 1.0, "calib": 0.0, "polarity": 0.0},
+    ),
 )

@@ -4,9 +4,22 @@ from __future__ import annotations
 
 import numpy as np
 
+from madmatch.physics.elements.declaration import (
+    MAGNET,
+    MAGNET_DEFAULTS,
+    ElementType,
+    Slicing,
+    attribute_names,
+)
 from madmatch.physics.elements.drift import drift, then_drift
 from madmatch.physics.elements.focusing import rolled
-from madmatch.physics.elements.model import ElementModel
+from madmatch.physics.elements.model import (
+    ENTRANCE,
+    ElementModel,
+    Parameters,
+    in_magnet_frame,
+    lens_radiation,
+)
 from madmatch.physics.elements.multipole import kick
 from madmatch.physics.maps import Array, Maps
 from madmatch.physics.reference import Reference
@@ -35,6 +48,19 @@ def _first_half(values: Array, reference: Reference, orbit: Array) -> Maps:
     return then_drift(_half_kick(values, reference, orbit), values[0] / 2, reference)
 
 
+def _kick_inside(lens: Parameters, orbit: Array, end: int) -> Array:
+    strength = (lens["k3"] + 1j * lens["k3s"]) * (1 + lens["ktap"]) * lens["l"]
+    kick: Array = -(strength * in_magnet_frame(lens, orbit) ** 3 / 6).conj() * np.exp(
+        1j * lens["tilt"]
+    )
+    return kick / 2 if end == ENTRANCE else np.zeros_like(kick)
+
+
+def _shorten(values: Array, shares: Array) -> None:
+    """As in MAD-X, a part of an octupole has the whole kick."""
+    values[[_PARAMETERS.index(name) for name in ("k3", "k3s")]] /= shares
+
+
 OCTUPOLE = ElementModel(
     "octupole",
     _PARAMETERS,
@@ -43,4 +69,16 @@ OCTUPOLE = ElementModel(
     _first_half,
     nonlinear=("k3", "k3s"),
     expand=_expand,
+    shorten=_shorten,
+    radiation=lens_radiation(3)._replace(kick_inside=_kick_inside),
+)
+
+TYPES = (
+    ElementType(
+        "octupole",
+        attribute_names(f"{MAGNET} k3 k3s"),
+        OCTUPOLE,
+        MAGNET_DEFAULTS,
+        slicing=Slicing(divisible=True, magnet=True, to_multipole=True),
+    ),
 )

@@ -8,9 +8,21 @@ from __future__ import annotations
 
 import numpy as np
 
+from madmatch.physics.elements.declaration import (
+    MAGNET,
+    MAGNET_DEFAULTS,
+    ElementType,
+    Slicing,
+    attribute_names,
+)
 from madmatch.physics.elements.drift import drift
 from madmatch.physics.elements.focusing import rolled, trajectories
-from madmatch.physics.elements.model import ElementModel, halving, seen_from_magnet
+from madmatch.physics.elements.model import (
+    ElementModel,
+    halving,
+    lens_radiation,
+    seen_from_magnet,
+)
 from madmatch.physics.maps import PT, Array, Maps, T
 from madmatch.physics.reference import Reference
 
@@ -51,4 +63,15 @@ QUADRUPOLE = ElementModel(
     _polynomial,
     seen_from_magnet(halving(_polynomial), 1),
     truncated=True,
+    radiation=lens_radiation(1),
+)
+
+TYPES = (
+    ElementType(
+        "quadrupole",
+        attribute_names(f"{MAGNET} k0 k1 k1s"),
+        QUADRUPOLE,
+        MAGNET_DEFAULTS,
+        slicing=Slicing(divisible=True, magnet=True, to_multipole=True, may_stay_thick=True),
+    ),
 )

@@ -15,9 +15,19 @@ import numpy as np
 
 from madmatch.autodiff.series import Series
 from madmatch.physics.elements.cavity import wave_number
+from madmatch.physics.elements.declaration import (
+    MULTIPOLE_TERMS,
+    RF,
+    ElementType,
+    Slicing,
+    attribute_names,
+)
 from madmatch.physics.elements.expansion import expansion
-from madmatch.physics.elements.model import ElementModel, on_axis
-from madmatch.physics.elements.multipole import ORDERS
+from madmatch.physics.elements.model import (
+    ORDERS,
+    ElementModel,
+    on_axis,
+)
 from madmatch.physics.maps import Array
 from madmatch.physics.reference import Reference
 
@@ -66,4 +76,16 @@ RF_MULTIPOLE = ElementModel(
     nonlinear=_POWERED,
     expand=_expand,
     timed=_POWERED,
+    arrays=ARRAYS,
+    exact_derivatives=False,  # for the same reason as in a crab cavity
+)
+
+TYPES = (
+    ElementType(
+        "rfmultipole",
+        attribute_names(f"{RF} {MULTIPOLE_TERMS} pnl psl"),
+        RF_MULTIPOLE,
+        arrays="pnl psl",
+        slicing=Slicing(divisible=True, sets_lrad=True),
+    ),
 )

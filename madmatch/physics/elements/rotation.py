@@ -10,8 +10,18 @@ from collections.abc import Sequence
 import numpy as np
 
 from madmatch.autodiff.series import Series
+from madmatch.physics.elements.declaration import (
+    ElementType,
+    SurveyStep,
+    attribute_names,
+)
 from madmatch.physics.elements.expansion import expansion, forward_momentum
-from madmatch.physics.elements.model import ElementModel, Expansion, on_axis
+from madmatch.physics.elements.model import (
+    ElementModel,
+    ExitFrame,
+    Expansion,
+    on_axis,
+)
 from madmatch.physics.maps import Array, Maps, roll
 from madmatch.physics.reference import Reference
 
@@ -46,12 +56,34 @@ def _pitch(values: Array, reference: Reference, point: Sequence[Series]) -> Sequ
     return x, px, y, py, t, pt
 
 
-def _kink(name: str, expand: Expansion) -> ElementModel:
+def _kink(name: str, expand: Expansion, exit_frame: ExitFrame) -> ElementModel:
     return ElementModel(
-        name, _PARAMETERS, _PARAMETERS, on_axis(expand), nonlinear=("angle",), expand=expand
+        name,
+        _PARAMETERS,
+        _PARAMETERS,
+        on_axis(expand),
+        nonlinear=("angle",),
+        expand=expand,
+        exit_frame=exit_frame,
     )
 
 
-XROTATION = _kink("xrotation", _pitch)
-YROTATION = _kink("yrotation", _yaw)
-SROTATION = ElementModel("srotation", _PARAMETERS, _PARAMETERS, _roll)
+XROTATION = _kink("xrotation", _pitch, ExitFrame(("angle",), lambda angle: (angle, np.pi / 2, 0.0)))
+YROTATION = _kink("yrotation", _yaw, ExitFrame(("angle",), lambda angle: (-angle, 0.0, 0.0)))
+
+
+SROTATION = ElementModel(
+    "srotation",
+    _PARAMETERS,
+    _PARAMETERS,
+    _roll,
+    lossless=True,
+    exit_frame=ExitFrame(("angle",), lambda angle: (0.0, 0.0, angle)),
+)
+
+_ATTRIBUTES = attribute_names("angle")
+TYPES = (
+    ElementType("srotation", _ATTRIBUTES, SROTATION, survey=SurveyStep(turn=("", "", "angle"))),
+    ElementType("xrotation", _ATTRIBUTES, XROTATION, survey=SurveyStep(turn=("angle", "", ""))),
+    ElementType("yrotation", _ATTRIBUTES, YROTATION, survey=SurveyStep(turn=("", "angle", ""))),
+)

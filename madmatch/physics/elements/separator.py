@@ -12,9 +12,18 @@ from collections.abc import Sequence
 import numpy as np
 
 from madmatch.autodiff.series import Series
+from madmatch.physics.elements.declaration import (
+    ElementType,
+    Slicing,
+    attribute_names,
+)
 from madmatch.physics.elements.expansion import expansion, forward_momentum
 from madmatch.physics.elements.focusing import trajectories
-from madmatch.physics.elements.model import ElementModel, halving, on_axis
+from madmatch.physics.elements.model import (
+    ElementModel,
+    halving,
+    on_axis,
+)
 from madmatch.physics.maps import Array, Maps, T, apply, roll
 from madmatch.physics.reference import Reference
 
@@ -60,5 +69,25 @@ def _first_half(values: Array, reference: Reference, orbit: Array) -> Maps:
 
 
 SEPARATOR = ElementModel(
-    "elseparator", _PARAMETERS, ("ex", "ey"), _polynomial, _first_half, truncated=True
+    "elseparator",
+    _PARAMETERS,
+    ("ex", "ey"),
+    _polynomial,
+    _first_half,
+    truncated=True,
+)
+
+TYPES = (
+    ElementType(
+        "elseparator",
+        attribute_names("ex ey ex_l ey_l"),
+        SEPARATOR,
+        slicing=Slicing(
+            divisible=True,
+            magnet=True,
+            sets_lrad=True,
+            integrated=(("ex_l", "ex"), ("ey_l", "ey")),
+            zeroed=("ex", "ey"),
+        ),
+    ),
 )

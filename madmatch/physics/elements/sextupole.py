@@ -4,9 +4,21 @@ from __future__ import annotations
 
 import numpy as np
 
+from madmatch.physics.elements.declaration import (
+    MAGNET,
+    MAGNET_DEFAULTS,
+    ElementType,
+    Slicing,
+    attribute_names,
+)
 from madmatch.physics.elements.drift import drift
 from madmatch.physics.elements.focusing import rolled
-from madmatch.physics.elements.model import ElementModel, halving, seen_from_magnet
+from madmatch.physics.elements.model import (
+    ElementModel,
+    halving,
+    lens_radiation,
+    seen_from_magnet,
+)
 from madmatch.physics.maps import Array, Maps
 from madmatch.physics.reference import Reference
 
@@ -39,4 +51,15 @@ SEXTUPOLE = ElementModel(
     _polynomial,
     seen_from_magnet(halving(_polynomial), 2),
     truncated=True,
+    radiation=lens_radiation(2),
+)
+
+TYPES = (
+    ElementType(
+        "sextupole",
+        attribute_names(f"{MAGNET} k2 k2s"),
+        SEXTUPOLE,
+        MAGNET_DEFAULTS,
+        slicing=Slicing(divisible=True, magnet=True, to_multipole=True),
+    ),
 )

@@ -6,15 +6,27 @@ offset only changes the effective length, and t slips by -L·H₂/β.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from madmatch.autodiff.series import Series
+from madmatch.physics.elements.declaration import (
+    MAGNET,
+    MAGNET_DEFAULTS,
+    ElementType,
+    Slicing,
+    attribute_names,
+)
 from madmatch.physics.elements.drift import drift
 from madmatch.physics.elements.expansion import expansion, forward_momentum
 from madmatch.physics.elements.focusing import trajectories
-from madmatch.physics.elements.model import ElementModel, on_axis
+from madmatch.physics.elements.model import (
+    ElementModel,
+    Parameters,
+    Radiation,
+    on_axis,
+)
 from madmatch.physics.maps import PT, PX, PY, SYMPLECTIC_FORM, Array, Maps, T, X, Y, roll
 from madmatch.physics.reference import Reference
 
@@ -93,6 +105,55 @@ def _first_half(values: Array, reference: Reference, orbit: Array) -> Maps:
     return _expand(np.concatenate([values[:1] / 2, values[1:]]), reference, orbit)
 
 
+def _curvature_integral(
+    solenoid: Parameters, orbit: Array, end: int, reference: Reference
+) -> Array:
+    """MAD-X takes half the field, so a quarter of the loss."""
+    k = solenoid["ks"] / 2
+    turning = k * reference.strength_scale * (orbit[:, Y] - 1j * orbit[:, X])
+    integral: Array = np.abs(k * (orbit[:, PX] + 1j * orbit[:, PY] + turning)) ** 2 * solenoid["l"]
+    return integral
+
+
+def _ksi_column(parameter: Callable[[str], Array], given: Array, direction: float) -> Array:
+    length = parameter("l")
+    ksi: Array = parameter("ks") * length + parameter("ksi") * (length == 0)
+    return ksi
+
+
+def _lrad_column(parameter: Callable[[str], Array], given: Array, direction: float) -> Array:
+    """For a thin solenoid, MAD-X shows ksi / ks."""
+    ks, thin = parameter("ks"), parameter("l") == 0
+    lrad: Array = given * ~thin
+    np.divide(parameter("ksi"), ks, out=lrad, where=thin & (ks != 0))
+    return lrad
+
+
 SOLENOID = ElementModel(
-    "solenoid", _PARAMETERS, ("ks", "ksi", "xtilt"), on_axis(_expand), _first_half, expand=_expand
+    "solenoid",
+    _PARAMETERS,
+    ("ks", "ksi", "xtilt"),
+    on_axis(_expand),
+    _first_half,
+    expand=_expand,
+    radiation=Radiation(_curvature_integral, needs_length=True, by_part=True, by_half=True),
+    counts_for_coupling=True,
+    columns={"ksi": _ksi_column, "lrad": _lrad_column},
+)
+
+TYPES = (
+    ElementType(
+        "solenoid",
+        attribute_names(f"{MAGNET} ks ksi rot_start xtilt"),
+        SOLENOID,
+        MAGNET_DEFAULTS,
+        slicing=Slicing(
+            divisible=True,
+            magnet=True,
+            may_stay_thick=True,
+            sets_lrad=True,
+            integrated=(("ksi", "ks"),),
+            frozen=("ks",),
+        ),
+    ),
 )

@@ -5,8 +5,16 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from madmatch.autodiff.series import Series
+from madmatch.physics.elements.declaration import (
+    ElementType,
+    SurveyStep,
+    attribute_names,
+)
 from madmatch.physics.elements.expansion import expansion, forward_momentum
-from madmatch.physics.elements.model import ElementModel, on_axis
+from madmatch.physics.elements.model import (
+    ElementModel,
+    on_axis,
+)
 from madmatch.physics.maps import Array
 from madmatch.physics.reference import Reference
 
@@ -22,5 +30,20 @@ def _expand(values: Array, reference: Reference, point: Sequence[Series]) -> Seq
 
 
 TRANSLATION = ElementModel(
-    "translation", _PARAMETERS, _PARAMETERS, on_axis(_expand), nonlinear=("ds",), expand=_expand
+    "translation",
+    _PARAMETERS,
+    _PARAMETERS,
+    on_axis(_expand),
+    nonlinear=("ds",),
+    expand=_expand,
+)
+
+TYPES = (
+    ElementType(
+        "translation",
+        attribute_names("dx dy ds"),
+        TRANSLATION,
+        misalignable=False,
+        survey=SurveyStep(shift=("dx", "dy", "ds")),
+    ),
 )

@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from madmatch.physics.elements import BEND, MULTIPOLE, SROTATION, XROTATION, YROTATION, ElementModel
+from madmatch.physics.elements.declaration import OFFSETS
+from madmatch.physics.elements.model import ElementModel
 from madmatch.physics.maps import (
     PT,
     PX,
@@ -29,13 +30,6 @@ from madmatch.physics.maps import (
 from madmatch.physics.optics.beamline import Beamline, ElementGroup
 from madmatch.physics.reference import Reference
 
-OFFSETS = ("dx", "dy", "ds", "dphi", "dtheta", "dpsi")  # m, m, m, rad, rad, rad
-# The parameters that place an element's far end.
-SHAPING = {
-    BEND: ("angle", "tilt"),
-    MULTIPOLE: ("angle", "k0l", "tilt"),
-    **dict.fromkeys((SROTATION, XROTATION, YROTATION), ("angle",)),
-}
 _POSITIONS, _MOMENTA = slice(X, Y + 1, 2), slice(PX, PY + 1, 2)
 
 
@@ -109,17 +103,10 @@ _LEAVING = ElementModel("leaving", _PARAMETERS, OFFSETS, _leaving)
 def _shapes(line: Beamline) -> Array:
     """The angle, the tilt and the roll of every row."""
     shapes = np.zeros((3, len(line.lengths)))
-    if bends := line.group(BEND):
-        shapes[:2, bends.rows] = list(map(bends.parameter, SHAPING[BEND]))
-    if thin := line.group(MULTIPOLE):
-        angle, dipole, tilt = map(thin.parameter, SHAPING[MULTIPOLE])
-        shapes[:2, thin.rows] = np.where(angle != 0, angle, dipole), tilt
-    if rotations := line.group(SROTATION):
-        shapes[2, rotations.rows] = rotations.parameter("angle")
-    if yaws := line.group(YROTATION):
-        shapes[0, yaws.rows] = -yaws.parameter("angle")
-    if pitches := line.group(XROTATION):
-        shapes[0, pitches.rows], shapes[1, pitches.rows] = pitches.parameter("angle"), np.pi / 2
+    for group in line.groups:
+        if frame := group.model.exit_frame:
+            for axis, angle in enumerate(frame.angles(*map(group.parameter, frame.parameters))):
+                shapes[axis, group.rows] = angle
     return shapes
 
 
@@ -133,8 +120,8 @@ def along(offsets: Array, shape: Array, shares: Array, straight: bool) -> Array:
     moved = _displaced(offsets[:, None] * np.ones(len(shares)))
     chord = apply(moved.axes, _far_end(length, angle, tilt, 0 * tilt).origin)
     origin = moved.origin + shares[:, None] * chord
-    parameter_set = _far_end(shares * length, shares * angle * straight, tilt, 0 * tilt)
-    shifts = apply(parameter_set.axes.swapaxes(1, 2), origin - parameter_set.origin)
+    design = _far_end(shares * length, shares * angle * straight, tilt, 0 * tilt)
+    shifts = apply(design.axes.swapaxes(1, 2), origin - design.origin)
     return np.hstack([shifts, np.tile(offsets[3:], (len(shares), 1))])
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from madmatch.physics.elements import ElementModel
+from madmatch.physics.elements.model import ElementModel
 from madmatch.physics.maps import Array, Indices, Maps
 from madmatch.physics.reference import Reference
 

@@ -24,9 +24,9 @@ import math
 
 import numpy as np
 
-from madmatch.physics import elements as models
-from madmatch.physics.elements import BEND, QUADRUPOLE
+from madmatch.physics.elements.bend import BEND
 from madmatch.physics.elements.focusing import gauss_rule, trajectories
+from madmatch.physics.elements.quadrupole import QUADRUPOLE
 from madmatch.physics.maps import Array
 from madmatch.physics.optics.beamline import Beamline
 from madmatch.physics.optics.chromatic import ChromaticFunctions
@@ -36,7 +36,6 @@ from madmatch.physics.optics.twiss import Twiss
 
 INTEGRALS = tuple(f"synch_{number}" for number in (1, 2, 3, 4, 5, 6, 8))
 _NODES = 16
-_ALWAYS_COUNTED = (models.MULTIPOLE, models.KICKER, models.SOLENOID, models.MATRIX)
 
 
 def radiation_integrals(twiss: Twiss, functions: ChromaticFunctions) -> dict[str, float]:
@@ -112,9 +111,9 @@ def coupling_coefficient(exits: Observation) -> complex:
 def _counted_rows(line: Beamline) -> Array:
     counted: Array = line.lengths != 0
     for model, rows, parameter_set, values in line.groups:
-        if model in _ALWAYS_COUNTED:
+        if model.counts_for_coupling:
             counted[rows] = True
-        elif model is not models.DIPEDGE:
+        elif model.counts_for_coupling is None:
             counted[rows] |= model.any_set(values, model.strengths)[parameter_set]
     return counted
 

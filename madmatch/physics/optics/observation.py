@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from madmatch.physics.elements import CAVITY, QUADRUPOLE, drift
+from madmatch.physics.elements import drift
+from madmatch.physics.elements.quadrupole import QUADRUPOLE
 from madmatch.physics.maps import (
     IDENTITY,
     PT,
@@ -75,7 +76,7 @@ def smooth_points(twiss: Twiss, start: float, stop: float) -> Points:
 
     can_cut = lengths > 0
     for model, members, _, _ in twiss.line.groups:
-        if model is CAVITY or model.first_half is None:
+        if not model.can_be_cut:
             can_cut[members] &= ~twiss.steps.are_elements(members)
     inside = can_cut[rows] & (shares < 1)
     rows, shares = np.append(rows[inside], exits), np.append(shares[inside], np.ones(len(exits)))

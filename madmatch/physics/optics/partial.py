@@ -6,10 +6,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from madmatch.physics.elements import BEND, CAVITY, OCTUPOLE, SOLENOID, ElementModel
+from madmatch.physics.elements.model import ENTRANCE, EXIT, ElementModel
 from madmatch.physics.maps import Array, Indices, Maps
 from madmatch.physics.optics.beamline import Beamline
-from madmatch.physics.optics.radiation import ENTRANCE, EXIT, loss_in
+from madmatch.physics.optics.radiation import loss_in
 from madmatch.physics.reference import Reference
 
 JUST_IN = 1e-30  # a share of the length that has passed the entrance face, and no more
@@ -20,7 +20,7 @@ def partial_maps(
 ) -> Maps:
     """Through `shares` of the lengths of `rows`, or to their centres, about each `entrance`."""
     maps = Maps.identity(np.zeros(len(rows)))
-    for model, chosen, parameters in _by_kind(line, rows):
+    for model, chosen, parameters in _by_model(line, rows):
         if shares is None:
             expand = model.first_half or model.about
         else:
@@ -40,10 +40,11 @@ def radiating_maps(
 
     def after_loss(end: int, orbit: Array) -> Array:
         orbit = orbit.copy()
-        for model, chosen, values in _by_kind(line, rows):
-            if model in (BEND, SOLENOID) and shares is not None:
+        for model, chosen, values in _by_model(line, rows):
+            assert model.radiation is not None
+            if model.radiation.by_part and shares is not None:
                 values = _shortened(model, values, shares[chosen])
-            elif model is SOLENOID:
+            elif model.radiation.by_half:
                 values[0] /= 2
             elif shares is None and end == EXIT and model.first_half is not None:
                 continue
@@ -54,7 +55,7 @@ def radiating_maps(
     return inside._replace(orbit=after_loss(EXIT, inside.orbit))
 
 
-def _by_kind(line: Beamline, rows: Indices) -> Iterator[tuple[ElementModel, Indices, Array]]:
+def _by_model(line: Beamline, rows: Indices) -> Iterator[tuple[ElementModel, Indices, Array]]:
     """Each kind among the rows, with which of them have it, and a copy of their parameters."""
     for model, members, parameter_set, values in line.groups:
         position = members.searchsorted(rows).clip(max=len(members) - 1)
@@ -65,15 +66,8 @@ def _by_kind(line: Beamline, rows: Indices) -> Iterator[tuple[ElementModel, Indi
 
 def _shortened(model: ElementModel, values: Array, shares: Array) -> Array:
     """As in MAD-X, a kicker or octupole keeps its whole kick; a cavity or matrix is not cut."""
-    if model is not CAVITY and model.first_half is not None:
+    if model.can_be_cut:
         values[0] *= shares
-    if model is OCTUPOLE:
-        values[[model.parameters.index(name) for name in ("k3", "k3s")]] /= shares
-    if model is BEND:
-        angle, rectangular, no_exit = map(
-            model.parameters.index, ("angle", "rectangular", "no_exit")
-        )
-        values[angle] *= shares
-        values[rectangular] /= shares  # the faces keep their share of the whole angle
-        values[no_exit, shares < 1] = 1
+    if model.shorten:
+        model.shorten(values, shares)
     return values

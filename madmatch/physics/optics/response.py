@@ -22,7 +22,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from madmatch.physics.elements import ElementModel, drift
+from madmatch.physics.elements import drift
+from madmatch.physics.elements.model import ElementModel
 from madmatch.physics.maps import (
     PT,
     Array,

@@ -15,7 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from madmatch.physics.elements import MATRIX, MULTIPOLE, ElementModel, drift
+from madmatch.physics.elements import drift
+from madmatch.physics.elements.model import ElementModel
+from madmatch.physics.elements.multipole import MULTIPOLE
 from madmatch.physics.maps import (
     IDENTITY,
     PT,
@@ -48,8 +50,9 @@ def _layers(line: Beamline, reference: Reference) -> list[list[tuple[ElementGrou
 def slipping_lengths(line: Beamline) -> Array:
     """By row. A `matrix` says all there is about its time of flight."""
     lengths = line.lengths.copy()
-    if matrices := line.group(MATRIX):
-        lengths[matrices.rows] = 0
+    for group in line.groups:
+        if group.model.arbitrary:
+            lengths[group.rows] = 0
     return lengths
 
 

@@ -12,10 +12,9 @@ from functools import cached_property
 
 import numpy as np
 
-from madmatch.physics.elements import CAVITY, drift
+from madmatch.physics.elements import drift
 from madmatch.physics.maps import IDENTITY, PT, Array, T, prefix_products, symplectic_inverse
 from madmatch.physics.optics import modes
-from madmatch.physics.optics.alignment import SHAPING
 from madmatch.physics.optics.beamline import Beamline
 from madmatch.physics.optics.observation import R_MATRIX, Observation
 from madmatch.physics.optics.response import (
@@ -68,9 +67,11 @@ def _is_symplectic(steps: Steps) -> bool:
 def _reshapes_misaligned(perturbation: Perturbation, line: Beamline) -> bool:
     """Whether it moves the end of a misaligned bend, and with it the change of frame there."""
     model = perturbation.model
-    if line.offsets is None or model not in SHAPING:
+    if line.offsets is None or model.exit_frame is None:
         return False
-    shaping = np.isin(perturbation.parameter, list(map(model.parameters.index, SHAPING[model])))
+    shaping = np.isin(
+        perturbation.parameter, list(map(model.parameters.index, model.exit_frame.parameters))
+    )
     return bool(line.offsets[perturbation.rows[shaping[perturbation.which]]].any())
 
 
@@ -103,7 +104,6 @@ class Tangent:
     def check(self) -> None:
         """Raises `NoDerivative` where perturbation theory does not describe MAD-X's model."""
         twiss, varied = self.twiss, self._perturbations
-        harmonic = CAVITY.parameters.index("harmon")
         obstacles = {
             "with a cavity and deltap": twiss.steps.slip,
             "with radiation": twiss.reference.radius,
@@ -117,7 +117,8 @@ class Tangent:
             "in a ring with initial values": twiss.periodic
             and twiss.given.keys() - {"pt", *PHASES},
             "by a harmonic number": any(
-                each.model is CAVITY and (each.parameter == harmonic).any() for each in varied
+                each.model.tune and (each.parameter == each.model.parameters.index("harmon")).any()
+                for each in varied
             ),
         }
         for obstacle in filter(obstacles.get, obstacles):

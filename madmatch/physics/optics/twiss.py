@@ -9,8 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from madmatch.physics.elements import CAVITY
-from madmatch.physics.elements.cavity import with_frequency
 from madmatch.physics.maps import (
     IDENTITY,
     PT,
@@ -248,15 +246,15 @@ class Twiss:
         """The line with the frequencies that its cavities' harmonic numbers give."""
         # MAD-X's period is that of the design particle, corrected by the slip.
         ratio = self.reference.beta / self.reference._replace(deltap=0.0).beta
-        stretch = ratio + self.slip * self.reference.beta / ratio
-        return self._tuned(self._untuned_line.circumference * stretch)
+        path_factor = ratio + self.slip * self.reference.beta / ratio
+        return self._tuned(self._untuned_line.circumference * path_factor)
 
     def _tuned(self, path: float) -> Beamline:
         line = self._untuned_line
         frequency = 1e-6 * self.reference.beta * SPEED_OF_LIGHT / path if path else 0.0
         return line._replace(
             groups=tuple(
-                f._replace(values=with_frequency(f.values, frequency)) if f.model is CAVITY else f
+                f._replace(values=f.model.tune(f.values, frequency)) if f.model.tune else f
                 for f in line.groups
             )
         )
