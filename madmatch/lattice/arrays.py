@@ -1,7 +1,7 @@
-"""From the attributes of a stretch's elements to the arrays that the optics takes.
+"""Turns the attributes of a section's elements into the arrays that the optics takes.
 
-The elements are visited once. After that, each parameter of each design is an index into one vector
-of numbers, and a twiss only polls the distinct formulas: the circuits, not the magnets on them.
+The elements are visited once. After that, each parameter is an index into one vector of numbers,
+and a twiss only polls the distinct formulas, however many magnets share them.
 """
 
 from __future__ import annotations
@@ -72,7 +72,7 @@ def _orders(element: Element, name: str) -> tuple[Value, ...]:
 
 
 class GroupIndices(NamedTuple):
-    """A `ElementGroup` with indices into the vector of numbers in place of its values."""
+    """An `ElementGroup` with indices into the vector of numbers in place of its values."""
 
     model: ElementModel
     rows: Indices
@@ -144,7 +144,7 @@ class LatticeArrays:
         return value
 
     def poll(self) -> tuple[Beamline, list[Number]]:
-        """The line, which is the same object while nothing changes, and the values of `cells`."""
+        """Return the line and the values of `cells`. It is the same line until one changes."""
         numbers = [cell.value if cell.fresh else cell.get() for cell in self.cells]
         drawing = {cell for cell in self.cells if not cell.fresh and is_random(cell)}
         if drawing - self._copies - self.random:
@@ -160,7 +160,7 @@ class LatticeArrays:
         return self._line, numbers
 
     def perturbations(self, numbers: list[Number]) -> list[Perturbation]:
-        """What depends on the variables, given `cells`' values with their derivatives."""
+        """Find the parameters that depend on the variables, given the values of `cells`."""
         duals = {
             slot: number
             for slot, number in enumerate(numbers)

@@ -70,14 +70,14 @@ class Editor:
         return self._centres[self.members.index(member)]
 
     def _origin(self, member: Placement | None) -> float:
-        """The point from which `from=` counts."""
+        """Return the point from which `from=` counts."""
         if member is None:
             return 0.0
         at = self.centre(member) - self._to_centre(member.item)
         return at + (0.5 - REFER[self.sequence.refer]) * self._reader.length(member.item)
 
     def _to_centre(self, item: Element | Sequence) -> float:
-        """From the point of `item` that `at` refers to."""
+        """Return the distance to the centre of `item` from the point that `at` refers to."""
         length = self._reader.length(item)
         if isinstance(item, Sequence) and item.refpos:
             alone = Sequence("", 0.0)
@@ -88,7 +88,9 @@ class Editor:
     def install(
         self, item: Element | Sequence, at: Value, origin: Placement | None, last: bool
     ) -> None:
-        """It goes `last` or first among the members at its position, but inside the two ends."""
+        """Insert an item `last` or first among the members at its position, but inside the two
+        ends.
+        """
         position = self._reader.read(at) + self._origin(origin)
         placement = Placement(item, at if origin is None else position)
         if (
@@ -117,13 +119,13 @@ class Editor:
         self.move_to(member, at, None, last)
 
     def move_to(self, member: Placement, at: float, origin: Placement | None, last: bool) -> None:
-        """As in MAD-X, it loses its permanent misalignment."""
+        """Move a member. As in MAD-X, it loses its permanent misalignment."""
         at += self._origin(origin)
         self.remove(member)
         self.install(member.item, at, None, last)
 
     def replace(self, member: Placement, item: Element | Sequence) -> None:
-        """The new member has the same centre."""
+        """Replace a member with an item that has the same centre."""
         self._release(member)
         index = self.members.index(member)
         if self._to_centre(item) != self._to_centre(member.item):

@@ -28,7 +28,7 @@ class Position(Protocol):
 
 
 class Element:
-    """A cell with a formula may be shared between elements; one that holds a number never is."""
+    """An element. It may share a cell with a formula, but never a cell that holds a number."""
 
     __slots__ = (
         "attributes",
@@ -48,7 +48,7 @@ class Element:
         self.placement: Position | None = None  # if it was defined inside a sequence
         self.parameter_set: ParameterSet | None = None  # once the optics has read it
         self.has_own_cells = False
-        # Of a class: each value that it has replaced, and that its members may still hold.
+        # If other elements derive from it: its replaced values, which they may still hold.
         self.former: list[Attribute] | None = None
 
     def inherit(self, parent: Element) -> None:
@@ -73,7 +73,7 @@ class Element:
         return self.type.name == class_name
 
     def value(self, name: str) -> Value:
-        """Zero for an attribute that is not set, or is not a single number."""
+        """Return an attribute, or zero if it is not set or is not a single number."""
         value = self.attributes.get(name, 0.0)
         return 0.0 if isinstance(value, str | tuple) else value
 
@@ -82,7 +82,7 @@ class Element:
         return value if isinstance(value, tuple) else ()
 
     def length(self, rbarc: bool) -> Number:
-        """Along the orbit. With `rbarc`, the `l` of an rbend is its chord."""
+        """Return the length along the orbit. With `rbarc`, the `l` of an rbend is its chord."""
         length = current(self.value("l"))
         if rbarc and self.type.rectangular:
             half = plain(angle := current(self.value("angle"))) / 2

@@ -69,7 +69,7 @@ class GeometryReader:
         return [known[value] if isinstance(value, Cell) else value for value in values]
 
     def lengths(self, items: Iterable[Element | Sequence]) -> list[float]:
-        """As `length`, but with no call for each of the many plain elements."""
+        """Measure many items at once, with no call for each of the many plain elements."""
         given = [
             item.attributes.get("l", 0.0)
             if isinstance(item, Element) and not (item.type.thin or item.type.rectangular)
@@ -182,7 +182,7 @@ class Geometry:
         return at + self._to_centre * length
 
     def _offset_in(self, member: Sequence, name: str) -> float | None:
-        """From the centre of `member` to that of the element `name` inside it."""
+        """Measure from the centre of `member` to that of the element `name` inside it."""
         inner = self.inside(member)
         for element, centre in zip(inner.elements, inner.centres, strict=True):
             if element.name == name:
@@ -194,7 +194,7 @@ class Geometry:
         return {placement.item.name: placement for placement in reversed(self._sequence.placements)}
 
     def _occurrence(self, text: str) -> Placement | None:
-        """The member that `name[n]` stands for."""
+        """Find the member that `name[n]` stands for."""
         name, _, count = text.removesuffix("]").partition("[")
         found = [member for member in self._sequence.placements if member.item.name == name]
         return found[int(count) - 1] if count.isdecimal() and 0 < int(count) <= len(found) else None
@@ -270,7 +270,7 @@ class Layout:
         return layout
 
     def permanent_offsets(self) -> Array:
-        """By row, with the present values of their formulas."""
+        """Return each row's permanent misalignment, with the present values of its formulas."""
         offsets = np.zeros((len(self.elements), len(OFFSETS)))
         for row, values in self.misalignments.items():
             offsets[row] = [float(current(value)) for value in values]
@@ -318,7 +318,7 @@ class Layout:
         return np.array([element is not GAP for element in self.elements])
 
     def counterparts(self, earlier: Layout) -> Indices:
-        """For each row of an earlier expansion, the row here that ends at the same element face."""
+        """For each row of an earlier expansion, find the row here that ends at the same face."""
         members = np.flatnonzero(self._is_member)
         if len(members) != earlier._is_member.sum():
             raise DeckError(f"the members of '{self.name}' have changed since it was used")
@@ -352,33 +352,33 @@ class Section(NamedTuple):
         return by_row[self.first :] + by_row[: self.last + 1]
 
     def find(self, place: Place) -> int | None:
-        """The place's index in this stretch."""
+        """Return the place's index in this section, or None if it is not there."""
         row = self.layout.find(place)
         return None if row is None else self.index_of(row)
 
     def index_of(self, row: int) -> int | None:
-        """Of a row of the layout, if it lies in this stretch."""
+        """Return the index of a row of the layout, if it lies in this section."""
         index = (row - self.first) % len(self.layout.elements)
         return index if index < self.size else None
 
     def label(self, index: int) -> str:
-        """The name of a row, with its occurrence if the element has several."""
+        """Return the name of a row, with its occurrence if the element has several."""
         return self.layout.label((self.first + index) % len(self.layout.elements))
 
     def carried_to(self, layout: Layout) -> Section:
-        """The same elements in a later expansion."""
+        """Return the section with the same elements in a later expansion."""
         if layout is self.layout:
             return self
         rows = layout.counterparts(self.layout)
         return Section(layout, int(rows[self.first]), int(rows[self.last]))
 
     def narrowed(self, span: Range) -> Section:
-        """`span` of the layout, where `#s` and `#e` are the ends of this stretch."""
+        """Return `span` of the layout, where `#s` and `#e` are the ends of this section."""
         ends = {START.name: self.first, END.name: self.last}
         first, last = (ends[p.name] if p.name in ends else self.layout.row(p) for p in span)
         return Section(self.layout, first, last)
 
     def within(self, span: Range) -> Indices:
-        """The indices in this stretch of the rows that also lie in `span`."""
+        """Return the indices in this section of the rows that also lie in `span`."""
         indices = (self.narrowed(span).rows - self.first) % len(self.layout.elements)
         return np.sort(indices[indices < self.size])

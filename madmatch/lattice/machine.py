@@ -29,7 +29,7 @@ _ARRAYS_KEPT = 24  # decks that match one insertion after another come back to t
 
 @dataclass(frozen=True, eq=False)
 class AlignmentErrors:
-    """Those of `ealign`, by row of one expansion."""
+    """The alignment errors that `ealign` has set, for each row of one expansion."""
 
     layout: Layout
     offsets: Array
@@ -146,7 +146,7 @@ class Machine:
         return self.beamlines[name]
 
     def as_sequence(self, name: str) -> Sequence:
-        """The sequence itself, or a new one with the present positions of a line's elements."""
+        """Return the sequence, or a new one with the present positions of a line's elements."""
         beamline = self.beamline(name)
         if isinstance(beamline, Sequence):
             return beamline
@@ -157,7 +157,7 @@ class Machine:
         return sequence
 
     def layout(self, name: str) -> Layout:
-        """The expansion as it would be now, which is the same object while nothing has moved."""
+        """Return the present expansion, which is the same object while nothing has moved."""
         layout = self._layouts.get(name)
         if layout is None or layout.reader.rbarc != self.rbarc or not layout.reader.unchanged():
             beamline, reader = self.beamline(name), GeometryReader(self.rbarc)
@@ -202,11 +202,11 @@ class Machine:
         self.alignment_errors[layout.name] = AlignmentErrors(layout, table)
 
     def realign(self, name: str) -> bool:
-        """Whether the sequence had any misalignments to lose."""
+        """Remove a sequence's alignment errors, and tell whether it had any."""
         return self.alignment_errors.pop(name, None) is not None
 
     def offsets(self, layout: Layout) -> Array | None:
-        """The misalignments by row: the permanent ones, and the errors."""
+        """Return each row's misalignment: the permanent one plus the errors."""
         errors = self._errors(layout)
         if not layout.misalignments:
             return errors
@@ -214,7 +214,7 @@ class Machine:
         return permanent if errors is None else permanent + errors
 
     def _errors(self, layout: Layout) -> Array | None:
-        """Another expansion of the same sequence has none."""
+        """Return the errors that were set on this very expansion; another one has none."""
         errors = self.alignment_errors.get(layout.name)
         return errors.offsets if errors is not None and errors.layout is layout else None
 
@@ -228,7 +228,7 @@ class Machine:
         return arrays
 
     def reference(self, sequence: str, deltap: float) -> Reference:
-        """The beam as it is now, but in the direction that it had at `use`."""
+        """Return the present reference particle, with the direction that it had at `use`."""
         values = self.beam(sequence).values
         if not (deltap > -1 and values["pc"] > 0 and values["mass"] > 0):
             raise DeckError("the momentum and the mass of the beam must be positive")
@@ -237,7 +237,7 @@ class Machine:
         return Reference(values["pc"], values["mass"], direction, deltap, radius, values["charge"])
 
     def beam(self, sequence: str | None) -> Beam:
-        """The sequence's own beam, or else the default one."""
+        """Return the sequence's own beam, or else the default one."""
         return self.beams.get(sequence) or self.beams.get(None) or Beam()
 
 

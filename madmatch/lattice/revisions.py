@@ -36,7 +36,7 @@ class Snapshot:
         self._revision, self._numbers = revision, numbers
 
     def elements(self, present: list[Element]) -> list[Element]:
-        """As they were then."""
+        """Return the elements as they were when the snapshot was taken."""
         earlier: dict[Element | None, Element | None] = {}
         revision = self._revision
         while revision.following is not None:
@@ -62,7 +62,7 @@ class Revisions:
             self._latest.following = self._latest = _Revision(element)
 
     def watch(self, name: str, value: Attribute) -> None:
-        """An element has been given this attribute."""
+        """Note that an element has been given this attribute, so that snapshots record it."""
         if name in _WATCHED:
             for entry in value if isinstance(value, tuple) else (value,):
                 if isinstance(entry, Cell):

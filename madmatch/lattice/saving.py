@@ -32,7 +32,7 @@ _SAVED_OF_BEAM = (
 
 
 class Saver:
-    """Numbers are written in full, so that calling the text gives back the same machine."""
+    """Writes a machine as a deck, with numbers in full, so that it reads back the same."""
 
     def __init__(
         self,
@@ -73,7 +73,7 @@ class Saver:
             self._sequences.append(beam_text(self._machine.beam(name), own))
 
     def _offsets(self, element: Element, misalignment: Misalignment) -> Iterator[str]:
-        """Even a zero, where the placement would otherwise take the element's own."""
+        """Write a misalignment, even a zero one where it would otherwise be the element's own."""
         for name, value in zip(OFFSETS, misalignment or repeat(0.0), strict=False):
             if value or (element.value(name) and element.type.misalignable):
                 yield f", {name}{self._setting(value)}"

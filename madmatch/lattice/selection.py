@@ -26,7 +26,7 @@ def name_pattern(pattern: str) -> re.Pattern[str]:
 
 
 class Selection(NamedTuple):
-    """An element must meet every condition that is given."""
+    """A choice of elements, each of which must meet every condition that is given."""
 
     span: Range | None = None
     class_name: str | None = None
@@ -40,13 +40,13 @@ class Selection(NamedTuple):
     at: tuple[float, ...] | None = None  # shares of the length, for interpolation
 
     def accepts(self, name: str, element: Element | None) -> bool:
-        """Leaves the range out of account."""
+        """Tell whether the name and the class match, leaving the range out of account."""
         if self.pattern is not None and not self.pattern.search(name):
             return False
         return self.class_name is None or (element is not None and element.is_a(self.class_name))
 
     def rows(self, section: Section) -> Indices:
-        """Indices in the stretch. Raises `DeckError` if the range names an unknown place."""
+        """Return the selected indices in the section. Raises `DeckError` for an unknown place."""
         layout = section.layout
         if self.sequence not in (None, layout.name):
             return np.zeros(0, np.intp)

@@ -65,7 +65,7 @@ class Sequence:
 
 
 class Member(NamedTuple):
-    """Of a line: a name with any actual arguments or, with no name, a bracketed list."""
+    """A member of a line: a name with any actual arguments or, with no name, a bracketed list."""
 
     name: str | None
     members: tuple[Member, ...] = ()
@@ -79,7 +79,7 @@ class Line(NamedTuple):
 
 
 def expand_line(line: Line, find: Callable[[str], Line | list[Element]]) -> list[Element]:
-    """`find` gives the line or the elements that a name stands for."""
+    """List a line's elements. `find` gives the line or the elements that a name stands for."""
     expanded: dict[str, list[Element]] = {}
     open_lines: list[str] = []
     steps = count()

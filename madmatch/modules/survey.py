@@ -28,7 +28,7 @@ _COLUMNS = (
 
 
 class _Rows:
-    """The attributes of a stretch's rows as they are now. Each distinct element is read once."""
+    """The present attributes of a section's rows. Each distinct element is read once."""
 
     def __init__(self, section: Section) -> None:
         elements = section.of(section.layout.elements)
@@ -158,7 +158,7 @@ class SurveyTable(Table):
 
 
 class FaceTable(SurveyTable):
-    """A row for each end of each element but the drifts, where its misalignment has put it."""
+    """A survey with a row for each end of each element but the drifts, misalignment included."""
 
     def __init__(
         self, name: str, section: Section, start: Mapping[str, float], direction: float

@@ -33,7 +33,7 @@ class Maps(NamedTuple):
 
     @staticmethod
     def identity(like: Array) -> Maps:
-        """One identity map for each entry of `like`, of its number type."""
+        """Return one identity map for each entry of `like`, with its number type."""
         count, dtype = len(like), like.dtype
         r = np.empty((count, 6, 6), dtype)
         r[:] = IDENTITY
@@ -49,21 +49,21 @@ class Maps(NamedTuple):
         self.t[:, i, j, k] = self.t[:, i, k, j] = value
 
     def about(self, point: Array) -> Maps:
-        """The same polynomials, expanded about `point` instead of the origin."""
+        """Expand the same polynomials about `point` instead of the origin."""
         slope = contract(self.t, point)
         return Maps(self.orbit + apply(self.r + slope, point), self.r + 2 * slope, self.t)
 
     def then(self, following: Maps) -> Maps:
-        """These maps and then `following`, which is expanded about the orbit that these give."""
+        """Append `following`, which is expanded about the orbit that these maps give."""
         t = transform(following.r, self.t) + substitute(following.t, self.r)
         return Maps(following.orbit, following.r @ self.r, t)
 
     def then_polynomial(self, following: Maps) -> Maps:
-        """These maps and then `following`, which is expanded about the origin."""
+        """Append `following`, which is expanded about the origin."""
         return self.then(following.about(self.orbit))
 
     def tilted(self, tilt: Array) -> Maps:
-        """The maps, expanded about the origin, of the same elements rolled by `tilt` (rad)."""
+        """Roll the elements by `tilt` (rad). Their maps must be expanded about the origin."""
         if not tilt.any():
             return self
         inward = roll(tilt)
@@ -78,28 +78,28 @@ def apply(matrices: Array, vectors: Array) -> Array:
 
 
 def contract(t: Array, vectors: Array) -> Array:
-    """The matrices t·v."""
+    """Contract the second-order terms with vectors, which gives the matrices t·v."""
     count, size = vectors.shape
     product: Array = t.reshape(count, size * size, size) @ vectors[:, :, None]
     return product.reshape(count, size, size)
 
 
 def transform(r: Array, t: Array) -> Array:
-    """The second-order terms `t` followed by the linear map `r`."""
+    """Compose the second-order terms `t` with the linear map `r` that follows them."""
     size = t.shape[-1]
     product: Array = r @ t.reshape(*t.shape[:-2], size * size)
     return product.reshape(*product.shape[:-1], size, size)
 
 
 def substitute(t: Array, r: Array) -> Array:
-    """The linear map `r` followed by the second-order terms `t`."""
+    """Compose the linear map `r` with the second-order terms `t` that follow it."""
     each = r[..., None, :, :]
     product: Array = each.swapaxes(-1, -2) @ t @ each
     return product
 
 
 def roll(angle: Array) -> Array:
-    """Matrices into a frame that is turned by `angle` (rad) about the longitudinal axis."""
+    """Return the matrices into a frame that is rolled by `angle` (rad) about the s axis."""
     r = Maps.identity(angle).r
     cos, sin = np.cos(angle), np.sin(angle)
     for u, v in ((X, Y), (PX, PY)):
@@ -114,7 +114,7 @@ _INVERSE_SIGNS = np.outer([1.0, -1.0] * 3, [1.0, -1.0] * 3).ravel()
 
 
 def symplectic_inverse(r: Array) -> Array:
-    """-S·rᵀ·S, which only moves entries and changes their signs."""
+    """Invert symplectic matrices as -S·rᵀ·S, which only moves entries and changes their signs."""
     flat: Array = r.reshape(*r.shape[:-2], 36).take(_INVERSE_ORDER, axis=-1) * _INVERSE_SIGNS
     return flat.reshape(r.shape)
 
@@ -132,7 +132,7 @@ def symplectify(r: Array) -> Array:
 
 
 def prefix_products(matrices: Array) -> Array:
-    """The products 1, M₀, M₁·M₀, …, in log n batched steps."""
+    """Return the running products 1, M₀, M₁·M₀, …, in log n batched steps."""
     count, size, _ = matrices.shape
     products = np.empty((count + 1, size, size), matrices.dtype)
     products[0] = np.eye(size)

@@ -29,7 +29,7 @@ class Moves(NamedTuple):
 
 
 def floor_coordinates(moves: Moves, start: Mapping[str, float]) -> dict[str, Array]:
-    """`COORDINATES` at each row's exit, and `globaltilt`, the roll of the element itself."""
+    """Return `COORDINATES` at each row's exit, and `globaltilt`, the element's own roll."""
     with np.errstate(all="ignore"):
         columns = _coordinates(_frames(_motions(moves), start)[1:], start)
     before = np.append(start["psi"], columns["psi"][:-1])
@@ -37,7 +37,7 @@ def floor_coordinates(moves: Moves, start: Mapping[str, float]) -> dict[str, Arr
 
 
 def face_coordinates(moves: Moves, start: Mapping[str, float], offsets: Array) -> dict[str, Array]:
-    """`COORDINATES` of the entrance and then the exit of each row, as its `offsets` displace it."""
+    """Return `COORDINATES` at each row's entrance and exit, displaced by its `offsets`."""
     dphi, dtheta, dpsi = offsets.T[3:]
     with np.errstate(all="ignore"):
         motions = _motions(moves)
@@ -50,7 +50,7 @@ def face_coordinates(moves: Moves, start: Mapping[str, float], offsets: Array) -
 
 
 def _frames(motions: Array, start: Mapping[str, float]) -> Array:
-    """Before the first row, and after each."""
+    """Return the frames before the first row and after each row."""
     factors = np.concatenate([_frame(start), motions])
     return prefix_products(factors.swapaxes(1, 2))[1:].swapaxes(1, 2)
 
@@ -88,7 +88,7 @@ def _motions(moves: Moves) -> Array:
 
 
 def _rotation(axis: int, angle: Array) -> Array:
-    """Right-handed."""
+    """Return right-handed rotations about one axis, as 4×4 matrices."""
     first, second = (axis + 1) % 3, (axis + 2) % 3
     matrices = np.tile(np.eye(4), (len(angle), 1, 1))
     matrices[:, first, first] = matrices[:, second, second] = np.cos(angle)
@@ -97,7 +97,7 @@ def _rotation(axis: int, angle: Array) -> Array:
 
 
 def _continued(first: float, angles: Array) -> Array:
-    """`first` and then `angles`, with the whole turns that bring each nearest to the one before."""
+    """Unwrap `first` and then `angles`, adding whole turns to keep each near the one before."""
     angles = np.append(first, angles)
     jumps = -np.diff(angles) / (2 * np.pi)
     turns = np.rint(jumps).cumsum()

@@ -40,7 +40,7 @@ class Parts:
         return self._only(_OF_MARKER)
 
     def thin(self, count: int) -> Attributes:
-        """One of `count` equal slices without length."""
+        """Return the attributes of one of `count` equal thin slices."""
         share = self._algebra.quotient(self.length, float(count))
         if self._slicing.to_multipole:
             return self._only(_OF_MULTIPOLE) | self._multipole(count) | {"lrad": share}
@@ -49,7 +49,10 @@ class Parts:
         return attributes | {"lrad": share} if self._slicing.sets_lrad else attributes
 
     def thick(self, share: float, place: str, faces: bool) -> Attributes:
-        """The piece at `place`, which is en, bo or ex. With `faces`, a bend's ends keep theirs."""
+        """Return the attributes of the thick slice at `place`, which is en, bo or ex.
+
+        With `faces`, the ends of a bend keep their pole faces.
+        """
         attributes = self._without(("slice", "true_rbend", "add_angle"))
         attributes["l"] = self._algebra.product(self.length, share)
         for name in self._slicing.frozen:
@@ -77,7 +80,7 @@ class Parts:
         return attributes
 
     def edge(self, entrance: bool) -> Attributes | None:
-        """The dipedge for a face of a bend, unless that face is switched off."""
+        """Return the attributes of the dipedge for a bend's face, unless that face is off."""
         if self._value("kill_ent_fringe" if entrance else "kill_exi_fringe"):
             return None
         curvature = self._algebra.quotient(self._value("angle"), self.length)
@@ -122,7 +125,7 @@ class Parts:
         return attributes
 
     def _divided_strengths(self, count: int) -> Attributes:
-        """Of the types that keep their kind. MAD-X gives each slice all of any other strength."""
+        """Share out the strengths among slices that keep the element's type."""
         slicing = self._slicing
         strengths = {name: self._value(name) for name in slicing.divided if name in self._given}
         for name, source in slicing.integrated:
@@ -137,7 +140,7 @@ class Parts:
         )
 
     def _is_given_by_ksi(self, count: int) -> bool:
-        """Then `ks` was filled in when the solenoid was defined, and so comes later."""
+        """Tell whether `ks` was derived from `ksi` at the definition, and so comes after it."""
         names, ks = list(self._given), self._value("ks")
         if "ksi" not in names or "ks" in names[: names.index("ksi")] or isinstance(ks, Cell):
             return False

@@ -18,7 +18,7 @@ _MOST_SLICES = 100_000
 
 
 def slice_count(element: Element) -> int:
-    """Zero for an element that is to stay as it is."""
+    """Return the number of slices, or zero for an element that is to stay as it is."""
     if not element.type.slicing.divisible or "slice" not in element.attributes:
         return 1
     count = float(current(element.value("slice")))
@@ -40,7 +40,10 @@ def reset_choice(machine: Machine) -> None:
 
 
 def apply_selection(machine: Machine, selection: Selection, count: int) -> None:
-    """A range is one of the current sequence. Raises `DeckError` if it names an unknown place."""
+    """Set the slice count of the selected elements.
+
+    A range is one of the current sequence. Raises `DeckError` if it names an unknown place.
+    """
     candidates: Iterable[Element] = machine.elements.values()
     if selection.span is not None:
         layout = machine.in_use[machine.current or ""].layout
@@ -93,6 +96,9 @@ def thin_offsets(style: str, count: int) -> tuple[float, ...]:
 
 @lru_cache(256)
 def thick_spans(style: str, count: int) -> tuple[tuple[float, float], ...]:
-    """The centre and the length of each piece. They meet where one thin slice fewer would be."""
+    """Return each thick slice's centre and length.
+
+    They meet where one thin slice fewer would be.
+    """
     cuts = thin_offsets("teapot" if style == "teapot" else "simple", count - 1) if count > 1 else ()
     return tuple(((start + end) / 2, end - start) for start, end in pairwise((-0.5, *cuts, 0.5)))

@@ -53,7 +53,10 @@ class KnownSlices:
 
 
 class Slicer:
-    """The old elements and sequences lose their names, but stay as they are for other users."""
+    """Slices sequences.
+
+    The old elements and sequences lose their names, but stay as they are for other users.
+    """
 
     def __init__(
         self,
@@ -108,7 +111,7 @@ class Slicer:
         return map(tuple, rows.tolist())
 
     def _anchored(self, sequence: Sequence) -> list[Placement]:
-        """The members, with positions of their own where `from=` names what is no longer there."""
+        """Return the members, with positions of their own where `from=` names a removed one."""
         members = sequence.placements
         origins = {member.origin for member in members}
         lost = {name for name in origins if name and name.partition("[")[0] in self._vanished}
@@ -195,12 +198,15 @@ class Slicer:
         return self._new_slice(element, parts, number, count)
 
     def _known_slice(self, element: Element, number: int) -> Slice | None:
-        """Unless the deck has since defined something thick by its name."""
+        """Find an earlier slice, unless the deck has since defined something thick by its name."""
         known = self._thin_slices.get((element, number))
         return None if known is None or known.element.value("l") else known
 
     def _new_slice(self, element: Element, parts: Parts, number: int, count: int) -> Element:
-        """Its class is the slice with that number of the element's class, whatever its count."""
+        """Make a thin slice.
+
+        Its class is the slice with that number of the element's class, whatever its count.
+        """
         name = element.name if count == 1 else f"{element.name}..{number}"
         thin = self._new(name, parts.thin_type, parts.thin(count))
         self._thin_slices[element, number] = Slice(thin, count)

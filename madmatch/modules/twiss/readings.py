@@ -35,7 +35,7 @@ class Readings:
         self._columns: dict[tuple[str, tuple[int, ...]], list[Number]] = {}
 
     def at(self, points: Points | None, with_derivatives: bool) -> Readings:
-        """Of the same optics at other points, or else at the exits."""
+        """Return the readings of the same optics at other points, or else at the exits."""
         return Readings(self.solution.at(points), self._traced if with_derivatives else None)
 
     def summary(self, name: str) -> Number:
@@ -54,7 +54,7 @@ class Readings:
         return self._columns[name, ()][row]
 
     def at_rows(self, name: str, rows: tuple[int, ...]) -> list[Number]:
-        """One of the solution's `COLUMNS`."""
+        """Read one of the solution's `COLUMNS` at these rows."""
         if (name, rows) not in self._columns:
             if rows not in self._places:
                 self._places[rows] = self.solution.observe(np.array(rows, np.intp))
@@ -91,7 +91,7 @@ class Readings:
         return numbers
 
     def underived(self, name: str, value: Number) -> Number:
-        """A value of the table that may depend on the variables in a way that is not carried."""
+        """Mark a value that may depend on the variables in a way whose derivative is unknown."""
         if self._traced is None:
             return value
         return self._traced.trace.loss(f"{name} has no exact derivative").applied_to(value)

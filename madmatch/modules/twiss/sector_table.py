@@ -23,7 +23,7 @@ _TERMS = {
 
 
 class SectorTable(Table):
-    """A row for each of `ends` in the stretch, for each `deltap` in turn."""
+    """The sector maps, with a row for each of `ends` in the section, for each `deltap` in turn."""
 
     def __init__(
         self, name: str, section: Section, ends: Indices, solved: list[Readings], form: Form

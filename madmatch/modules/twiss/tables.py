@@ -146,7 +146,7 @@ class TwissTable(Table):
         return np.flatnonzero(np.isin(self.solution.points.rows, chosen))
 
     def span(self, rows: Indices) -> tuple[float, float]:
-        """The s from which and to which the elements of these rows reach."""
+        """Return the first and the last s that the elements of these rows reach."""
         lengths, chosen = self.solution.twiss.line.lengths, self.solution.points.rows[rows]
         ends = lengths.cumsum()[chosen]
         return float((ends - lengths[chosen]).min()), float(ends.max())
@@ -156,21 +156,21 @@ class TwissTable(Table):
         return column in COLUMNS and column not in self._of_user
 
     def flag_lacking_for(self, column: str) -> str | None:
-        """The flag of `twiss` without which the column reads as 0."""
+        """Name the flag of `twiss` without which the column reads as 0."""
         if column in self._zeros:
             return "rmatrix" if column in R_MATRIX else "ripken"
         return "chrom" if column in CHROMATIC and not self.solution.chrom else None
 
     def smoothed(self, start: float, stop: float) -> TwissTable:
-        """A copy with enough rows for smooth curves between these s, and no user's columns."""
+        """Copy the table with rows for smooth curves between these s, and no user's columns."""
         return self.at(smooth_points(self.solution.twiss, start, stop))
 
     def at_exits(self) -> TwissTable:
-        """A copy with one row for each element, and no user's columns."""
+        """Copy the table with one row for each element, and no user's columns."""
         return self.at(None)
 
     def at(self, points: Points | None, with_derivatives: bool = False) -> TwissTable:
-        """A copy with its rows at these points, and no user's columns."""
+        """Copy the table with its rows at these points, and no user's columns."""
         table = copy(self)
         table.readings = self.readings.at(points, with_derivatives)
         table.solution, table._computed, table._of_user = table.readings.solution, {}, {}
@@ -284,7 +284,7 @@ class TwissTable(Table):
 
 
 class SummaryTable(Table):
-    """A row for each `deltap`."""
+    """The `summ` table, with a row for each `deltap`."""
 
     differentiable = True
 

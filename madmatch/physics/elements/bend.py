@@ -118,7 +118,7 @@ def _linear(s: Array, h: Array, k1: Array, reference: Reference) -> Array:
 
 
 def _quadratic_force(h: Array, k1: Array, k2: Array, reference: Reference) -> Array:
-    """V, from the third derivatives of H₃."""
+    """Return V, the quadratic terms of the motion, from the third derivatives of H₃."""
     chromatic, massive = -1 / reference.beta, reference.inverse_beta_gamma_squared
     third = np.zeros((len(h), 7, 7, 7), h.dtype)
     for index, value in (

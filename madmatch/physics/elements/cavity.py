@@ -21,12 +21,12 @@ _PARAMETERS = ("l", "volt", "lag", "freq", "harmon")  # m, MV, turns, MHz, 1
 
 
 def wave_number(freq: Array) -> Array:
-    """In 1/m, of a frequency in MHz."""
+    """Convert a frequency in MHz to a wave number in 1/m."""
     return 2e6 * np.pi * freq / SPEED_OF_LIGHT
 
 
 def _with_frequency(values: Array, revolution_frequency: float) -> Array:
-    """The parameters with `freq` set from `harmon`, which takes precedence; both in MHz."""
+    """Set `freq` from `harmon`, which takes precedence. Both frequencies are in MHz."""
     tuned = values.copy()
     freq, harmon = tuned[3:]
     np.copyto(freq, harmon * revolution_frequency, where=harmon.real > 0)

@@ -17,7 +17,7 @@ from madmatch.physics.reference import Reference
 
 
 def _potential(normal: Array, skew: Array, curvature: Array, degree: int) -> Array:
-    """The coefficients [i, j] of xⁱ·yʲ, up to this total degree."""
+    """Return the potential's coefficients [i, j] of xⁱ·yʲ, up to this total degree."""
     factorials = np.array([math.factorial(n) for n in range(len(normal))], float)[:, None]
     powers = np.arange(degree + 3)[:, None]
     psi = np.zeros((degree + 3, degree + 2, len(curvature)))
@@ -54,7 +54,7 @@ def _gradient(psi: Array, x: Series, y: Series) -> tuple[Series, Series]:
 def expand(
     normal: Array, skew: Array, angle: Array, lrad: Array, reference: Reference, orbit: Array
 ) -> Maps:
-    """Of elements that all have their highest order as the last of the strengths (orders, n)."""
+    """Expand the maps of elements whose highest order is the last of the strengths (orders, n)."""
     order, entrance = len(normal) - 1, about(orbit)
     forward = forward_momentum(entrance, reference).value
 

@@ -22,7 +22,7 @@ from madmatch.physics.reference import Reference
 
 @lru_cache(maxsize=32)
 def per_metre(reference: Reference) -> tuple[Array, Array]:
-    """What one metre adds to the linear and to the quadratic terms of the identity map."""
+    """Return what one metre adds to the linear and the quadratic terms of the identity map."""
     unit = Maps(np.zeros((1, 6)), np.zeros((1, 6, 6)), np.zeros((1, 6, 6, 6)))
     unit.r[0, T, PT] = reference.inverse_beta_gamma_squared
     chromatic = -0.5 / reference.beta
@@ -53,7 +53,7 @@ def then_drift(maps: Maps, length: Array, reference: Reference) -> Maps:
 
 
 def slope(length: Array, reference: Reference, vectors: Array, orbit: Array | None = None) -> Array:
-    """The matrices t·v of drifts about the `orbit`, on which only an exact one's t depends."""
+    """Return the matrices t·v of drifts. Only an exact drift's t depends on the `orbit`."""
     if reference.approximations.exact and orbit is not None:
         return contract(drift_about(length, reference, orbit).t, vectors)
     product: Array = (vectors * length[:, None]) @ per_metre(reference)[1].reshape(36, 6).T
@@ -61,14 +61,14 @@ def slope(length: Array, reference: Reference, vectors: Array, orbit: Array | No
 
 
 def matrix(length: Array, reference: Reference) -> Array:
-    """The transfer matrices on the axis."""
+    """Return the transfer matrices of drifts on the axis."""
     r: Array = np.multiply.outer(length, per_metre(reference)[0])
     r += IDENTITY
     return r
 
 
 def track(length: Array, reference: Reference, orbit: Array) -> tuple[Array, Array]:
-    """The orbit at the exit, and the transfer matrices about it."""
+    """Return the orbit at the exit, and the transfer matrices about it."""
     if not orbit.any():
         return orbit.copy(), matrix(length, reference)
     if reference.approximations.exact:

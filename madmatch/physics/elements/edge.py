@@ -23,7 +23,10 @@ ENTRANCE, EXIT = 1, -1
 
 
 def linear_edge(h: Array, angle: Array, fringe: Array) -> Maps:
-    """Of curvature `h` (1/m) and face `angle` (rad); `fringe` is hgap × fint (m)."""
+    """Return the linear map of a pole face.
+
+    `h` is in 1/m, `angle` in rad, and `fringe` is hgap × fint in m.
+    """
     softening = 2 * h * fringe * (1 + np.sin(angle) ** 2) / np.cos(angle)
     maps = Maps.identity(h)
     maps.r[:, PX, X] = h * np.tan(angle)
@@ -32,7 +35,7 @@ def linear_edge(h: Array, angle: Array, fringe: Array) -> Maps:
 
 
 def edge(h: Array, k1: Array, angle: Array, curvature: Array, fringe: Array, side: int) -> Maps:
-    """The face to second order, with the magnet's gradient `k1` and the face's own `curvature`."""
+    """Return a pole face to second order, given the gradient `k1` and the face's `curvature`."""
     maps = linear_edge(h, angle, fringe)
     tan, secant = np.tan(angle), 1 / np.cos(angle)
     shear, shift = side * h * tan**2 / 2, side * h * secant**2 / 2

@@ -16,7 +16,7 @@ Formula: TypeAlias = Callable[[Array, Reference, Sequence[Series]], Sequence[Ser
 
 
 def expansion(formula: Formula) -> Expansion:
-    """`formula` takes the six coordinates at the entrance to those at the exit."""
+    """Turn a formula from the six entrance coordinates to the exit ones into an `Expansion`."""
 
     def expand(values: Array, reference: Reference, orbit: Array) -> Maps:
         return collected(formula(values, reference, about(orbit)))
@@ -25,7 +25,7 @@ def expansion(formula: Formula) -> Expansion:
 
 
 def about(orbit: Array) -> list[Series]:
-    """The six coordinates themselves."""
+    """Return the six coordinates as power series about the orbit."""
     return [Series(orbit[:, i], IDENTITY[:, i, None], np.zeros((6, 6, 1))) for i in range(6)]
 
 
@@ -38,6 +38,6 @@ def collected(coordinates: Sequence[Series]) -> Maps:
 
 
 def forward_momentum(point: Sequence[Series], reference: Reference) -> Series:
-    """pₛ, in units of the reference momentum."""
+    """Return the longitudinal momentum pₛ, in units of the reference momentum."""
     px, py, pt = point[PX], point[PY], point[PT]
     return (pt * (pt + 2 / reference.beta) - px * px - py * py + 1.0) ** 0.5

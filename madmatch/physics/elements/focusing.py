@@ -29,7 +29,7 @@ class Trajectories(NamedTuple):
 
 
 def trajectories(k: Array, length: Array) -> Trajectories:
-    """For matrices `k` (…, 2, 2) in 1/m² and lengths (…) in m."""
+    """Return the principal trajectories for matrices `k` (…, 2, 2) in 1/m² and lengths in m."""
     span = length[..., None, None]
     z = k * span**2
     size = 2 * float(np.abs(z.real).max(initial=0.0))
@@ -46,14 +46,19 @@ def trajectories(k: Array, length: Array) -> Trajectories:
 
 @cache
 def gauss_rule(count: int) -> tuple[Array, Array]:
-    """Nodes and weights on [0, 1], by Golub and Welsch; numpy.polynomial is slow to import."""
+    """Return Gauss's nodes and weights on [0, 1], by Golub and Welsch's method, since
+    numpy.polynomial is slow to import.
+    """
     order = np.arange(1, count)
     nodes, vectors = np.linalg.eigh(np.diag(order / np.sqrt(4.0 * order**2 - 1), -1))
     return (nodes + 1) / 2, vectors[0] ** 2
 
 
 def rolled(normal: Array, skew: Array, tilt: Array, order: int | Array) -> tuple[Array, Array]:
-    """Normal and skew strengths of a multipole (order 1 is a quadrupole) rolled by `tilt`."""
+    """Return the normal and skew strengths of a multipole that is rolled by `tilt`.
+
+    Order 1 is a quadrupole.
+    """
     if not tilt.any():
         return normal, skew
     cos, sin = np.cos((order + 1) * tilt), np.sin((order + 1) * tilt)

@@ -88,7 +88,7 @@ class ElementModel:
         return self.expand(values, reference, orbit)
 
     def any_set(self, values: Array, names: tuple[str, ...]) -> Array:
-        """For each element, whether any of the named parameters is not zero."""
+        """Tell for each element whether any of the named parameters is not zero."""
         found: Array = np.logical_or.reduce(values[_rows_of(self.parameters, names)])
         return found
 
@@ -99,7 +99,7 @@ def _rows_of(parameters: tuple[str, ...], names: tuple[str, ...]) -> list[int]:
 
 
 def halving(polynomial: Polynomial, halve: Callable[[Array], None] | None = None) -> Expansion:
-    """The first half of a uniform element. `halve` edits what else differs besides the length."""
+    """Build `first_half` for a uniform element. `halve` edits what differs besides the length."""
 
     def first_half(values: Array, reference: Reference, orbit: Array) -> Maps:
         parameter_sets, parameter_set = np.unique(values, axis=1, return_inverse=True)

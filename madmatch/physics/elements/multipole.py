@@ -40,7 +40,7 @@ _PARAMETERS = ("l", "lrad", "angle", "tilt", "ktap", *_NORMAL, *_SKEW)  # m, m, 
 
 
 def kick(normal: Array, skew: Array, orbit: Array) -> Maps:
-    """The kick of the strengths (orders, n) about `orbit`."""
+    """Expand the kick of the strengths (orders, n) about `orbit`."""
     x, y = orbit[:, X], orbit[:, Y]
 
     def field(derivative: int) -> tuple[Array, Array]:

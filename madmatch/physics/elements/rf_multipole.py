@@ -40,7 +40,7 @@ _POWERED = ("volt", *_TERMS[: 2 * ORDERS])
 def _field_kicks(
     strengths: Array, phases: Array, x: Series, y: Series, delay: Series
 ) -> tuple[Series, Series, Series]:
-    """Δpx, Δpy and Δpt/k of (2, orders, n) normal and skew terms, where `delay` is -k·t."""
+    """Return Δpx, Δpy and Δpt/k of (2, orders, n) normal and skew terms. `delay` is -k·t."""
     dpx = dpy = dpt = imaginary = x * 0.0
     real = imaginary + 1.0  # with `imaginary`, (x + i·y)ⁿ / n!
     for order in range(1 + int(np.flatnonzero(strengths.any(axis=(0, 2))).max(initial=0))):

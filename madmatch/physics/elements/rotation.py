@@ -34,7 +34,7 @@ def _roll(values: Array, reference: Reference) -> Maps:
 
 
 def _turned(angle: Array, reference: Reference, point: Sequence[Series]) -> Sequence[Series]:
-    """Into a frame whose s axis leans by `angle` towards the first coordinate."""
+    """Change to a frame whose s axis leans by `angle` towards the first coordinate."""
     u, pu, v, pv, t, pt = point
     cos, sin = np.cos(angle), np.sin(angle)
     ps = forward_momentum(point, reference)

@@ -62,7 +62,7 @@ def _body(values: Array, reference: Reference) -> Maps:
 
 @expansion
 def _exact_body(values: Array, reference: Reference, point: Sequence[Series]) -> Sequence[Series]:
-    """A helix: the kinetic momenta turn by 2·k·L/pₛ, and the positions follow."""
+    """Follow a helix: the kinetic momenta turn by 2·k·L/pₛ, and the positions follow."""
     length, k = values[0], values[1] * reference.strength_scale / 2
     x, px, y, py, t, pt = point
     u, v = px + y * k, py - x * k
@@ -75,7 +75,7 @@ def _exact_body(values: Array, reference: Reference, point: Sequence[Series]) ->
 
 
 def _crossing(values: Array, reference: Reference, sign: int) -> Maps:
-    """Into (-1) or out of (+1) the frame of a solenoid that is turned by `xtilt`."""
+    """Change into (-1) or out of (+1) the frame of a solenoid that is turned by `xtilt`."""
     length, _, _, xtilt, rot_start = values
     slope = sign * np.sin(xtilt) * (length.real != 0)
     shift = slope * (rot_start + length * (sign > 0))

@@ -39,7 +39,7 @@ class _Frame(NamedTuple):
 
 
 def _turn(angle: Array, start: int, towards: int) -> Array:
-    """Rotations that turn one axis towards another."""
+    """Return the rotations that turn one axis towards another."""
     turn = np.tile(np.eye(3), (len(angle), 1, 1))
     turn[:, start, start] = turn[:, towards, towards] = np.cos(angle)
     turn[:, towards, start], turn[:, start, towards] = np.sin(angle), -np.sin(angle)
@@ -101,7 +101,7 @@ _LEAVING = ElementModel("leaving", _PARAMETERS, OFFSETS, _leaving)
 
 
 def _shapes(line: Beamline) -> Array:
-    """The angle, the tilt and the roll of every row."""
+    """Return the bend angle, the tilt and the roll of every row."""
     shapes = np.zeros((3, len(line.lengths)))
     for group in line.groups:
         if frame := group.model.exit_frame:
@@ -111,7 +111,7 @@ def _shapes(line: Beamline) -> Array:
 
 
 def along(offsets: Array, shape: Array, shares: Array, straight: bool) -> Array:
-    """The `OFFSETS` (n, 6) of the points at `shares` of an element's length, angle and tilt.
+    """Return the `OFFSETS` (n, 6) at `shares` of an element's length, angle and tilt.
 
     As in MAD-X, they lie on the displaced chord, which is compared with the design orbit only if
     the element is `straight`.
@@ -126,7 +126,7 @@ def along(offsets: Array, shape: Array, shares: Array, straight: bool) -> Array:
 
 
 def leaving_early(line: Beamline, rows: Indices, shares: Array, reference: Reference) -> Maps:
-    """The changes back to the frame of the line, after `shares` of the lengths of `rows`."""
+    """Return the changes back to the line's frame after `shares` of the lengths of `rows`."""
     assert line.offsets is not None
     values = np.vstack([0 * rows, line.offsets[rows].T, line.lengths[rows], _shapes(line)[:, rows]])
     values[_PARAMETERS.index("length")] *= shares  # MAD-X keeps the whole angle of a bend
@@ -134,7 +134,7 @@ def leaving_early(line: Beamline, rows: Indices, shares: Array, reference: Refer
 
 
 def frame_changes(line: Beamline) -> tuple[ElementGroup, ElementGroup]:
-    """Those before and those after the misaligned rows."""
+    """Return the changes of frame before and after the misaligned rows."""
     assert line.offsets is not None
     rows = np.flatnonzero(line.offsets.any(axis=1))
     values = np.vstack([0 * rows, line.offsets[rows].T, line.lengths[rows], _shapes(line)[:, rows]])

@@ -1,4 +1,4 @@
-"""A beam line as arrays by element kind, and a cache that computes each distinct map once."""
+"""A beam line as arrays by element model, and a cache that computes each distinct map once."""
 
 from __future__ import annotations
 
@@ -18,12 +18,12 @@ class OpticsFailure(Exception):
 
 
 class ElementGroup(NamedTuple):
-    """The rows of one kind. Elements with equal parameters share one design."""
+    """The rows that have one model. Elements with equal parameters share one parameter set."""
 
     model: ElementModel
     rows: Indices
     parameter_set: Indices  # for each of `rows`
-    values: Array  # (parameters, designs)
+    values: Array  # (parameters, parameter sets)
 
     def parameter(self, name: str) -> Array:
         """One value for each of `rows`."""
@@ -32,7 +32,7 @@ class ElementGroup(NamedTuple):
 
 
 class Beamline(NamedTuple):
-    """Rows that are in no family are drifts. The arrays are never changed in place."""
+    """A beam line, in which rows outside all groups are drifts. Its arrays never change."""
 
     lengths: Array  # m, for each row
     groups: tuple[ElementGroup, ...]
@@ -44,7 +44,7 @@ class Beamline(NamedTuple):
 
 
 class CachedMaps(NamedTuple):
-    """What follows from the parameters of each design of a family."""
+    """The maps and flags that follow from each parameter set of a group."""
 
     values: Array
     maps: Maps  # about the axis
@@ -59,14 +59,14 @@ class MapCache:
         self._kept: dict[Reference, dict[str, CachedMaps]] = {}
 
     def parameter_sets(self, group: ElementGroup, reference: Reference) -> CachedMaps:
-        by_kind = self._kept.get(reference)
-        if by_kind is None:
+        by_model = self._kept.get(reference)
+        if by_model is None:
             if len(self._kept) == _REFERENCES_KEPT:
                 del self._kept[next(iter(self._kept))]
-            by_kind = self._kept[reference] = {}
-        known = by_kind.get(group.model.name)
+            by_model = self._kept[reference] = {}
+        known = by_model.get(group.model.name)
         if known is None or known.values is not group.values:
-            known = by_kind[group.model.name] = _update(known, group, reference)
+            known = by_model[group.model.name] = _update(known, group, reference)
         return known
 
 

@@ -34,7 +34,7 @@ _UNCOUPLED = 1e-9  # how far the determinant of a block may be from 1 without ne
 
 
 class ChromaticFunctions:
-    """At every row of an observation that holds all the rows."""
+    """The chromatic functions at every row of an observation that holds all the rows."""
 
     def __init__(self, observation: Observation) -> None:
         self._places = observation
@@ -63,7 +63,7 @@ class ChromaticFunctions:
 
     @cached_property
     def _last_leg(self) -> Array:
-        """The derivative of the matrix from each place's boundary to the place."""
+        """Return the derivative of the matrix from each place's boundary to the place."""
         return self._places.r_change(self._dispersion[self._places.boundary])
 
     @cached_property
@@ -96,7 +96,7 @@ class ChromaticFunctions:
             }
 
     def at_entrances(self, rows: Indices) -> tuple[Array, Array, Array, Array]:
-        """The horizontal β, α, D and D′ where each of the powered elements in `rows` begins."""
+        """Return the horizontal β, α, D and D′ at the entrances of the powered `rows`."""
         steps = self._twiss.steps.at(rows)
         beta, alpha = self._ellipses["x"]
         d, slope = self._inner_dispersion[steps, :2].T
@@ -129,7 +129,10 @@ class ChromaticFunctions:
 
 
 def _delayed_dispersion(twiss: Twiss) -> Array:
-    """Unlike the lattice functions, it feels its own delay in a cavity; pt stays constant."""
+    """Return the dispersion at constant pt.
+
+    Unlike the lattice functions, it feels its own delay in a cavity.
+    """
     if not len(twiss.steps.timed):
         return twiss.frames[:, :, PT]
     r = twiss.step_maps.r.copy()
@@ -143,7 +146,7 @@ def _interleave(even: Array, odd: Array) -> Array:
 
 
 def _periodic_block(twiss: Twiss, plane: str) -> tuple[float, float, complex]:
-    """β, α and W from one plane's block of the one-turn matrix."""
+    """Return the periodic β, α and W from one plane's block of the one-turn matrix."""
     part = _PLANES[plane]
     turn, change = twiss.periodic_twin.products[-1, part, part], twiss.turn_change[part, part]
     skew = (turn[0, 0] - turn[1, 1]) / 2
@@ -170,7 +173,10 @@ def _initial_w(twiss: Twiss, plane: str) -> complex:
 
 
 def _follow_ellipse(blocks: Array, beta: float, alpha: float) -> tuple[Array, Array]:
-    """β and α through the blocks. One that is not symplectic scales both by its determinant."""
+    """Transport β and α through the blocks.
+
+    One that is not symplectic scales both by its determinant.
+    """
     scale = determinant(blocks)
     products = prefix_products(blocks / np.sqrt(np.abs(scale))[:, None, None])
     seeds = np.empty((len(products), 2), complex)
@@ -195,7 +201,7 @@ def _ellipse_of(ray: Array) -> tuple[Array, Array]:
 def _element_terms(
     blocks: Array, change: Array, beta: Array, alpha: Array
 ) -> tuple[Array, Array, Array]:
-    """Each element's phase advance, its source of W, and its direct change of the phase."""
+    """Return each element's phase advance, source of W, and direct change of the phase."""
     u, v = (blocks[:, i, 0] * beta + blocks[:, i, 1] * (1j - alpha) for i in (0, 1))
     du, dv = (change[:, i, 0] * beta + change[:, i, 1] * (1j - alpha) for i in (0, 1))
     relative = du / u
@@ -204,7 +210,7 @@ def _element_terms(
 
 
 def _phase_response(turn: Array, w: Array) -> Array:
-    """The change of a phase advance `turn` that follows from W at its start."""
+    """Return the change of a phase advance `turn` that follows from W at its start."""
     sine = np.sin(turn)
     response: Array = sine * (sine * w.imag - np.cos(turn) * w.real)
     return response

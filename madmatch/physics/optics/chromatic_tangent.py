@@ -45,7 +45,7 @@ class ChromaticTangent:
             raise NoDerivative from None
 
     def _across(self, name: str, rows: Indices) -> tuple[Array, Array]:
-        """A column and its derivative by pt, each with the value first and then the gradient."""
+        """Return a column and its derivative by pt, each as its value and then its gradient."""
         sides = []
         for tangent in self._neighbours:
             places = Observation(tangent.twiss, rows)
@@ -55,7 +55,7 @@ class ChromaticTangent:
         return (above + below) / 2, (above - below) / (2 * _PT_STEP)
 
     def column(self, name: str, places: Observation) -> Array:
-        """The gradients of one of `CHROMATIC`. Raises `NoDerivative`."""
+        """Return the gradients of one of `CHROMATIC`. Raises `NoDerivative`."""
         if name.startswith("d"):
             found = self._across(name[1:], places.rows)[1] / (2 if name.startswith("dd") else 1)
             return _confirmed(found, self._solution.column(name, places))
@@ -70,7 +70,7 @@ class ChromaticTangent:
         return gradients
 
     def _montague(self, plane: str, rows: Indices) -> Array:
-        """W = B + i·A, and its gradient."""
+        """Return the Montague function W = B + i·A, and its gradient."""
         beta, beta_slope = self._across(f"bet{plane}", rows)
         alpha, alpha_slope = self._across(f"alf{plane}", rows)
         b = beta_slope / beta[:, :1]
@@ -82,14 +82,14 @@ class ChromaticTangent:
 
 
 def _confirmed(found: Array, values: Array) -> Array:
-    """The gradients in `found`, if its values are those that the deck sees."""
+    """Return the gradients in `found`, if its values are those that the deck sees."""
     if not np.allclose(found[:, 0], values, _AGREEMENT, _NOISE):
         raise NoDerivative
     return found[:, 1:]
 
 
 def _shifted_start(twiss: Twiss, step: float) -> dict[str, float]:
-    """The given values of the trajectory whose pt is greater by `step`."""
+    """Return the initial values of the trajectory whose pt is greater by `step`."""
     start, given = twiss.start, {**twiss.given, "pt": twiss.start["pt"] + step}
     if twiss.periodic:
         return given

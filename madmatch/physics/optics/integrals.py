@@ -75,7 +75,7 @@ def radiation_integrals(twiss: Twiss, functions: ChromaticFunctions) -> dict[str
 def _inside(
     s: Array, h: Array, k: Array, beta: Array, alpha: Array, d: Array, slope: Array
 ) -> tuple[Array, Array, Array]:
-    """β, D and the dispersion invariant at the distances `s` into each element."""
+    """Return β, D and the dispersion invariant at the distances `s` into each element."""
     cos, sin, drive, _ = (u[..., 0, 0] for u in trajectories(k[:, None, None] * np.eye(2), s))
     d, slope = cos * d + sin * slope + h * drive, cos * slope - k * sin * d + h * sin
     u, v = cos * beta - sin * alpha, -k * sin * beta - cos * alpha
@@ -84,7 +84,7 @@ def _inside(
 
 
 def coupling_coefficient(exits: Observation) -> complex:
-    """C⁻, from the exits of all rows. It is zero unless the solution is periodic."""
+    """Compute C⁻ from the exits of all rows. It is zero unless the solution is periodic."""
     twiss = exits.twiss
     if not (twiss.periodic and twiss.frames[:, :2, 2:4].any()):
         return 0j
@@ -119,7 +119,7 @@ def _counted_rows(line: Beamline) -> Array:
 
 
 def _driving_term(places: Observation) -> Array:
-    """f₁₀₀₁, from the coupling matrix in normalised coordinates."""
+    """Compute f₁₀₀₁ from the coupling matrix in normalised coordinates."""
     r11, r12, r21, r22 = map(places.column, COUPLING)
     betx, alfx, bety, alfy = map(places.column, ("betx", "alfx", "bety", "alfy"))
     # The first row of R̄·A₂, and the second, each as one complex number.

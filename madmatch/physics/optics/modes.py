@@ -47,7 +47,7 @@ def _conjugate(m: Array) -> Array:
 
 
 def frame_of(values: Mapping[str, Any]) -> Array:
-    """The frame of the `FRAME_FUNCTIONS` in `values`, which must all have one shape."""
+    """Build the frame from the `FRAME_FUNCTIONS` in `values`, which must all have one shape."""
     table = np.array([values[name] for name in FRAME_FUNCTIONS])
     frame = np.empty((*table.shape[1:], 6, 6), table.dtype)
     frame[...] = IDENTITY
@@ -65,7 +65,7 @@ def frame_of(values: Mapping[str, Any]) -> Array:
 
 
 def periodic_functions(turn: Array) -> dict[str, Array]:
-    """The `FRAME_FUNCTIONS` that the one-turn matrix repeats, and the sines of its phases."""
+    """Find the periodic `FRAME_FUNCTIONS` of a one-turn matrix, and the sines of its phases."""
     a, b, c, d = (turn[..., i, j] for i in (_H, _V) for j in (_H, _V))
     r = c + _conjugate(b)
     if r.any():
@@ -103,7 +103,7 @@ def periodic_dispersion(turn: Array) -> Array:
 
 
 def matched_sigma(turn: Array, emittances: Array) -> Array:
-    """The beam matrix that a stable one-turn matrix repeats, for the emittances of its modes."""
+    """Find the beam matrix that a stable one-turn matrix repeats, for the given emittances."""
     vectors = np.linalg.eig(turn).eigenvectors.astype(complex)
     actions = (vectors[0::2].conj() * vectors[1::2]).imag  # (planes, vectors)
     totals = actions.sum(axis=0)
@@ -116,7 +116,10 @@ def matched_sigma(turn: Array, emittances: Array) -> Array:
 
 
 class Modes:
-    """Reads frames (n, 6, 6). Where `flipped`, each mode lies mostly in the other's plane."""
+    """The normal modes of frames (n, 6, 6).
+
+    Where `flipped`, each lies mostly in the other's plane.
+    """
 
     def __init__(self, frames: Array, flipped: Array | None = None) -> None:
         self._frames, self._flipped = frames, flipped
@@ -125,17 +128,17 @@ class Modes:
             self._upright = np.where(flipped[:, None, None], frames[:, [2, 3, 0, 1, 4, 5]], frames)
 
     def block(self, mode: int) -> Array:
-        """g·A·(rotation by the phase), for mode 0 or 1."""
+        """Return the 2×2 block g·A·(rotation by the phase) of mode 0 or 1."""
         return self._upright[:, 2 * mode : 2 * mode + 2, 2 * mode : 2 * mode + 2]
 
     def phase(self) -> Array:
-        """Of both modes (n, 2), in (-π, π]."""
+        """Return the phases (n, 2) of both modes, in (-π, π]."""
         upright = self._upright
         phase: Array = np.arctan2(upright[:, (0, 2), (1, 3)], upright[:, (0, 2), (0, 2)])
         return phase
 
     def function(self, name: str) -> Array:
-        """One of `FRAME_FUNCTIONS` or `RIPKEN`."""
+        """Return one of `FRAME_FUNCTIONS` or `RIPKEN`."""
         if name in DISPERSION:
             return self._frames[:, DISPERSION.index(name), PT]
         if name in COUPLING:
@@ -166,7 +169,7 @@ _FLIP_BELOW = 0.1  # of g², the share of a mode that lies in the plane from whi
 
 
 def find_flips(frames: Array) -> Array | None:
-    """Where the modes have changed planes, or None if they never do."""
+    """Find where the modes have changed planes, or return None if they never do."""
     share = determinant(frames[:, _H, _H])
     if share.min() >= _FLIP_BELOW:
         return None

@@ -37,14 +37,17 @@ _IN_LENS = np.array([0.25, 0.5, 0.75])  # beta peaks in a quadrupole, however sh
 
 
 class Points(NamedTuple):
-    """Where the rows of a table lie."""
+    """The points along the line at which a table has its rows."""
 
     rows: Indices  # of the line
     shares: Array | None = None  # of the length of each that lies before the point; 1 is the exit
     centres: bool = False  # MAD-X gets to those in another way than to any other half
 
     def number(self, row: int, index: int) -> int:
-        """Of the row's point `index`, which counts as in Python. Beyond the ends it is the last."""
+        """Return the number of the row's point `index`, which counts as in Python.
+
+        Beyond the ends it is the last.
+        """
         numbers = range(*self.rows.searchsorted([row, row + 1]))
         return numbers[index if -len(numbers) <= index < len(numbers) else -1]
 
@@ -57,7 +60,7 @@ class Points(NamedTuple):
 
 
 def smooth_points(twiss: Twiss, start: float, stop: float) -> Points:
-    """Every exit, and between `start` and `stop` in s also points inside the rows."""
+    """Choose points for a smooth curve: every exit, and more between `start` and `stop` in s."""
     lengths = twiss.line.lengths
     exits = np.arange(len(lengths))
     # Radiation is not modelled up to a point inside an element.
@@ -85,7 +88,10 @@ def smooth_points(twiss: Twiss, start: float, stop: float) -> Points:
 
 
 class Observation:
-    """A place is reached from a boundary of the steps, by a gap and perhaps a part of a magnet."""
+    """The optics at chosen places.
+
+    Each is reached from a boundary of the steps, through a gap and perhaps a part of a magnet.
+    """
 
     def __init__(
         self, twiss: Twiss, points: Points | Indices, numbers: Indices | None = None
@@ -116,7 +122,7 @@ class Observation:
 
     @cached_property
     def _parts(self) -> Maps:
-        """From the end of the gap to the places that are `_cut`, about the orbits there."""
+        """Return the maps from the end of the gap to the `_cut` places, about their orbits."""
         assert self._shares is not None
         twiss, rows, shares = self.twiss, self.rows[self._cut], self._shares[self._cut]
         entrance = self._after_gap[0][self._cut]
@@ -139,7 +145,7 @@ class Observation:
 
     @cached_property
     def orbit(self) -> Array:
-        """Without the slip of t since the boundary."""
+        """The orbit at each place, without the slip of t since the boundary."""
         if not len(self._cut):
             return self._after_gap[0]
         orbit = self._after_gap[0].copy()
@@ -149,7 +155,7 @@ class Observation:
 
     @cached_property
     def r(self) -> Array:
-        """From the boundary to the place."""
+        """The transfer matrices from each place's boundary to the place."""
         if not len(self._cut):
             return self._after_gap[1]
         r = self._after_gap[1].copy()
@@ -157,7 +163,7 @@ class Observation:
         return r
 
     def r_change(self, deviation: Array) -> Array:
-        """The first-order change of `r` with a `deviation` of the orbit at the boundary."""
+        """Return the first-order change of `r` for a `deviation` of the boundary's orbit."""
         orbit = self.twiss.orbit[self.boundary]
         change = 2 * drift.slope(self.gap, self.twiss.reference, deviation, orbit)
         if len(self._cut):
@@ -210,20 +216,22 @@ class Observation:
 
     @cached_property
     def r_matrix(self) -> Array:
-        """From the start of a line; around the whole ring for a periodic solution."""
+        """The transfer matrices from the start of a line, or the one-turn matrices of a ring."""
         if not self.twiss.periodic:
             return self._transfer
         turn: Array = self._transfer @ self.twiss.products[-1] @ symplectic_inverse(self._transfer)
         return turn
 
     def sigma(self, name: str, at_start: Array) -> Array:
-        """One of `SIGMA_MATRIX`, given all of them at the start."""
+        """Return one of `SIGMA_MATRIX`, given all of them at the start."""
         first, second = (self._transfer[:, int(index) - 1] for index in name[3:])
         value: Array = (first @ at_start * second).sum(axis=1)
         return value
 
     def column(self, name: str) -> Array:
-        """`s`, `alfa`, or one of `ORBIT`, `PHASES`, `R_MATRIX`, `FRAME_FUNCTIONS` and `RIPKEN`."""
+        """Return `s`, `alfa`, or one of `ORBIT`, `PHASES`, `R_MATRIX`, `FRAME_FUNCTIONS` and
+        `RIPKEN`.
+        """
         if name == "s":
             return self.s
         if name == "t":

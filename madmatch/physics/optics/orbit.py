@@ -33,7 +33,7 @@ _SETTLED = 1e-9  # a relative correction after which the next is lost in round-o
 
 
 class Closure(NamedTuple):
-    """How the closed orbit is sought."""
+    """The settings of the search for the closed orbit."""
 
     guess: tuple[float, ...] = (0.0,) * 6
     tolerance: float = 1e-6  # of the six-dimensional search
@@ -66,7 +66,7 @@ def _followed(steps: Steps, start: Array) -> Orbit:
 
 
 def _close_by_shooting(steps: Steps, start: Array) -> Orbit | None:
-    """Newton's method on the start alone, with a particle followed round each time."""
+    """Close the orbit by Newton's method on the start alone, tracking one turn each time."""
     start, previous = start.copy(), np.inf
     with suppress(OpticsFailure):
         for _ in range(_SHOTS):
@@ -82,7 +82,7 @@ def _close_by_shooting(steps: Steps, start: Array) -> Orbit | None:
 
 
 def close(steps: Steps, guess: Array, tolerance: float) -> Orbit:
-    """Where only four coordinates close, t and pt start as in the `guess`."""
+    """Find the closed orbit. If only four coordinates close, t and pt start as in `guess`."""
     if len(steps.timed):
         orbit = track(steps, guess)
         turn = prefix_products(orbit.step_maps.jacobian)[-1]
@@ -112,7 +112,9 @@ def _close_in_time(orbit: Orbit, turn: Array, tolerance: float) -> Orbit:
 
 
 def _relax(trial: Orbit, start: Array, closed: int) -> Orbit:
-    """From the trajectory `trial` to the one with `start` in the coordinates that stay open."""
+    """Iterate from the trajectory `trial` to the one that has `start` in the coordinates that stay
+    open.
+    """
     points, step_maps, _ = trial
     affine = np.zeros((len(points) - 1, 7, 7))
     affine[:, 6, 6] = 1
@@ -144,7 +146,9 @@ def _relax(trial: Orbit, start: Array, closed: int) -> Orbit:
 
 
 def _worst_plane(points: Array) -> str:
-    """That of the first large excursion, since a nonlinear field passes it on to the other."""
+    """Name the plane of the first large excursion, since a nonlinear field passes it on to the
+    other.
+    """
     sizes = np.nan_to_num(np.abs(points[:, [X, Y]]), nan=np.inf)
     first = int((sizes.max(axis=1) >= min(sizes.max(), _LOST)).argmax())
     return "horizontal" if sizes[first, 0] >= sizes[first, 1] else "vertical"

@@ -18,7 +18,9 @@ JUST_IN = 1e-30  # a share of the length that has passed the entrance face, and 
 def partial_maps(
     line: Beamline, rows: Indices, shares: Array | None, reference: Reference, entrance: Array
 ) -> Maps:
-    """Through `shares` of the lengths of `rows`, or to their centres, about each `entrance`."""
+    """Return the maps through `shares` of the lengths of `rows`, or else to their centres, each
+    expanded about its `entrance` orbit.
+    """
     maps = Maps.identity(np.zeros(len(rows)))
     for model, chosen, parameters in _by_model(line, rows):
         if shares is None:
@@ -32,7 +34,7 @@ def partial_maps(
 def radiating_maps(
     line: Beamline, rows: Indices, shares: Array | None, reference: Reference, entrance: Array
 ) -> Maps:
-    """As `partial_maps`, with the losses of energy that MAD-X takes at the ends of each part.
+    """Return partial maps with the energy losses that MAD-X takes at the ends of each part.
 
     They are those of the whole magnet, except in a solenoid and in an interpolated bend. A centre
     has only that at the entrance, except in a solenoid.
@@ -56,7 +58,7 @@ def radiating_maps(
 
 
 def _by_model(line: Beamline, rows: Indices) -> Iterator[tuple[ElementModel, Indices, Array]]:
-    """Each kind among the rows, with which of them have it, and a copy of their parameters."""
+    """Yield each model among the rows, which of them have it, and a copy of their parameters."""
     for model, members, parameter_set, values in line.groups:
         position = members.searchsorted(rows).clip(max=len(members) - 1)
         chosen = np.flatnonzero(members[position] == rows)

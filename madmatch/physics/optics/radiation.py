@@ -52,7 +52,7 @@ def loss_in(model: ElementModel, end: int) -> ElementModel:
 
 
 def losses(line: Beamline) -> list[tuple[ElementGroup, ElementGroup]]:
-    """Those before and those after each family of magnets."""
+    """Return the energy losses before and after each group of radiating magnets."""
     return [
         (f._replace(model=loss_in(f.model, ENTRANCE)), f._replace(model=loss_in(f.model, EXIT)))
         for f in line.groups
@@ -70,7 +70,7 @@ def radiating_rows(line: Beamline) -> Indices:
 
 
 def unmodelled_row(line: Beamline) -> int | None:
-    """That of a powered element whose radiation is not known."""
+    """Find the row of a powered element whose radiation is not known."""
     for model, rows, parameter_set, values in line.groups:
         unknown = np.full(values.shape[1], not (model.radiation or model.lossless))
         if model.radiation and model.radiation.needs_length:

@@ -42,11 +42,11 @@ _BLOCK = 128  # steps whose second-order terms fit the processor's cache
 
 
 class Perturbation(NamedTuple):
-    """The parameters of one family that depend on the variables."""
+    """The parameters of one element group that depend on the variables."""
 
     model: ElementModel
     parameter_set: Indices  # for each such parameter,
-    parameter: Indices  # which of its design it is,
+    parameter: Indices  # its index in the parameter set,
     gradient: Array  # and its derivatives (parameters, variables)
     rows: Indices  # for each element that has one of them, its row,
     which: Indices  # and which of them it has
@@ -77,7 +77,7 @@ class Sources:
         self.gradient = np.concatenate(gradients)[self._order]
 
     def on(self, step_maps: StepMaps) -> tuple[Array, Array]:
-        """δf and δr of each source."""
+        """Return δf and δr, the changes that each source makes to the orbit and the matrix."""
         kicks, matrices = [np.zeros((0, 6))], [np.zeros((0, 6, 6))]
         for model, at, known in self._parts:
             if isinstance(known, Maps):
@@ -91,7 +91,7 @@ class Sources:
         return np.concatenate(kicks)[self._order], np.concatenate(matrices)[self._order]
 
     def sum_before(self, terms: Array, boundaries: Indices) -> Array:
-        """Σ term·w over the sources before each boundary, as (boundaries, variables, terms)."""
+        """Sum term·w over the sources before each boundary, as (boundaries, variables, terms)."""
         counts, inverse = np.unique(self.steps.searchsorted(boundaries), return_inverse=True)
         sums = np.empty((len(counts), self.gradient.shape[1], terms.shape[1]))
         for index, (start, stop) in enumerate(zip([0, *counts[:-1]], counts, strict=True)):
@@ -105,7 +105,7 @@ def _imaginary(maps: Maps) -> Maps:
 
 
 class Response:
-    """Of one trajectory. Arrays have the boundaries first, and then the variables."""
+    """The derivatives of one trajectory. Arrays have the boundaries first, then the variables."""
 
     def __init__(self, step_maps: StepMaps, products: Array, sources: Sources) -> None:
         self.step_maps, self.products, self.sources = step_maps, products, sources
@@ -128,7 +128,7 @@ class Response:
         return change
 
     def traces(self, weights: Array) -> Array:
-        """tr(W·δP) at the end of the line for a few matrices W, as (weights, variables).
+        """Return tr(W·δP) at the line's end for a few matrices W, as (weights, variables).
 
         For so few numbers it is cheaper to carry W back along the line than to accumulate C.
         """
@@ -151,7 +151,7 @@ class Response:
 
 
 class MatrixResponse:
-    """Of `products` along a trajectory, in which the `timed` steps leave pt and t out."""
+    """The derivatives of `products` along a trajectory. The `timed` steps leave pt and t out."""
 
     def __init__(self, response: Response, products: Array, timed: Indices) -> None:
         self._response, self._products, self._timed = response, products, timed
@@ -189,7 +189,7 @@ class MatrixResponse:
         return curvature
 
     def at(self, boundaries: Indices) -> Array:
-        """δP."""
+        """Return δP, the change of the products, at the boundaries."""
         response = self._response
         g = response.sources.sum_before(self._terms, boundaries)
         if self._curvature is not None:
@@ -201,7 +201,7 @@ class MatrixResponse:
 
 
 def _at_constant_pt(terms: Array, chosen: Array) -> Array:
-    """Without the changes of pt and the effects of t, in the `chosen` entries."""
+    """Remove the changes of pt and the effects of t from the `chosen` entries."""
     if len(terms[chosen]):
         terms = terms.copy()
         terms[chosen, PT] = terms[chosen, ..., T] = 0
@@ -209,7 +209,7 @@ def _at_constant_pt(terms: Array, chosen: Array) -> Array:
 
 
 def _pull_back(outer: Array, t: Array, columns: Array, orbits: Array) -> Array:
-    """outer·t(columns, orbits), as three products of 36×6 matrices."""
+    """Compute outer·t(columns, orbits), as three products of 36×6 matrices."""
     half = t.reshape(-1, 36, 6) @ columns
     full = half.reshape(-1, 6, 6, 6).swapaxes(2, 3).reshape(-1, 36, 6) @ orbits
     return transform(outer, full.reshape(-1, 6, 6, 6))

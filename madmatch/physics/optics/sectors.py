@@ -44,7 +44,7 @@ def _listed(maps: Maps, entrances: Array, pure: bool) -> Maps:
 
 
 def _pieces(twiss: Twiss, places: Observation) -> tuple[Maps, Array, Indices]:
-    """The steps, with their gaps cut at the places.
+    """Return the steps, with their gaps cut at the places.
 
     With them come the matrices that take earlier second-order terms through each piece, which in
     MAD-X leave the changes of frame out, and the sector to which each piece belongs.
@@ -67,7 +67,7 @@ def _pieces(twiss: Twiss, places: Observation) -> tuple[Maps, Array, Indices]:
 
 
 def _joined(maps: Maps, onward: Array, sector: Indices) -> Maps:
-    """One map for each sector, by joining neighbours in log n batched steps."""
+    """Compose one map for each sector, by joining neighbours in log n batched steps."""
     while True:
         leads = (np.arange(len(sector)) - sector.searchsorted(sector)) % 2 == 0
         follows = np.flatnonzero(~leads)

@@ -31,7 +31,10 @@ SECOND_CHROMATICITY = ("ddq1", "ddq2")
 
 
 class Solution:
-    """With `chrom` it has the chromatic functions and the radiation integrals; without, zeros."""
+    """The columns and the summary of a twiss.
+
+    Without `chrom`, the chromatic functions and the radiation integrals are zero.
+    """
 
     def __init__(
         self,
@@ -42,7 +45,7 @@ class Solution:
         emittances: tuple[float, float, float],
         points: Points | None = None,
     ) -> None:
-        """Without `points`, there is one for each row of the line."""
+        """Without `points`, there is one point for each row of the line."""
         self.twiss, self.centre, self.chrom, self._emittances = twiss, centre, chrom, emittances
         self._rows = np.arange(len(twiss.line.lengths))
         halves = np.full(len(self._rows), 0.5) if centre else None
@@ -60,7 +63,10 @@ class Solution:
 
     @cached_property
     def _sigma(self) -> Array:
-        """At the start. Only with a cavity does the beam have a length and a spread of energy."""
+        """The beam matrix at the start.
+
+        Only with a cavity does the beam have a length and a spread of energy.
+        """
         twiss, emittances = self.twiss, np.array(self._emittances)
         if twiss.periodic_twin.closed == 6:
             return modes.matched_sigma(twiss.periodic_twin.products[-1], emittances)
@@ -82,22 +88,25 @@ class Solution:
 
     @cached_property
     def has_sigma(self) -> bool:
-        """MAD-X's is no beam matrix if the longitudinal motion is unstable."""
+        """Whether there is a beam matrix.
+
+        MAD-X has no valid one if the longitudinal motion is unstable.
+        """
         twiss = self.twiss.periodic_twin
         return twiss.closed < 6 or bool(np.linalg.eigvals(twiss.products[-1]).imag.all())
 
     def at(self, points: Points | None) -> Solution:
-        """The same optics at other points, or else at the exits."""
+        """Return the same optics at other points, or else at the exits."""
         return Solution(
             self.twiss, centre=False, chrom=self.chrom, emittances=self._emittances, points=points
         )
 
     def observe(self, chosen: Indices) -> Observation:
-        """The `chosen` ones of the points."""
+        """Observe the optics at the `chosen` points."""
         return Observation(self.twiss, self.points.take(chosen), chosen)
 
     def column(self, name: str, places: Observation | None = None) -> Array:
-        """One of `COLUMNS`, at `places` or at every row."""
+        """Return one of `COLUMNS`, at `places` or at every row."""
         if places is None:
             places = self._everywhere
         if name in CHROMATIC:
@@ -109,7 +118,7 @@ class Solution:
         return places.column(name)
 
     def summary(self, name: str) -> float:
-        """One of `SUMMARY` or `SECOND_CHROMATICITY`."""
+        """Return one of `SUMMARY` or `SECOND_CHROMATICITY`."""
         twiss = self.twiss
         match name:
             case "q1" | "q2":
@@ -154,7 +163,9 @@ class Solution:
 
 
 def strength_column(twiss: Twiss, name: str, column: Array) -> Array:
-    """Fill `column` at the rows whose model has such a parameter, with the value that it had."""
+    """Fill in a strength column, integrated and signed as MAD-X shows it, at the rows whose model
+    has that parameter.
+    """
     direction = twiss.reference.direction
     for group in (twiss.tuned_line if name == "freq" else twiss.line).groups:
         model = group.model

@@ -42,13 +42,13 @@ class _Nonlinear(NamedTuple):
 
 
 def _layers(line: Beamline, reference: Reference) -> list[list[tuple[ElementGroup, ElementGroup]]]:
-    """The thin maps before and after the elements, from the inside out."""
+    """Return the thin maps before and after the elements, from the inside out."""
     layers = [losses(line)] if reference.radius else []
     return layers if line.offsets is None else [*layers, [frame_changes(line)]]
 
 
 def slipping_lengths(line: Beamline) -> Array:
-    """By row. A `matrix` says all there is about its time of flight."""
+    """Return the length over which t slips in each row. A `matrix` gives its own time of flight."""
     lengths = line.lengths.copy()
     for group in line.groups:
         if group.model.arbitrary:
@@ -57,7 +57,7 @@ def slipping_lengths(line: Beamline) -> Array:
 
 
 class Steps:
-    """The last step is the gap after the last element, and has the identity as its element."""
+    """The line as steps, each a gap and then an element. The last one's element is the identity."""
 
     def __init__(
         self,
@@ -153,7 +153,7 @@ class Steps:
         return np.concatenate(terms).take(self._entry, axis=0)
 
     def at(self, rows: Indices) -> Indices:
-        """The steps that hold `rows`, in their gap or as their element."""
+        """Return the steps that hold `rows`, in their gap or as their element."""
         return self._slots.searchsorted(self._slots_of(rows))
 
     def are_elements(self, rows: Indices) -> Array:
@@ -162,13 +162,13 @@ class Steps:
         return found
 
     def locate_exits(self, rows: Indices) -> tuple[Indices, Array]:
-        """For the exit of each row: how many steps lie before it, and how much of the next gap."""
+        """Count the steps before each row's exit, and measure how much of the next gap."""
         slots = self._slots_of(rows) + self._depth
         done = self._slots.searchsorted(slots, side="right")
         return done, self._idle_position[slots] - self._gap_starts[done]
 
     def locate_entrances(self, rows: Indices) -> tuple[Indices, Array]:
-        """The same for the entrance of each row, in the frame of its element."""
+        """Locate each row's entrance in the same way, in the frame of its element."""
         done, slots = self.at(rows), self._slots_of(rows)
         return done, self._idle_position[slots] - self._idle_lengths[slots] - self._gap_starts[done]
 
@@ -182,7 +182,7 @@ class Steps:
 
 
 def follow(steps: Steps, start: Array) -> Array:
-    """The orbit at each boundary, one step after the other. It is NaN from where it is lost."""
+    """Track the orbit to each boundary, step by step. It is NaN from where it is lost."""
     points = np.full((len(steps) + 1, 6), np.nan)
     points[0] = start
     nonlinear = {
@@ -207,7 +207,7 @@ def follow(steps: Steps, start: Array) -> Array:
 
 
 class StepMaps:
-    """All steps at once, each expanded about its own entrance orbit."""
+    """The maps of all steps, each expanded about its own entrance orbit."""
 
     def __init__(self, steps: Steps, entrance: Array, symplectic: bool = True) -> None:
         self.steps, self.entrance = steps, entrance
@@ -271,7 +271,7 @@ class StepMaps:
         return t
 
     def r_change(self, deviation: Array) -> Array:
-        """The first-order change of `r` with a `deviation` of each step's entrance orbit."""
+        """Return the first-order change of `r` for a `deviation` of each entrance orbit."""
         in_gap = drift.slope(self.steps.gaps, self.steps.reference, deviation, self.entrance)
         inner = apply(self.r_gap, deviation)
         in_element = contract(self.t_element, inner)

@@ -76,7 +76,7 @@ def _reshapes_misaligned(perturbation: Perturbation, line: Beamline) -> bool:
 
 
 class Tangent:
-    """Every row that a perturbation touches must have a step of its own in `twiss`."""
+    """The derivatives of one twiss, in which every perturbed row must have a step of its own."""
 
     def __init__(
         self,
@@ -91,7 +91,7 @@ class Tangent:
         self._end = np.array([len(twiss.steps)])
 
     def of(self, twiss: Twiss) -> Tangent:
-        """By the same variables, for another solution with the same steps."""
+        """Return the derivatives by the same variables of another twiss with the same steps."""
         return Tangent(twiss, self._perturbations, self._given, self.count)
 
     @property
@@ -209,7 +209,7 @@ class Tangent:
         return self.twiss.tune_curvature(below, self._tunes, above)
 
     def summary(self, name: str, solution: Solution) -> Array:
-        """The gradient of one of `SUMMARY`. Raises `NoDerivative`."""
+        """Return the gradient of one of `SUMMARY`. Raises `NoDerivative`."""
         twiss = self.twiss
         if name in ("q1", "q2"):
             gradient: Array = self._tunes[int(name[-1]) - 1]
@@ -243,7 +243,7 @@ class Tangent:
 
 
 class PlaceTangent:
-    """At the places of an observation. Arrays have the places first, and then the variables."""
+    """The derivatives at an observation's places. Arrays have places first, then variables."""
 
     def __init__(self, tangent: Tangent, places: Observation) -> None:
         self._tangent, self._places, self._twiss = tangent, places, tangent.twiss
@@ -253,7 +253,7 @@ class PlaceTangent:
         return self._tangent.response.orbit(self._places.boundary)
 
     def _carried(self, matrices: Array, change: Array) -> Array:
-        """Matrices at the boundaries and their change, taken to the places as one complex step."""
+        """Transport matrices and their change from boundaries to places, as one complex step."""
         places = self._places
         change = places.r[:, None] @ change
         if self._tangent.response.moves_orbit:
@@ -266,7 +266,7 @@ class PlaceTangent:
 
     @cached_property
     def frames(self) -> Array:
-        """With a complex step, and with places and variables as one axis."""
+        """The frames with a complex step, and with places and variables as one axis."""
         twiss, boundary = self._twiss, self._places.boundary
         change = self._tangent.transverse.at(boundary) @ twiss.frames[0]
         change += twiss.transverse_products[boundary, None] @ self._tangent.start_frame
@@ -291,7 +291,7 @@ class PlaceTangent:
         return turn
 
     def column(self, name: str) -> Array:
-        """Raises `NoDerivative`."""
+        """Return the gradients of a column. Raises `NoDerivative`."""
         shape = (len(self._places.rows), self._tangent.count)
         if name in ("s", "l", "energy"):
             return np.zeros(shape)

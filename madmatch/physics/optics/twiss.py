@@ -35,7 +35,7 @@ _CURVATURE_STEP = 1e-4  # of the second difference of the tunes
 
 
 class Twiss:
-    """One solution. It is periodic unless `given` holds `betx` and `bety`.
+    """One solution of the linear optics. It is periodic unless `given` holds `betx` and `bety`.
 
     In a periodic solution, given values replace the ones found at the start; only `pt` enters the
     search for the closed orbit. Arrays by boundary have an entry before each step and one after
@@ -101,13 +101,13 @@ class Twiss:
         return self._twin or self
 
     def restarted(self, given: Mapping[str, float]) -> Twiss:
-        """The same line, with the same steps, from other given values."""
+        """Solve the same line, with the same steps, from other given values."""
         return Twiss(
             self._untuned_line, self.reference, self.cache, given, self.closure, self._also
         )
 
     def with_steps_for(self, rows: Collection[Indices]) -> Twiss:
-        """The same solution, in which each of `rows` has a step even if it is idle."""
+        """Return the same solution, in which each of `rows` has a step even if it is idle."""
         if all(self.steps.are_elements(each).all() for each in rows):
             return self
         return Twiss(self._untuned_line, self.reference, self.cache, self.given, self.closure, rows)
@@ -133,7 +133,10 @@ class Twiss:
 
     @cached_property
     def phases(self) -> Array:
-        """In radians, by boundary. As in MAD-X, no single element advances them by more than π."""
+        """The phase advances at each boundary, in rad.
+
+        As in MAD-X, no single element advances them by more than π.
+        """
         raw = self.raw_phases
         before = None if self.flips is None else self.flips[:-1]
         inner = modes.Modes(self.step_maps.r_gap @ self.frames[:-1], before).phase()
@@ -178,7 +181,10 @@ class Twiss:
 
     @cached_property
     def chromaticity(self) -> Array:
-        """dQ/dpt from the second-order terms. Like MAD-X, it leaves coupling out."""
+        """The chromaticity dQ/dpt from the second-order terms.
+
+        As in MAD-X, it leaves coupling out.
+        """
         if not self.periodic:
             return np.zeros(2)
         return chromaticity_from(plane_traces(self.turn_change), self.periodic_twin.found)
@@ -189,7 +195,7 @@ class Twiss:
 
     @cached_property
     def either_side(self) -> tuple[Twiss, Twiss]:
-        """At a lower and at a higher momentum."""
+        """The solutions at a lower and at a higher momentum."""
         return self._at_momentum(-_CURVATURE_STEP), self._at_momentum(_CURVATURE_STEP)
 
     def _at_momentum(self, step: float) -> Twiss:
@@ -199,12 +205,12 @@ class Twiss:
         )
 
     def tune_slope(self, here: Array, off_momentum: Array) -> Array:
-        """The chromaticity as a difference of tunes, or of their derivatives."""
+        """Compute the chromaticity as a difference of tunes, or of their derivatives."""
         slope: Array = (off_momentum - here) / (_DELTAP_STEP * self.reference.beta)
         return slope
 
     def tune_curvature(self, below: Array, here: Array, above: Array) -> Array:
-        """d²Q/dpt² from the tunes here and on `either_side`, or the same of their derivatives."""
+        """Compute d²Q/dpt² from the tunes here and on `either_side`, or from their derivatives."""
         reference = self.reference
         step = _CURVATURE_STEP / (1 + reference.deltap)
         slope, curvature = (above - below) / (2 * step), (above - 2 * here + below) / step**2
@@ -221,7 +227,7 @@ class Twiss:
 
     @cached_property
     def _axis_compaction(self) -> float:
-        """About the axis, which is all that is known before the orbit is found."""
+        """The momentum compaction on the axis, which is known before the orbit is found."""
         steps = Steps(self._tuned(self._untuned_line.circumference), self.reference, self.cache)
         turn = prefix_products(StepMaps(steps, np.zeros((len(steps), 6))).r)[-1]
         try:
@@ -278,13 +284,13 @@ def compaction_from(turn: Array, reference: Reference, length: float, dispersion
 
 
 def _times(matrices: Array, factor: Array) -> Array:
-    """Each of `matrices` times one matrix or vector, as a single product."""
+    """Multiply each of `matrices` by one matrix or vector, as a single product."""
     product: Array = matrices.reshape(-1, 6) @ factor
     return product.reshape(len(matrices), 6, *factor.shape[1:])
 
 
 def _sum_around(products: Array, changes: Array, onward: Array) -> Array:
-    """The change of the whole product when each factor changes by one of `changes`.
+    """Return the change of the whole product when each factor changes by one of `changes`.
 
     Those are taken to the end by the factors of `onward`.
     """
