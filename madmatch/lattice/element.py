@@ -3,21 +3,32 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias
 
 from madmatch.autodiff.dual import Number, plain
 from madmatch.expressions.cell import Cell, Value, current
-from madmatch.lattice.catalogue import ElementType
-
-if TYPE_CHECKING:
-    from madmatch.lattice.arrays import ParameterSet
-    from madmatch.lattice.sequence import Placement
+from madmatch.physics.elements.declaration import ElementType
 
 Attribute: TypeAlias = Value | str | tuple[Value, ...]
 
 
+class ParameterSet(NamedTuple):
+    """The values that the optics reads from an element, apart from its length."""
+
+    model_name: str | None
+    parameters: tuple[Value, ...]
+    unmodelled: tuple[tuple[str, Value], ...]
+
+
+class Position(Protocol):
+    """A position in a sequence: `at` counts from its start, or from the centre of `origin`."""
+
+    at: Value
+    origin: str | None
+
+
 class Element:
-    """A cell with a formula may be shared between elements; one that holds a number never is."""
+    """An element. It may share a cell with a formula, but never a cell that holds a number."""
 
     __slots__ = (
         "attributes",
@@ -34,10 +45,10 @@ class Element:
         self.name, self.type = name, element_type
         self.parent: Element | None = None
         self.attributes: dict[str, Attribute] = dict(element_type.defaults)
-        self.placement: Placement | None = None  # if it was defined inside a sequence
+        self.placement: Position | None = None  # if it was defined inside a sequence
         self.parameter_set: ParameterSet | None = None  # once the optics has read it
         self.has_own_cells = False
-        # Of a class: each value that it has replaced, and that its members may still hold.
+        # If other elements derive from it: its replaced values, which they may still hold.
         self.former: list[Attribute] | None = None
 
     def inherit(self, parent: Element) -> None:
@@ -62,7 +73,7 @@ class Element:
         return self.type.name == class_name
 
     def value(self, name: str) -> Value:
-        """Zero for an attribute that is not set, or is not a single number."""
+        """Return an attribute, or zero if it is not set or is not a single number."""
         value = self.attributes.get(name, 0.0)
         return 0.0 if isinstance(value, str | tuple) else value
 
@@ -71,12 +82,12 @@ class Element:
         return value if isinstance(value, tuple) else ()
 
     def length(self, rbarc: bool) -> Number:
-        """Along the orbit. With `rbarc`, the `l` of an rbend is its chord."""
+        """Return the length along the orbit. With `rbarc`, the `l` of an rbend is its chord."""
         length = current(self.value("l"))
-        if rbarc and self.type.name == "rbend":
+        if rbarc and self.type.rectangular:
             half = plain(angle := current(self.value("angle"))) / 2
             if half and math.isfinite(half):
-                stretch = half / math.sin(half)
-                slope = stretch * (1 / half - 1 / math.tan(half)) / 2
-                return length * (stretch + (angle - 2 * half) * slope)
+                arc_per_chord = half / math.sin(half)
+                slope = arc_per_chord * (1 / half - 1 / math.tan(half)) / 2
+                return length * (arc_per_chord + (angle - 2 * half) * slope)
         return length

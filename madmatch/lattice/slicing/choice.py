@@ -14,20 +14,12 @@ from madmatch.lattice.element import Element
 from madmatch.lattice.machine import Machine
 from madmatch.lattice.selection import Selection
 
-BENDS = frozenset(("sbend", "rbend"))
-MULTIPOLAR = BENDS | {"quadrupole", "sextupole", "octupole"}
-MAGNETS = MULTIPOLAR | {"solenoid", "elseparator"}
-_MAY_STAY_THICK = BENDS | {"quadrupole", "solenoid"}
-_DIVISIBLE = MAGNETS | frozenset(
-    "drift hkicker vkicker kicker tkicker collimator rcollimator ecollimator dipedge beambeam wire "
-    "twcavity crabcavity hacdipole vacdipole rfmultipole changerefp0".split()
-)
 _MOST_SLICES = 100_000
 
 
 def slice_count(element: Element) -> int:
-    """Zero for an element that is to stay as it is."""
-    if element.type.name not in _DIVISIBLE or "slice" not in element.attributes:
+    """Return the number of slices, or zero for an element that is to stay as it is."""
+    if not element.type.slicing.divisible or "slice" not in element.attributes:
         return 1
     count = float(current(element.value("slice")))
     if not (math.isfinite(count) and count <= _MOST_SLICES):
@@ -35,12 +27,12 @@ def slice_count(element: Element) -> int:
             f"'{element.name}' cannot have {count:g} slices", hint=f"the most is {_MOST_SLICES:,}"
         )
     if count < 0:
-        return 0 if element.type.name in MAGNETS else 1
+        return 0 if element.type.slicing.magnet else 1
     return int(count)
 
 
 def stays_thick(element: Element) -> bool:
-    return element.type.name in _MAY_STAY_THICK and bool(element.value("thick"))
+    return element.type.slicing.may_stay_thick and bool(element.value("thick"))
 
 
 def reset_choice(machine: Machine) -> None:
@@ -48,7 +40,10 @@ def reset_choice(machine: Machine) -> None:
 
 
 def apply_selection(machine: Machine, selection: Selection, count: int) -> None:
-    """A range is one of the current sequence. Raises `DeckError` if it names an unknown place."""
+    """Set the slice count of the selected elements.
+
+    A range is one of the current sequence. Raises `DeckError` if it names an unknown place.
+    """
     candidates: Iterable[Element] = machine.elements.values()
     if selection.span is not None:
         layout = machine.in_use[machine.current or ""].layout
@@ -59,9 +54,9 @@ def apply_selection(machine: Machine, selection: Selection, count: int) -> None:
 
 def _choose(elements: Iterable[Element], count: int, thick: bool) -> None:
     for element in elements:
-        if element.type.name in _DIVISIBLE and element.name not in ELEMENT_TYPES:
+        if element.type.slicing.divisible and element.name not in ELEMENT_TYPES:
             element.attributes["slice"] = float(count)
-            if element.type.name in _MAY_STAY_THICK:
+            if element.type.slicing.may_stay_thick:
                 element.attributes["thick"] = float(thick)
 
 
@@ -82,7 +77,12 @@ _MOST_TEAPOT_IN_HYBRID = 4
 
 @lru_cache(256)
 def thin_offsets(style: str, count: int) -> tuple[float, ...]:
-    """The slices are evenly spaced, and only that spacing depends on the style."""
+    """Return the positions of thin slices from the centre, as fractions of the length.
+
+    The slices are evenly spaced, and only that spacing depends on the style. The teapot spacing is
+    from H. Burkhardt, R. De Maria, M. Giovannozzi and T. Risselada, IPAC 2013, MOPWO027, as the
+    MAD-X manual cites it.
+    """
     if count == 1:
         return (0.0,)
     if style == "collim":
@@ -96,6 +96,9 @@ def thin_offsets(style: str, count: int) -> tuple[float, ...]:
 
 @lru_cache(256)
 def thick_spans(style: str, count: int) -> tuple[tuple[float, float], ...]:
-    """The centre and the length of each piece. They meet where one thin slice fewer would be."""
+    """Return each thick slice's centre and length.
+
+    They meet where one thin slice fewer would be.
+    """
     cuts = thin_offsets("teapot" if style == "teapot" else "simple", count - 1) if count > 1 else ()
     return tuple(((start + end) / 2, end - start) for start, end in pairwise((-0.5, *cuts, 0.5)))

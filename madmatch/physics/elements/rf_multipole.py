@@ -13,10 +13,21 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from madmatch.autodiff.series import Series
 from madmatch.physics.elements.cavity import wave_number
-from madmatch.physics.elements.model import ElementModel, on_axis
-from madmatch.physics.elements.multipole import ORDERS
-from madmatch.physics.elements.series import Series, expansion
+from madmatch.physics.elements.declaration import (
+    MULTIPOLE_TERMS,
+    RF,
+    ElementType,
+    Slicing,
+    attribute_names,
+)
+from madmatch.physics.elements.expansion import expansion
+from madmatch.physics.elements.model import (
+    ORDERS,
+    ElementModel,
+    on_axis,
+)
 from madmatch.physics.maps import Array
 from madmatch.physics.reference import Reference
 
@@ -29,7 +40,7 @@ _POWERED = ("volt", *_TERMS[: 2 * ORDERS])
 def _field_kicks(
     strengths: Array, phases: Array, x: Series, y: Series, delay: Series
 ) -> tuple[Series, Series, Series]:
-    """Δpx, Δpy and Δpt/k of (2, orders, n) normal and skew terms, where `delay` is -k·t."""
+    """Return Δpx, Δpy and Δpt/k of (2, orders, n) normal and skew terms. `delay` is -k·t."""
     dpx = dpy = dpt = imaginary = x * 0.0
     real = imaginary + 1.0  # with `imaginary`, (x + i·y)ⁿ / n!
     for order in range(1 + int(np.flatnonzero(strengths.any(axis=(0, 2))).max(initial=0))):
@@ -65,4 +76,16 @@ RF_MULTIPOLE = ElementModel(
     nonlinear=_POWERED,
     expand=_expand,
     timed=_POWERED,
+    arrays=ARRAYS,
+    exact_derivatives=False,  # for the same reason as in a crab cavity
+)
+
+TYPES = (
+    ElementType(
+        "rfmultipole",
+        attribute_names(f"{RF} {MULTIPOLE_TERMS} pnl psl"),
+        RF_MULTIPOLE,
+        arrays="pnl psl",
+        slicing=Slicing(divisible=True, sets_lrad=True),
+    ),
 )

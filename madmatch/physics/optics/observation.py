@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from madmatch.physics.elements import drift
+from madmatch.physics.elements.quadrupole import QUADRUPOLE
 from madmatch.physics.maps import (
     IDENTITY,
     PT,
@@ -23,7 +24,7 @@ from madmatch.physics.maps import (
 )
 from madmatch.physics.optics import modes
 from madmatch.physics.optics.alignment import leaving_early
-from madmatch.physics.optics.partial import partial_maps, radiating_maps
+from madmatch.physics.optics.partial import JUST_IN, partial_maps, radiating_maps
 from madmatch.physics.optics.radiation import radiating_rows
 from madmatch.physics.optics.steps import slipping_lengths
 from madmatch.physics.optics.twiss import ORBIT, PHASES, Twiss, compaction_from
@@ -31,17 +32,22 @@ from madmatch.physics.optics.twiss import ORBIT, PHASES, Twiss, compaction_from
 _PAIRS = tuple(f"{i}{j}" for i in range(1, 7) for j in range(1, 7))
 R_MATRIX = tuple(f"re{pair}" for pair in _PAIRS)
 SIGMA_MATRIX = tuple(f"sig{pair}" for pair in _PAIRS)
+_EVEN_POINTS = 800
+_IN_LENS = np.array([0.25, 0.5, 0.75])  # beta peaks in a quadrupole, however short that is
 
 
 class Points(NamedTuple):
-    """Where the rows of a table lie."""
+    """The points along the line at which a table has its rows."""
 
     rows: Indices  # of the line
     shares: Array | None = None  # of the length of each that lies before the point; 1 is the exit
     centres: bool = False  # MAD-X gets to those in another way than to any other half
 
     def number(self, row: int, index: int) -> int:
-        """Of the row's point `index`, which counts as in Python. Beyond the ends it is the last."""
+        """Return the number of the row's point `index`, which counts as in Python.
+
+        Beyond the ends it is the last.
+        """
         numbers = range(*self.rows.searchsorted([row, row + 1]))
         return numbers[index if -len(numbers) <= index < len(numbers) else -1]
 
@@ -53,8 +59,39 @@ class Points(NamedTuple):
         return Points(self.rows[chosen], shares, self.centres)
 
 
+def smooth_points(twiss: Twiss, start: float, stop: float) -> Points:
+    """Choose points for a smooth curve: every exit, and more between `start` and `stop` in s."""
+    lengths = twiss.line.lengths
+    exits = np.arange(len(lengths))
+    # Radiation is not modelled up to a point inside an element.
+    if twiss.reference.radius or not start < stop:
+        return Points(exits)
+    ends = lengths.cumsum()
+    s, slack = np.linspace(start, stop, _EVEN_POINTS), 1e-12 * (stop - start)
+    # The maximum keeps the search sound where a negative drift steps back.
+    rows = np.maximum.accumulate(ends).searchsorted(s + slack).clip(max=len(ends) - 1)
+    with np.errstate(all="ignore"):
+        shares = np.maximum(1 - (ends[rows] - s) / lengths[rows], JUST_IN)
+    if (group := twiss.line.group(QUADRUPOLE)) is not None:
+        lenses = group.rows[(ends[group.rows] > start) & ((ends - lengths)[group.rows] < stop)]
+        rows = np.append(rows, lenses.repeat(len(_IN_LENS)))
+        shares = np.append(shares, np.tile(_IN_LENS, len(lenses)))
+
+    can_cut = lengths > 0
+    for model, members, _, _ in twiss.line.groups:
+        if not model.can_be_cut:
+            can_cut[members] &= ~twiss.steps.are_elements(members)
+    inside = can_cut[rows] & (shares < 1)
+    rows, shares = np.append(rows[inside], exits), np.append(shares[inside], np.ones(len(exits)))
+    order = np.lexsort((shares, rows))
+    return Points(rows[order], shares[order])
+
+
 class Observation:
-    """A place is reached from a boundary of the steps, by a gap and perhaps a part of a magnet."""
+    """The optics at chosen places.
+
+    Each is reached from a boundary of the steps, through a gap and perhaps a part of a magnet.
+    """
 
     def __init__(
         self, twiss: Twiss, points: Points | Indices, numbers: Indices | None = None
@@ -85,7 +122,7 @@ class Observation:
 
     @cached_property
     def _parts(self) -> Maps:
-        """From the end of the gap to the places that are `_cut`, about the orbits there."""
+        """Return the maps from the end of the gap to the `_cut` places, about their orbits."""
         assert self._shares is not None
         twiss, rows, shares = self.twiss, self.rows[self._cut], self._shares[self._cut]
         entrance = self._after_gap[0][self._cut]
@@ -108,7 +145,7 @@ class Observation:
 
     @cached_property
     def orbit(self) -> Array:
-        """Without the slip of t since the boundary."""
+        """The orbit at each place, without the slip of t since the boundary."""
         if not len(self._cut):
             return self._after_gap[0]
         orbit = self._after_gap[0].copy()
@@ -118,7 +155,7 @@ class Observation:
 
     @cached_property
     def r(self) -> Array:
-        """From the boundary to the place."""
+        """The transfer matrices from each place's boundary to the place."""
         if not len(self._cut):
             return self._after_gap[1]
         r = self._after_gap[1].copy()
@@ -126,7 +163,7 @@ class Observation:
         return r
 
     def r_change(self, deviation: Array) -> Array:
-        """The first-order change of `r` with a `deviation` of the orbit at the boundary."""
+        """Return the first-order change of `r` for a `deviation` of the boundary's orbit."""
         orbit = self.twiss.orbit[self.boundary]
         change = 2 * drift.slope(self.gap, self.twiss.reference, deviation, orbit)
         if len(self._cut):
@@ -179,20 +216,22 @@ class Observation:
 
     @cached_property
     def r_matrix(self) -> Array:
-        """From the start of a line; around the whole ring for a periodic solution."""
+        """The transfer matrices from the start of a line, or the one-turn matrices of a ring."""
         if not self.twiss.periodic:
             return self._transfer
         turn: Array = self._transfer @ self.twiss.products[-1] @ symplectic_inverse(self._transfer)
         return turn
 
     def sigma(self, name: str, at_start: Array) -> Array:
-        """One of `SIGMA_MATRIX`, given all of them at the start."""
+        """Return one of `SIGMA_MATRIX`, given all of them at the start."""
         first, second = (self._transfer[:, int(index) - 1] for index in name[3:])
         value: Array = (first @ at_start * second).sum(axis=1)
         return value
 
     def column(self, name: str) -> Array:
-        """`s`, `alfa`, or one of `ORBIT`, `PHASES`, `R_MATRIX`, `FRAME_FUNCTIONS` and `RIPKEN`."""
+        """Return `s`, `alfa`, or one of `ORBIT`, `PHASES`, `R_MATRIX`, `FRAME_FUNCTIONS` and
+        `RIPKEN`.
+        """
         if name == "s":
             return self.s
         if name == "t":

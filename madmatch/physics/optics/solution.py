@@ -8,14 +8,16 @@ from functools import cached_property
 
 import numpy as np
 
+from madmatch.physics.elements.model import ORDERS
 from madmatch.physics.maps import Array, Indices, T
 from madmatch.physics.optics import modes
 from madmatch.physics.optics.chromatic import ChromaticFunctions
-from madmatch.physics.optics.coupling import coupling_coefficient
-from madmatch.physics.optics.integrals import INTEGRALS, radiation_integrals
+from madmatch.physics.optics.integrals import INTEGRALS, coupling_coefficient, radiation_integrals
 from madmatch.physics.optics.observation import R_MATRIX, SIGMA_MATRIX, Observation, Points
 from madmatch.physics.optics.twiss import CHROMATIC, ORBIT, PHASES, Twiss
 
+MULTIPOLES = tuple(f"k{order}{skew}l" for order in range(ORDERS) for skew in ("", "s"))
+_REVERSED_WITH_BEAM = frozenset(("angle", *MULTIPOLES, "ksi", "hkick", "vkick", "volt"))
 COLUMNS = frozenset(
     ("s", "alfa", *modes.FRAME_FUNCTIONS, *PHASES, *ORBIT, *CHROMATIC,
      *R_MATRIX, *modes.RIPKEN, *SIGMA_MATRIX)
@@ -29,7 +31,10 @@ SECOND_CHROMATICITY = ("ddq1", "ddq2")
 
 
 class Solution:
-    """With `chrom` it has the chromatic functions and the radiation integrals; without, zeros."""
+    """The columns and the summary of a twiss.
+
+    Without `chrom`, the chromatic functions and the radiation integrals are zero.
+    """
 
     def __init__(
         self,
@@ -40,7 +45,7 @@ class Solution:
         emittances: tuple[float, float, float],
         points: Points | None = None,
     ) -> None:
-        """Without `points`, there is one for each row of the line."""
+        """Without `points`, there is one point for each row of the line."""
         self.twiss, self.centre, self.chrom, self._emittances = twiss, centre, chrom, emittances
         self._rows = np.arange(len(twiss.line.lengths))
         halves = np.full(len(self._rows), 0.5) if centre else None
@@ -58,7 +63,10 @@ class Solution:
 
     @cached_property
     def _sigma(self) -> Array:
-        """At the start. Only with a cavity does the beam have a length and a spread of energy."""
+        """The beam matrix at the start.
+
+        Only with a cavity does the beam have a length and a spread of energy.
+        """
         twiss, emittances = self.twiss, np.array(self._emittances)
         if twiss.periodic_twin.closed == 6:
             return modes.matched_sigma(twiss.periodic_twin.products[-1], emittances)
@@ -80,22 +88,25 @@ class Solution:
 
     @cached_property
     def has_sigma(self) -> bool:
-        """MAD-X's is no beam matrix if the longitudinal motion is unstable."""
+        """Whether there is a beam matrix.
+
+        MAD-X has no valid one if the longitudinal motion is unstable.
+        """
         twiss = self.twiss.periodic_twin
         return twiss.closed < 6 or bool(np.linalg.eigvals(twiss.products[-1]).imag.all())
 
     def at(self, points: Points | None) -> Solution:
-        """The same optics at other points, or else at the exits."""
+        """Return the same optics at other points, or else at the exits."""
         return Solution(
             self.twiss, centre=False, chrom=self.chrom, emittances=self._emittances, points=points
         )
 
     def observe(self, chosen: Indices) -> Observation:
-        """The `chosen` ones of the points."""
+        """Observe the optics at the `chosen` points."""
         return Observation(self.twiss, self.points.take(chosen), chosen)
 
     def column(self, name: str, places: Observation | None = None) -> Array:
-        """One of `COLUMNS`, at `places` or at every row."""
+        """Return one of `COLUMNS`, at `places` or at every row."""
         if places is None:
             places = self._everywhere
         if name in CHROMATIC:
@@ -107,7 +118,7 @@ class Solution:
         return places.column(name)
 
     def summary(self, name: str) -> float:
-        """One of `SUMMARY` or `SECOND_CHROMATICITY`."""
+        """Return one of `SUMMARY` or `SECOND_CHROMATICITY`."""
         twiss = self.twiss
         match name:
             case "q1" | "q2":
@@ -149,3 +160,24 @@ class Solution:
         if self.chrom:
             return twiss.tune_slope(twiss.tunes, twiss.off_momentum.tunes)
         return twiss.chromaticity
+
+
+def strength_column(twiss: Twiss, name: str, column: Array) -> Array:
+    """Fill in a strength column, integrated and signed as MAD-X shows it, at the rows whose model
+    has that parameter.
+    """
+    direction = twiss.reference.direction
+    for group in (twiss.tuned_line if name == "freq" else twiss.line).groups:
+        model = group.model
+        if name in model.columns:
+            if (formula := model.columns[name]) is None:
+                continue
+            values = formula(group.parameter, column[group.rows], direction)
+        elif name in model.parameters:
+            values = group.parameter(name)
+        elif name in MULTIPOLES and name[:-1] in model.parameters:
+            values = group.parameter(name[:-1]) * group.parameter("l")
+        else:
+            continue
+        column[group.rows] = values * direction if name in _REVERSED_WITH_BEAM else values
+    return column

@@ -12,10 +12,9 @@ from functools import cached_property
 
 import numpy as np
 
-from madmatch.physics.elements import CAVITY, drift
+from madmatch.physics.elements import drift
 from madmatch.physics.maps import IDENTITY, PT, Array, T, prefix_products, symplectic_inverse
 from madmatch.physics.optics import modes
-from madmatch.physics.optics.alignment import SHAPING
 from madmatch.physics.optics.beamline import Beamline
 from madmatch.physics.optics.observation import R_MATRIX, Observation
 from madmatch.physics.optics.response import (
@@ -68,14 +67,16 @@ def _is_symplectic(steps: Steps) -> bool:
 def _reshapes_misaligned(perturbation: Perturbation, line: Beamline) -> bool:
     """Whether it moves the end of a misaligned bend, and with it the change of frame there."""
     model = perturbation.model
-    if line.offsets is None or model not in SHAPING:
+    if line.offsets is None or model.exit_frame is None:
         return False
-    shaping = np.isin(perturbation.parameter, list(map(model.parameters.index, SHAPING[model])))
+    shaping = np.isin(
+        perturbation.parameter, list(map(model.parameters.index, model.exit_frame.parameters))
+    )
     return bool(line.offsets[perturbation.rows[shaping[perturbation.which]]].any())
 
 
 class Tangent:
-    """Every row that a perturbation touches must have a step of its own in `twiss`."""
+    """The derivatives of one twiss, in which every perturbed row must have a step of its own."""
 
     def __init__(
         self,
@@ -90,7 +91,7 @@ class Tangent:
         self._end = np.array([len(twiss.steps)])
 
     def of(self, twiss: Twiss) -> Tangent:
-        """By the same variables, for another solution with the same steps."""
+        """Return the derivatives by the same variables of another twiss with the same steps."""
         return Tangent(twiss, self._perturbations, self._given, self.count)
 
     @property
@@ -103,7 +104,6 @@ class Tangent:
     def check(self) -> None:
         """Raises `NoDerivative` where perturbation theory does not describe MAD-X's model."""
         twiss, varied = self.twiss, self._perturbations
-        harmonic = CAVITY.parameters.index("harmon")
         obstacles = {
             "with a cavity and deltap": twiss.steps.slip,
             "with radiation": twiss.reference.radius,
@@ -117,7 +117,8 @@ class Tangent:
             "in a ring with initial values": twiss.periodic
             and twiss.given.keys() - {"pt", *PHASES},
             "by a harmonic number": any(
-                each.model is CAVITY and (each.parameter == harmonic).any() for each in varied
+                each.model.tune and (each.parameter == each.model.parameters.index("harmon")).any()
+                for each in varied
             ),
         }
         for obstacle in filter(obstacles.get, obstacles):
@@ -208,7 +209,7 @@ class Tangent:
         return self.twiss.tune_curvature(below, self._tunes, above)
 
     def summary(self, name: str, solution: Solution) -> Array:
-        """The gradient of one of `SUMMARY`. Raises `NoDerivative`."""
+        """Return the gradient of one of `SUMMARY`. Raises `NoDerivative`."""
         twiss = self.twiss
         if name in ("q1", "q2"):
             gradient: Array = self._tunes[int(name[-1]) - 1]
@@ -242,7 +243,7 @@ class Tangent:
 
 
 class PlaceTangent:
-    """At the places of an observation. Arrays have the places first, and then the variables."""
+    """The derivatives at an observation's places. Arrays have places first, then variables."""
 
     def __init__(self, tangent: Tangent, places: Observation) -> None:
         self._tangent, self._places, self._twiss = tangent, places, tangent.twiss
@@ -252,7 +253,7 @@ class PlaceTangent:
         return self._tangent.response.orbit(self._places.boundary)
 
     def _carried(self, matrices: Array, change: Array) -> Array:
-        """Matrices at the boundaries and their change, taken to the places as one complex step."""
+        """Transport matrices and their change from boundaries to places, as one complex step."""
         places = self._places
         change = places.r[:, None] @ change
         if self._tangent.response.moves_orbit:
@@ -265,7 +266,7 @@ class PlaceTangent:
 
     @cached_property
     def frames(self) -> Array:
-        """With a complex step, and with places and variables as one axis."""
+        """The frames with a complex step, and with places and variables as one axis."""
         twiss, boundary = self._twiss, self._places.boundary
         change = self._tangent.transverse.at(boundary) @ twiss.frames[0]
         change += twiss.transverse_products[boundary, None] @ self._tangent.start_frame
@@ -290,7 +291,7 @@ class PlaceTangent:
         return turn
 
     def column(self, name: str) -> Array:
-        """Raises `NoDerivative`."""
+        """Return the gradients of a column. Raises `NoDerivative`."""
         shape = (len(self._places.rows), self._tangent.count)
         if name in ("s", "l", "energy"):
             return np.zeros(shape)
