@@ -43,3 +43,24 @@ inlet: beta0, betx=7, alfx=-0.8, bety=6, alfy=0.5, dx=0.1;
 OPTICS = "s l betx alfx mux bety alfy muy dx dpx dy dpy x px y py t pt r11 r12 r21 r22"
 CHROMATIC = "wx phix dmux wy phiy dmuy ddx ddpx ddy ddpy"
 SUMMARY = "length q1 q2 dq1 dq2 alfa gammatr betxmax betymax dxmax dymax xcomax ycomax dxrms xcorms orbit5"
+
+# Eight cells with a monitor and a corrector for each plane, all with names of their own.
+STEERED = (
+    """
+kf = 0.52; kd = -0.47;
+qf: quadrupole, l=0.5, k1:=kf; qd: quadrupole, l=0.5, k1:=kd;
+mb: sbend, l=1.5, angle=pi/8; sx: sextupole, l=0.2, k2=0.15; gap: drift, l=0.6;
+"""
+    + "".join(
+        f"f{i}: qf; d{i}: qd; m{i}: monitor; n{i}: {'v' * (i == 2)}monitor;"
+        f"h{i}: hkicker; v{i}: {'v' * (i != 5)}kicker, l=0.1;"
+        f"c{i}: line=(f{i}, m{i}, sx, h{i}, gap, mb, gap, d{i}, n{i}, v{i}, gap, mb, gap);\n"
+        for i in range(8)
+    )
+    + """
+ring: line=(c0, c1, c2, c3, c4, c5, c6, c7);
+beam, particle=proton, pc=3;
+use, sequence=ring;
+set, format="24.16e";
+"""
+)

@@ -49,7 +49,7 @@ exec, m(q);
 call, file=part;
 call, file=absent;
 unused: macro = { b = (1; };
-efcomp, dkn={1};
+sxfread;
 optimize, method=LD_LMDIFF;""",
         part="x = 1\ny = 2;\ntwiss, centr;",
     )
@@ -65,7 +65,7 @@ optimize, method=LD_LMDIFF;""",
         "did you mean 'centre'",
         "deck:6:1: error: cannot read 'absent'",
         "deck:7:24: error",
-        "deck:8:1: error: madmatch has no 'efcomp'",
+        "deck:8:1: error: madmatch has no 'sxfread'",
         "did you mean 'LD_LMDIF'",
         "9 errors and 0 warnings",
     ):

@@ -37,7 +37,7 @@ def madmatch(tmp_path):
         (MISSED, ["--strict"], 1),
         ("x = 1 +;", [], 0),
         ("x = 1 +;", ["--strict"], 1),
-        ("correct;", [], 1),
+        ("sxfread;", [], 1),
         (SOLVED, ["--no-such-option"], 2),
         (SOLVED, ["--json", "absent/report.json"], 2),
         (SOLVED, ["--json", "deck.madx"], 2),
@@ -77,7 +77,7 @@ def test_warnings_go_to_standard_error_and_are_counted(madmatch):
 
 def test_the_report_is_written_even_after_an_error(madmatch, tmp_path):
     assert (
-        madmatch(f"{SOLVED} y := 2*x; bad = sqrt(-1);\ncorrect;", "--json", "r.json").returncode
+        madmatch(f"{SOLVED} y := 2*x; bad = sqrt(-1);\nsxfread;", "--json", "r.json").returncode
         == 1
     )
     report = json.loads((tmp_path / "r.json").read_text())
@@ -89,7 +89,7 @@ def test_the_report_is_written_even_after_an_error(madmatch, tmp_path):
     )
     assert (
         report["error"]
-        == "deck.madx:2:1: madmatch has no 'correct', and the numbers would be wrong without it"
+        == "deck.madx:2:1: madmatch has no 'sxfread', and the numbers would be wrong without it"
     )
     (match,) = report["matches"]
     assert set(match) == {
@@ -163,7 +163,7 @@ def test_the_deck_goes_on_when_its_reader_has_gone(tmp_path):
     assert json.loads((tmp_path / "r.json").read_text())["variables"]["n"] == 20000
 
 
-@pytest.mark.parametrize(("ending", "status"), [("", 0), ("correct;", 1)])
+@pytest.mark.parametrize(("ending", "status"), [("", 0), ("sxfread;", 1)])
 def test_the_matches_are_drawn_even_after_an_error(madmatch, tmp_path, ending, status):
     assert madmatch(SOLVED + ending, "--plot", "matches.svg").returncode == status
     assert "<svg" in (tmp_path / "matches.svg").read_text()

@@ -44,7 +44,6 @@ REFUSED = {
     "wire": {"current"},
     "collimator": {"current"},
     "twiss": {"line", "tapering"},
-    "option": {"threader"},
 }
 
 

@@ -190,7 +190,7 @@ def test_resume_refuses_another_scan(cut_short, change):
         cut_short.scan(**SCAN | change, resume=True)
 
 
-@pytest.mark.parametrize("before", [None, "correct;"])
+@pytest.mark.parametrize("before", [None, "sxfread;"])
 def test_resume_tries_failed_runs_again_once_their_file_is_mended(folder, before):
     if before:
         (folder / "k.madx").write_text(before)
@@ -205,7 +205,7 @@ def test_resume_tries_failed_runs_again_once_their_file_is_mended(folder, before
 
 def test_a_file_that_a_failed_run_read_first_still_counts_for_the_others(folder):
     (folder / "k.madx").write_text("y = a;")
-    folder.deck('call, file="k.madx"; if (a == 0) { correct; }').scan(**SCAN)
+    folder.deck('call, file="k.madx"; if (a == 0) { sxfread; }').scan(**SCAN)
     (folder / "k.madx").write_text("y = 2*a;")
     with pytest.raises(DeckError, match=r"'k\.madx' has changed"):
         folder.scan(**SCAN, resume=True)

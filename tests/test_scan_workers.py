@@ -12,7 +12,7 @@ import pytest
 from distributed import LocalCluster
 from scanning import COMMAND, EXAMPLES, ROOT_OF_A, Folder
 
-TUNES = (EXAMPLES / "tunes.madx").read_text() + "if (qx == 2.15) { correct; }"
+TUNES = (EXAMPLES / "tunes.madx").read_text() + "if (qx == 2.15) { sxfread; }"
 GRID = ["--scan", "qx=2.1:2.4:0.05", "--scan", "qy=2.15,2.2", "--collect", "table(summ,dxmax)"]
 ROOTS = ["--scan", "a=1:12:1", "--output", "out.tfs"]
 KILL_THE_WORKER = "kill -9 $PPID"
@@ -58,7 +58,7 @@ def test_serial_local_and_dask_tables_are_identical_though_a_worker_is_killed(fo
         done = folder.madmatch(*GRID, *workers)
         assert (done.returncode, mark.exists()) == (0, True)
         assert done.stdout == (folder / "out.tfs").read_text()
-        assert done.stderr.count("has no 'correct'") == 1
+        assert done.stderr.count("has no 'sxfread'") == 1
         assert "\x1b" not in done.stderr
 
 
@@ -143,7 +143,7 @@ def test_two_scans_cannot_share_an_output(folder):
     ("points", "options", "status"), [("1,3", [], 0), ("1,3", ["--strict"], 1), ("3,4", [], 1)]
 )
 def test_exit_status(folder, points, options, status):
-    folder.deck("if (a > 2) { correct; }")
+    folder.deck("if (a > 2) { sxfread; }")
     assert folder.madmatch("--scan", f"a={points}", *options).returncode == status
 
 
@@ -171,7 +171,7 @@ def test_a_terminal_gets_a_progress_bar(folder):
 @pytest.mark.parametrize("columns", [40, 70])
 def test_the_progress_bar_leaves_room_for_the_echo_of_ctrl_c(folder, columns):
     environment = os.environ | {"TERM": "xterm", "COLUMNS": str(columns)}
-    folder.deck(ROOT_OF_A + "if (a == 1) { correct; }")
+    folder.deck(ROOT_OF_A + "if (a == 1) { sxfread; }")
     shown = pexpect.run(
         " ".join([*COMMAND, *ROOTS]), cwd=str(folder.path), env=environment, timeout=120
     ).decode()

@@ -45,13 +45,13 @@ def test_each_point_gives_what_a_run_of_its_own_gives(folder, run):
 
 
 def test_a_failing_point_is_a_row_and_the_scan_goes_on(folder, capsys):
-    table = folder.deck(ROOT_OF_A + "if (a > 5) { correct; }").scan(grid={"a": [9, 16, -1, 4]})
+    table = folder.deck(ROOT_OF_A + "if (a > 5) { sxfread; }").scan(grid={"a": [9, 16, -1, 4]})
     assert list(table["status"][[0, 1, 3]]) == ["ERROR", "ERROR", "FMIN"]
-    assert table["error"][0].startswith("deck.madx:4:14: madmatch has no 'correct'")
+    assert table["error"][0].startswith("deck.madx:4:14: madmatch has no 'sxfread'")
     assert np.isnan([table["x"][0], table["tar"][0]]).all()
     assert (table["tar"][2], table["error"][2]) == (pytest.approx(1), "")
     errors = capsys.readouterr().err
-    assert (errors.count("has no 'correct'"), "in run 1, a=9.0" in errors) == (1, True)
+    assert (errors.count("has no 'sxfread'"), "in run 1, a=9.0" in errors) == (1, True)
 
 
 def test_a_warning_is_shown_once_and_strict_makes_it_an_error(folder, capsys):
@@ -135,7 +135,7 @@ def test_madx_and_tfs_pandas_read_the_table(pair):
 
 
 def test_a_spreadsheet_takes_no_text_for_a_formula(folder):
-    (folder / "=1+1").write_text("y = a; correct;")
+    (folder / "=1+1").write_text("y = a; sxfread;")
     run_scan("=1+1", {"a": [-0.55]}, folder=folder.path, output="out.csv")
     (row,) = csv.DictReader((folder / "out.csv").read_text().splitlines())
     assert (row["a"], row["error"][:9]) == ("-0.55", "'=1+1:1:8")

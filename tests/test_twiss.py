@@ -199,7 +199,7 @@ def test_a_table_keeps_the_strengths_of_its_own_time(run):
         ("volts = 0.02; phase = 0.5; twiss; size = table(twiss, probe, sig11);", "'sig11'"),
         ("twiss, betx=4, bety=4, sig11=1e-6;", "does not support 'sig11'"),
         ("aperture; x = table(aperture, probe, x);", "would come from 'aperture'"),
-        ("efcomp, order=2;", "numbers would be wrong"),
+        ("sxfread;", "numbers would be wrong"),
     ],
 )
 def test_what_would_give_wrong_numbers_is_an_error(run, deck, message):
@@ -301,3 +301,16 @@ def test_a_chromaticity_at_the_edge_of_stability_is_a_warning(run):
         f: multipole, knl={0, 2 - 1e-9}; d: multipole, knl={0, -2 + 1e-9}; cell: line=(f, o, d, o);
         use, period=cell; twiss, chrom, deltap=-2e-7; dq = table(summ, dq1);""")
     assert "failed" in done.warnings
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_modes_flip_and_flip_back_as_in_madx(pair, seed):
+    flips = 0
+    for k in np.random.default_rng(seed).normal(scale=1.2, size=(12, 6)):
+        pair.run(f"""a: multipole, knl={{0, {k[0]}}}, ksl={{0, {k[1]}}}; o: drift, l=1;
+            q: quadrupole, l=0.5, k1={k[2]}, k1s={k[3]}; c: solenoid, l=1, ks={2 * k[4]};
+            r: srotation, angle={k[5]}; way: line=(a, o, q, o, r, o, c, a, o);
+            beam; use, sequence=way; twiss, betx=1, bety=0.5;""")
+        pair.assert_same_columns("betx bety alfx alfy mux muy r11 r12", rel=1e-7)
+        flips += pair.madx.table.summ.nflips[0]
+    assert flips > 5

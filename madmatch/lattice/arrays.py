@@ -15,6 +15,7 @@ from madmatch.errors import DeckError
 from madmatch.expressions.algebra import live_sum
 from madmatch.expressions.cell import Cell, Value, is_random
 from madmatch.lattice.element import Element, ParameterSet
+from madmatch.lattice.imperfections import FieldErrors
 from madmatch.lattice.layout import Section
 from madmatch.physics.elements.model import ORDERS, ElementModel
 from madmatch.physics.maps import Array, Indices
@@ -78,11 +79,33 @@ class GroupIndices(NamedTuple):
     rows: Indices
     parameter_set: Indices
     slots: Indices
+    errors: Array | None = None  # (2, `ORDERS`, n) of the last n parameter sets
+
+    def with_errors(self, rows: Indices, errors: Array) -> GroupIndices:
+        """Give each of its elements that is among the sorted `rows` a parameter set of its own."""
+        is_off = np.isin(self.rows, rows)
+        if self.model.add_errors is None or not is_off.any():
+            return self
+        kept, renumbered = np.unique(self.parameter_set[~is_off], return_inverse=True)
+        parameter_set = np.empty_like(self.parameter_set)
+        parameter_set[~is_off] = renumbered
+        parameter_set[is_off] = len(kept) + np.arange(is_off.sum())
+        slots = self.slots[:, np.append(kept, self.parameter_set[is_off])]
+        own = np.moveaxis(errors[rows.searchsorted(self.rows[is_off])], 0, -1)
+        return GroupIndices(self.model, self.rows, parameter_set, slots, own)
+
+    def values(self, vector: Array) -> Array:
+        values = vector[self.slots]
+        if self.errors is not None and self.model.add_errors is not None:
+            own = values[:, -self.errors.shape[-1] :]
+            self.model.add_errors(dict(zip(self.model.parameters, own, strict=True)), self.errors)
+        return values
 
 
 class LatticeArrays:
     def __init__(self, section: Section) -> None:
         self.section = section
+        self._errors: FieldErrors | None = None
         self.maps = MapCache()
         self._lengths = section.layout.lengths[section.rows]
         self._elements = section.of(section.layout.elements)
@@ -113,10 +136,25 @@ class LatticeArrays:
             if parameter_set.model_name is not None:
                 slots = [slot[length], *map(slot.__getitem__, parameter_set.parameters)]
                 by_model.setdefault(parameter_set.model_name, []).append((rows, slots))
-        self.group_indices = [
+        self._designed = [
             _group_indices(self._elements[members[0][0][0]], members)
             for members in by_model.values()
         ]
+        self._apply_errors()
+
+    def set_errors(self, errors: FieldErrors | None) -> None:
+        """Take the field errors of the whole layout. The same object means the same errors."""
+        if errors is not self._errors:
+            self._errors = errors
+            self._apply_errors()
+
+    def _apply_errors(self) -> None:
+        self.group_indices = self._designed
+        if self._errors is not None:
+            rows = (self._errors.rows - self.section.first) % len(self.section.layout.elements)
+            order = rows.argsort()
+            rows, errors = rows[order], self._errors.terms[order]
+            self.group_indices = [each.with_errors(rows, errors) for each in self._designed]
         self._numbers: list[Number] | None = None
         self._vector = np.zeros(0)
         self._line = Beamline(self._lengths, (), self.section.layout.length)
@@ -156,6 +194,9 @@ class LatticeArrays:
             if len(vector) != len(self._vector) or (vector != self._vector).any():
                 self._check(vector)
                 self._line = self._line._replace(groups=self._groups(vector))
+                if self._errors is not None:
+                    designed = (ElementGroup(*g[:3], g.values(vector)) for g in self._designed)
+                    self._line = self._line._replace(designed=tuple(designed))
             self._numbers, self._vector = numbers, vector
         return self._line, numbers
 
@@ -176,10 +217,12 @@ class LatticeArrays:
                 float(duals[slot])  # its effect is unknown, so the derivative is lost
 
         perturbations = []
-        for model, rows, parameter_set, slots in self.group_indices:
+        for model, rows, parameter_set, slots, errors in self.group_indices:
             dual = dual_of_slot[slots]
             parameter, varied = np.nonzero(dual >= 0)
-            if len(varied) and not model.exact_derivatives:
+            # An error is stored as a share of the tapered strength.
+            rescaled = errors is not None and "ktap" in (model.parameters[i] for i in parameter)
+            if len(varied) and (rescaled or not model.exact_derivatives):
                 for slot in slots[parameter, varied].tolist():
                     float(duals[slot])  # so the match takes differences
             elif len(varied):
@@ -197,8 +240,8 @@ class LatticeArrays:
 
     def _groups(self, vector: Array) -> tuple[ElementGroup, ...]:
         groups = []
-        for index, (model, rows, parameter_set, slots) in enumerate(self.group_indices):
-            values = vector[slots]
+        for index, indices in enumerate(self.group_indices):
+            (model, rows, parameter_set), values = indices[:3], indices.values(vector)
             if self._line.groups and (values == self._line.groups[index].values).all():
                 groups.append(self._line.groups[index])
                 continue

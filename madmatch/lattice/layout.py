@@ -351,6 +351,16 @@ class Section(NamedTuple):
             return by_row[self.first : self.last + 1]
         return by_row[self.first :] + by_row[: self.last + 1]
 
+    def monitors(self, plane: str = "") -> Indices:
+        """Return the layout's rows of the monitors here that read a plane, or any."""
+        planes = (element.type.reads for element in self.of(self.layout.elements))
+        return self.rows[[bool(each) and plane in each for each in planes]]
+
+    def correctors(self, plane: str = "") -> Indices:
+        """Return those of the correctors that steer in a plane, or in any."""
+        planes = (element.type.steers for element in self.of(self.layout.elements))
+        return self.rows[[bool(each) and plane in each for each in planes]]
+
     def find(self, place: Place) -> int | None:
         """Return the place's index in this section, or None if it is not there."""
         row = self.layout.find(place)

@@ -4,12 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from functools import partial
 from itertools import product
 from typing import cast
-
-import numpy as np
 
 from madmatch.autodiff.dual import Dual, Number
 from madmatch.errors import DeckError, Suggestion
@@ -18,21 +15,14 @@ from madmatch.lattice.arrays import LatticeArrays
 from madmatch.lattice.beam import Beam
 from madmatch.lattice.catalogue import ELEMENT_TYPES
 from madmatch.lattice.element import Attribute, Element
+from madmatch.lattice.imperfections import Imperfections
 from madmatch.lattice.layout import GAP, GeometryReader, Layout, Section
 from madmatch.lattice.revisions import Revisions
 from madmatch.lattice.sequence import Line, Placement, Sequence, expand_line
-from madmatch.physics.maps import Array, Indices
+from madmatch.physics.maps import Array
 from madmatch.physics.reference import Reference
 
 _ARRAYS_KEPT = 24  # decks that match one insertion after another come back to the same ranges
-
-
-@dataclass(frozen=True, eq=False)
-class AlignmentErrors:
-    """The alignment errors that `ealign` has set, for each row of one expansion."""
-
-    layout: Layout
-    offsets: Array
 
 
 class Machine:
@@ -48,7 +38,7 @@ class Machine:
         self.before_change: list[Callable[[Element, str], None]] = []  # of an attribute
         self.before_edit: list[Callable[[Sequence | Placement], None]] = []
         self.directions: dict[str, float] = {}  # of the beams, at `use`
-        self.alignment_errors: dict[str, AlignmentErrors] = {}
+        self.errors: dict[str, Imperfections] = {}  # by sequence
         self._layouts: dict[str, Layout] = {}
         self._arrays: dict[Section, LatticeArrays] = {}
 
@@ -191,32 +181,23 @@ class Machine:
         name = self.current = section.layout.name
         self.in_use[name] = section
         self.directions[name] = self.beam(name).values["bv"]
-        self.realign(name)
+        self.errors.pop(name, None)
 
-    def misalign(self, layout: Layout, rows: Indices, offsets: Array, add: bool) -> None:
-        known = self._errors(layout)
-        table = (
-            np.zeros((len(layout.elements), offsets.shape[1])) if known is None else known.copy()
-        )
-        table[rows] = table[rows] * add + offsets
-        self.alignment_errors[layout.name] = AlignmentErrors(layout, table)
+    def imperfections(self, layout: Layout) -> Imperfections:
+        """Return the errors that were set on this very expansion; another one has none."""
+        known = self.errors.get(layout.name)
+        return known if known is not None and known.layout is layout else Imperfections(layout)
 
-    def realign(self, name: str) -> bool:
-        """Remove a sequence's alignment errors, and tell whether it had any."""
-        return self.alignment_errors.pop(name, None) is not None
+    def set_imperfections(self, imperfections: Imperfections) -> None:
+        self.errors[imperfections.layout.name] = imperfections
 
     def offsets(self, layout: Layout) -> Array | None:
         """Return each row's misalignment: the permanent one plus the errors."""
-        errors = self._errors(layout)
+        errors = self.imperfections(layout).offsets
         if not layout.misalignments:
             return errors
         permanent = layout.permanent_offsets()
         return permanent if errors is None else permanent + errors
-
-    def _errors(self, layout: Layout) -> Array | None:
-        """Return the errors that were set on this very expansion; another one has none."""
-        errors = self.alignment_errors.get(layout.name)
-        return errors.offsets if errors is not None and errors.layout is layout else None
 
     def arrays(self, section: Section) -> LatticeArrays:
         arrays = self._arrays.pop(section, None)
@@ -225,6 +206,7 @@ class Machine:
             kept = [pair for pair in self._arrays.items() if pair[0].layout in alive]
             self._arrays, arrays = dict(kept[1 - _ARRAYS_KEPT :]), LatticeArrays(section)
         self._arrays[section] = arrays
+        arrays.set_errors(self.imperfections(section.layout).field_errors if self.errors else None)
         return arrays
 
     def reference(self, sequence: str, deltap: float) -> Reference:

@@ -5,6 +5,7 @@ from types import ModuleType
 from madmatch.interpreter.declarations import Declaration
 from madmatch.modules import errors, survey
 from madmatch.modules.control import files, flow, inspection, printing, settings, tables
+from madmatch.modules.correct import commands as correct
 from madmatch.modules.match import commands as match
 from madmatch.modules.match import constraints, export, methods, steering, tradeoff
 from madmatch.modules.match.commands import finished_matches
@@ -26,6 +27,7 @@ _FAMILIES: dict[str, ModuleType] = {
     "Errors": errors,
     "Tables": tables,
     "Optics": twiss,
+    "Orbit correction": correct,
     "Survey": survey,
     "Matching": match,
     "Constraints": constraints,

@@ -19,16 +19,14 @@ OUTPUT_ONLY = {
     "sodd": "detune_1_end detune_1_all detune_2_end distort_1_f_end distort_1_h_end",
     "track": "tracksumm trackone trackloss",
     "dynap": "dynap dynaptune",
-    "etable": "errors_dir",
-    "esave": "efield",
     "ptc_twiss": "ptc_twiss ptc_twiss_summary nonlin",
     "ptc_normal": "normal_results",
     "ptc_track": "tracksumm trackone trackloss",
     "ptc_trackline": "tracksumm trackone trackloss",
     "ptc_moments": "moments",
     **dict.fromkeys(
-        "dumpsequ save_state sixtrack sxfwrite sddsout eprint start run "
-        "observe ripple endtrack threader coption usekick usemonitor putorbit putkick putdisp "
+        "dumpsequ save_state sixtrack sxfwrite sddsout start run "
+        "observe ripple endtrack putorbit putkick putdisp "
         "select_ptc_normal rviewer ptc_create_universe ptc_create_layout ptc_move_to_layout "
         "ptc_export_xml ptc_read_errors ptc_refresh_k ptc_align ptc_select ptc_select_moment "
         "ptc_knob ptc_putbeambeam ptc_refreshpartables ptc_printparametric ptc_setknobvalue "
@@ -43,7 +41,7 @@ _BEAM_VALUES = {"emit": "ex ey exn eyn et sigt sige u0 qs", "aperture": "n1min"}
 _VARIABLES = {"ibs": "ibs.tx ibs.ty ibs.tl"}
 # These would change the machine, the variables or a match.
 CHANGING = (
-    "efcomp seterr correct setcorr readcorr getorbit getkick getdisp taper sxfread "
+    "getorbit getkick getdisp taper sxfread "
     "sddsin distribution ptc_varyknob level couple fix rmatrix tmatrix"
 ).split()
 

@@ -27,6 +27,7 @@ DEFAULT_OPTIONS = {
     "sympl": True,
     "thin_foc": True,
     "thin_cf": False,
+    "threader": False,
     "update_from_parent": False,
     "plot": True,
     "finite_differences": False,
@@ -96,7 +97,7 @@ class DeckState:
         machine = self.machine
         replaced_whole: list[dict[Any, Any]] = [
             *(self.withheld_tables, self.options, self.last_match),
-            *(machine.in_use, machine.directions, machine.alignment_errors),
+            *(machine.in_use, machine.directions, machine.errors),
         ]
         yield from map(Store, replaced_whole)
         yield Store(self.tables, lambda table: table.snapshot())

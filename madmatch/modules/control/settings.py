@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from madmatch.errors import DeckError, Suggestion
+from madmatch.errors import Suggestion
 from madmatch.interpreter.arguments import Argument
 from madmatch.interpreter.declarations import Name, Text, command
 from madmatch.interpreter.executor import Interpreter
 from madmatch.state.deck_state import DEFAULT_OPTIONS
 
 _ALIASES = {"warning": "warn"}
-# madmatch has only the behaviour of these options' default values.
-_FIXED = {"threader": False}
 _WITHOUT_EFFECT = (
     "echomacro echosystem info debug verbose tell trace verify no_fatal_stop randid synrad "
     "cfsbend keep_exp_move missing_file_fatal fdstep bborbit bb_ultra_relati bb_sxy_update "
@@ -21,7 +19,8 @@ _WITHOUT_EFFECT = (
 @command("option", runs_in_check=True, differentiable=True, example="option, -twiss_print;")
 def option(run: Interpreter, *flags: Argument) -> None:
     """Turn options on (`name`) or off (`-name`). `warn`, `echo`, `twiss_print`, `rbarc`, `sympl`,
-    `thin_foc`, `thin_cf`, `update_from_parent`, `plot` and `finite_differences` have an effect."""
+    `thin_foc`, `thin_cf`, `threader`, `update_from_parent`, `plot` and `finite_differences` have
+    an effect."""
     for given in flags:
         if given.name == "rand":
             if given.word() != "default":
@@ -41,11 +40,6 @@ def option(run: Interpreter, *flags: Argument) -> None:
             run.state.options.update(DEFAULT_OPTIONS)
         elif name in run.state.options:
             run.state.options[name] = state
-        elif name in _FIXED:
-            if state != _FIXED[name]:
-                raise DeckError(
-                    f"madmatch supports only option, {'-' * state}{name}", given.name_position
-                )
         elif name not in (*_WITHOUT_EFFECT, "reset") and not name.startswith("sc_"):
             hint = Suggestion(name, [*run.state.options, "rbarc", *_WITHOUT_EFFECT])
             run.warn(f"there is no option '{name}'", given.name_position, hint)

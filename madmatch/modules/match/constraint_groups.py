@@ -173,8 +173,8 @@ class TwissConstraints(ConstraintGroup):
         if self.vlength:
             name, in_use = request.section.layout.name, run.state.machine.in_use
             layout = run.state.machine.layout(name)
-            if run.state.machine.realign(name):
-                run.warn("as in MAD-X, vlength discards the errors of alignment")
+            if run.state.machine.errors.pop(name, None):
+                run.warn("as in MAD-X, vlength discards the errors of alignment and of field")
             if name in in_use:
                 in_use[name] = in_use[name].carried_to(layout)
             request = request._replace(section=request.section.carried_to(layout))

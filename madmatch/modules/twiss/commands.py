@@ -200,6 +200,7 @@ def twiss(
         guess,
         exact,
         tapering,
+        kept_orbit=useorbit,
     )
     try:
         tables = [
@@ -215,6 +216,7 @@ def twiss(
             kept = run.state.of(TwissState).orbits[keeporbit] = Record()
             for name in ORBIT:
                 kept.set(name, tables[-1].number(name, 0) or 0.0)
+            run.state.of(TwissState).trajectories[keeporbit] = tables[-1].solution.twiss
         if run.state.options["twiss_print"] and not run.state.of(TwissState).trying:
             run.printer.report(_summaries(tables))
         if file is not None and not notable:
@@ -224,6 +226,7 @@ def twiss(
     except OpticsFailure as failure:
         if run.state.of(TwissState).trying:
             raise
+        run.state.of(TwissState).last_table = table
         run.state.tables.pop(table, None)
         run.state.tables.pop("summ", None)
         run.warn(f"twiss failed: {failure}")
@@ -236,6 +239,8 @@ def _warn_of_flips(run: Interpreter, table: TwissTable) -> None:
         place = table.section.label(int(twiss.flips[boundaries].argmax()))
         text = f"the modes flip at '{place}': there betx and mux go over to the vertical plane"
         run.warn(text, hint="twiss, ripken gives the functions by plane", routine=True)
+        if table.solution.centre:
+            run.warn("with centre, MAD-X's optics after a flip of the modes is faulty")
 
 
 def _warn_of_faults_in_madx(run: Interpreter, table: TwissTable) -> None:
@@ -300,6 +305,8 @@ def publish(
     table = tables[-1]
     run.add_table(SummaryTable([each.readings for each in tables]))
     base_name = table.name
+    if keep:
+        run.state.of(TwissState).last_table = base_name
     for number, each in enumerate(tables if keep else (), 1):
         # As in MAD-X, each momentum of a scan has a table, and all have the first one's header.
         each.header_solution = tables[0].solution

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -20,14 +21,15 @@ from madmatch.modules.twiss.readings import Readings, Traced
 from madmatch.modules.twiss.tables import TwissTable
 from madmatch.physics.elements.cavity import CAVITY
 from madmatch.physics.elements.multipole import MULTIPOLE
-from madmatch.physics.maps import PT, Array
+from madmatch.physics.maps import PT, Array, X, Y
 from madmatch.physics.optics import modes
 from madmatch.physics.optics.beamline import Beamline, MapCache, OpticsFailure
-from madmatch.physics.optics.observation import R_MATRIX, Points
+from madmatch.physics.optics.observation import R_MATRIX, Observation, Points
 from madmatch.physics.optics.orbit import Closure
 from madmatch.physics.optics.radiation import unmodelled_row
 from madmatch.physics.optics.solution import Solution
 from madmatch.physics.optics.tangent import Tangent
+from madmatch.physics.optics.threader import Threading, thread
 from madmatch.physics.optics.twiss import Twiss
 from madmatch.physics.reference import Approximations, Reference
 from madmatch.state.checkpoint import Store
@@ -42,6 +44,9 @@ class TwissState(ModuleState):
     def __init__(self) -> None:
         self.awaited: dict[str, tuple[Place, str | None]] = {}  # by `savebeta`, by label
         self.orbits: dict[str, Record] = {}  # by `keeporbit`, by name
+        self.trajectories: dict[str, Twiss] = {}  # those orbits all along the line
+        self.last_table: str | None = None  # the name that the last `twiss` gave its table
+        self.threading = Threading()
         self.guess = Closure().guess
         self.dispersion = Closure().dispersion
         self.trying = False  # a match is trying a point, and takes a failure as an invalid one
@@ -52,7 +57,8 @@ class TwissState(ModuleState):
         return [
             Store(self.awaited),
             Store(self.orbits),
-            Store(vars(self), keys=("guess", "dispersion")),
+            Store(self.trajectories),
+            Store(vars(self), keys=("guess", "dispersion", "last_table", "threading")),
         ]
 
     def solve(
@@ -102,6 +108,7 @@ class Request(NamedTuple):
     guess: tuple[float, ...] | None = None  # of the closed orbit, in place of that of `coguess`
     exact: bool = False
     tapering: bool = False  # which changes nothing while pt is zero
+    kept_orbit: str | None = None  # the name of the one that the threader steers towards
 
 
 def _offsets(run: Interpreter, section: Section) -> Array | None:
@@ -126,6 +133,28 @@ def _check_combined_function(request: Request, line: Beamline) -> None:
             name = request.section.label(int(thin.rows[rolled.argmax()]))
             text = f"with thin_cf, madmatch does not model both angle and tilt, which '{name}' has"
             raise DeckError(text, hint="there MAD-X rolls the curvature and not the field")
+
+
+def _thread(run: Interpreter, request: Request, reference: Reference, guess: Array) -> None:
+    """Steer the first turn. As in MAD-X, the kicks stay in the correctors."""
+    machine, state, section = run.state.machine, run.state.of(TwissState), request.section
+    count, wanted = len(section.layout.elements), np.zeros((section.size, 2))
+    if (kept := state.trajectories.get(request.kept_orbit or "")) is not None:
+        if len(kept.line.lengths) != section.size:
+            raise DeckError(f"the orbit '{request.kept_orbit}' was kept for another range")
+        wanted = Observation(kept, np.arange(section.size)).orbit[:, [X, Y]]
+    line = machine.arrays(section).poll()[0]._replace(offsets=_offsets(run, section))
+    monitors, correctors = (
+        [(rows_of(plane) - section.first) % count for plane in "xy"]
+        for rows_of in (section.monitors, section.correctors)
+    )
+    with np.errstate(all="ignore"):
+        added = thread(line, reference, guess, monitors, correctors, state.threading, wanted)
+    if added.any():
+        known = machine.imperfections(section.layout)
+        kicks = known.kicks_or_zeros()
+        kicks[section.rows] += added
+        machine.set_imperfections(replace(known, kicks=kicks))
 
 
 def _note_frequencies(machine: Machine, section: Section, twiss: Twiss) -> None:
@@ -207,6 +236,11 @@ def compute(run: Interpreter, request: Request, name: str = "twiss") -> TwissTab
             "MAD-X's chromatic functions and radiation integrals count a misaligned element more "
             "than once; madmatch's do not"
         )
+    if options["threader"] and "betx" not in given:
+        if run.mode.trace is not None:
+            run.mode.trace.lose()
+        _thread(run, request, reference, np.array(closure.guess))
+        line, numbers = machine.arrays(request.section).poll()
     twiss = state.solve(line, reference, arrays.maps, given, closure, offsets)
     if request.tapering and twiss.orbit[:, PT].any():
         raise DeckError("madmatch does not support 'tapering' where the energy is off the design")

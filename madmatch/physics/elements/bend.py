@@ -58,6 +58,7 @@ _PARAMETERS = (
     "ktap", "rectangular", "no_entrance", "no_exit",  # 1, and three flags
     "chord",  # m, the length as the deck gives it, which only the radiation integrals take
     "k0s", "k1s", "k2s", "k3", "k3s",  # which, as in MAD-X, only the twiss table shows
+    "dk0",  # 1/m, the error of the dipole field
 )  # fmt: skip
 _EXCESS = 6
 
@@ -69,6 +70,7 @@ def _polynomial(values: Array, reference: Reference) -> Maps:
     angle = angle * reference.direction
     h = angle / length
     field = np.where(k0.real != 0, k0 * reference.direction, h) + h * ktap
+    field = field + values[-1] * reference.direction
     k1, k2 = k1 * reference.strength_scale, k2 * reference.strength_scale
     body = _body(length, h, field / (1 + reference.deltap) - h, k1, k2, reference)
 
@@ -144,12 +146,19 @@ def _curvature_integral(bend: Parameters, orbit: Array, end: int, reference: Ref
     position, angle = in_magnet_frame(bend, orbit), bend["angle"] * direction
     h, k1, k2 = angle / bend["l"], bend["k1"] * direction, bend["k2"] * direction
     dipole = np.where(bend["k0"] != 0, bend["k0"] * direction, h) + h * bend["ktap"]
+    dipole = dipole + bend["dk0"] * direction
     field = dipole + k1 * (position - h * position.imag**2 / 2) + k2 * position**2 / 2
     face = bend[("e1", "e2")[end]] + bend["rectangular"] * angle / 2
     # MAD-X shortens the path at a face by x·tan(face) for each metre of the magnet.
     path = bend["l"] * (1 + h * position.real) * (1 - np.tan(face) * position.real)
     integral: Array = np.abs(field) ** 2 * path
     return integral
+
+
+def _add_errors(bend: dict[str, Array], errors: Array) -> None:
+    """As in MAD-X, a bend feels no skew errors, and none above the sextupole."""
+    for order, name in enumerate(("dk0", "k1", "k2")):
+        bend[name] += errors[0, order] / np.where(bend["l"] != 0, bend["l"], np.inf)
 
 
 def _shorten(values: Array, shares: Array) -> None:
@@ -170,12 +179,13 @@ def _face_column(
 BEND = ElementModel(
     "bend",
     _PARAMETERS,
-    ("angle", "k0", "k1", "k2"),
+    ("angle", "k0", "k1", "k2", "dk0"),
     _polynomial,
     halving(_polynomial, _halve),
     truncated=True,
     is_bend=True,
     shorten=_shorten,
+    add_errors=_add_errors,
     radiation=Radiation(_curvature_integral, by_part=True),
     exit_frame=ExitFrame(("angle", "tilt"), lambda angle, tilt: (angle, tilt, 0.0)),
     columns={face: partial(_face_column, face) for face in ("e1", "e2")},
@@ -188,6 +198,7 @@ _SBEND = ElementType(
     BEND,
     MAGNET_DEFAULTS,
     flags="slice_straight",
+    main_strength="k0",
     renamed={"no_entrance": "kill_ent_fringe", "no_exit": "kill_exi_fringe", "chord": "l"},
     survey=SurveyStep(angle="angle"),
     slicing=Slicing(

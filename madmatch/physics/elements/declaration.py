@@ -88,6 +88,11 @@ class ElementType:
     is_drift: bool = False  # empty space, which has no aperture and which slicing drops
     misalignable: bool = True  # otherwise its dx, dy and ds mean something else
 
+    ignores_field_errors: bool = False  # `efcomp` gives it errors, as in MAD-X, which do not act
+    main_strength: str = ""  # the attribute, or the array, to which relative field errors refer
+    reads: str = ""  # the planes, x and y, in which it is a monitor for `correct`
+    steers: str = ""  # and those in which it is a corrector
+
     renamed: Mapping[str, str] = field(default_factory=dict)  # parameter: attribute
     constants: Mapping[str, float] = field(default_factory=dict)  # parameter: value
     overridden: Mapping[str, str] = field(default_factory=dict)  # parameter: attribute, if set
@@ -101,3 +106,8 @@ class ElementType:
     @property
     def is_bend(self) -> bool:
         return self.model is not None and self.model.is_bend
+
+    @property
+    def takes_field_errors(self) -> bool:
+        """Otherwise `efcomp` passes it over, and draws no random numbers for it."""
+        return self.ignores_field_errors or bool(self.model and self.model.add_errors)

@@ -79,6 +79,7 @@ TYPES = (
         attribute_names("e1 h he hgap fint entrance"),
         DIPEDGE,
         flags="entrance",
+        ignores_field_errors=True,
         slicing=Slicing(divisible=True),
     ),
 )

@@ -42,11 +42,6 @@ _DIVISIBLE = Slicing(divisible=True)
 _LIKE_COLLIMATOR = Slicing(divisible=True, sets_lrad=True, divided_arrays=("current",))
 
 TYPES = (
-    *(
-        ElementType(name, attribute_names(), slicing=_WITH_LRAD)
-        for name in ("monitor", "hmonitor", "vmonitor", "instrument", "placeholder")
-    ),
-    *(ElementType(name, attribute_names()) for name in ("slmonitor", "blmonitor", "imonitor")),
     ElementType(
         "collimator",
         attribute_names(f"{_WIRE} xsize ysize current"),

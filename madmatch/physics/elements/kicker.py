@@ -52,6 +52,11 @@ def _kick_inside(kicker: Parameters, orbit: Array, end: int) -> Array:
     return kick * (0.5 - end)
 
 
+def _add_errors(kicker: dict[str, Array], errors: Array) -> None:
+    kicker["hkick"] += errors[0, 0]
+    kicker["vkick"] += errors[1, 0]
+
+
 KICKER = ElementModel(
     "kicker",
     _PARAMETERS,
@@ -61,11 +66,12 @@ KICKER = ElementModel(
     expand=_expand,
     radiation=Radiation(_curvature_integral, _kick_inside),
     counts_for_coupling=True,
+    add_errors=_add_errors,
 )
 
 
-def _kicker_type(name: str, *kicks: str) -> ElementType:
-    """A corrector of one plane also takes `kick`. An orbit correction sets chkick and cvkick."""
+def _kicker_type(name: str, steers: str, *kicks: str) -> ElementType:
+    """A corrector of one plane also takes `kick`. The values of chkick and cvkick are added."""
     corrections = {kick: f"c{kick}" for kick in kicks}
     overridden = {kicks[0]: "kick"} if len(kicks) == 1 else {}
     strengths = (*overridden.values(), *kicks, *corrections.values())
@@ -74,6 +80,7 @@ def _kicker_type(name: str, *kicks: str) -> ElementType:
         name,
         attribute_names(" ".join((*strengths, others))),
         KICKER,
+        steers=steers,
         overridden=overridden,
         added=corrections,
         slicing=Slicing(divisible=True, sets_lrad=True, divided=strengths),
@@ -81,8 +88,8 @@ def _kicker_type(name: str, *kicks: str) -> ElementType:
 
 
 TYPES = (
-    _kicker_type("hkicker", "hkick"),
-    _kicker_type("vkicker", "vkick"),
-    _kicker_type("kicker", "hkick", "vkick"),
-    _kicker_type("tkicker", "hkick", "vkick"),
+    _kicker_type("hkicker", "x", "hkick"),
+    _kicker_type("vkicker", "y", "vkick"),
+    _kicker_type("kicker", "xy", "hkick", "vkick"),
+    _kicker_type("tkicker", "", "hkick", "vkick"),
 )

@@ -47,6 +47,7 @@ TYPES = (
         MATRIX,
         defaults={f"rm{i}{i}": 1.0 for i in range(1, 7)},
         flags="time_var",
+        ignores_field_errors=True,
         slicing=Slicing(never=True),
     ),
 )

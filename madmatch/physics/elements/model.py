@@ -73,6 +73,8 @@ class ElementModel:
     radiation: Radiation | None = None
     lossless: bool = False  # with neither this nor `radiation`, a radiating beam is an error
     exit_frame: ExitFrame | None = None
+    # Adds integrated field errors, (normal and skew, `ORDERS`, elements), to its parameters.
+    add_errors: Callable[[dict[str, Array], Array], None] | None = None
     # Whether a thin one counts in MAD-X's coupling coefficient; by default, only when powered.
     counts_for_coupling: bool | None = None
     # Twiss columns that are not simply a parameter. None leaves the column to the attributes.
@@ -140,6 +142,17 @@ def per_length(squared_kick: Array, length: Array) -> Array:
     """Return ∫κ² ds of a kick that is spread over a length, or zero without one."""
     integral: Array = squared_kick / np.where(length > 0, length, np.inf)
     return integral
+
+
+def lens_errors(order: int) -> Callable[[dict[str, Array], Array], None]:
+    """Build `add_errors` for a thick magnet. As in MAD-X, it feels only errors of its own order."""
+
+    def add_errors(lens: dict[str, Array], errors: Array) -> None:
+        length = np.where(lens["l"] != 0, lens["l"], np.inf) * (1 + lens["ktap"])
+        lens[f"k{order}"] += errors[0, order] / length
+        lens[f"k{order}s"] += errors[1, order] / length
+
+    return add_errors
 
 
 def lens_radiation(order: int) -> Radiation:

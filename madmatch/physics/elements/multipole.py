@@ -3,7 +3,7 @@
     Δpx - i·Δpy = -Σ (knlₙ + i·kslₙ)·(x + i·y)ⁿ / n!
 
 Its dipole terms bend the reference orbit, so they give dispersion and, spread over `lrad`, weak
-focusing. They kick only as far as `knl₀` differs from `angle`.
+focusing. They kick only as far as `knl₀` differs from `angle`, and by their field errors.
 """
 
 from __future__ import annotations
@@ -36,7 +36,8 @@ from madmatch.physics.reference import Reference
 
 _NORMAL = tuple(f"k{order}l" for order in range(ORDERS))  # 1/mⁿ
 _SKEW = tuple(f"k{order}sl" for order in range(ORDERS))  # 1/mⁿ
-_PARAMETERS = ("l", "lrad", "angle", "tilt", "ktap", *_NORMAL, *_SKEW)  # m, m, rad, rad, 1
+_SCALARS = ("l", "lrad", "angle", "tilt", "ktap", "dk0l", "dk0sl")  # m, m, rad, rad, 1, rad, rad
+_PARAMETERS = (*_SCALARS, *_NORMAL, *_SKEW)
 
 
 def kick(normal: Array, skew: Array, orbit: Array) -> Maps:
@@ -71,10 +72,14 @@ def kick(normal: Array, skew: Array, orbit: Array) -> Maps:
     return maps
 
 
+def _strengths(values: Array) -> Array:
+    return values[len(_SCALARS) :].reshape(2, ORDERS, -1)
+
+
 def _expand(values: Array, reference: Reference, orbit: Array) -> Maps:
     maps = _straight(values, reference, orbit)
     if reference.approximations.combined_function:
-        strengths = values[5:].reshape(2, ORDERS, -1)
+        strengths = _strengths(values)
         orders = (strengths.any(axis=0) * np.arange(ORDERS)[:, None]).max(axis=0)
         for order in np.unique(orders[values[1] > 0]).tolist():
             chosen = np.flatnonzero((values[1] > 0) & (orders == order))
@@ -84,18 +89,18 @@ def _expand(values: Array, reference: Reference, orbit: Array) -> Maps:
 
 def _curved(values: Array, order: int, reference: Reference, orbit: Array) -> Maps:
     """As in MAD-X, the dipole takes no notice of the tilt, the direction and the taper."""
-    _, lrad, angle, tilt, _ = values[:5]
-    strengths = values[5:].reshape(2, ORDERS, -1)[:, : order + 1]
+    _, lrad, angle, tilt, _, error, _ = values[: len(_SCALARS)]
+    strengths = _strengths(values)[:, : order + 1]
     normal, skew = strengths * reference.strength_scale
     normal, skew = rolled(normal, skew, tilt, np.arange(order + 1)[:, None])
-    normal[0], skew[0] = strengths[0, 0] / (1 + reference.deltap), 0
+    normal[0], skew[0] = (strengths[0, 0] + error) / (1 + reference.deltap), 0
     angle = np.where(angle != 0, angle, strengths[0, 0])
     return combined_function.expand(normal, skew, angle, lrad, reference, orbit)
 
 
 def _straight(values: Array, reference: Reference, orbit: Array) -> Maps:
-    _, lrad, angle, tilt, ktap = values[:5]
-    strengths = values[5:].reshape(2, ORDERS, -1) * (1 + ktap)
+    _, lrad, angle, tilt, ktap, error, skew_error = values[: len(_SCALARS)]
+    strengths = _strengths(values) * (1 + ktap)
     used = 1 + int(np.flatnonzero(strengths.any(axis=(0, 2))).max(initial=0))
     normal, skew = strengths[:, :used] * reference.strength_scale
     normal, skew = rolled(normal, skew, tilt, np.arange(used)[:, None])
@@ -103,14 +108,15 @@ def _straight(values: Array, reference: Reference, orbit: Array) -> Maps:
 
     dipole, skew_dipole = strengths[:, 0] * reference.direction
     has_angle = angle.real != 0
-    excess = np.where(has_angle, (angle - strengths[0, 0]) * reference.strength_scale, 0)
+    excess = np.where(has_angle, strengths[0, 0] - angle, 0) + error
+    excess = np.stack([excess, skew_error]) * reference.strength_scale
     # With a tilt, MAD-X lays the angle along the dipole, and takes any excess as positive.
     upright, field = np.stack([1 + 0 * tilt, 0 * tilt]), np.stack([dipole, skew_dipole])
     size, is_tilted = np.sqrt(dipole**2 + skew_dipole**2), tilt.real != 0
     upright[0] *= np.where(is_tilted, reference.direction, 1)
     is_aligned = is_tilted & (size.real != 0)
     along = np.where(is_aligned, field / np.where(is_aligned, size, 1), upright)
-    bend = field + along * np.where(is_tilted, -excess * np.sign(excess.real), excess)
+    bend = field - np.where(is_tilted, along * np.sqrt(excess[0] ** 2 + excess[1] ** 2), excess)
     bend_x, bend_y = rolled(bend[0], bend[1], tilt, 0)
     maps.orbit[:, PX] += bend_x
     maps.orbit[:, PY] -= bend_y
@@ -137,7 +143,15 @@ def _curvature_integral(lens: Parameters, orbit: Array, end: int, reference: Ref
         kick = kick * position / (order + 1) + lens[f"k{order}l"] + 1j * lens[f"k{order}sl"]
     # MAD-X counts twice what the dipole has in excess of a given angle.
     excess = np.where(lens["angle"] != 0, lens["k0l"] * taper - lens["angle"], 0)
+    excess = excess + lens["dk0l"] + 1j * lens["dk0sl"]
     return per_length(np.abs(kick * taper + excess) ** 2, lens["lrad"])
+
+
+def _add_errors(lens: dict[str, Array], errors: Array) -> None:
+    for names, dipole, terms in zip((_NORMAL, _SKEW), ("dk0l", "dk0sl"), errors, strict=True):
+        lens[dipole] += terms[0]
+        for name, term in zip(names[1:], terms[1:], strict=True):
+            lens[name] += term / (1 + lens["ktap"])
 
 
 def _exit_angles(angle: Array, dipole: Array, tilt: Array) -> tuple[Array, Array, float]:
@@ -147,7 +161,7 @@ def _exit_angles(angle: Array, dipole: Array, tilt: Array) -> tuple[Array, Array
 MULTIPOLE = ElementModel(
     "multipole",
     _PARAMETERS,
-    ("angle", *_NORMAL, *_SKEW),
+    ("angle", "dk0l", "dk0sl", *_NORMAL, *_SKEW),
     on_axis(_expand),
     nonlinear=(*_NORMAL[3:], *_SKEW[3:], "k0sl", "tilt"),  # no map gives t in a vertical bend
     expand=_expand,
@@ -155,6 +169,7 @@ MULTIPOLE = ElementModel(
     radiation=Radiation(_curvature_integral),
     exit_frame=ExitFrame(("angle", "k0l", "tilt"), _exit_angles),
     counts_for_coupling=True,
+    add_errors=_add_errors,
     columns={"angle": None},
 )
 
@@ -165,6 +180,7 @@ TYPES = (
         MULTIPOLE,
         flags="time_var",
         thin=True,
+        main_strength="knl",
         survey=SurveyStep(angle="angle", normal="knl", skew="ksl"),
         slicing=Slicing(never=True),
         fixed_columns={"kmax": 0.0, "kmin": 1.0, "calib": 0.0, "polarity": 0.0},

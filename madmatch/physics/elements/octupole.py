@@ -18,6 +18,7 @@ from madmatch.physics.elements.model import (
     ElementModel,
     Parameters,
     in_magnet_frame,
+    lens_errors,
     lens_radiation,
 )
 from madmatch.physics.elements.multipole import kick
@@ -71,6 +72,7 @@ OCTUPOLE = ElementModel(
     expand=_expand,
     shorten=_shorten,
     radiation=lens_radiation(3)._replace(kick_inside=_kick_inside),
+    add_errors=lens_errors(3),
 )
 
 TYPES = (
@@ -79,6 +81,7 @@ TYPES = (
         attribute_names(f"{MAGNET} k3 k3s"),
         OCTUPOLE,
         MAGNET_DEFAULTS,
+        main_strength="k3",
         slicing=Slicing(divisible=True, magnet=True, to_multipole=True),
     ),
 )

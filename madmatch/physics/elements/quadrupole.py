@@ -20,6 +20,7 @@ from madmatch.physics.elements.focusing import rolled, trajectories
 from madmatch.physics.elements.model import (
     ElementModel,
     halving,
+    lens_errors,
     lens_radiation,
     seen_from_magnet,
 )
@@ -64,6 +65,7 @@ QUADRUPOLE = ElementModel(
     seen_from_magnet(halving(_polynomial), 1),
     truncated=True,
     radiation=lens_radiation(1),
+    add_errors=lens_errors(1),
 )
 
 TYPES = (
@@ -72,6 +74,7 @@ TYPES = (
         attribute_names(f"{MAGNET} k0 k1 k1s"),
         QUADRUPOLE,
         MAGNET_DEFAULTS,
+        main_strength="k1",
         slicing=Slicing(divisible=True, magnet=True, to_multipole=True, may_stay_thick=True),
     ),
 )

@@ -3,7 +3,8 @@
 With k the wave number and cₙ = knlₙ·cos(2π·pnlₙ - k·t) + i·kslₙ·cos(2π·pslₙ - k·t), the kicks in
 px, py and pt are the gradient in x, y and t of -Re Σ cₙ·(x + i·y)ⁿ⁺¹ / (n + 1)!.
 
-As in MAD-X, its length adds to s but is no drift, and `harmon` does not set its frequency.
+As in MAD-X, its length adds to s but is no drift, `harmon` does not set its frequency, and its
+field errors do not oscillate.
 """
 
 from __future__ import annotations
@@ -33,8 +34,9 @@ from madmatch.physics.reference import Reference
 
 ARRAYS = ("knl", "ksl", "pnl", "psl")  # 1/mⁿ, 1/mⁿ, turns, turns
 _SCALARS = ("l", "volt", "lag", "freq", "harmon", "tilt")  # m, MV, turns, MHz, 1, rad
-_TERMS = tuple(f"{name}{order}" for name in ARRAYS for order in range(ORDERS))
-_POWERED = ("volt", *_TERMS[: 2 * ORDERS])
+_ERRORS = ("dkn", "dks")  # 1/mⁿ
+_TERMS = tuple(f"{name}{order}" for name in ARRAYS + _ERRORS for order in range(ORDERS))
+_POWERED = ("volt", *_TERMS[: 2 * ORDERS], *_TERMS[-2 * ORDERS :])
 
 
 def _field_kicks(
@@ -57,15 +59,23 @@ def _field_kicks(
 @expansion
 def _expand(values: Array, reference: Reference, point: Sequence[Series]) -> Sequence[Series]:
     _, volt, lag, freq, _, tilt = values[: len(_SCALARS)]
-    strengths, phases = values[len(_SCALARS) :].reshape(2, 2, ORDERS, -1)
+    strengths, phases, errors = values[len(_SCALARS) :].reshape(3, 2, ORDERS, -1)
     x, px, y, py, t, pt = point
     # A backward beam sees the element with x and t reversed.
     sign, k = reference.direction, wave_number(freq)
     cos, sin, delay = np.cos(tilt), np.sin(tilt), t * (-sign * k)
     u, v = x * (sign * cos) + y * sin, y * cos - x * (sign * sin)
     du, dv, dpt = _field_kicks(strengths / (1 + reference.deltap), phases, u, v, delay)
+    if errors.any():
+        static = _field_kicks(errors / (1 + reference.deltap), 0 * phases, u, v, delay * 0.0)
+        du, dv = du + static[0], dv + static[1]
     dpt = dpt * k + (delay + math.tau * lag).sin() * (1e-3 * volt / reference.pc)
     return x, px + (du * cos - dv * sin) * sign, y, py + du * sin + dv * cos, t, pt + dpt * sign
+
+
+def _add_errors(lens: dict[str, Array], errors: Array) -> None:
+    for name, term in zip(_TERMS[-2 * ORDERS :], errors.reshape(2 * ORDERS, -1), strict=True):
+        lens[name] += term
 
 
 RF_MULTIPOLE = ElementModel(
@@ -76,7 +86,8 @@ RF_MULTIPOLE = ElementModel(
     nonlinear=_POWERED,
     expand=_expand,
     timed=_POWERED,
-    arrays=ARRAYS,
+    arrays=ARRAYS + _ERRORS,
+    add_errors=_add_errors,
     exact_derivatives=False,  # for the same reason as in a crab cavity
 )
 

@@ -16,6 +16,7 @@ from madmatch.physics.elements.focusing import rolled
 from madmatch.physics.elements.model import (
     ElementModel,
     halving,
+    lens_errors,
     lens_radiation,
     seen_from_magnet,
 )
@@ -52,6 +53,7 @@ SEXTUPOLE = ElementModel(
     seen_from_magnet(halving(_polynomial), 2),
     truncated=True,
     radiation=lens_radiation(2),
+    add_errors=lens_errors(2),
 )
 
 TYPES = (
@@ -60,6 +62,7 @@ TYPES = (
         attribute_names(f"{MAGNET} k2 k2s"),
         SEXTUPOLE,
         MAGNET_DEFAULTS,
+        main_strength="k2",
         slicing=Slicing(divisible=True, magnet=True, to_multipole=True),
     ),
 )

@@ -147,6 +147,7 @@ TYPES = (
         attribute_names(f"{MAGNET} ks ksi rot_start xtilt"),
         SOLENOID,
         MAGNET_DEFAULTS,
+        ignores_field_errors=True,
         slicing=Slicing(
             divisible=True,
             magnet=True,

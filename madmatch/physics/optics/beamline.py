@@ -38,6 +38,7 @@ class Beamline(NamedTuple):
     groups: tuple[ElementGroup, ...]
     circumference: float  # m, of the whole machine, which sets the frequency of a harmonic
     offsets: Array | None = None  # (rows, 6), by which the elements are misaligned
+    designed: tuple[ElementGroup, ...] | None = None  # the groups without field errors, if any
 
     def group(self, model: ElementModel) -> ElementGroup | None:
         return next((group for group in self.groups if group.model is model), None)

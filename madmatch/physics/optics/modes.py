@@ -165,15 +165,10 @@ def _ellipse(coefficient: str, block: Array) -> Array:
     return value
 
 
-_FLIP_BELOW = 0.1  # of g², the share of a mode that lies in the plane from which it is read
+_FLIP_BELOW = 0.1  # of g², the share of each mode that lies in its own plane
 
 
 def find_flips(frames: Array) -> Array | None:
     """Find where the modes have changed planes, or return None if they never do."""
-    share = determinant(frames[:, _H, _H])
-    if share.min() >= _FLIP_BELOW:
-        return None
-    decided = (share < _FLIP_BELOW) | (1 - share < _FLIP_BELOW)
-    latest = np.maximum.accumulate(np.where(decided, np.arange(len(share)), 0))
-    flipped: Array = share[latest] < _FLIP_BELOW
-    return flipped
+    flipped: Array = determinant(frames[:, _H, _H]) < _FLIP_BELOW
+    return flipped if flipped.any() else None

@@ -185,7 +185,7 @@ class Observation:
 
     @cached_property
     def flips(self) -> Array | None:
-        return None if self.twiss.flips is None else self.twiss.flips[self.boundary]
+        return modes.find_flips(self.frames)
 
     @cached_property
     def _modes(self) -> modes.Modes:
@@ -204,7 +204,7 @@ class Observation:
         inner = raw
         if len(self._cut):
             frames = self._after_gap[1] @ twiss.frames[self.boundary]
-            inner = modes.Modes(frames, self.flips).phase()
+            inner = modes.Modes(frames, modes.find_flips(frames)).phase()
         advance = _wrapped(inner - start) + _wrapped(raw - inner)
         phases: Array = (twiss.phases[self.boundary] + advance) / math.tau
         return phases

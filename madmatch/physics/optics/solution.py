@@ -167,7 +167,8 @@ def strength_column(twiss: Twiss, name: str, column: Array) -> Array:
     has that parameter.
     """
     direction = twiss.reference.direction
-    for group in (twiss.tuned_line if name == "freq" else twiss.line).groups:
+    groups = twiss.tuned_line.groups if name == "freq" else twiss.line.designed
+    for group in groups or twiss.line.groups:
         model = group.model
         if name in model.columns:
             if (formula := model.columns[name]) is None:

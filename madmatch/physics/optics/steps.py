@@ -172,6 +172,34 @@ class Steps:
         done, slots = self.at(rows), self._slots_of(rows)
         return done, self._idle_position[slots] - self._idle_lengths[slots] - self._gap_starts[done]
 
+    def along_gap(self, length: float, point: Array) -> tuple[Array, Array]:
+        """Take one orbit along a gap, and return it with the gap's matrix."""
+        inner, r = drift.track(np.array([length]), self.reference, point[None])
+        inner[0, T] += self.slip * length
+        return inner[0], r[0]
+
+    def across(self, step: int, point: Array, kick: Array | float = 0.0) -> tuple[Array, Array]:
+        """Do so for a whole step. Half of `kick` is added at either end of its element."""
+        inner, r_gap = self.along_gap(self.gaps[step], point)
+        inner += kick / 2
+        if step in self._nonlinear_by_step:
+            model, values = self._nonlinear_by_step[step]
+            maps = model.about(values, self.reference, inner[None])
+            final, r = maps.orbit[0], maps.r[0]
+        else:
+            half = self.t[step] @ inner
+            final, r = self.kicks[step] + (self.r[step] + half) @ inner, self.r[step] + 2 * half
+        final[T] += self.slip * self.slipping[step]
+        return final + kick / 2, r @ r_gap
+
+    @cached_property
+    def _nonlinear_by_step(self) -> dict[int, tuple[ElementModel, Array]]:
+        return {
+            step: (model, values[:, index, None])
+            for model, chosen, values in self.nonlinear
+            for index, step in enumerate(chosen.tolist())
+        }
+
     @cached_property
     def _idle_position(self) -> Array:
         return self._idle_lengths.cumsum()
@@ -185,24 +213,11 @@ def follow(steps: Steps, start: Array) -> Array:
     """Track the orbit to each boundary, step by step. It is NaN from where it is lost."""
     points = np.full((len(steps) + 1, 6), np.nan)
     points[0] = start
-    nonlinear = {
-        step: (model, values[:, index, None])
-        for model, chosen, values in steps.nonlinear
-        for index, step in enumerate(chosen.tolist())
-    }
     for step in range(len(steps)):
-        here = slice(step, step + 1)
-        inner = drift.track(steps.gaps[here], steps.reference, points[here])[0]
-        inner[:, T] += steps.slip * steps.gaps[step]
-        if step in nonlinear:
-            model, values = nonlinear[step]
-            final = model.about(values, steps.reference, inner).orbit[0]
-        else:
-            final = steps.kicks[step] + (steps.r[step] + steps.t[step] @ inner[0]) @ inner[0]
+        final, _ = steps.across(step, points[step])
         if not np.isfinite(final).all():
             break
         points[step + 1] = final
-        points[step + 1, T] += steps.slip * steps.slipping[step]
     return points
 
 

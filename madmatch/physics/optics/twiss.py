@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from madmatch.physics.elements.rotation import SROTATION
 from madmatch.physics.maps import (
     IDENTITY,
     PT,
@@ -31,6 +32,7 @@ INITIAL_VALUES = (*modes.FRAME_FUNCTIONS, *PHASES, *ORBIT, *CHROMATIC)
 
 _DELTAP_STEP = 1e-6  # of the tune difference that gives the chromaticity under `chrom`
 _HALF_TURN_WITHIN = 1e-12  # rad
+_MOST_IN_A_ROLL = 3.14  # rad; MAD-X counts a larger phase advance as none
 _CURVATURE_STEP = 1e-4  # of the second difference of the tunes
 
 
@@ -142,13 +144,17 @@ class Twiss:
         inner = modes.Modes(self.step_maps.r_gap @ self.frames[:-1], before).phase()
         turns = -np.rint((inner - raw[:-1]) / math.tau) - np.rint((raw[1:] - inner) / math.tau)
         # Half a turn does not count where an element only changes a mode's sign, as a roll by π
-        # does, nor where a mode changes plane, after which its sign is arbitrary.
+        # does.
         signless = np.abs(np.abs(raw[1:] - inner) - math.pi) < _HALF_TURN_WITHIN
-        if self.flips is not None:
-            signless |= (self.flips[1:] != self.flips[:-1])[:, None]
         if signless.any():
             advance = (raw[1:] - inner) / math.tau - np.rint((raw[1:] - inner) / math.tau)
             turns -= signless * np.rint(2 * advance) / 2
+        if rolls := self.line.group(SROTATION):
+            steps = self.steps.at(rolls.rows[self.steps.are_elements(rolls.rows)])
+            advance = (raw[steps + 1] - inner[steps]) / math.tau
+            advance -= np.rint(advance)
+            is_dropped = (np.abs(advance) * math.tau > _MOST_IN_A_ROLL) & ~signless[steps]
+            turns[steps] -= is_dropped * advance
         phases: Array = raw + math.tau * np.array([self.start[name] for name in PHASES])
         phases[1:] += math.tau * turns.cumsum(axis=0)
         return phases

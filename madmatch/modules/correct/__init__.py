@@ -1,0 +1,1 @@
+"""Orbit correction with monitors and correctors."""
