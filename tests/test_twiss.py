@@ -198,7 +198,7 @@ def test_a_table_keeps_the_strengths_of_its_own_time(run):
     [
         ("volts = 0.02; phase = 0.5; twiss; size = table(twiss, probe, sig11);", "'sig11'"),
         ("twiss, betx=4, bety=4, sig11=1e-6;", "does not support 'sig11'"),
-        ("aperture; x = table(aperture, probe, x);", "would come from 'aperture'"),
+        ("touschek; x = table(touschek, probe, s);", "would come from 'touschek'"),
         ("efcomp, order=2;", "numbers would be wrong"),
     ],
 )

@@ -3,7 +3,7 @@
 from types import ModuleType
 
 from madmatch.interpreter.declarations import Declaration
-from madmatch.modules import errors, survey
+from madmatch.modules import aperture, errors, survey
 from madmatch.modules.control import files, flow, inspection, printing, settings, tables
 from madmatch.modules.match import commands as match
 from madmatch.modules.match import constraints, export, methods, steering, tradeoff
@@ -27,6 +27,7 @@ _FAMILIES: dict[str, ModuleType] = {
     "Tables": tables,
     "Optics": twiss,
     "Survey": survey,
+    "Aperture": aperture,
     "Matching": match,
     "Constraints": constraints,
     "Methods": methods,

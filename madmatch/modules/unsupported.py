@@ -12,7 +12,6 @@ from madmatch.interpreter.executor import Interpreter
 
 # These only produce output. Each is listed with the tables that it would make.
 OUTPUT_ONLY = {
-    "aperture": "aperture",
     "emit": "emit emitsumm",
     "ibs": "ibs",
     "touschek": "touschek",
@@ -39,7 +38,7 @@ OUTPUT_ONLY = {
     ),
 }
 # What else they would set.
-_BEAM_VALUES = {"emit": "ex ey exn eyn et sigt sige u0 qs", "aperture": "n1min"}
+_BEAM_VALUES = {"emit": "ex ey exn eyn et sigt sige u0 qs"}
 _VARIABLES = {"ibs": "ibs.tx ibs.ty ibs.tl"}
 # These would change the machine, the variables or a match.
 CHANGING = (
