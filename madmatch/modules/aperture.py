@@ -26,7 +26,9 @@ from madmatch.modules.sequence.commands import section_in_use
 from madmatch.modules.survey import SurveyTable
 from madmatch.modules.twiss.tables import TwissTable
 from madmatch.physics import aperture as physics
+from madmatch.physics.elements import CAVITY
 from madmatch.physics.maps import Array, Indices
+from madmatch.physics.optics.beamline import Beamline
 from madmatch.physics.survey import COORDINATES
 from madmatch.syntax.source import Position, Source
 from madmatch.tables import tfs
@@ -40,6 +42,9 @@ _COLUMNS = (
     *physics.OPTICS, "on_ap", "on_elem", "spec", "x_pos_hit", "y_pos_hit",
 )  # fmt: skip
 _SHAPES = "circle ellipse rectangle rectcircle lhcscreen rectellipse racetrack octagon".split()
+_CUT_ELLIPSES = ("rectcircle", "lhcscreen", "rectellipse")
+_ATTRIBUTES = ("apertype", "aperture", "aper_tol", "aper_vx", "aper_vy")
+_BARE = ("drift", "matrix", "translation")  # MAD-X gives these no aperture
 _HALO = {"halo_prim": 6.0, "halo_r": 8.4, "halo_h": 7.3, "halo_v": 7.3}
 _PARABOLAS = ("x_off", "y_off", "dx_off", "dy_off", "ddx_off", "ddy_off")
 _MOST_ROWS = 2_000_000
@@ -183,7 +188,7 @@ class _Pipes:
         found: list[tuple[float, ...]] = []
         entries = []
         for element in index:
-            key = element.type.name == "drift", *map(element.attributes.get, _ATTRIBUTES)
+            key = element.type.name in _BARE, *map(element.attributes.get, _ATTRIBUTES)
             if key not in read:
                 read[key] = len(found)
                 found.append((self._number_of(element), *_numbers(element, "aper_tol", 3)))
@@ -198,7 +203,7 @@ class _Pipes:
     def _number_of(self, element: Element) -> int:
         apertype = str(element.attributes.get("apertype") or "circle")
         key = (
-            "" if element.type.name == "drift" else apertype,
+            "" if element.type.name in _BARE else apertype,
             _numbers(element, "aperture", 4),
             _numbers(element, "aper_vx"),
             _numbers(element, "aper_vy"),
@@ -223,7 +228,7 @@ class _Pipes:
             if len(xs) != len(ys) or not physics.has_area(np.array([xs, ys]).T):
                 raise DeckError(f"the aper_vx and aper_vy of '{name}' do not make a polygon")
             text = "with aper_vx and aper_vy, MAD-X's n1 is 0; madmatch's is that in the polygon"
-            run.warn(text, hint="MAD-X can read a polygon with apertype=\"file\"", routine=True)
+            run.warn(text, hint='MAD-X can read a polygon with apertype="file"', routine=True)
             return _Pipe(apertype, zeros, np.array([xs, ys]).T)
         if apertype not in _SHAPES:
             try:
@@ -235,10 +240,11 @@ class _Pipes:
         if pipe.vertices is None and any(sizes):
             text = f"the aperture of '{name}' makes no {apertype}, so it does not limit the beam"
             run.warn(text, routine=True)
+        elif pipe.vertices is not None and apertype in _CUT_ELLIPSES:
+            if (pipe.vertices > np.array(sizes[:2]) * 1.000001).any():
+                text = f"as in MAD-X, the {apertype} of '{name}' is drawn beyond its rectangle"
+                run.warn(f"{text}, so its n1 may be too large", routine=True)
         return pipe
-
-
-_ATTRIBUTES = ("apertype", "aperture", "aper_tol", "aper_vx", "aper_vy")
 
 
 def _last_twiss(run: Interpreter) -> TwissTable:
@@ -295,9 +301,9 @@ def _profiles(section: Section, file: tuple[str, str] | None) -> dict[int, Array
         else:
             magnet.append(line.numbers("s", "x", "y")[1:])
     return {
-        index: np.array(profile)
+        index: np.array(profile + [[0.0, 0.0]] * (len(profile) == 1))
         for name, profile in points.items()
-        if len(profile) > 1 and (index := _first_occurrence(section, name)) is not None
+        if profile and (index := _first_occurrence(section, name)) is not None
     }
 
 
@@ -306,7 +312,7 @@ class _Slices(NamedTuple):
 
     rows: Indices
     numbers: Indices  # of the slices that lie before it
-    counts: Indices  # by element; 0 if it is not sliced
+    counts: Indices  # by element; 0 if it has no aperture
 
     @property
     def shares(self) -> Array:
@@ -320,18 +326,41 @@ def _slices(
     with np.errstate(over="ignore"):
         wanted = np.maximum(np.floor(lengths / interval), 1)
     wanted[list(profiles)] = [len(profile) - 1 for profile in profiles.values()]
-    wanted[~limits | (lengths == 0)] = 0
+    wanted[lengths == 0], wanted[~limits] = 1, 0
     if not wanted.sum() < _MOST_ROWS:
         raise DeckError(f"this interval makes more than {_MOST_ROWS:,} slices")
     counts = wanted.astype(np.intp)
-    rows = np.arange(len(counts)).repeat(counts + 1)
-    return _Slices(rows, np.arange(len(rows)) - rows.searchsorted(rows), counts)
+    is_thin = limits & (lengths == 0)  # and has no row for its entrance
+    rows = np.arange(len(counts)).repeat(counts + ~is_thin)
+    return _Slices(rows, np.arange(len(rows)) - rows.searchsorted(rows) + is_thin[rows], counts)
+
+
+def _whole_kicks(run: Interpreter, section: Section, slices: _Slices) -> Array:
+    """Where MAD-X gives each slice of a corrector the kick of the whole."""
+    elements, whole = section.of(section.layout.elements), np.zeros(section.size, bool)
+    for index in np.flatnonzero(slices.counts > 1).tolist():
+        element = elements[index]
+        if element.type.name in ("hkicker", "vkicker") and not current(element.value("kick")):
+            whole[index] = bool(current(element.value(f"{element.type.name[0]}kick")))
+    if whole.any():
+        name = section.label(int(whole.argmax()))
+        text = f"as in MAD-X, each slice of '{name}' has the whole kick, which is too much"
+        run.warn(text, hint="give its strength as kick=…", routine=True)
+    return whole
+
+
+def _present_line(run: Interpreter, twiss: TwissTable) -> Beamline:
+    """With the strengths of now, as in MAD-X, and the cavities as the twiss has tuned them."""
+    line = run.state.machine.arrays(twiss.section).poll()[0]
+    if line.group(CAVITY) and (tuned := twiss.solution.twiss.tuned_line.group(CAVITY)):
+        return line._replace(groups=tuple(tuned if g.model is CAVITY else g for g in line.groups))
+    return line
 
 
 def _optics(
     run: Interpreter, twiss: TwissTable, section: Section, slices: _Slices
 ) -> dict[str, Array]:
-    """`s` and the `OPTICS`. As in MAD-X, each element starts anew from the twiss table."""
+    """`s`, `pt` and the `OPTICS`. As in MAD-X, each element starts anew from the twiss table."""
     solved, exits = twiss.solution.twiss, twiss.at_exits()
     within = (section.rows - twiss.section.first) % len(section.layout.elements)
     faces = {
@@ -341,13 +370,14 @@ def _optics(
     rows, cut = within[slices.rows], np.flatnonzero(slices.counts)
     is_entrance = (slices.numbers == 0) & (slices.counts[slices.rows] > 0)
     is_entrance[0] = False  # MAD-X gives the first element's entrance the optics of its exit
-    columns = {name: faces[name][rows + ~is_entrance] for name in physics.OPTICS}
-    line = run.state.machine.arrays(twiss.section).poll()[0]
+    columns = {name: faces[name][rows + ~is_entrance] for name in (*physics.OPTICS, "pt")}
+    line = _present_line(run, twiss)
     start = {name: values[within[cut]] for name, values in faces.items()}
+    slicing = physics.Slicing(
+        within[cut], slices.counts[cut], _whole_kicks(run, section, slices)[cut]
+    )
     with np.errstate(all="ignore"):
-        inside = physics.sliced_optics(
-            line, solved.reference, within[cut], slices.counts[cut], start
-        )
+        inside = physics.sliced_optics(line, solved.reference, slicing, start)
     for name, values in inside.items():
         columns[name][slices.numbers > 0] = values
     columns["s"] = exits.solution.column("s")[rows] - line.lengths[rows] * (1 - slices.shares)
@@ -382,7 +412,7 @@ def _from_true_axes(
     for name, parabola in parabolas.items():
         if (index := _first_occurrence(section, name)) is not None and index >= origin:
             terms[index], listed[index] = parabola, True
-    chosen = listed[slices.rows]
+    chosen = (listed & (slices.counts > 0))[slices.rows]
     rows, shares = slices.rows[chosen], slices.shares[chosen]
 
     onward = section._replace(first=int(section.rows[origin]))
@@ -397,7 +427,9 @@ def _from_true_axes(
     return offsets
 
 
-def _halo(run: Interpreter, given: Argument | None, file: str | None) -> tuple[float, Array, Header]:
+def _halo(
+    run: Interpreter, given: Argument | None, file: str | None
+) -> tuple[float, Array, Header]:
     """The radius of the primary halo, the vertices of the secondary one, and their header."""
     entries = given.entries() if given else []
     sizes = _HALO | dict(zip(_HALO, (entry.number() for entry in entries), strict=False))
@@ -450,7 +482,9 @@ def _element_columns(section: Section, pipes: _Pipes, rows: Indices) -> dict[str
     return {
         "name": np.array(section.of(layout.names), object)[rows].tolist(),
         "apertype": types[which].tolist(),
-        **dict(zip(_SIZES, np.array([pipe.sizes for pipe in pipes.distinct])[which].T, strict=True)),
+        **dict(
+            zip(_SIZES, np.array([pipe.sizes for pipe in pipes.distinct])[which].T, strict=True)
+        ),
         **dict(zip(_TOLERANCES, pipes.tolerances[rows].T, strict=True)),
         **dict.fromkeys(("xoffset", "yoffset"), np.zeros(len(rows))),
         "on_ap": np.where(pipes.limits[rows], 1.0, -_NO_LIMIT),
@@ -547,22 +581,31 @@ def aperture(
     rows, optics = slices.rows, _optics(run, twiss, section, slices)
 
     beta, dispersion, orbit = (
-        np.stack([optics[f"{prefix}x"], optics[f"{prefix}y"]], axis=1) for prefix in ("bet", "d", "")
+        np.stack([optics[f"{prefix}x"], optics[f"{prefix}y"]], axis=1)
+        for prefix in ("bet", "d", "")
     )
-    for index in filter(slices.counts.item, profiles):
-        first = rows.searchsorted(index)
-        orbit[first : first + len(profiles[index])] += profiles[index]
+    for index, profile in profiles.items():
+        if slices.counts[index]:
+            own = slice(*rows.searchsorted([index, index + 1]))
+            orbit[own] += profile[slices.numbers[own]]
     if found := _optional_file(run, offsetelem):
         orbit += _from_true_axes(run, section, slices, found, refnode)
     parasitic = np.array([dparx, dpary]) * dqf * np.sqrt(beta / betaqfx)
-    spurious = bbeat * parasitic + (bbeat - 1) * np.abs(dispersion)
+    off_energy = np.abs(optics.pop("pt") + deltap / beam.values["beta"])[:, None]
+    spurious = bbeat * parasitic * (dp + off_energy) + (bbeat - 1) * np.abs(dispersion) * dp
     envelope = physics.Envelope(
         orbit=orbit,
         dispersive=dispersion * dp,
-        straight=pipes.tolerances[rows, 1:] + spurious * (dp + abs(deltap)),
+        straight=pipes.tolerances[rows, 1:] + spurious,
         radial=pipes.tolerances[rows, 0] + cor,
         sigma=bbeat * np.sqrt(beta * _emittances(beam)),
     )
+    if (envelope.straight[pipes.limits[rows]] < 0).any():
+        text = f"bbeat={bbeat:g} makes the uncertainty of the dispersion negative"
+        raise DeckError(text, hint="it is a factor, so 10% of beating is bbeat=1.1")
+    if notsimple:
+        text = "with notsimple, MAD-X's n1 is unreliable; madmatch's halo stops at each vertex"
+        run.warn(text, routine=True)
     factor, hit = _clearances(pipes, rows, vertices, envelope, nco, notsimple)
     n1 = np.where(pipes.limits[rows], factor * primary, _NO_LIMIT)
     reach = np.where(pipes.limits[rows, None], n1[:, None] * envelope.sigma, _NO_LIMIT)

@@ -24,6 +24,7 @@ from madmatch.physics.elements import BEND, KICKER, ElementModel, drift
 from madmatch.physics.maps import IDENTITY, PT, Array, Indices, Maps, T, symplectify
 from madmatch.physics.optics import modes
 from madmatch.physics.optics.beamline import Beamline
+from madmatch.physics.optics.radiation import ENTRANCE, EXIT, loss_in, radiating_rows
 from madmatch.physics.optics.twiss import ORBIT
 from madmatch.physics.reference import Reference
 
@@ -50,7 +51,8 @@ def _mirrored(quadrant: Array) -> Array:
 def _uncut(width: float, height: float, x_axis: float, y_axis: float) -> tuple[float, float]:
     """The angles between which an ellipse lies inside a rectangle.
 
-    As in MAD-X, they are widened to take in the direction of the rectangle's corner.
+    As in MAD-X, they are widened to take in the angle of the rectangle's corner, so that the arc
+    may reach beyond the rectangle.
     """
     corner = math.atan2(height, width)
     first, last = math.acos(min(width / x_axis, 1)), math.asin(min(height / y_axis, 1))
@@ -58,10 +60,11 @@ def _uncut(width: float, height: float, x_axis: float, y_axis: float) -> tuple[f
 
 
 def rectellipse(width: float, height: float, x_axis: float, y_axis: float) -> Array:
-    """The vertices of what a rectangle and an ellipse have in common. All four are halves."""
-    if math.hypot(width / x_axis, height / y_axis) <= 1:
-        return rectangle(width, height)
+    """The vertices of what a rectangle and an ellipse have in common. All four sizes are halves."""
     first, last = _uncut(width, height, x_axis, y_axis)
+    # The sum is a right angle. Where round-off makes it more, MAD-X puts the corner on the ellipse.
+    if first == last and first + math.atan2(width, height) <= math.pi / 2:
+        return rectangle(width, height)
     chords = int(_PIPE_CHORDS * (last - first) / (math.pi / 2) + 1e-12) + 1
     return _mirrored(_arc(first, last, chords, x_axis, y_axis))
 
@@ -232,35 +235,48 @@ def _in_dented(
     return Clearance(factor, centres[places, centre] + factor[:, None] * rays[places, centre, ray])
 
 
-def sliced_optics(
-    line: Beamline, reference: Reference, rows: Indices, counts: Indices, start: Mapping[str, Array]
-) -> dict[str, Array]:
-    """Compute the `OPTICS` after each of `counts` equal slices of `rows`, one row after the other.
+class Slicing(NamedTuple):
+    """Rows of a line that are each cut into equal slices."""
 
-    `start` holds the `STARTING_VALUES` at the entrance of each of `rows`.
+    rows: Indices
+    counts: Indices
+    whole_kick: Array  # whether each slice of a corrector kicks as much as the whole
+
+    def take(self, chosen: Indices) -> Slicing:
+        return Slicing(*(field[chosen] for field in self))
+
+
+def sliced_optics(
+    line: Beamline, reference: Reference, slicing: Slicing, start: Mapping[str, Array]
+) -> dict[str, Array]:
+    """Compute the `OPTICS` and pt after each slice, one row after the other.
+
+    `start` holds the `STARTING_VALUES` at the entrance of each row.
     """
+    # MAD-X slices with its usual maps, even after an exact twiss.
+    reference = reference._replace(approximations=reference.approximations._replace(exact=False))
     orbit, frames = np.stack([start[name] for name in ORBIT], axis=1), modes.frame_of(start)
-    firsts = counts.cumsum() - counts
-    orbits, all_frames = np.empty((counts.sum(), 6)), np.empty((counts.sum(), 6, 6))
-    for chosen, slicer in _slicers(line, reference, rows, counts):
-        point, frame = orbit[chosen], frames[chosen]
-        # All the elements of a kind advance together. Those with the most slices come first.
-        for index in range(counts[chosen[0]]):
-            left = int((counts[chosen] > index).sum())
-            point, r = slicer.advance(index, point[:left])
-            r[:, :, T], r[:, PT] = IDENTITY[T], IDENTITY[PT]  # the functions are at constant pt
+    total, firsts = slicing.counts.sum(), slicing.counts.cumsum() - slicing.counts
+    orbits, all_frames = np.empty((total, 6)), np.empty((total, 6, 6))
+    for chosen, slices in _by_kind(line, reference, slicing):
+        point, frame, counts = orbit[chosen], frames[chosen], slicing.counts[chosen]
+        # All the elements of a kind advance together, and the shortest ones drop off the end.
+        for index in range(counts[0]):
+            left = np.count_nonzero(counts > index)
+            point, r = slices.advance(index, point[:left])
+            r[:, :, T], r[:, PT] = IDENTITY[T], IDENTITY[PT]  # the functions travel at constant pt
             frame = r @ frame[:left]
-            orbits[firsts[chosen[:left]] + index] = point
-            all_frames[firsts[chosen[:left]] + index] = frame
+            places = firsts[chosen[:left]] + index
+            orbits[places], all_frames[places] = point, frame
     functions = modes.Modes(all_frames)
     return {
         name: orbits[:, ORBIT.index(name)] if name in ORBIT else functions.function(name)
-        for name in OPTICS
+        for name in (*OPTICS, "pt")
     }
 
 
 class _Drifts(NamedTuple):
-    lengths: Array  # of a slice of each
+    lengths: Array  # of one slice of each
     reference: Reference
 
     def advance(self, index: int, orbit: Array) -> tuple[Array, Array]:
@@ -268,56 +284,93 @@ class _Drifts(NamedTuple):
 
 
 class _Magnets:
-    """The slices of the elements of one kind. Equal slices share a map."""
+    """The slices of the powered elements of one kind. Equal slices share a map.
+
+    As in MAD-X, each slice of a cavity has the whole voltage.
+    """
 
     def __init__(
-        self, model: ElementModel, values: Array, counts: Indices, reference: Reference
+        self,
+        model: ElementModel,
+        values: Array,
+        slicing: Slicing,
+        reference: Reference,
+        radiates: bool,
     ) -> None:
-        self._model, self._counts, self._reference = model, counts, reference
-        values, self._which = np.unique(np.vstack([values, counts]), axis=1, return_inverse=True)
-        values, parts = values[:-1], values[-1]
-        self._kinds = len(parts)
-        for name in ("l", *_INTEGRATED.get(model.name, ())):
-            values[model.parameters.index(name)] /= parts
+        self._radiates = radiates
+        self._model, self._counts, self._reference = model, slicing.counts, reference
+        parameters = dict(zip(model.parameters, values, strict=True))
+        values[0] /= slicing.counts
+        if model is KICKER:
+            for name in model.strengths:
+                parameters[name] /= np.where(slicing.whole_kick, 1, slicing.counts)
         if model is BEND:
-            # Four versions of each: with both faces, with the exit, the entrance, and neither.
-            values[model.parameters.index("rectangular")] *= parts
-            values = np.tile(values, 4)
-            versions = np.arange(4).repeat(self._kinds)
-            values[model.parameters.index("no_entrance"), versions % 2 == 1] = 1
-            values[model.parameters.index("no_exit"), versions >= 2] = 1
-        self._values = values
-        self._maps = model.polynomial(values, reference) if model.expand is None else None
+            for name in ("e1", "e2"):
+                parameters[name] += (
+                    parameters["rectangular"] * parameters["angle"] * reference.direction / 2
+                )
+            parameters["rectangular"][:] = 0
+            parameters["angle"] /= slicing.counts
+        values, which = np.unique(values, axis=1, return_inverse=True)
+        self._which, self._distinct = which.ravel(), values.shape[1]
+        self._values = _with_inner_faces(values) if model is BEND else values
+        self._maps = model.polynomial(self._values, reference) if model.expand is None else None
 
     def advance(self, index: int, orbit: Array) -> tuple[Array, Array]:
-        which = self._which.ravel()[: len(orbit)]
+        """Pass slice `index` of the first elements, and give its exit orbits and matrices."""
+        which, reference = self._which[: len(orbit)], self._reference
         if self._model is BEND:
             goes_on = self._counts[: len(orbit)] > index + 1
-            which = which + self._kinds * ((index > 0) + 2 * goes_on)
-        maps: Maps = (
-            self._model.about(self._values[:, which], self._reference, orbit)
-            if self._maps is None
-            else self._maps.take(which).about(orbit)
-        )
-        return maps.orbit, symplectify(maps.r) if self._reference.approximations.symplectic else maps.r
+            which = which + self._distinct * ((index > 0) + 2 * goes_on)
+
+        def body(entrance: Array) -> Maps:
+            if self._maps is None:
+                return self._model.about(self._values[:, which], reference, entrance)
+            return self._maps.take(which).about(entrance)
+
+        def loss(end: int, point: Array) -> Array:
+            return loss_in(self._model, end).about(self._values[:, which], reference, point).orbit
+
+        if self._radiates:
+            orbit, r, _ = body(loss(ENTRANCE, orbit))
+            orbit = loss(EXIT, orbit)
+        else:
+            orbit, r, _ = body(orbit)
+        return orbit, symplectify(r) if reference.approximations.symplectic else r
 
 
-_INTEGRATED = {BEND.name: ("angle",), KICKER.name: ("hkick", "vkick")}
+def _with_inner_faces(bends: Array) -> Array:
+    """Four versions of each bend: as it is, and with a cut as its entrance, its exit, and both.
+
+    In MAD-X a cut is a pole face too, square to the orbit and with a hard edge, unless the bend
+    has that face turned off.
+    """
+    versions = np.arange(4).repeat(bends.shape[1])
+    values = np.tile(bends, 4)
+    parameters = dict(zip(BEND.parameters, values, strict=True))
+    np.copyto(parameters["fintx"], parameters["fint"], where=parameters["fintx"] < 0)
+    for name in ("e1", "h1", "fint"):
+        parameters[name][versions % 2 == 1] = 0
+    for name in ("e2", "h2", "fintx"):
+        parameters[name][versions >= 2] = 0
+    return values
 
 
-def _slicers(
-    line: Beamline, reference: Reference, rows: Indices, counts: Indices
+def _by_kind(
+    line: Beamline, reference: Reference, slicing: Slicing
 ) -> Iterator[tuple[Indices, _Drifts | _Magnets]]:
+    """Each kind among the sliced rows, with which of them have it, by falling count of slices."""
+    rows, counts, _ = slicing
     order, idle = np.argsort(-counts, kind="stable"), np.ones(len(rows), bool)
+    radiating = radiating_rows(line) if reference.radius else []
     for model, members, parameter_set, values in line.groups:
+        powered = model.any_set(values, model.strengths)[parameter_set]
         sets = np.full(len(line.lengths), -1)
-        sets[members] = np.where(
-            model.any_set(values, model.strengths)[parameter_set], parameter_set, -1
-        )
-        chosen = order[sets[rows[order]] >= 0]
-        if len(chosen):
+        sets[members[powered]] = parameter_set[powered]
+        if len(chosen := order[sets[rows[order]] >= 0]):
             idle[chosen] = False
-            yield chosen, _Magnets(model, values[:, sets[rows[chosen]]], counts[chosen], reference)
+            own, radiates = values[:, sets[rows[chosen]]], rows[chosen[0]] in radiating
+            yield chosen, _Magnets(model, own, slicing.take(chosen), reference, radiates)
     if len(chosen := order[idle[order]]):
         yield chosen, _Drifts(line.lengths[rows[chosen]] / counts[chosen], reference)
 
