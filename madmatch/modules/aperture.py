@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import glob
 import math
 import re
 from collections.abc import Iterable, Iterator, Mapping
@@ -48,7 +49,7 @@ _BARE = ("drift", "matrix", "translation")  # MAD-X gives these no aperture
 _HALO = {"halo_prim": 6.0, "halo_r": 8.4, "halo_h": 7.3, "halo_v": 7.3}
 _PARABOLAS = ("x_off", "y_off", "dx_off", "dy_off", "ddx_off", "ddy_off")
 _MOST_ROWS = 2_000_000
-_MOST_AZIMUTHS = 10_000
+_MOST_AZIMUTHS = 1000
 _COMMENT = re.compile("!|//|#")
 
 
@@ -123,6 +124,13 @@ def _polygon(name: str, text: str) -> Array:
     if not physics.has_area(vertices):
         raise DeckError(f"the points in '{name}' enclose no area", hint="give one x and y a line")
     return vertices
+
+
+def _spelt(run: Interpreter, name: str) -> str:
+    """The file that an apertype stands for, which an element keeps in lower case."""
+    pattern = "".join(f"[{c}{c.upper()}]" if c.isalpha() else glob.escape(c) for c in name)
+    found = glob.glob(pattern, root_dir=run.files.folder)
+    return name if name in found else min(found, default=name)
 
 
 def _optional_file(run: Interpreter, name: str | None) -> tuple[str, str] | None:
@@ -232,7 +240,7 @@ class _Pipes:
             return _Pipe(apertype, zeros, np.array([xs, ys]).T)
         if apertype not in _SHAPES:
             try:
-                return _Pipe(apertype, zeros, _polygon(*run.read_file(apertype)))
+                return _Pipe(apertype, zeros, _polygon(*run.read_file(_spelt(run, apertype))))
             except FileError as error:
                 text = f"the apertype of '{name}' is no known shape, and madmatch {error.text}"
                 raise DeckError(text, hint=Suggestion(apertype, _SHAPES)) from None
@@ -240,10 +248,10 @@ class _Pipes:
         if pipe.vertices is None and any(sizes):
             text = f"the aperture of '{name}' makes no {apertype}, so it does not limit the beam"
             run.warn(text, routine=True)
-        elif pipe.vertices is not None and apertype in _CUT_ELLIPSES:
-            if (pipe.vertices > np.array(sizes[:2]) * 1.000001).any():
-                text = f"as in MAD-X, the {apertype} of '{name}' is drawn beyond its rectangle"
-                run.warn(f"{text}, so its n1 may be too large", routine=True)
+        is_cut = apertype in _CUT_ELLIPSES
+        if is_cut and pipe.vertices is not None and (pipe.vertices - sizes[:2]).max() > 1e-9:
+            text = f"as in MAD-X, the {apertype} of '{name}' is drawn beyond its rectangle"
+            run.warn(f"{text}, so its n1 may be too large", routine=True)
         return pipe
 
 
@@ -288,12 +296,16 @@ def _first_occurrence(section: Section, name: str) -> int | None:
     return section.find(Place(name.lower()))
 
 
-def _profiles(section: Section, file: tuple[str, str] | None) -> dict[int, Array]:
+def _profiles(run: Interpreter, section: Section, name: str | None) -> dict[int, Array]:
     """By index in the section, the measured x and y of the axis of the magnets in a file."""
     points: dict[str, list[list[float]]] = {}
-    magnet = None
+    magnet: list[list[float]] | None = None
+    file = _optional_file(run, name)
     for line in _lines(*file) if file else ():
         if len(line.words) == 1 and line.words[0][0].isalpha():
+            if points and line.words[0][0] in "in":  # which MAD-X starts to read as inf or nan
+                text = "MAD-X loses a profile whose name starts with i or n; madmatch applies it"
+                run.warn(text, line.position, routine=True)
             magnet = []
             points.setdefault(line.words[0], magnet)
         elif magnet is None:
@@ -337,11 +349,15 @@ def _slices(
 
 def _whole_kicks(run: Interpreter, section: Section, slices: _Slices) -> Array:
     """Where MAD-X gives each slice of a corrector the kick of the whole."""
-    elements, whole = section.of(section.layout.elements), np.zeros(section.size, bool)
-    for index in np.flatnonzero(slices.counts > 1).tolist():
-        element = elements[index]
-        if element.type.name in ("hkicker", "vkicker") and not current(element.value("kick")):
-            whole[index] = bool(current(element.value(f"{element.type.name[0]}kick")))
+    elements = section.of(section.layout.elements)
+    uncut = {
+        element
+        for element in set(elements)
+        if element.type.name in ("hkicker", "vkicker")
+        and current(element.value(f"{element.type.name[0]}kick"))
+        and not current(element.value("kick"))
+    }
+    whole: Array = np.fromiter(map(uncut.__contains__, elements), bool) & (slices.counts > 1)
     if whole.any():
         name = section.label(int(whole.argmax()))
         text = f"as in MAD-X, each slice of '{name}' has the whole kick, which is too much"
@@ -361,6 +377,9 @@ def _optics(
     run: Interpreter, twiss: TwissTable, section: Section, slices: _Slices
 ) -> dict[str, Array]:
     """`s`, `pt` and the `OPTICS`. As in MAD-X, each element starts anew from the twiss table."""
+    if twiss.solution.points.shares is not None:
+        text = "MAD-X would mix up the rows of a twiss with centre or interpolation"
+        run.warn(f"{text}; madmatch takes the optics at the ends of the elements")
     solved, exits = twiss.solution.twiss, twiss.at_exits()
     within = (section.rows - twiss.section.first) % len(section.layout.elements)
     faces = {
@@ -384,12 +403,22 @@ def _optics(
     return columns
 
 
+def _from_profiles(slices: _Slices, profiles: Mapping[int, Array]) -> Array:
+    """What a `trueprofile` file adds to the orbit's x and y. MAD-X takes its points as even."""
+    offsets = np.zeros((len(slices.rows), 2))
+    for index, profile in profiles.items():
+        if slices.counts[index]:
+            own = slice(*slices.rows.searchsorted([index, index + 1]))
+            offsets[own] = profile[slices.numbers[own]]
+    return offsets
+
+
 def _parabolas(file: tuple[str, str]) -> tuple[str, dict[str, Array]]:
     """The reference element of an `offsetelem` file, and the (3, 2) coefficients by element."""
     table = tfs.parse(file[1], file[0], None)
-    lacking = [name for name in _PARABOLAS if name not in table.numbers]
-    if lacking := ["name"] * ("name" not in table.texts) + lacking:
-        raise DeckError(f"'{file[0]}' has no column '{lacking[0]}'")
+    for name in ("name", *_PARABOLAS):
+        if name not in (table.texts if name == "name" else table.numbers):
+            raise DeckError(f"'{file[0]}' has no column '{name}'")
     terms = np.array([table.numbers[name] for name in _PARABOLAS]).T.reshape(-1, 3, 2)
     if not np.isfinite(terms).all():
         raise DeckError(f"the offsets in '{file[0]}' must be finite numbers")
@@ -452,11 +481,70 @@ def _emittances(beam: Beam) -> Array:
     return np.array([beam.values["ex"], beam.values["ey"]])
 
 
-def _require(positive: Mapping[str, float], not_negative: Mapping[str, float]) -> None:
-    for name, value in (*positive.items(), *not_negative.items()):
-        if not 0 <= value < math.inf or (name in positive and not value):
-            wanted = "positive" if name in positive else "zero or positive"
+class _Margins(NamedTuple):
+    """What is allowed for beyond the ideal beam, under the command's names."""
+
+    dqf: float
+    betaqfx: float
+    dparx: float
+    dpary: float
+    dp: float
+    cor: float
+    bbeat: float
+
+    def envelope(
+        self, optics: Mapping[str, Array], tolerances: Array, beam: Beam, deltap: float
+    ) -> physics.Envelope:
+        beta, dispersion, orbit = (
+            np.stack([optics[f"{name}x"], optics[f"{name}y"]], axis=1) for name in ("bet", "d", "")
+        )
+        parasitic = np.array([self.dparx, self.dpary]) * self.dqf * np.sqrt(beta / self.betaqfx)
+        # Off energy, the orbit already follows the ideal dispersion, but not the parasitic one.
+        off_energy = np.abs(optics["pt"] + deltap / beam.values["beta"])[:, None]
+        spurious = self.bbeat * parasitic * (self.dp + off_energy)
+        spurious += (self.bbeat - 1) * np.abs(dispersion) * self.dp
+        return physics.Envelope(
+            orbit=orbit,
+            dispersive=dispersion * self.dp,
+            straight=tolerances[:, 1:] + spurious,
+            radial=tolerances[:, 0] + self.cor,
+            sigma=self.bbeat * np.sqrt(beta * _emittances(beam)),
+        )
+
+
+def _check(margins: _Margins, interval: float, nco: int) -> None:
+    for name, value in (*margins._asdict().items(), ("interval", interval)):
+        may_be_zero = name not in ("interval", "betaqfx", "bbeat")
+        if not 0 <= value < math.inf or not (value or may_be_zero):
+            wanted = "zero or positive" if may_be_zero else "positive"
             raise DeckError(f"{name} must be finite and {wanted}, not {value:g}")
+    if not 0 < nco <= _MOST_AZIMUTHS:
+        raise DeckError(f"nco must be from 1 to {_MOST_AZIMUTHS}, not {nco}")
+
+
+def _header(
+    section: Section, beam: Beam, margins: _Margins, deltap: float, nco: int
+) -> dict[str, float | str]:
+    return {
+        "sequence": section.layout.name.upper(),
+        "particle": beam.particle.upper(),
+        **{name: beam.values[name] for name in "mass energy pc gamma beta exn eyn".split()},
+        "dqf": margins.dqf,
+        "betaqfx": margins.betaqfx,
+        "paras_dx": margins.dparx,
+        "paras_dy": margins.dpary,
+        "dp_bucket_size": margins.dp,
+        "twiss_deltap": deltap,
+        "co_radius": margins.cor,
+        "beta_beating": margins.bbeat,
+        "nb_of_angles": 4.0 * nco,
+    }
+
+
+def _node_name(section: Section, index: int) -> str:
+    """As MAD-X spells it, with the occurrence after a colon."""
+    names = section.layout.names[: section.rows[index] + 1]
+    return f"{names[-1]}:{names.count(names[-1])}".upper()
 
 
 def _clearances(
@@ -512,7 +600,6 @@ def _fill_twiss(twiss: TwissTable, section: Section, rows: Indices, n1: Array) -
 
 @command(
     "aperture",
-    ignored="bbeat_x bbeat_y",
     bare=dict.fromkeys(("file", "halofile", "trueprofile", "offsetelem", "refnode"), ""),
     example="beam, ex=1e-6, ey=1e-6;\n"
     "bend, apertype=ellipse, aperture={0.07, 0.04}; twiss;\n"
@@ -529,6 +616,7 @@ def _fill_twiss(twiss: TwissTable, section: Section, rows: Indices, n1: Array) -
         "dparx": "the parasitic horizontal dispersion, as a share of dqf",
         "dpary": "the parasitic vertical dispersion, as a share of dqf",
         "bbeat": "the factor by which beta beating may widen the beam",
+        **dict.fromkeys(("bbeat_x", "bbeat_y"), "has no effect, as in MAD-X"),
         "spec": "the n1 that is wanted, as a column to plot",
         "notsimple": "let the halo's edges stop at the dents of a polygon",
         "trueprofile": "a file of the measured axes of magnets",
@@ -552,6 +640,8 @@ def aperture(
     dparx: float = 0.273,
     dpary: float = 0.273,
     bbeat: float = 1.1,
+    bbeat_x: float | None = None,
+    bbeat_y: float | None = None,
     spec: float = 0.0,
     notsimple: bool = False,
     trueprofile: InputFile | None = None,
@@ -563,74 +653,47 @@ def aperture(
 
     The least n1 of each element goes into the twiss table, and the least of all is `beam->n1min`.
     """
-    _require(
-        {"interval": interval, "betaqfx": betaqfx, "bbeat": bbeat},
-        {"cor": cor, "dp": dp, "dqf": dqf, "dparx": dparx, "dpary": dpary},
-    )
-    if not 0 < nco <= _MOST_AZIMUTHS:
-        raise DeckError(f"nco must be from 1 to {_MOST_AZIMUTHS}, not {nco}")
-    primary, vertices, halo_header = _halo(run, halo, halofile)
-    twiss = _last_twiss(run)
-    if twiss.solution.points.shares is not None:
-        text = "MAD-X would mix up the rows of a twiss with centre or interpolation"
-        run.warn(f"{text}; madmatch takes the optics at the ends of the elements")
-    section = _scanned(run, twiss.section, range)
-    beam, deltap = run.state.machine.beam(section.layout.name), twiss.solution.summary("deltap")
-    pipes, profiles = _Pipes(run, section), _profiles(section, _optional_file(run, trueprofile))
-    slices = _slices(section.layout.lengths[section.rows], pipes.limits, interval, profiles)
-    rows, optics = slices.rows, _optics(run, twiss, section, slices)
-
-    beta, dispersion, orbit = (
-        np.stack([optics[f"{prefix}x"], optics[f"{prefix}y"]], axis=1)
-        for prefix in ("bet", "d", "")
-    )
-    for index, profile in profiles.items():
-        if slices.counts[index]:
-            own = slice(*rows.searchsorted([index, index + 1]))
-            orbit[own] += profile[slices.numbers[own]]
-    if found := _optional_file(run, offsetelem):
-        orbit += _from_true_axes(run, section, slices, found, refnode)
-    parasitic = np.array([dparx, dpary]) * dqf * np.sqrt(beta / betaqfx)
-    off_energy = np.abs(optics.pop("pt") + deltap / beam.values["beta"])[:, None]
-    spurious = bbeat * parasitic * (dp + off_energy) + (bbeat - 1) * np.abs(dispersion) * dp
-    envelope = physics.Envelope(
-        orbit=orbit,
-        dispersive=dispersion * dp,
-        straight=pipes.tolerances[rows, 1:] + spurious,
-        radial=pipes.tolerances[rows, 0] + cor,
-        sigma=bbeat * np.sqrt(beta * _emittances(beam)),
-    )
-    if (envelope.straight[pipes.limits[rows]] < 0).any():
-        text = f"bbeat={bbeat:g} makes the uncertainty of the dispersion negative"
-        raise DeckError(text, hint="it is a factor, so 10% of beating is bbeat=1.1")
+    margins = _Margins(dqf, betaqfx, dparx, dpary, dp, cor, bbeat)
+    _check(margins, interval, nco)
+    if {bbeat_x, bbeat_y} - {None, bbeat}:
+        run.warn("as in MAD-X, bbeat_x and bbeat_y have no effect", hint="bbeat is for both planes")
     if notsimple:
         text = "with notsimple, MAD-X's n1 is unreliable; madmatch's halo stops at each vertex"
         run.warn(text, routine=True)
-    factor, hit = _clearances(pipes, rows, vertices, envelope, nco, notsimple)
-    n1 = np.where(pipes.limits[rows], factor * primary, _NO_LIMIT)
-    reach = np.where(pipes.limits[rows, None], n1[:, None] * envelope.sigma, _NO_LIMIT)
+    primary, vertices, halo_header = _halo(run, halo, halofile)
+    twiss = _last_twiss(run)
+    section = _scanned(run, twiss.section, range)
+    beam, deltap = run.state.machine.beam(section.layout.name), twiss.solution.summary("deltap")
 
-    columns = _element_columns(section, pipes, rows) | optics
-    columns |= {"n1": n1, "spec": np.full(len(rows), spec)}
-    for pattern, pairs in (("{}", orbit), ("n1{}_m", reach), ("{}_pos_hit", hit)):
-        columns |= {pattern.format("x"): pairs[:, 0], pattern.format("y"): pairs[:, 1]}
+    pipes, profiles = _Pipes(run, section), _profiles(run, section, trueprofile)
+    slices = _slices(section.layout.lengths[section.rows], pipes.limits, interval, profiles)
+    rows, optics = slices.rows, _optics(run, twiss, section, slices)
+    offsets = _from_profiles(slices, profiles)
+    if found := _optional_file(run, offsetelem):
+        offsets += _from_true_axes(run, section, slices, found, refnode)
+    optics["x"] += offsets[:, 0]
+    optics["y"] += offsets[:, 1]
+
+    envelope, limits = margins.envelope(optics, pipes.tolerances[rows], beam, deltap), pipes.limits
+    if (envelope.straight[limits[rows]] < 0).any():
+        text = f"bbeat={bbeat:g} makes the uncertainty of the dispersion negative"
+        raise DeckError(text, hint="it is a factor, so 10% of beating is bbeat=1.1")
+    factor, hit = _clearances(pipes, rows, vertices, envelope, nco, notsimple)
+    n1 = np.where(limits[rows], factor * primary, _NO_LIMIT)
+    reach = np.where(limits[rows, None], n1[:, None] * envelope.sigma, _NO_LIMIT)
+
+    columns = _element_columns(section, pipes, rows)
+    columns |= {name: optics[name] for name in ("s", *physics.OPTICS)}
+    columns |= {"n1": n1, "n1x_m": reach[:, 0], "n1y_m": reach[:, 1]}
+    columns |= {"spec": np.full(len(rows), spec), "x_pos_hit": hit[:, 0], "y_pos_hit": hit[:, 1]}
     for name in _selected_variables(run):
         columns[name] = np.full(len(rows), plain(run.state.variables[name].get()))
-    least, limiting = float(n1.min()), int(section.rows[rows[n1.argmin()]])
-    names = section.layout.names
-    header = {
-        "sequence": section.layout.name.upper(),
-        "particle": beam.particle.upper(),
-        **{name: beam.values[name] for name in "mass energy pc gamma beta exn eyn".split()},
-        "dqf": dqf, "betaqfx": betaqfx, "paras_dx": dparx, "paras_dy": dpary, "dp_bucket_size": dp,
-        "twiss_deltap": deltap, "co_radius": cor, "beta_beating": bbeat, "nb_of_angles": 4.0 * nco,
-        **halo_header,
-        "n1min": least,
-        "at_element": f"{names[limiting]}:{names[: limiting + 1].count(names[limiting])}".upper(),
-    }  # fmt: skip
+    beam.values["n1min"] = float(n1.min())
+    narrowest = _node_name(section, rows[n1.argmin()]) if limits.any() else "NONE"
+    limit: Header = {"n1min": float(n1.min()), "at_element": narrowest}
+    header = {**_header(section, beam, margins, deltap, nco), **halo_header, **limit}
     table = ApertureTable(section, rows, columns, header)
     run.add_table(table)
     _fill_twiss(twiss, section, rows, n1)
-    beam.values["n1min"] = least
     if file:
         write_table(run, table, file)

@@ -362,7 +362,7 @@ def _by_kind(
     """Each kind among the sliced rows, with which of them have it, by falling count of slices."""
     rows, counts, _ = slicing
     order, idle = np.argsort(-counts, kind="stable"), np.ones(len(rows), bool)
-    radiating = radiating_rows(line) if reference.radius else []
+    radiating = radiating_rows(line) if reference.radius else np.zeros(0, np.intp)
     for model, members, parameter_set, values in line.groups:
         powered = model.any_set(values, model.strengths)[parameter_set]
         sets = np.full(len(line.lengths), -1)
