@@ -4,6 +4,7 @@ from types import ModuleType
 
 from madmatch.interpreter.declarations import Declaration
 from madmatch.modules import errors, survey
+from madmatch.modules.aperture import commands as aperture
 from madmatch.modules.control import files, flow, inspection, printing, settings, tables
 from madmatch.modules.correct import commands as correct
 from madmatch.modules.match import commands as match
@@ -29,6 +30,7 @@ _FAMILIES: dict[str, ModuleType] = {
     "Optics": twiss,
     "Orbit correction": correct,
     "Survey": survey,
+    "Aperture": aperture,
     "Matching": match,
     "Constraints": constraints,
     "Methods": methods,
