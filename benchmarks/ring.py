@@ -10,7 +10,9 @@ CELLS, SECTORS = 200, 8
 _HALF_CELL = 53.45  # m
 _TRIMS = 8  # half cells whose quadrupoles have a supply each
 _CLASSES = """
-dipole: sbend, l=14.3;  lens: quadrupole, l=3.1;  sext: sextupole, l=0.37;  octo: octupole, l=0.32;
+dipole: sbend, l=14.3, apertype=rectellipse, aperture={0.022, 0.017, 0.022, 0.022};
+lens: quadrupole, l=3.1, apertype=circle, aperture={0.022};
+sext: sextupole, l=0.37;  octo: octupole, l=0.32;
 spool: multipole, lrad=0.11;  steer: kicker, l=0.65;  pickup: monitor;  valve: marker;
 """
 
@@ -81,6 +83,15 @@ savebeta, label=left, place=bpm.0; savebeta, label=right, place=bpm.10; twiss;
 match, beta0=left, range=bpm.0/bpm.10; {_vary([f"trim{n}" for n in range(_TRIMS)])}
 constraint, range=bpm.10, betx=right->betx, bety=right->bety, alfx=right->alfx, alfy=right->alfy,
   mux=right->mux + 0.02, muy=right->muy - 0.02; {_SOLVE}""",
+    "errors, correction, tunes": f"""{_TUNES} eoption, seed=5;
+select, flag=error, class=dipole; ealign, dpsi:=2e-4*tgauss(2.5);
+efcomp, order=0, radius=0.017, dknr:={{2e-4*tgauss(3), 1e-4*tgauss(3), 1e-4*tgauss(3)}};
+select, flag=error, clear; select, flag=error, class=lens;
+ealign, dx:=5e-5*tgauss(2.5), dy:=5e-5*tgauss(2.5);
+efcomp, order=1, radius=0.017, dknr:={{0, 5e-4*tgauss(3)}};
+twiss; correct, plane=x, ncorr=100, error=1e-9; correct, plane=y, ncorr=100, error=1e-9;
+match; {_vary(["kqf", "kqd"])} global, q1=qx, q2=qy; {_SOLVE}""",
+    "aperture": "beam, ex=5e-10, ey=5e-10; twiss; aperture, cor=0.002;",
     "macro, 32 sextupoles": f"""
 match, use_macro; {_vary(SEXTUPOLE_FAMILIES)}
 optics: macro = {{ twiss; }};

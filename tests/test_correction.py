@@ -1,5 +1,9 @@
 """Orbit correction, against MAD-X."""
 
+import subprocess
+import sys
+from pathlib import Path
+
 import numpy as np
 import pytest
 from lattices import STEERED
@@ -126,6 +130,15 @@ def test_micado_finds_a_single_wrong_kick(run):
 
 def test_an_orbit_that_is_small_enough_is_left_alone(run):
     assert "0 of 9 correctors" in run(f"{MISALIGNED} correct, error=1;").printed
+
+
+def test_the_orbit_and_the_aperture_are_drawn(tmp_path):
+    deck = Path(__file__).parent.parent / "examples" / "errors.madx"
+    command = [sys.executable, "-m", "madmatch", deck, "--plot", "run.svg"]
+    subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
+    assert "Orbit correction by micado" in (tmp_path / "run-orbit-y.svg").read_text()
+    assert "the least n1 is 7." in (tmp_path / "run-n1.svg").read_text()
+    assert "Match 1" in (tmp_path / "run.svg").read_text()
 
 
 def test_a_macro_matches_the_tunes_after_correction(run):

@@ -45,7 +45,7 @@ def test_each_magnet_feels_its_errors_as_in_madx(pair, magnet, direction):
     for errors in ERRORS.values():
         pair.run(f"""use, sequence=way; select, flag=error, clear; select, flag=error, range=m[2];
             efcomp, {errors}; esave;
-            twiss, betx=4, bety=7, x=2e-3, y=-1e-3, px=1e-4, dx=0.5, deltap=1e-3;""")
+            twiss, betx=4, bety=7, x=2e-3, y=-1e-3, px=1e-4, dx=0.5, deltap=1e-2;""")
         pair.assert_same_columns(errors_of(pair).removeprefix("name"), table="efield")
         pair.assert_same_columns(f"{OPTICS.replace(' t ', ' ')} {STRENGTHS}")
 
