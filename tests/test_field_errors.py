@@ -10,8 +10,8 @@ OPTICS = "betx alfx mux bety alfy muy x px y py t dx dpx dy dpy r11 r12 r21 r22"
 STRENGTHS = "k0l k1l k1sl k2l k3l hkick vkick angle"
 MAGNETS = {
     "sbend": "sbend, l=1.2, angle=0.1, e1=0.04, k1=0.02",
-    "rbend": "rbend, l=1.2, angle=0.1, k0=0.09",
-    "tilted bend": "sbend, l=1.2, angle=0.1, tilt=0.3",
+    "rbend": "rbend, l=1.2, angle=0.1, k0=0.09, k1=0.03",
+    "tilted bend": "sbend, l=1.2, angle=0.1, k1=0.03, tilt=0.3",
     "straight bend": "sbend, l=1.2",
     "quadrupole": "quadrupole, l=0.6, k1=0.4, tilt=0.2",
     "tapered": "quadrupole, l=0.6, k1=0.4, k1s=0.1, ktap=0.1",
@@ -45,7 +45,7 @@ def test_each_magnet_feels_its_errors_as_in_madx(pair, magnet, direction):
     for errors in ERRORS.values():
         pair.run(f"""use, sequence=way; select, flag=error, clear; select, flag=error, range=m[2];
             efcomp, {errors}; esave;
-            twiss, betx=4, bety=7, x=2e-3, y=-1e-3, px=1e-4, dx=0.5, deltap=1e-2;""")
+            twiss, betx=4, bety=7, x=2e-3, y=-1e-3, px=1e-4, dx=0.5, deltap=1e-3;""")
         pair.assert_same_columns(errors_of(pair).removeprefix("name"), table="efield")
         pair.assert_same_columns(f"{OPTICS.replace(' t ', ' ')} {STRENGTHS}")
 
