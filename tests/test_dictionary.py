@@ -43,7 +43,7 @@ REFUSED = {
     "nllens": {"knll"},
     "wire": {"current"},
     "collimator": {"current"},
-    "twiss": {"line", "tapering"},
+    "twiss": {"line"},
     "option": {"threader"},
 }
 

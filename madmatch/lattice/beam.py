@@ -35,6 +35,7 @@ class Beam:
         self.particle = "positron"
         self.values = dict.fromkeys(QUANTITIES, 0.0) | _DEFAULTS
         self.withheld: dict[str, str] = {}  # and the skipped command that would have set each
+        self.partitions: tuple[float, ...] = (1.0, 1.0, 2.0)  # pdamp, which only `show` reads
         self.update(None, {})
 
     def __eq__(self, other: object) -> bool:
@@ -43,7 +44,7 @@ class Beam:
     def copy(self) -> Beam:
         twin = Beam()
         twin.particle, twin.values = self.particle, dict(self.values)
-        twin.withheld = dict(self.withheld)
+        twin.withheld, twin.partitions = dict(self.withheld), self.partitions
         return twin
 
     def update(self, particle: str | None, given: Mapping[str, float]) -> None:

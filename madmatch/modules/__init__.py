@@ -3,7 +3,7 @@
 from types import ModuleType
 
 from madmatch.interpreter.declarations import Declaration
-from madmatch.modules import errors, survey
+from madmatch.modules import emit, errors, survey
 from madmatch.modules.control import files, flow, inspection, printing, settings, tables
 from madmatch.modules.match import commands as match
 from madmatch.modules.match import constraints, export, methods, steering, tradeoff
@@ -26,6 +26,7 @@ _FAMILIES: dict[str, ModuleType] = {
     "Errors": errors,
     "Tables": tables,
     "Optics": twiss,
+    "Radiation": emit,
     "Survey": survey,
     "Matching": match,
     "Constraints": constraints,

@@ -13,7 +13,6 @@ from madmatch.interpreter.executor import Interpreter
 # These only produce output. Each is listed with the tables that it would make.
 OUTPUT_ONLY = {
     "aperture": "aperture",
-    "emit": "emit emitsumm",
     "ibs": "ibs",
     "touschek": "touschek",
     "sodd": "detune_1_end detune_1_all detune_2_end distort_1_f_end distort_1_h_end",
@@ -39,11 +38,11 @@ OUTPUT_ONLY = {
     ),
 }
 # What else they would set.
-_BEAM_VALUES = {"emit": "ex ey exn eyn et sigt sige u0 qs", "aperture": "n1min"}
+_BEAM_VALUES = {"aperture": "n1min"}
 _VARIABLES = {"ibs": "ibs.tx ibs.ty ibs.tl"}
 # These would change the machine, the variables or a match.
 CHANGING = (
-    "efcomp seterr correct setcorr readcorr getorbit getkick getdisp taper sxfread "
+    "efcomp seterr correct setcorr readcorr getorbit getkick getdisp sxfread "
     "sddsin distribution ptc_varyknob level couple fix rmatrix tmatrix"
 ).split()
 

@@ -69,6 +69,7 @@ def definitions(run: Interpreter, name: str) -> Iterator[str]:
         beam = machine.beam(name[5:] or None)
         yield f"{name}: particle = {beam.particle}"
         yield from (f"  {key:10} = {real(number)}" for key, number in beam.values.items())
+        yield f"  pdamp      = {{{', '.join(real(each).strip() for each in beam.partitions)}}}"
     if name in run.state.beta_blocks:
         yield f"{name}: beta0"
         yield from (

@@ -140,6 +140,7 @@ def _momenta(run: Interpreter, given: list[Argument]) -> list[float]:
         "ripken": "compute the coupled functions, such as beta11",
         "exact": "do not cut drifts and solenoids off at second order",
         "tolerance": "of the closed orbit",
+        "tapering": "first adapt the magnets to the local energy, as `taper` does",
         "notable": "keep no table",
         "sectormap": "write the maps between the selected elements",
     },

@@ -13,6 +13,7 @@ from madmatch.errors import DeckError
 from madmatch.expressions.cell import Record, is_random
 from madmatch.interpreter.executor import Interpreter
 from madmatch.lattice.arrays import LatticeArrays
+from madmatch.lattice.element import Element
 from madmatch.lattice.layout import Section
 from madmatch.lattice.machine import Machine
 from madmatch.lattice.sequence import Place
@@ -28,7 +29,8 @@ from madmatch.physics.optics.orbit import Closure
 from madmatch.physics.optics.radiation import unmodelled_row
 from madmatch.physics.optics.solution import Solution
 from madmatch.physics.optics.tangent import Tangent
-from madmatch.physics.optics.twiss import Twiss
+from madmatch.physics.optics.tapering import ITERATIONS, find_tapers
+from madmatch.physics.optics.twiss import ORBIT, Twiss
 from madmatch.physics.reference import Approximations, Reference
 from madmatch.state.checkpoint import Store
 from madmatch.state.deck_state import ModuleState
@@ -101,7 +103,7 @@ class Request(NamedTuple):
     points: Points | None = None  # if they are interpolated
     guess: tuple[float, ...] | None = None  # of the closed orbit, in place of that of `coguess`
     exact: bool = False
-    tapering: bool = False  # which changes nothing while pt is zero
+    tapering: bool = False
 
 
 def _offsets(run: Interpreter, section: Section) -> Array | None:
@@ -128,7 +130,7 @@ def _check_combined_function(request: Request, line: Beamline) -> None:
             raise DeckError(text, hint="there MAD-X rolls the curvature and not the field")
 
 
-def _note_frequencies(machine: Machine, section: Section, twiss: Twiss) -> None:
+def note_frequencies(machine: Machine, section: Section, twiss: Twiss) -> None:
     def frequency(index: int) -> float:
         tuned = twiss.tuned_line.group(CAVITY)
         assert tuned is not None
@@ -165,6 +167,74 @@ def _traced(
     return Traced(trace, Tangent(twiss, perturbations, gradients, trace.count), losses)
 
 
+class Setting(NamedTuple):
+    """The machine as it is now, in the form that the optics takes."""
+
+    arrays: LatticeArrays
+    line: Beamline
+    numbers: list[Number]  # the values of the arrays' cells
+    reference: Reference
+    offsets: Array | None
+    closure: Closure
+
+
+def prepare(run: Interpreter, request: Request) -> Setting:
+    """Turn the lattice into arrays, and refuse what the optics does not model."""
+    machine, options = run.state.machine, run.state.options
+    arrays = machine.arrays(request.section)
+    line, numbers = arrays.poll()
+    if any(map(is_random, arrays.random)):
+        text = "a strength is a random formula, drawn anew at each twiss and not in MAD-X's order"
+        run.warn(text, hint="write = in place of := to draw it once")
+    tolerance = request.tolerance or plain(run.state.variables["twiss_tol"].get())
+    closure = Closure(request.guess or run.state.of(TwissState).guess, tolerance)
+    model = Approximations(request.exact, options["sympl"], options["thin_foc"], options["thin_cf"])
+    reference = machine.reference(request.section.layout.name, request.deltap)
+    reference = reference._replace(approximations=model)
+    if model.combined_function:
+        _check_combined_function(request, line)
+    if reference.radius:
+        _check_radiation(request, line)
+    return Setting(arrays, line, numbers, reference, _offsets(run, request.section), closure)
+
+
+def taper_magnets(
+    run: Interpreter, request: Request, iterations: int = ITERATIONS, step: float = 0.0
+) -> list[tuple[Element, float]]:
+    """Set each magnet's ktap from the local energy, and return the value for each place.
+
+    Raises `OpticsFailure`.
+    """
+    setting, section = prepare(run, request), request.section
+    line = setting.line._replace(offsets=setting.offsets)
+    rows, tapers = find_tapers(line, setting.reference, setting.closure, iterations, step)
+    elements = section.of(section.layout.elements)
+    places = [
+        (elements[row], ktap) for row, ktap in zip(rows.tolist(), tapers.tolist(), strict=True)
+    ]
+    last = dict(places)
+    if shared := next((magnet for magnet, ktap in places if ktap != last[magnet]), None):
+        text = f"as in MAD-X, '{shared.name}' gets the taper of its last place in all its places"
+        run.warn(text, hint="give each magnet a name of its own", routine=True)
+    set_tapers(run.state.machine, last)
+    return places
+
+
+def set_tapers(machine: Machine, tapers: Mapping[Element, float]) -> None:
+    for magnet, ktap in tapers.items():
+        if ktap or magnet.value("ktap"):
+            machine.update(magnet, {"ktap": ktap})
+
+
+def _taper_first(run: Interpreter, request: Request, given: Mapping[str, float]) -> None:
+    """As in MAD-X, the taper is that of the closed orbit at deltap = 0, even in an open line."""
+    guess = request.guess or run.state.of(TwissState).guess
+    guess = tuple(given.get(*pair) for pair in zip(ORBIT, guess, strict=True))
+    places = taper_magnets(run, request._replace(deltap=0.0, guess=guess))
+    if run.mode.trace is not None and any(ktap for _, ktap in places):
+        run.mode.trace.lose()  # the tapers follow the variables in a way that is not traced
+
+
 def compute(run: Interpreter, request: Request, name: str = "twiss") -> TwissTable:
     """Turn the lattice into arrays, solve the optics, and wrap that in a table.
 
@@ -185,32 +255,18 @@ def compute(run: Interpreter, request: Request, name: str = "twiss") -> TwissTab
     }
     if "betx" in given and not (given["betx"] > 0 and given["bety"] > 0):
         raise OpticsFailure("the initial betx and bety must be positive")
-    arrays = machine.arrays(request.section)
-    line, numbers = arrays.poll()
-    if any(map(is_random, arrays.random)):
-        text = "a strength is a random formula, drawn anew at each twiss and not in MAD-X's order"
-        run.warn(text, hint="write = in place of := to draw it once")
-    tolerance = request.tolerance or plain(run.state.variables["twiss_tol"].get())
-    closure = Closure(request.guess or state.guess, tolerance)
+    if request.tapering:
+        _taper_first(run, request, given)
+    arrays, line, numbers, reference, offsets, closure = prepare(run, request)
     if request.deltap and "betx" in given:
         closure = closure._replace(dispersion=state.dispersion)
-    reference, offsets = machine.reference(sequence, request.deltap), _offsets(run, request.section)
-    options = run.state.options
-    model = Approximations(request.exact, options["sympl"], options["thin_foc"], options["thin_cf"])
-    reference = reference._replace(approximations=model)
-    if model.combined_function:
-        _check_combined_function(request, line)
-    if reference.radius:
-        _check_radiation(request, line)
     if offsets is not None and request.chrom:
         run.warn(
             "MAD-X's chromatic functions and radiation integrals count a misaligned element more "
             "than once; madmatch's do not"
         )
     twiss = state.solve(line, reference, arrays.maps, given, closure, offsets)
-    if request.tapering and twiss.orbit[:, PT].any():
-        raise DeckError("madmatch does not support 'tapering' where the energy is off the design")
-    _note_frequencies(machine, request.section, twiss)
+    note_frequencies(machine, request.section, twiss)
     if not state.trying:  # where a point must give the same each time
         state.dispersion = tuple(twiss.frames[-1, :4, PT].tolist())
 

@@ -145,11 +145,28 @@ def _curvature_integral(bend: Parameters, orbit: Array, end: int, reference: Ref
     h, k1, k2 = angle / bend["l"], bend["k1"] * direction, bend["k2"] * direction
     dipole = np.where(bend["k0"] != 0, bend["k0"] * direction, h) + h * bend["ktap"]
     field = dipole + k1 * (position - h * position.imag**2 / 2) + k2 * position**2 / 2
+    integral: Array = np.abs(field) ** 2 * bend["l"] * _stretch(bend, orbit, end, reference)
+    return integral
+
+
+def _stretch(bend: Parameters, orbit: Array, end: int, reference: Reference) -> Array:
+    x, angle = in_magnet_frame(bend, orbit).real, bend["angle"] * reference.direction
     face = bend[("e1", "e2")[end]] + bend["rectangular"] * angle / 2
     # MAD-X shortens the path at a face by x·tan(face) for each metre of the magnet.
-    path = bend["l"] * (1 + h * position.real) * (1 - np.tan(face) * position.real)
-    integral: Array = np.abs(field) ** 2 * path
-    return integral
+    stretch: Array = (1 + angle / bend["l"] * x) * (1 - np.tan(face) * x)
+    return stretch
+
+
+def _for_damping(bend: Parameters) -> Parameters:
+    """MAD-X bends the design orbit with the actual field, and an rbend has only its e1 and e2."""
+    angle = np.where(bend["k0"] != 0, bend["k0"] * bend["l"], bend["angle"])
+    zeros = dict.fromkeys(("k0", "ktap", "rectangular"), np.zeros_like(angle))
+    return {**bend, **zeros, "angle": angle + bend["angle"] * bend["ktap"]}
+
+
+def _design_curvature(bend: Parameters, reference: Reference) -> Array:
+    curvature: Array = bend["angle"] * reference.direction / bend["l"] * np.exp(1j * bend["tilt"])
+    return curvature
 
 
 def _shorten(values: Array, shares: Array) -> None:
@@ -176,7 +193,13 @@ BEND = ElementModel(
     truncated=True,
     is_bend=True,
     shorten=_shorten,
-    radiation=Radiation(_curvature_integral, by_part=True),
+    radiation=Radiation(
+        _curvature_integral,
+        by_part=True,
+        design_curvature=_design_curvature,
+        stretch=_stretch,
+        for_damping=_for_damping,
+    ),
     exit_frame=ExitFrame(("angle", "tilt"), lambda angle, tilt: (angle, tilt, 0.0)),
     columns={face: partial(_face_column, face) for face in ("e1", "e2")},
 )

@@ -42,9 +42,12 @@ def _first_half(values: Array, reference: Reference, orbit: Array) -> Maps:
     return drift_about(values[0] / 2, reference, orbit + halves * _half_kick(values, reference))
 
 
+def _field_length(kicker: Parameters) -> Array:
+    return np.where(kicker["lrad"] != 0, kicker["lrad"], kicker["l"])
+
+
 def _curvature_integral(kicker: Parameters, orbit: Array, end: int, reference: Reference) -> Array:
-    length = np.where(kicker["lrad"] != 0, kicker["lrad"], kicker["l"])
-    return per_length(kicker["hkick"] ** 2 + kicker["vkick"] ** 2, length)
+    return per_length(kicker["hkick"] ** 2 + kicker["vkick"] ** 2, _field_length(kicker))
 
 
 def _kick_inside(kicker: Parameters, orbit: Array, end: int) -> Array:
@@ -59,7 +62,7 @@ KICKER = ElementModel(
     on_axis(_expand),
     _first_half,
     expand=_expand,
-    radiation=Radiation(_curvature_integral, _kick_inside),
+    radiation=Radiation(_curvature_integral, _kick_inside, length=_field_length),
     counts_for_coupling=True,
 )
 

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cache
+from operator import itemgetter
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -34,6 +35,12 @@ class Radiation(NamedTuple):
     needs_length: bool = False  # the loss of a thin one is not known
     by_part: bool = False  # an interpolated point has the loss of its part, not of the whole
     by_half: bool = False  # the centre has both losses of half the magnet
+    length: Callable[[Parameters], Array] = itemgetter("l")  # m, over which its field is spread
+    # The curvature hx + i·hy of the design orbit, in 1/m, if the magnet bends that.
+    design_curvature: Callable[[Parameters, Reference], Array] | None = None
+    # The path per metre of the design orbit, if `curvature_integral` has that as a factor.
+    stretch: Callable[[Parameters, Array, int, Reference], Array] | None = None
+    for_damping: Callable[[Parameters], Parameters] | None = None  # the magnet that `emit` sees
 
 
 class ExitFrame(NamedTuple):

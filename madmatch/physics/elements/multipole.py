@@ -9,6 +9,7 @@ focusing. They kick only as far as `knl₀` differs from `angle`.
 from __future__ import annotations
 
 import math
+from operator import itemgetter
 
 import numpy as np
 
@@ -140,6 +141,12 @@ def _curvature_integral(lens: Parameters, orbit: Array, end: int, reference: Ref
     return per_length(np.abs(kick * taper + excess) ** 2, lens["lrad"])
 
 
+def _design_curvature(lens: Parameters, reference: Reference) -> Array:
+    dipole = (lens["k0l"] - 1j * lens["k0sl"]) * (1 + lens["ktap"])
+    angle = np.where(lens["angle"] != 0, lens["angle"], dipole) * reference.direction
+    return per_length(angle * np.exp(1j * lens["tilt"]), lens["lrad"])
+
+
 def _exit_angles(angle: Array, dipole: Array, tilt: Array) -> tuple[Array, Array, float]:
     return np.where(angle != 0, angle, dipole), tilt, 0.0
 
@@ -152,7 +159,9 @@ MULTIPOLE = ElementModel(
     nonlinear=(*_NORMAL[3:], *_SKEW[3:], "k0sl", "tilt"),  # no map gives t in a vertical bend
     expand=_expand,
     arrays=("knl", "ksl"),
-    radiation=Radiation(_curvature_integral),
+    radiation=Radiation(
+        _curvature_integral, length=itemgetter("lrad"), design_curvature=_design_curvature
+    ),
     exit_frame=ExitFrame(("angle", "k0l", "tilt"), _exit_angles),
     counts_for_coupling=True,
     columns={"angle": None},

@@ -76,7 +76,7 @@ def _close_by_shooting(steps: Steps, start: Array) -> Orbit | None:
                 return _relax(orbit, start, closed=4)
             if size > max(previous, _LOST):
                 break
-            start[:4] += _closing_correction(prefix_products(orbit.step_maps.jacobian)[-1], gap)
+            start[:4] += closing_correction(prefix_products(orbit.step_maps.jacobian)[-1], gap)
             previous = size
     return None
 
@@ -86,7 +86,7 @@ def close(steps: Steps, guess: Array, tolerance: float) -> Orbit:
     if len(steps.timed):
         orbit = track(steps, guess)
         turn = prefix_products(orbit.step_maps.jacobian)[-1]
-        if np.abs(turn[:, T] - IDENTITY[T]).max() > _STATIC:
+        if feels_time(turn):
             return _close_in_time(orbit, turn, tolerance)
     try:
         return _relax(track(steps, guess) if guess[:4].any() else _axis(steps), guess, closed=4)
@@ -94,6 +94,11 @@ def close(steps: Steps, guess: Array, tolerance: float) -> Orbit:
         if (shot := _close_by_shooting(steps, guess)) is None:
             raise
         return shot
+
+
+def feels_time(turn: Array) -> bool:
+    """Tell from a one-turn matrix whether t and pt have to close too."""
+    return bool(np.abs(turn[:, T] - IDENTITY[T]).max() > _STATIC)
 
 
 def _axis(steps: Steps) -> Orbit:
@@ -104,7 +109,7 @@ def _axis(steps: Steps) -> Orbit:
 def _close_in_time(orbit: Orbit, turn: Array, tolerance: float) -> Orbit:
     for _ in range(_ITERATIONS):
         gap = orbit.points[-1] - orbit.points[0]
-        orbit = _retrack(orbit, orbit.points[0] + _closing_correction(turn, gap))
+        orbit = _retrack(orbit, orbit.points[0] + closing_correction(turn, gap))
         if np.abs(gap).max() < max(tolerance, _STATIC):
             return orbit._replace(closed=6)
         turn = prefix_products(orbit.step_maps.jacobian)[-1]
@@ -130,7 +135,7 @@ def _relax(trial: Orbit, start: Array, closed: int) -> Orbit:
         products = prefix_products(affine)
         if closed:
             gap = first[:closed] + products[-1, :closed, closed:] @ first[closed:]
-            first[:closed] = _closing_correction(products[-1], gap)
+            first[:closed] = closing_correction(products[-1], gap)
         correction = (products.reshape(-1, 7) @ first).reshape(-1, 7)[:, :6]
         size = np.abs(correction).max()
         if not np.isfinite(size):
@@ -154,7 +159,7 @@ def _worst_plane(points: Array) -> str:
     return "horizontal" if sizes[first, 0] >= sizes[first, 1] else "vertical"
 
 
-def _closing_correction(turn: Array, gap: Array) -> Array:
+def closing_correction(turn: Array, gap: Array) -> Array:
     size = len(gap)
     try:
         correction: Array = np.linalg.solve(IDENTITY[:size, :size] - turn[:size, :size], gap)

@@ -17,8 +17,13 @@ from madmatch.physics.optics.beamline import Beamline, ElementGroup
 from madmatch.physics.reference import Reference
 
 
+def share_lost(integral: Array, reference: Reference) -> Array:
+    """Return the share of the energy that is lost at one end of a magnet with this ∫κ² ds."""
+    return reference.radius * reference.gamma**3 / 3 * integral * reference.strength_scale**2
+
+
 def _after_loss(integral: Array, inside: Array | float, reference: Reference, orbit: Array) -> Maps:
-    share = reference.radius * reference.gamma**3 / 3 * integral * reference.strength_scale**2
+    share = share_lost(integral, reference)
     energy = 1 / reference.beta + orbit[:, PT]
     speed_squared = 1 - reference.inverse_beta_gamma_squared / energy**2
     after = orbit.copy()

@@ -228,7 +228,11 @@ class Twiss:
     @cached_property
     def _axis_compaction(self) -> float:
         """The momentum compaction on the axis, which is known before the orbit is found."""
-        steps = Steps(self._tuned(self._untuned_line.circumference), self.reference, self.cache)
+        steps = Steps(
+            tuned(self._untuned_line, self.reference, self._untuned_line.circumference),
+            self.reference,
+            self.cache,
+        )
         turn = prefix_products(StepMaps(steps, np.zeros((len(steps), 6))).r)[-1]
         try:
             dispersion = (
@@ -250,20 +254,26 @@ class Twiss:
     @cached_property
     def tuned_line(self) -> Beamline:
         """The line with the frequencies that its cavities' harmonic numbers give."""
+        return tuned(self._untuned_line, self.reference, self.path)
+
+    @cached_property
+    def path(self) -> float:
+        """The length of a turn, from which the revolution frequency follows."""
         # MAD-X's period is that of the design particle, corrected by the slip.
         ratio = self.reference.beta / self.reference._replace(deltap=0.0).beta
         path_factor = ratio + self.slip * self.reference.beta / ratio
-        return self._tuned(self._untuned_line.circumference * path_factor)
+        return self._untuned_line.circumference * path_factor
 
-    def _tuned(self, path: float) -> Beamline:
-        line = self._untuned_line
-        frequency = 1e-6 * self.reference.beta * SPEED_OF_LIGHT / path if path else 0.0
-        return line._replace(
-            groups=tuple(
-                f._replace(values=f.model.tune(f.values, frequency)) if f.model.tune else f
-                for f in line.groups
-            )
+
+def tuned(line: Beamline, reference: Reference, path: float) -> Beamline:
+    """Set the frequencies that the harmonic numbers give for a turn of length `path`."""
+    frequency = 1e-6 * reference.beta * SPEED_OF_LIGHT / path if path else 0.0
+    return line._replace(
+        groups=tuple(
+            f._replace(values=f.model.tune(f.values, frequency)) if f.model.tune else f
+            for f in line.groups
         )
+    )
 
 
 def plane_traces(matrix: Array) -> Array:
