@@ -86,6 +86,8 @@ class EmitTable(StoredTable):
 def emit(run: Interpreter, *, deltap: float = 0.0, tol: float = 1.000001) -> None:
     """Compute the radiation damping and the equilibrium emittances, and give them to the beam."""
     section = section_in_use(run, None)
+    if not math.isfinite(deltap):
+        raise DeckError("deltap must be finite")
     try:
         _emit(run, section, deltap, tol)
     except OpticsFailure as failure:
@@ -97,11 +99,12 @@ def emit(run: Interpreter, *, deltap: float = 0.0, tol: float = 1.000001) -> Non
 
 
 def _emit(run: Interpreter, section: Section, deltap: float, tol: float) -> None:
-    machine = run.state.machine
+    machine, state = run.state.machine, run.state.of(TwissState)
     beam = machine.beam(section.layout.name)
     beam.circulate(section.layout.length)
-    arrays, line, _, reference, offsets, closure = prepare(run, Request(section, {}, deltap))
-    twiss = run.state.of(TwissState).solve(line, reference, arrays.maps, {}, closure, offsets)
+    request = Request(section, {}, deltap, exact=state.exact)
+    arrays, line, _, reference, offsets, closure = prepare(run, request)
+    twiss = state.solve(line, reference, arrays.maps, {}, closure, offsets)
     note_frequencies(machine, section, twiss)
     modes = eigenmodes(twiss.products[-1])
     is_bunched = modes.has_synchrotron_motion and abs(modes.values[2]) < tol
@@ -110,7 +113,7 @@ def _emit(run: Interpreter, section: Section, deltap: float, tol: float) -> None
         _explain_lack_of_equilibrium(run, twiss, is_bunched)
     else:
         _check_damping(run, found)
-        _warn_of_faults_in_madx(run, section, line)
+        _warn_of_faults_in_madx(run, section, twiss)
 
     rows = _rows(twiss, modes, found or _NO_EQUILIBRIUM)
     summary = _summary(twiss, modes, found or _NO_EQUILIBRIUM)
@@ -122,7 +125,7 @@ def _emit(run: Interpreter, section: Section, deltap: float, tol: float) -> None
     elif found is not None:
         beam.values.update(summary)
         beam.partitions = tuple(found.partitions.tolist())
-    if not run.state.of(TwissState).trying:
+    if not state.trying:
         run.printer.report(_report(rows, summary if found else None))
 
 
@@ -153,7 +156,11 @@ def _check_damping(run: Interpreter, found: Equilibrium) -> None:
         run.warn(f"{text}; as in MAD-X, its emittance is negative")
 
 
-def _warn_of_faults_in_madx(run: Interpreter, section: Section, line: Beamline) -> None:
+def _warn_of_faults_in_madx(run: Interpreter, section: Section, twiss: Twiss) -> None:
+    line = twiss.line
+    if twiss.reference.direction < 0:
+        text = "with bv=-1, MAD-X's u0 and damping partitions come from the wrong RF phase"
+        run.warn(f"{text}; madmatch's do not", routine=True)
     if (bends := line.group(BEND)) and (
         rbends := bends.parameter("rectangular") * bends.parameter("angle")
     ).any():
@@ -202,7 +209,9 @@ def _revolution_frequency(twiss: Twiss) -> float:
 
 
 def _rows(twiss: Twiss, modes: Eigenmodes, found: Equilibrium) -> _Rows:
-    rows = {("tune", "undamped", ""): modes.tunes, ("tune", "damped", ""): found.tunes}
+    # MAD-X's table repeats the undamped tune of the first mode.
+    damped = np.append(modes.tunes[0], found.tunes[1:])
+    rows = {("tune", "undamped", ""): modes.tunes, ("tune", "damped", ""): damped}
     at_start, largest = (
         np.abs(twiss.products[-1] @ modes.vectors) ** 2,
         largest_amplitudes(twiss, modes),

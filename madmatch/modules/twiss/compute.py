@@ -46,6 +46,7 @@ class TwissState(ModuleState):
         self.orbits: dict[str, Record] = {}  # by `keeporbit`, by name
         self.guess = Closure().guess
         self.dispersion = Closure().dispersion
+        self.exact = False  # in the last twiss, which MAD-X's emit takes over
         self.trying = False  # a match is trying a point, and takes a failure as an invalid one
         self.listeners: list[Callable[[TwissTable], None]] = []  # for each twiss that succeeds
         self._recent: list[tuple[Beamline, Twiss]] = []
@@ -54,7 +55,7 @@ class TwissState(ModuleState):
         return [
             Store(self.awaited),
             Store(self.orbits),
-            Store(vars(self), keys=("guess", "dispersion")),
+            Store(vars(self), keys=("guess", "dispersion", "exact")),
         ]
 
     def solve(
@@ -207,7 +208,15 @@ def taper_magnets(
     """
     setting, section = prepare(run, request), request.section
     line = setting.line._replace(offsets=setting.offsets)
-    rows, tapers = find_tapers(line, setting.reference, setting.closure, iterations, step)
+    rows, tapers, drifts, jumps = find_tapers(
+        line, setting.reference, setting.closure, iterations, step
+    )
+    if jumps:
+        text = "MAD-X overshoots where the energy changes by more than the stepsize"
+        run.warn(f"{text}; madmatch takes the nearest multiple", routine=True)
+    if drifts:
+        text = "the tapered orbit does not close; as in MAD-X, the last turn's tapers are kept"
+        run.warn(text, hint="suit the RF frequency to the orbit's length, or use taper, stepsize=…")
     elements = section.of(section.layout.elements)
     places = [
         (elements[row], ktap) for row, ktap in zip(rows.tolist(), tapers.tolist(), strict=True)
@@ -267,6 +276,7 @@ def compute(run: Interpreter, request: Request, name: str = "twiss") -> TwissTab
         )
     twiss = state.solve(line, reference, arrays.maps, given, closure, offsets)
     note_frequencies(machine, request.section, twiss)
+    state.exact = request.exact
     if not state.trying:  # where a point must give the same each time
         state.dispersion = tuple(twiss.frames[-1, :4, PT].tolist())
 

@@ -71,6 +71,8 @@ class _End(NamedTuple):
 
 def eigenmodes(turn: Array) -> Eigenmodes:
     """Find the modes of a one-turn matrix. Raises `OpticsFailure`."""
+    if not np.isfinite(turn).all():
+        raise OpticsFailure("the one-turn matrix is not finite")
     values, vectors = np.linalg.eig(turn)
     areas = (vectors[0::2].conj() * vectors[1::2]).imag  # by plane and mode
     # Of each pair of conjugate vectors one encloses a positive area, unless it is unstable.
@@ -128,12 +130,12 @@ def equilibrium(twiss: Twiss, modes: Eigenmodes) -> Equilibrium | None:
 
 
 def _excess_gain(twiss: Twiss) -> float:
-    """Return what MAD-X adds to the loss of pt, by taking the cavities' gain at their exits."""
+    """Return what MAD-X adds to the loss of pt, by taking the cavities' gain at their centres."""
     excess = 0.0
     for model, steps, values in twiss.steps.nonlinear:
         if model is CAVITY:
             late, exits = twiss.step_maps.inner[steps], twiss.step_maps.exit[steps]
-            late[:, T] = exits[:, T]
+            late[:, T] = (late[:, T] + exits[:, T]) / 2
             excess += (model.about(values, twiss.reference, late).orbit - exits)[:, PT].sum()
     return float(excess)
 

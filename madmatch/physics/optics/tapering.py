@@ -3,12 +3,14 @@
 A magnet's ktap is the mean of pt/β at its two ends. That changes the orbit and the loss a little,
 so a turn is tracked again until the tapers and the orbit agree.
 
-A tapered ring closes at any mean energy, so the result depends on the path of the search. That is
-MAD-X's: it tracks a turn, corrects the start as if the magnets stayed as they are, and keeps the
-tapers of the first turn that closes within the tolerance.
+The period of a tapered ring hardly depends on the mean energy, so the cavities do not fix that, and
+the result depends on the path of the search. That is MAD-X's: it tracks a turn, corrects the start
+as if the magnets stayed as they are, and ends one turn after the gap is within the tolerance.
 """
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,10 +29,17 @@ _PASSES = 50
 _SETTLED = 1e-13  # a change of ktap after which the next is lost in round-off
 
 
+class Tapers(NamedTuple):
+    rows: Indices  # of the magnets, in order
+    values: Array
+    drifts: bool = False  # the search ended with a mean energy that was still changing
+    jumps: bool = False  # the energy changes by a whole step between two magnets
+
+
 def find_tapers(
     line: Beamline, reference: Reference, closure: Closure, iterations: int, step: float
-) -> tuple[Indices, Array]:
-    """Return the rows of the magnets, in order, and their tapers. Raises `OpticsFailure`.
+) -> Tapers:
+    """Find the tapers of all magnets. Raises `OpticsFailure`.
 
     With a `step` they are multiples of that, and are for the first turn from the closure's guess.
     """
@@ -38,18 +47,26 @@ def find_tapers(
     rows = np.sort(np.concatenate([np.zeros(0, np.intp), *(g.rows for g in _magnets(line))]))
     tapers, start, cache = np.zeros(len(line.lengths)), np.array(closure.guess), MapCache()
     if not (reference.radius or start[PT] or len(Steps(line, reference, cache).timed)):
-        return rows, tapers[rows]  # the energy is the design's everywhere
+        return Tapers(rows, tapers[rows])  # the energy is the design's everywhere
+    is_closed = False
     with np.errstate(all="ignore"):
         for _ in range(_TURNS):
             orbit, tapers = _tapered_turn(line, reference, cache, start, tapers, iterations, step)
             if step:
-                return rows, tapers[rows]
+                values = _rounded(tapers[rows], step)
+                jumps = (np.abs(tapers[rows[1:]] - values[:-1]) >= step).any()
+                return Tapers(rows, values, jumps=bool(jumps))
+            if is_closed:
+                return Tapers(rows, tapers[rows])
             turn = prefix_products(orbit.step_maps.jacobian)[-1]
             gap = (orbit.points[-1] - start)[: 6 if feels_time(turn) else 4]
-            if np.abs(gap).max() < closure.tolerance:
-                return rows, tapers[rows]
+            is_closed = np.abs(gap).max() < closure.tolerance
             start[: len(gap)] += closing_correction(turn, gap)
-    raise OpticsFailure("no closed orbit was found with tapered magnets")
+    return Tapers(rows, tapers[rows], drifts=True)
+
+
+def _rounded(tapers: Array, step: float) -> Array:
+    return step * np.round(tapers / step) + 0.0 if step else tapers  # and no -0.0
 
 
 def _magnets(line: Beamline) -> list[ElementGroup]:
@@ -79,7 +96,10 @@ def _tapered_turn(
     iterations: int,
     step: float,
 ) -> tuple[Orbit, Array]:
-    """Track from `start` through magnets that suit this very orbit. `tapers` is a first guess."""
+    """Track from `start` through magnets that suit this very orbit.
+
+    `tapers` is a first guess. Those that are returned are not yet rounded to the `step`.
+    """
     for _ in range(_PASSES):
         line = line._replace(groups=tuple(_tapered(group, tapers) for group in line.groups))
         magnets, previous, tapers = _magnets(line), tapers, np.zeros_like(tapers)
@@ -92,10 +112,9 @@ def _tapered_turn(
             )
             entrance = orbit.step_maps.inner[steps.at(group.rows) - radiates]
             tapers[group.rows] = _local_tapers(group, entrance, reference, iterations)
-        if step:
-            tapers = step * np.trunc(tapers / step + np.copysign(0.5, tapers)) + 0.0
+        ideal, tapers = tapers, _rounded(tapers, step)
         if np.abs(tapers - previous).max() < _SETTLED:
-            return orbit, tapers
+            return orbit, ideal
     raise OpticsFailure("the tapers do not settle")
 
 
