@@ -57,7 +57,7 @@ def tapers(done):
         ring(extra="multipole, lrad=0.2, ksl={0.01}") + "emit;",
         ring(extra="sbend, l=0.3, angle=-0.03, k1=0.1") + "emit;",
         ring() + MISALIGNED + "emit;",
-        ring(extra=KICK) + "rf, l=0.5; use, sequence=ring; emit, deltap=1e-3;",
+        ring(extra=KICK).replace("rfcavity", "rfcavity, l=0.5") + "emit, deltap=1e-3;",
         ring(extra=KICK) + "twiss, exact; emit;",
         ring() + "beam, particle=heavy, mass=0.2, charge=1e6, energy=1; emit;",
         named_ring() + "taper; emit;",
@@ -88,8 +88,11 @@ def test_the_tables_and_the_beam_are_those_of_madx(pair, deck):
 def test_without_an_equilibrium_there_are_only_the_optics(pair, change, reason):
     pair.assert_same_variables(ring() + change + "got_ex = beam->ex; got_qs = beam->qs;")
     assert reason in pair.ours.warnings
-    transverse = [0, 2, 3, 5, 6, 8, 9, 11, 12]
-    np.testing.assert_allclose(rows(pair.ours)[transverse], their_rows(pair)[transverse], atol=1e-9)
+    ours, theirs = rows(pair.ours), their_rows(pair)
+    np.testing.assert_allclose(ours[0], theirs[0], atol=1e-12)
+    # The rest has no meaning without synchrotron motion.
+    transverse = [2, 3, 5, 6, 8, 9, 11, 12]
+    np.testing.assert_allclose(ours[transverse, :2], theirs[transverse, :2], atol=1e-9)
     pair.assert_same_columns(SUMMARY, table="emitsumm")
 
 
@@ -144,7 +147,8 @@ def test_equal_magnets_damp_equally_though_not_in_madx(pair, extra, twin, run):
 
 def test_the_fault_that_is_kept_in_an_rbend_is_pointed_out(run):
     assert (
-        "'b' is damped like an sbend" in run(ring("rbend, l=2, angle=twopi/16") + "emit;").warnings
+        "'b[1]' is damped like an sbend"
+        in run(ring("rbend, l=2, angle=twopi/16") + "emit;").warnings
     )
 
 

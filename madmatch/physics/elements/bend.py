@@ -144,7 +144,8 @@ def _curvature_integral(bend: Parameters, orbit: Array, end: int, reference: Ref
     position, angle = in_magnet_frame(bend, orbit), bend["angle"] * direction
     h, k1, k2 = angle / bend["l"], bend["k1"] * direction, bend["k2"] * direction
     dipole = np.where(bend["k0"] != 0, bend["k0"] * direction, h) + h * bend["ktap"]
-    field = dipole + k1 * (position - h * position.imag**2 / 2) + k2 * position**2 / 2
+    curved = bend.get("frame_curvature", h) * position.imag**2 / 2
+    field = dipole + k1 * (position - curved) + k2 * position**2 / 2
     integral: Array = np.abs(field) ** 2 * bend["l"] * _stretch(bend, orbit, end, reference)
     return integral
 
@@ -158,9 +159,12 @@ def _stretch(bend: Parameters, orbit: Array, end: int, reference: Reference) -> 
 
 
 def _for_damping(bend: Parameters) -> Parameters:
-    """MAD-X bends the design orbit with the actual field, and an rbend has only its e1 and e2."""
+    """MAD-X bends the design orbit with the actual field, and an rbend has only its e1 and e2.
+
+    The gradient has the field of a straight magnet.
+    """
     angle = np.where(bend["k0"] != 0, bend["k0"] * bend["l"], bend["angle"])
-    zeros = dict.fromkeys(("k0", "ktap", "rectangular"), np.zeros_like(angle))
+    zeros = dict.fromkeys(("k0", "ktap", "rectangular", "frame_curvature"), np.zeros_like(angle))
     return {**bend, **zeros, "angle": angle + bend["angle"] * bend["ktap"]}
 
 
