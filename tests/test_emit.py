@@ -120,8 +120,9 @@ def test_a_sliced_ring_follows_the_radiation_integrals(run):
         ring(extra="solenoid, l=0.5, ks=0.3"),
         ring(extra="quadrupole, l=0.3, k1s=0.1"),
         ring() + "kf = -kf; kd = -kd; rf, lag=0.05; beam, bv=-1; use, sequence=ring;",
+        ring() + "select, flag=error, class=sbend; efcomp, dkn={0, 2e-3};",
     ],
-    ids=["kicker", "solenoid", "skew", "backward"],
+    ids=["kicker", "solenoid", "skew", "backward", "errors"],
 )
 def test_the_partitions_add_up_to_four_where_madx_is_at_fault(run, deck):
     done = run(deck + "emit;")

@@ -158,6 +158,9 @@ def _check_damping(run: Interpreter, found: Equilibrium) -> None:
 
 def _warn_of_faults_in_madx(run: Interpreter, section: Section, twiss: Twiss) -> None:
     line = twiss.line
+    if line.designed is not None:
+        text = "MAD-X's emit leaves field errors out of the damping and the excitation"
+        run.warn(f"{text}; madmatch's does not", routine=True)
     if twiss.reference.direction < 0:
         text = "with bv=-1, MAD-X's u0 and damping partitions come from the wrong RF phase"
         run.warn(f"{text}; madmatch's do not", routine=True)

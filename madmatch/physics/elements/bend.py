@@ -58,6 +58,7 @@ _PARAMETERS = (
     "ktap", "rectangular", "no_entrance", "no_exit",  # 1, and three flags
     "chord",  # m, the length as the deck gives it, which only the radiation integrals take
     "k0s", "k1s", "k2s", "k3", "k3s",  # which, as in MAD-X, only the twiss table shows
+    "dk0",  # 1/m, the error of the dipole field
 )  # fmt: skip
 _EXCESS = 6
 
@@ -69,6 +70,7 @@ def _polynomial(values: Array, reference: Reference) -> Maps:
     angle = angle * reference.direction
     h = angle / length
     field = np.where(k0.real != 0, k0 * reference.direction, h) + h * ktap
+    field = field + values[-1] * reference.direction
     k1, k2 = k1 * reference.strength_scale, k2 * reference.strength_scale
     body = _body(length, h, field / (1 + reference.deltap) - h, k1, k2, reference)
 
@@ -144,6 +146,7 @@ def _curvature_integral(bend: Parameters, orbit: Array, end: int, reference: Ref
     position, angle = in_magnet_frame(bend, orbit), bend["angle"] * direction
     h, k1, k2 = angle / bend["l"], bend["k1"] * direction, bend["k2"] * direction
     dipole = np.where(bend["k0"] != 0, bend["k0"] * direction, h) + h * bend["ktap"]
+    dipole = dipole + bend["dk0"] * direction
     curved = bend.get("frame_curvature", h) * position.imag**2 / 2
     field = dipole + k1 * (position - curved) + k2 * position**2 / 2
     integral: Array = np.abs(field) ** 2 * bend["l"] * _stretch(bend, orbit, end, reference)
@@ -164,13 +167,25 @@ def _for_damping(bend: Parameters) -> Parameters:
     The gradient has the field of a straight magnet.
     """
     angle = np.where(bend["k0"] != 0, bend["k0"] * bend["l"], bend["angle"])
-    zeros = dict.fromkeys(("k0", "ktap", "rectangular", "frame_curvature"), np.zeros_like(angle))
-    return {**bend, **zeros, "angle": angle + bend["angle"] * bend["ktap"]}
+    zeros = dict.fromkeys(
+        ("k0", "dk0", "ktap", "rectangular", "frame_curvature"), np.zeros_like(angle)
+    )
+    return {
+        **bend,
+        **zeros,
+        "angle": angle + bend["angle"] * bend["ktap"] + bend["dk0"] * bend["l"],
+    }
 
 
 def _design_curvature(bend: Parameters, reference: Reference) -> Array:
     curvature: Array = bend["angle"] * reference.direction / bend["l"] * np.exp(1j * bend["tilt"])
     return curvature
+
+
+def _add_errors(bend: dict[str, Array], errors: Array) -> None:
+    """As in MAD-X, a bend feels no skew errors, and none above the sextupole."""
+    for order, name in enumerate(("dk0", "k1", "k2")):
+        bend[name] += errors[0, order] / np.where(bend["l"] != 0, bend["l"], np.inf)
 
 
 def _shorten(values: Array, shares: Array) -> None:
@@ -191,12 +206,13 @@ def _face_column(
 BEND = ElementModel(
     "bend",
     _PARAMETERS,
-    ("angle", "k0", "k1", "k2"),
+    ("angle", "k0", "k1", "k2", "dk0"),
     _polynomial,
     halving(_polynomial, _halve),
     truncated=True,
     is_bend=True,
     shorten=_shorten,
+    add_errors=_add_errors,
     radiation=Radiation(
         _curvature_integral,
         by_part=True,
@@ -215,6 +231,7 @@ _SBEND = ElementType(
     BEND,
     MAGNET_DEFAULTS,
     flags="slice_straight",
+    main_strength="k0",
     renamed={"no_entrance": "kill_ent_fringe", "no_exit": "kill_exi_fringe", "chord": "l"},
     survey=SurveyStep(angle="angle"),
     slicing=Slicing(
