@@ -76,24 +76,22 @@ def test_the_tables_and_the_beam_are_those_of_madx(pair, deck):
     pair.assert_same_variables(reading + "got = table(emit, emittance, mode3);", rel=3e-7)
 
 
-@pytest.mark.parametrize(
-    ("change", "reason"),
-    [
-        ("beam, -radiate; emit;", "the beam does not radiate"),
-        ("rf, volt=0; emit;", "no cavity has a voltage"),
-        ("rf, lag=0; emit;", "longitudinal motion is unstable"),
+def test_without_an_equilibrium_there_are_only_the_optics(pair):
+    pair.run(ring())
+    for change, reason in (
         ("emit, tol=0.5;", "longitudinal motion is unstable"),
-    ],
-)
-def test_without_an_equilibrium_there_are_only_the_optics(pair, change, reason):
-    pair.assert_same_variables(ring() + change + "got_ex = beam->ex; got_qs = beam->qs;")
-    assert reason in pair.ours.warnings
-    ours, theirs = rows(pair.ours), their_rows(pair)
-    np.testing.assert_allclose(ours[0], theirs[0], atol=1e-12)
-    # The rest has no meaning without synchrotron motion.
-    transverse = [2, 3, 5, 6, 8, 9, 11, 12]
-    np.testing.assert_allclose(ours[transverse, :2], theirs[transverse, :2], atol=1e-9)
-    pair.assert_same_columns(SUMMARY, table="emitsumm")
+        ("beam, -radiate; emit;", "the beam does not radiate"),
+        ("beam, radiate; rf, lag=0; emit;", "longitudinal motion is unstable"),
+        ("rf, volt=0; emit;", "no cavity has a voltage"),
+    ):
+        pair.assert_same_variables(change + "got_ex = beam->ex; got_qs = beam->qs;")
+        assert reason in pair.ours.warnings
+        ours, theirs = rows(pair.ours), their_rows(pair)
+        np.testing.assert_allclose(ours[0], theirs[0], atol=1e-12)
+        # The rest has no meaning without synchrotron motion.
+        transverse = [2, 3, 5, 6, 8, 9, 11, 12]
+        np.testing.assert_allclose(ours[transverse, :2], theirs[transverse, :2], atol=1e-9)
+        pair.assert_same_columns(SUMMARY, table="emitsumm")
 
 
 def test_a_sliced_ring_follows_the_radiation_integrals(run):
@@ -180,25 +178,24 @@ def test_a_point_without_synchrotron_motion_is_invalid_in_a_match(run):
     assert "longitudinal motion is unstable" in done.warnings + done.printed
 
 
-@pytest.mark.parametrize(
-    "deck",
-    [
+def test_the_tapers_are_those_of_madx(pair):
+    pair.run(named_ring())
+    for deck in (
         "taper;",
         "taper, iterate=0;",
-        "taper, iterate=1; taper, iterate=-20;",
-        "coguess, pt=1e-3; taper, stepsize=2e-4;",
-        "taper; taper, reset;",
-        "rf, volt=0; taper;",
+        "taper, iterate=1;",
+        "taper, iterate=-20;",
+        "taper, reset;",
         "twiss, tapering, deltap=1e-3, tolerance=1e-3;",
         "twiss, tapering, betx=1, bety=1, pt=1e-3;",
-        "beam, particle=proton, energy=1.2, -radiate; rf, volt=0; coguess, pt=1e-3; taper;",
-    ],
-)
-def test_the_tapers_are_those_of_madx(pair, deck):
-    pair.run(named_ring() + deck + "twiss;")
-    theirs = [pair.madx.elements[f"m{i}"].ktap for i in range(32)]
-    np.testing.assert_allclose(tapers(pair.ours), theirs, rtol=0, atol=1e-12)
-    pair.assert_same_columns("x pt betx")
+        "coguess, pt=1e-3; taper, stepsize=2e-4;",
+        "rf, volt=0; taper;",
+        "beam, particle=proton, energy=1.2, -radiate; taper;",
+    ):
+        pair.run(deck + "twiss;")
+        theirs = [pair.madx.eval(f"m{i}->ktap") for i in range(32)]
+        np.testing.assert_allclose(tapers(pair.ours), theirs, rtol=0, atol=1e-12, err_msg=deck)
+        pair.assert_same_columns("x pt betx")
 
 
 def test_a_taper_takes_the_sawtooth_out_of_the_orbit_and_its_file_restores_it(run):
