@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from madmatch.autodiff.dual import plain
-from madmatch.errors import DeckError, Skipped, SkippedResult
+from madmatch.errors import DeckError, Skipped
 from madmatch.interpreter.arguments import Argument
 from madmatch.interpreter.declarations import FileName, InputFile, Name, command
 from madmatch.interpreter.executor import Interpreter
@@ -85,8 +85,6 @@ def _halo(
 
 def _emittances(beam: Beam) -> Array:
     for name in ("ex", "ey"):
-        if name in beam.withheld:
-            raise SkippedResult(f"the beam's {name}", beam.withheld[name])
         if not 0 < beam.values[name] < math.inf:
             raise DeckError(f"aperture needs a positive {name}", hint=f"add beam, {name}=…;")
     return np.array([beam.values["ex"], beam.values["ey"]])

@@ -81,9 +81,8 @@ class TwissTable(Table):
         self.section, self.readings, self.solution = section, readings, readings.solution
         self.header_solution, self._snapshot = self.solution, snapshot
         self._particle = beam.particle
-        self._beam = {key: v for key, v in beam.values.items() if key not in beam.withheld}
-        has_sigma = self.solution.has_sigma and {"ex", "ey", "et"}.isdisjoint(beam.withheld)
-        self.unsupported = frozenset(() if has_sigma else SIGMA_MATRIX)
+        self._beam = dict(beam.values)
+        self.unsupported = frozenset(() if self.solution.has_sigma else SIGMA_MATRIX)
         twiss = self.solution.twiss
         if not twiss.periodic and any(map(twiss.given.get, modes.COUPLING)):
             text = "from coupled initial values, MAD-X's x-y terms of sig are no beam's, or NaN"
@@ -111,7 +110,7 @@ class TwissTable(Table):
         return {
             "sequence": self.section.layout.name.upper(),
             "particle": self._particle.upper(),
-            **{name: self._beam[name] for name in _BEAM_HEADER if name in self._beam},
+            **{name: self._beam[name] for name in _BEAM_HEADER},
             "bv_flag": self._beam["bv"],
             **{name: self.header_solution.summary(name) for name in _OPTICS_HEADER},
         }
