@@ -143,7 +143,7 @@ def _element_target(run: Context, element: Element, name: str) -> Target:
         raise ParseError(
             f"{element.type.name} '{element.name}' has no attribute '{name}'", hint=hint
         )
-    if name in ARRAYS or name in TEXTS:
+    if (name in ARRAYS and name not in element.type.numbers) or name in TEXTS:
         raise ParseError(
             f"'{name}' is not a single number", hint=f"write {element.name}, {name}=…;"
         )

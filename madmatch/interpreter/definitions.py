@@ -106,7 +106,9 @@ def _read_attributes(
             _unknown_attribute(given, name, element, next(reversed(attributes), ""))
             continue
         known = len(run.state.variables)
-        attributes[name] = _attribute(given, name)
+        value = attributes[name] = _attribute(given, name)
+        if name in element.type.numbers and isinstance(value, tuple):
+            attributes[name] = value[0] if value else 0.0
         if len(run.state.variables) > known and slot is not None and given.operator == "=":
             note_frozen(run, statement, slot, known)
     return attributes

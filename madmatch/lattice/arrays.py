@@ -40,7 +40,8 @@ def parameter_set_of(element: Element) -> ParameterSet:
             if value
         )
     model = element_type.model
-    if model is None:
+    needed = element_type.drift_without
+    if model is None or (needed and not element.array(needed)):
         return ParameterSet(None, (), unmodelled) if unmodelled else _PASSIVE
     if arrays := model.arrays:
         own = tuple(map(element.value, model.parameters[1 : -len(arrays) * ORDERS]))
@@ -210,6 +211,11 @@ class LatticeArrays:
                         f"bend '{name}' has no length",
                         hint="a thin bend is a multipole with knl={angle}",
                     )
+            if model.invalid is not None:
+                find, lack = model.invalid
+                if (bad := find(dict(zip(model.parameters, values, strict=True)))).any():
+                    element = self._elements[rows[bad[parameter_set].argmax()]]
+                    raise DeckError(f"{element.type.name} '{element.name}' needs {lack}")
             groups.append(ElementGroup(model, rows, parameter_set, values))
         return tuple(groups)
 

@@ -17,6 +17,15 @@ class Approximations(NamedTuple):
     combined_function: bool = False  # a thin multipole lies in the curved frame of its dipole
 
 
+class Collisions(NamedTuple):
+    """What the beam and the options tell a beam-beam lens or a wire."""
+
+    npart: float = 0.0  # particles in a bunch
+    classical_radius: float = 0.0  # m
+    moves_orbit: bool = False  # option, bborbit
+    ultrarelativistic: bool = False  # option, bb_ultra_relati
+
+
 class Reference(NamedTuple):
     design_pc: float  # GeV, the momentum for which the strengths are given
     mass: float  # GeV
@@ -25,6 +34,7 @@ class Reference(NamedTuple):
     radius: float = 0.0  # m, the classical one of a particle that radiates
     charge: float = 1.0  # in elementary charges
     approximations: Approximations = Approximations()
+    collisions: Collisions = Collisions()
 
     @property
     def pc(self) -> float:

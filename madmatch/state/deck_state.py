@@ -27,6 +27,8 @@ DEFAULT_OPTIONS = {
     "sympl": True,
     "thin_foc": True,
     "thin_cf": False,
+    "bborbit": False,
+    "bb_ultra_relati": False,
     "update_from_parent": False,
     "plot": True,
     "finite_differences": False,

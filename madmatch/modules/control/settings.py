@@ -13,7 +13,7 @@ _ALIASES = {"warning": "warn"}
 _FIXED = {"threader": False}
 _WITHOUT_EFFECT = (
     "echomacro echosystem info debug verbose tell trace verify no_fatal_stop randid synrad "
-    "cfsbend keep_exp_move missing_file_fatal fdstep bborbit bb_ultra_relati bb_sxy_update "
+    "cfsbend keep_exp_move missing_file_fatal fdstep bb_sxy_update "
     "emittance_update fast_error_func exit_loss_turn bucket_swap"
 ).split()
 
@@ -21,7 +21,8 @@ _WITHOUT_EFFECT = (
 @command("option", runs_in_check=True, differentiable=True, example="option, -twiss_print;")
 def option(run: Interpreter, *flags: Argument) -> None:
     """Turn options on (`name`) or off (`-name`). `warn`, `echo`, `twiss_print`, `rbarc`, `sympl`,
-    `thin_foc`, `thin_cf`, `update_from_parent`, `plot` and `finite_differences` have an effect."""
+    `thin_foc`, `thin_cf`, `bborbit`, `bb_ultra_relati`, `update_from_parent`, `plot` and
+    `finite_differences` have an effect."""
     for given in flags:
         if given.name == "rand":
             if given.word() != "default":

@@ -29,7 +29,7 @@ from madmatch.physics.optics.radiation import unmodelled_row
 from madmatch.physics.optics.solution import Solution
 from madmatch.physics.optics.tangent import Tangent
 from madmatch.physics.optics.twiss import Twiss
-from madmatch.physics.reference import Approximations, Reference
+from madmatch.physics.reference import Approximations, Collisions, Reference
 from madmatch.state.checkpoint import Store
 from madmatch.state.deck_state import ModuleState
 
@@ -197,7 +197,10 @@ def compute(run: Interpreter, request: Request, name: str = "twiss") -> TwissTab
     reference, offsets = machine.reference(sequence, request.deltap), _offsets(run, request.section)
     options = run.state.options
     model = Approximations(request.exact, options["sympl"], options["thin_foc"], options["thin_cf"])
-    reference = reference._replace(approximations=model)
+    collisions = Collisions(
+        beam.values["npart"], beam.values["arad"], options["bborbit"], options["bb_ultra_relati"]
+    )
+    reference = reference._replace(approximations=model, collisions=collisions)
     if model.combined_function:
         _check_combined_function(request, line)
     if reference.radius:

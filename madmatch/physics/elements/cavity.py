@@ -1,4 +1,7 @@
-"""An RF cavity, as one energy kick between two half drifts. The reference energy stays fixed."""
+"""An RF cavity, as one energy kick between two half drifts. The reference energy stays fixed.
+
+With `fringe=1` and a length, it also has a thin lens at either end, where its field stops.
+"""
 
 from __future__ import annotations
 
@@ -14,10 +17,11 @@ from madmatch.physics.elements.model import (
     ElementModel,
     on_axis,
 )
-from madmatch.physics.maps import PT, Array, Maps, T
+from madmatch.physics.maps import PT, PX, PY, Array, Maps, T, X, Y
 from madmatch.physics.reference import SPEED_OF_LIGHT, Reference
 
-_PARAMETERS = ("l", "volt", "lag", "freq", "harmon")  # m, MV, turns, MHz, 1
+# m, MV, turns, MHz, 1, 1, turns; `lag` includes `lagtap`
+_PARAMETERS = ("l", "volt", "lag", "freq", "harmon", "fringe", "lagtap")
 
 
 def wave_number(freq: Array) -> Array:
@@ -28,13 +32,41 @@ def wave_number(freq: Array) -> Array:
 def _with_frequency(values: Array, revolution_frequency: float) -> Array:
     """Set `freq` from `harmon`, which takes precedence. Both frequencies are in MHz."""
     tuned = values.copy()
-    freq, harmon = tuned[3:]
+    freq, harmon = tuned[3:5]
     np.copyto(freq, harmon * revolution_frequency, where=harmon.real > 0)
     return tuned
 
 
+def _has_fringe(values: Array) -> Array:
+    found: Array = (values[5].real >= 1) & (values[0].real > 0)
+    return found
+
+
+def _fringe(values: Array, reference: Reference, orbit: Array, side: int) -> Maps:
+    """Return the kick of the radial field at the entrance (`side` is -1) or the exit (1).
+
+    As in MAD-X, its phase ignores `bv` and `lagtap`, and its matrix has no terms in t.
+    """
+    length, volt, lag, freq, _, _, lagtap = values
+    k, acts = wave_number(freq), _has_fringe(values)
+    phase = 2 * np.pi * (lag - lagtap) - k * (orbit[:, T] - side * length / (2 * reference.beta))
+    gradient = acts * side * 1e-3 * volt / (2 * reference.pc * np.where(acts, length, 1))
+    maps = Maps.identity(phase)
+    for position, momentum in ((X, PX), (Y, PY)):
+        maps.r[:, momentum, position] = gradient * np.sin(phase)
+        maps.t[:, PT, position, position] = -gradient * k * np.cos(phase) / 2
+    return maps.about(orbit)
+
+
 def _first_half(values: Array, reference: Reference, orbit: Array) -> Maps:
-    length, volt, lag, freq, _ = values
+    if not _has_fringe(values).any():
+        return _to_centre(values, reference, orbit)
+    face = _fringe(values, reference, orbit, -1)
+    return face.then(_to_centre(values, reference, face.orbit))
+
+
+def _to_centre(values: Array, reference: Reference, orbit: Array) -> Maps:
+    length, volt, lag, freq = values[:4]
     k = wave_number(freq)
     amplitude = 1e-3 * volt / reference.pc
     if reference.direction < 0:
@@ -52,7 +84,10 @@ def _first_half(values: Array, reference: Reference, orbit: Array) -> Maps:
 
 
 def _expand(values: Array, reference: Reference, orbit: Array) -> Maps:
-    return then_drift(_first_half(values, reference, orbit), values[0] / 2, reference)
+    maps = then_drift(_first_half(values, reference, orbit), values[0] / 2, reference)
+    if not _has_fringe(values).any():
+        return maps
+    return maps.then(_fringe(values, reference, maps.orbit, 1))
 
 
 CAVITY = ElementModel(
@@ -75,7 +110,6 @@ TYPES = (
         attribute_names(f"{RF} modulationq time_var lagtap"),
         CAVITY,
         flags="time_var",
-        unmodelled=("fringe",),
         added={"lag": "lagtap"},
     ),
 )

@@ -80,7 +80,9 @@ class ElementType:
     arrays: str = ""
     texts: str = ""
     flags: str = ""
+    numbers: tuple[str, ...] = ()  # single numbers here, though arrays in another type
     unmodelled: tuple[str, ...] = ()  # to set one of these is an error in a twiss
+    drift_without: str = ""  # unless this array is given, its model is not needed
     supported: bool = True  # otherwise its mere presence is an error in a twiss
 
     thin: bool = False  # MAD-X gives it no length, whatever `l` says

@@ -41,3 +41,41 @@ def forward_momentum(point: Sequence[Series], reference: Reference) -> Series:
     """Return the longitudinal momentum pₛ, in units of the reference momentum."""
     px, py, pt = point[PX], point[PY], point[PT]
     return (pt * (pt + 2 / reference.beta) - px * px - py * py + 1.0) ** 0.5
+
+
+def analytic(
+    derivatives: Callable[[Array], Sequence[Array]], x: Series, y: Series
+) -> tuple[Series, Series]:
+    """Return the real and imaginary parts of an analytic function of x + i·y.
+
+    `derivatives` gives the function and its first three derivatives. The third is for a complex
+    step in x or y, whose imaginary unit must be kept apart from that of x + i·y.
+    """
+    terms = derivatives(x.value.real + 1j * y.value.real)
+    parts = [(term.real, term.imag) for term in terms[:3]]
+    if np.iscomplexobj(x.value) or np.iscomplexobj(y.value):
+        changes = (term * (x.value.imag + 1j * y.value.imag) for term in terms[1:])
+        parts = [
+            (real + 1j * change.real, imaginary + 1j * change.imag)
+            for (real, imaginary), change in zip(parts, changes, strict=True)
+        ]
+    (u0, v0), (u1, v1), (u2, v2) = parts
+    dx, dy = x - x.value, y - y.value
+    square, cross = (dx * dx - dy * dy) * 0.5, dx * dy
+    return (
+        dx * u1 - dy * v1 + square * u2 - cross * v2 + u0,
+        dx * v1 + dy * u1 + square * v2 + cross * u2 + v0,
+    )
+
+
+def where(condition: Array, chosen: Series, otherwise: Series) -> Series:
+    """Choose between two series at each point."""
+    return Series(
+        np.where(condition, chosen.value, otherwise.value),
+        np.where(condition, chosen.linear, otherwise.linear),
+        np.where(condition, chosen.quadratic, otherwise.quadratic),
+    )
+
+
+def no_kick(values: Array, reference: Reference, orbit: Array) -> Maps:
+    return Maps.identity(values[0])._replace(orbit=orbit.astype(np.result_type(values, orbit)))

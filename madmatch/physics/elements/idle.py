@@ -31,15 +31,9 @@ IDLE_RF = ElementModel(
 # The same, but its length is no drift.
 AC_DIPOLE = ElementModel("ac dipole", IDLE_RF.parameters, ("l",), _identity)
 
-_WIRE = "xma yma l_int l_phy closed_orbit"
-_WIRE_ARRAYS = "xma yma l_int l_phy current"
-_BEAM_BEAM = (
-    "bbshape sigx sigy xma yma width angle copx copy alfxs alfys dxs dys dpxs dpys sigts siges cot "
-    "copt npart spacecharge cox coy bbdir bb_sc long_coup_off"
-)
 _WITH_LRAD = Slicing(sets_lrad=True)
 _DIVISIBLE = Slicing(divisible=True)
-_LIKE_COLLIMATOR = Slicing(divisible=True, sets_lrad=True, divided_arrays=("current",))
+_LIKE_COLLIMATOR = Slicing(divisible=True, sets_lrad=True)
 
 TYPES = (
     *(
@@ -47,13 +41,6 @@ TYPES = (
         for name in ("monitor", "hmonitor", "vmonitor", "instrument", "placeholder")
     ),
     *(ElementType(name, attribute_names()) for name in ("slmonitor", "blmonitor", "imonitor")),
-    ElementType(
-        "collimator",
-        attribute_names(f"{_WIRE} xsize ysize current"),
-        arrays=_WIRE_ARRAYS,
-        unmodelled=("current",),
-        slicing=_LIKE_COLLIMATOR,
-    ),
     ElementType("rcollimator", attribute_names("xsize ysize"), slicing=_LIKE_COLLIMATOR),
     ElementType("ecollimator", attribute_names("xsize ysize"), slicing=_LIKE_COLLIMATOR),
     # It acts whatever its attributes are.
@@ -75,30 +62,9 @@ TYPES = (
         flags="misexit",
     ),
     ElementType(
-        "thinwire", attribute_names(f"{_WIRE} ilnorm"), SKIPPED, arrays=f"{_WIRE_ARRAYS} ilnorm"
+        "thinwire", attribute_names("xma yma l_int l_phy closed_orbit ilnorm"), SKIPPED, arrays="ilnorm"
     ),
     ElementType("twcavity", attribute_names(f"{RF} psi delta_lag"), IDLE_RF, slicing=_DIVISIBLE),
     ElementType("hacdipole", attribute_names(RF), AC_DIPOLE, slicing=_DIVISIBLE),
     ElementType("vacdipole", attribute_names(RF), AC_DIPOLE, slicing=_DIVISIBLE),
-    # These are modelled only while they are off.
-    ElementType(
-        "nllens", attribute_names("cnll knll"), SKIPPED, unmodelled=("knll",), slicing=_WITH_LRAD
-    ),
-    ElementType(
-        "beambeam",
-        attribute_names(f"{_BEAM_BEAM} charge"),
-        SKIPPED,
-        defaults={"charge": 1.0},
-        flags="spacecharge bb_sc long_coup_off",
-        unmodelled=("charge",),
-        slicing=_DIVISIBLE,
-        shown=("angle",),
-    ),
-    ElementType(
-        "wire",
-        attribute_names(f"{_WIRE} current"),
-        arrays=_WIRE_ARRAYS,
-        unmodelled=("current",),
-        slicing=_LIKE_COLLIMATOR,
-    ),
 )

@@ -64,6 +64,10 @@ class ElementModel:
     timed: tuple[str, ...] = ()  # those of `nonlinear` with which t acts on other coordinates
     truncated: bool = False  # at second order, even while it is off and drifts are exact
     for_chromaticity: Expansion | None = None  # where MAD-X's second-order terms are not the map's
+    # Gives the map that the orbit takes, if MAD-X's matrices are not the derivatives of its orbit.
+    for_orbit: Callable[[Array, Reference], Expansion | None] | None = None
+    # Tells which elements make no sense, and what they lack.
+    invalid: tuple[Callable[[Parameters], Array], str] | None = None
     arrays: tuple[str, ...] = ()  # attributes whose `ORDERS` entries are the last parameters
     is_bend: bool = False  # it has pole faces, and an `angle` that needs a length
     exact_derivatives: bool = True  # otherwise a match takes finite differences by its parameters

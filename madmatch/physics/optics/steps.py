@@ -235,6 +235,11 @@ class StepMaps:
     def jacobian(self) -> Array:
         """The derivative of `exit` by the entrance orbit."""
         jacobian: Array = self._r_element @ self.r_gap
+        reference = self.steps.reference
+        for model, chosen, values in self.steps.nonlinear:
+            if model.for_orbit and (expand := model.for_orbit(values, reference)):
+                r = expand(values, reference, self.inner[chosen]).r
+                jacobian[chosen] = r @ self.r_gap[chosen]
         return jacobian
 
     @cached_property

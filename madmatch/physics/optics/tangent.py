@@ -124,6 +124,14 @@ class Tangent:
         for obstacle in filter(obstacles.get, obstacles):
             raise NoDerivative(obstacle)
 
+    def _check_orbit_follows_matrices(self) -> None:
+        """A change of the orbit is carried by the matrices, so they must be its derivatives."""
+        steps = self.twiss.steps
+        for model, rows, parameter_set, values in steps.line.groups:
+            if model.for_orbit and (acting := parameter_set[steps.are_elements(rows)]).size:
+                if model.for_orbit(values[:, acting], steps.reference):
+                    raise NoDerivative(f"of the orbit through a {model.name}")
+
     @cached_property
     def response(self) -> Response:
         twiss = self.twiss
@@ -134,6 +142,8 @@ class Tangent:
             Sources(twiss.step_maps, self._perturbations, self.count),
         )
         response.start = np.stack([self.initial(name) for name in ORBIT], axis=1)
+        if response.moves_orbit:
+            self._check_orbit_follows_matrices()
         if closed := twiss.closed:
             response.start[:, :closed] = 0
             gap = response.orbit(self._end)[0, :, :closed]
@@ -186,6 +196,7 @@ class Tangent:
         twiss = self.twiss
         if not twiss.periodic:
             return np.zeros((2, self.count))
+        self._check_orbit_follows_matrices()
         dispersion_change = self.start_frame[:, :, PT]
         along = twiss.products[:-1] @ twiss.dispersion
         difference = np.zeros((2, self.count))
