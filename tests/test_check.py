@@ -91,7 +91,6 @@ def test_names_that_are_never_set(check):
         ('title, "ring"\ntwiss;', "is a ';' missing before 'twiss'"),
         ("plot, haxis=s\nk = 2;", "is a ';' missing before 'k'"),
         ("ptc_twiss;", "only produces output"),
-        ("b: beambeam, charge=2;", "does not model 'charge'"),
         ("match;", "never closed by 'endmatch'"),
         ("use, sequence=none;", "no sequence or line 'none'"),
         ("call, file=deck;", "calls itself without end"),

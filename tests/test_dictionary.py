@@ -26,8 +26,13 @@ POWERED = {
     "solenoid": "ks=0.2",
     "dipedge": "h=0.1, e1=0.1, fint=0.4, hgap=0.02",
     "elseparator": "ex=0.5",
-    "nllens": "cnll=0.1",
-    "beambeam": "charge=0, sigx=1e-3, sigy=1e-3",
+    "nllens": "knll=1e-3, cnll=0.1",
+    "beambeam": "npart=1e12, sigx=2e-3, sigy=1e-3",
+    **dict.fromkeys(
+        ("wire", "collimator"),
+        "current={90, -40, 20}, xma={0.02, 0.03, -0.02}, yma={0.01, 0, 0}, l_int={1, 2, 1}, "
+        "l_phy={2, 1, 1}",
+    ),
 }
 THIN = {"marker", "multipole", "dipedge", "beambeam", "nllens", "rfmultipole", "translation"}
 THIN |= {"srotation", "xrotation", "yrotation", "crabcavity"}
@@ -38,11 +43,6 @@ COLUMNS = "s betx alfx mux bety alfy muy dx dpx dy dpy x px y py t pt r11 r12 r2
 COLUMNS += "angle k0l k1l k1sl k2l k3l ksi hkick vkick tilt e1 e2 h1 volt lag freq lrad".split()
 # The refusals that remain, each for physics that madmatch lacks.
 REFUSED = {
-    "rfcavity": {"fringe"},
-    "beambeam": {"charge"},
-    "nllens": {"knll"},
-    "wire": {"current"},
-    "collimator": {"current"},
     "twiss": {"line", "tapering"},
     "option": {"threader"},
 }

@@ -60,6 +60,10 @@ MODELLED = [
     "thinwire, l=0.3, xma={0.01}, yma={0.01}, ilnorm={1}",
     "sixmarker, l=0.3",
     "nllens, l=0.3, cnll=0.01",
+    "nllens, l=0.3, knll=1e-5, cnll=0.01, tilt=0.2",
+    "beambeam, npart=1e11, sigx=2e-3, sigy=1e-3, xma=1e-3, yma=5e-4",
+    "wire, current={100}, xma={0.01}, yma={0.02}, l_int={2}, l_phy={1}",
+    "collimator, l=0.5, tilt=0.2, current={100}, xma={0.01}, yma={0.02}, l_int={2}, l_phy={1}",
     "twcavity, l=1, volt=2, freq=60, lag=0.1",
     "hacdipole, volt=2, freq=0.3, lag=0.1",
     "vacdipole, volt=2, freq=0.3, lag=0.1",
@@ -79,13 +83,7 @@ THIN = [
     *"marker xrotation yrotation translation changeref rfmultipole sixmarker wire".split(),
     "beambeam, charge=0, sigx=1e-3, sigy=1e-3",
 ]
-UNMODELLED = [
-    "changerefp0",
-    "rfcavity, l=1, volt=1, fringe=1",
-    "nllens, knll=1",
-    "beambeam, sigx=1e-3, sigy=1e-3",
-    "wire, current={100}",
-]
+UNMODELLED = ["changerefp0"]
 START = "betx=11, alfx=0.6, bety=4, alfy=-0.3, dx=0.9, dpx=0.05, dy=-0.2, dpy=0.01"
 OFF_AXIS = "x=3e-3, px=-4e-4, y=-2e-3, py=6e-4, t=0.02, pt=1e-3"
 MATRIX = " ".join(f"re{i}{j}" for i in range(1, 7) for j in range(1, 7))
@@ -239,12 +237,6 @@ def test_elements_that_act_as_drifts_or_markers(pair):
 def test_an_effect_that_is_not_modelled_is_an_error(run, element):
     with pytest.raises(DeckError, match=r"'thing' .* does not model"):
         run(line_with(element) + f"twiss, {START};")
-
-
-def test_it_is_an_error_only_once_it_is_powered(run):
-    deck = run(line_with("nllens, knll:=power") + f"twiss, {START};")
-    with pytest.raises(DeckError, match="knll = 3"):
-        deck.more(f"power = 3; twiss, {START};")
 
 
 def test_a_bend_needs_a_length(run):

@@ -39,9 +39,8 @@ def parameter_set_of(element: Element) -> ParameterSet:
             for value in element.array(name) or (element.value(name),)
             if value
         )
-    model = element_type.model
-    needed = element_type.drift_without
-    if model is None or (needed and not element.array(needed)):
+    model = element.model
+    if model is None:
         return ParameterSet(None, (), unmodelled) if unmodelled else _PASSIVE
     if arrays := model.arrays:
         own = tuple(map(element.value, model.parameters[1 : -len(arrays) * ORDERS]))

@@ -8,6 +8,7 @@ from typing import NamedTuple, Protocol, TypeAlias
 from madmatch.autodiff.dual import Number, plain
 from madmatch.expressions.cell import Cell, Value, current
 from madmatch.physics.elements.declaration import ElementType
+from madmatch.physics.elements.model import ElementModel
 
 Attribute: TypeAlias = Value | str | tuple[Value, ...]
 
@@ -61,6 +62,12 @@ class Element:
         if parent is not self:
             self.parent, parent.former = parent, parent.former or []
         self.type, self.attributes, self.parameter_set = parent.type, attributes, None
+
+    @property
+    def model(self) -> ElementModel | None:
+        """How it acts on the beam, or None if it is only a drift."""
+        needed = self.type.drift_without
+        return None if needed and not self.array(needed) else self.type.model
 
     def is_a(self, class_name: str) -> bool:
         ancestor: Element | None = self

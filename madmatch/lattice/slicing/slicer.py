@@ -160,6 +160,8 @@ class Slicer:
             raise DeckError(
                 f"'{element.type.name}' is an element type, so it cannot be sliced itself"
             )
+        if element.type.name == "collimator" and element.model is not None:
+            self._warn(f"MAD-X would count the wires of '{element.name}' twice; madmatch does not")
         parts = self._parts(element)
         pieces = (self._thick if thick else self._thin)(element, parts, count)
         if self._recipe.end_markers and (slicing.magnet or count == 1):

@@ -144,9 +144,7 @@ def cycle(run: Interpreter, *, start: Place) -> None:
     """Make the sequence start at the member `start`."""
     editor = _editor(run)
     member = editor.find(start)
-    if isinstance(member.item, Element) and (
-        member.item.type.model or member.item.length(rbarc=False)
-    ):
+    if isinstance(member.item, Element) and (member.item.model or member.item.length(rbarc=False)):
         run.warn(
             f"MAD-X would repeat '{start}' at the end of the ring; madmatch does not",
             hint="cycle to a marker",

@@ -36,10 +36,10 @@ def strength(charge: Array, npart: Array, bbdir: Array, reference: Reference) ->
     """Return K, in m. An `npart` that is not positive stands for that of the beam."""
     collisions, beta_squared = reference.collisions, reference.beta**2
     particles = np.where(npart.real > 0, npart, collisions.npart)
-    value: Array = 2 * collisions.classical_radius * particles * charge
-    value /= reference.charge * reference.gamma
+    value: Array = 2 * collisions.classical_radius * particles * charge / reference.gamma
     if collisions.ultrarelativistic:
-        return value
+        return value  # as in MAD-X, whatever the sign of the beam's own charge
+    value /= reference.charge
     # The magnetic force adds to the electric one or opposes it, and a collision is over in half
     # the time.
     heading = np.sign(np.trunc(bbdir.real))
@@ -176,6 +176,7 @@ BEAM_BEAM = ElementModel(
     nonlinear=("charge",),
     expand=_expand,
     for_orbit=_for_orbit,
+    centre=("xma", "yma"),
     lossless=True,
     columns={"bbcharge": lambda parameter, column, direction: parameter("charge")},
 )

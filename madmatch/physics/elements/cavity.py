@@ -20,8 +20,8 @@ from madmatch.physics.elements.model import (
 from madmatch.physics.maps import PT, PX, PY, Array, Maps, T, X, Y
 from madmatch.physics.reference import SPEED_OF_LIGHT, Reference
 
-# m, MV, turns, MHz, 1, 1, turns; `lag` includes `lagtap`
-_PARAMETERS = ("l", "volt", "lag", "freq", "harmon", "fringe", "lagtap")
+# m, MV, turns, MHz, 1, 1, turns, 1. `lag` includes `lagtap`, and `slip` is set with the frequency.
+_PARAMETERS = ("l", "volt", "lag", "freq", "harmon", "fringe", "lagtap", "slip")
 
 
 def wave_number(freq: Array) -> Array:
@@ -29,11 +29,12 @@ def wave_number(freq: Array) -> Array:
     return 2e6 * np.pi * freq / SPEED_OF_LIGHT
 
 
-def _with_frequency(values: Array, revolution_frequency: float) -> Array:
+def _with_frequency(values: Array, revolution_frequency: float, slip: float) -> Array:
     """Set `freq` from `harmon`, which takes precedence. Both frequencies are in MHz."""
     tuned = values.copy()
     freq, harmon = tuned[3:5]
     np.copyto(freq, harmon * revolution_frequency, where=harmon.real > 0)
+    tuned[_PARAMETERS.index("slip")] = slip
     return tuned
 
 
@@ -47,9 +48,10 @@ def _fringe(values: Array, reference: Reference, orbit: Array, side: int) -> Map
 
     As in MAD-X, its phase ignores `bv` and `lagtap`, and its matrix has no terms in t.
     """
-    length, volt, lag, freq, _, _, lagtap = values
+    length, volt, lag, freq, _, _, lagtap, slip = values[: len(_PARAMETERS)]
     k, acts = wave_number(freq), _has_fringe(values)
-    phase = 2 * np.pi * (lag - lagtap) - k * (orbit[:, T] - side * length / (2 * reference.beta))
+    time = orbit[:, T] + (side > 0) * slip * length
+    phase = 2 * np.pi * (lag - lagtap) - k * (time - side * length / (2 * reference.beta))
     gradient = acts * side * 1e-3 * volt / (2 * reference.pc * np.where(acts, length, 1))
     maps = Maps.identity(phase)
     for position, momentum in ((X, PX), (Y, PY)):
@@ -99,6 +101,8 @@ CAVITY = ElementModel(
     nonlinear=("volt",),
     expand=_expand,
     timed=("volt",),
+    # The fringe's terms in t are too small to slow the search for the orbit, but bar derivatives.
+    for_orbit=lambda values, reference: _expand if _has_fringe(values).any() else None,
     tune=_with_frequency,
     interpolated=False,
     lossless=True,

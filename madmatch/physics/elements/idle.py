@@ -62,7 +62,10 @@ TYPES = (
         flags="misexit",
     ),
     ElementType(
-        "thinwire", attribute_names("xma yma l_int l_phy closed_orbit ilnorm"), SKIPPED, arrays="ilnorm"
+        "thinwire",
+        attribute_names("xma yma l_int l_phy closed_orbit ilnorm"),
+        SKIPPED,
+        arrays="xma yma l_int l_phy ilnorm",
     ),
     ElementType("twcavity", attribute_names(f"{RF} psi delta_lag"), IDLE_RF, slicing=_DIVISIBLE),
     ElementType("hacdipole", attribute_names(RF), AC_DIPOLE, slicing=_DIVISIBLE),

@@ -71,7 +71,9 @@ class ElementModel:
     arrays: tuple[str, ...] = ()  # attributes whose `ORDERS` entries are the last parameters
     is_bend: bool = False  # it has pole faces, and an `angle` that needs a length
     exact_derivatives: bool = True  # otherwise a match takes finite differences by its parameters
-    tune: Callable[[Array, float], Array] | None = None  # sets its frequency from `harmon`
+    # Sets its frequency from `harmon`, given the revolution frequency and the slip of t per metre.
+    tune: Callable[[Array, float, float], Array] | None = None
+    centre: tuple[str, ...] = ()  # parameters that MAD-X takes as 0 when it computes that slip
     interpolated: bool = True  # a point inside it gets a shorter element, if it has a `first_half`
     shorten: Callable[[Array, Array], None] | None = None  # edits what else differs in that one
     radiation: Radiation | None = None

@@ -3,8 +3,8 @@
 A wire of length `l_phy` lies at (`xma`, `yma`), and its field is integrated over `l_int`. Each of
 these attributes is an array with an entry for each wire. A collimator may hold wires too.
 
-As in MAD-X, they focus but leave the orbit alone unless `option, bborbit` is set. Neither `tilt`
-nor `bv` has an effect.
+As in MAD-X, they focus but leave the orbit alone unless `option, bborbit` is set. Neither `tilt`,
+`bv` nor `closed_orbit` has an effect.
 """
 
 from __future__ import annotations
@@ -17,19 +17,20 @@ from madmatch.autodiff.series import Series
 from madmatch.physics.elements.declaration import ElementType, Slicing, attribute_names
 from madmatch.physics.elements.drift import drift_about, then_drift
 from madmatch.physics.elements.expansion import about, collected, no_kick
-from madmatch.physics.elements.model import ORDERS, ElementModel, Expansion, halving, on_axis
+from madmatch.physics.elements.model import ORDERS, ElementModel, Expansion, on_axis
 from madmatch.physics.maps import Array, Maps
 from madmatch.physics.reference import SPEED_OF_LIGHT, Reference
 
 _ARRAYS = ("current", "xma", "yma", "l_int", "l_phy")  # A, m, m, m, m
 _ENTRIES = tuple(f"{name}{index}" for name in _ARRAYS for index in range(ORDERS))
 _CURRENTS = _ENTRIES[:ORDERS]
+_THIN = 1e-6  # m, below which MAD-X takes the element as having no length
 _PERMEABILITY = float(np.float32(1e-7))  # μ₀/4π in T·m/A, which MAD-X has in single precision
 
 
 def strength(current: Array, reference: Reference) -> Array:
-    """Return μ₀·I / (4π·Bρ)."""
-    return current * (_PERMEABILITY * 1e-9 * SPEED_OF_LIGHT * reference.charge / reference.pc)
+    """Return μ₀·I / (4π·Bρ) at the design momentum. As in MAD-X, the charge is taken as 1."""
+    return current * (_PERMEABILITY * 1e-9 * SPEED_OF_LIGHT / reference.design_pc)
 
 
 def field(x: Series, y: Series, l_int: Array, l_phy: Array) -> tuple[Series, Series]:
@@ -45,7 +46,7 @@ def _kicked(values: Array, reference: Reference, orbit: Array, as_madx: bool) ->
     maps = Maps.identity(values[0] + orbit[:, 0])
     maps.orbit[:] = orbit
     wires = values[1:].reshape(len(_ARRAYS), ORDERS, -1)
-    index, element = np.nonzero(wires[0])
+    index, element = np.nonzero(wires[0] * wires[3] * wires[4])
     current, xma, yma, l_int, l_phy = wires[:, index, element]
     x, _, y, *_ = about(orbit[element])
     x, y, zero, factor = x - xma, y - yma, x * 0.0, strength(current, reference)
@@ -56,10 +57,16 @@ def _kicked(values: Array, reference: Reference, orbit: Array, as_madx: bool) ->
     with np.errstate(all="ignore"):  # a wire may lie on the axis while the orbit does not
         each = kicks(*field(x, y, l_int, l_phy))
         if as_madx:
-            # MAD-X's second-order terms are twice those of a wire that is long beside its distance.
-            length = l_int + l_phy - (l_int - l_phy) * np.sign((l_int - l_phy).real)
-            slope = (x * x + y * y) ** -1 * (-2 * length)
-            each = each._replace(t=kicks(x * slope, y * slope).t)
+            # In MAD-X `deltap` weakens only the matrices, and the second-order terms are twice
+            # those of a wire that is long beside its distance.
+            scale = 1 / (1 + reference.deltap)
+            shorter = np.where(l_int.real < l_phy.real, l_int, l_phy)
+            slope = (x * x + y * y) ** -1 * (-4 * shorter * scale)
+            each = Maps(each.orbit, each.r * scale, kicks(x * slope, y * slope).t)
+            # Without a length, only the last of an element's wires is in its matrices.
+            last = ORDERS - 1 - np.count_nonzero(wires, axis=0).astype(bool)[::-1].argmax(axis=0)
+            lost = (values[0].real < _THIN)[element] & (index != last[element])
+            each.r[lost] = each.t[lost] = 0
     for total, terms in zip(maps, each, strict=True):
         np.add.at(total, element, terms)
     if not reference.collisions.moves_orbit:
@@ -72,8 +79,7 @@ def _between_drifts(kick: Expansion, values: Array, reference: Reference, orbit:
     return then_drift(before.then(kick(values, reference, before.orbit)), values[0] / 2, reference)
 
 
-_madx_kick = partial(_kicked, as_madx=True)
-_expand = partial(_between_drifts, _madx_kick)
+_expand = partial(_between_drifts, partial(_kicked, as_madx=True))
 
 
 def _first_half(values: Array, reference: Reference, orbit: Array) -> Maps:
@@ -81,7 +87,8 @@ def _first_half(values: Array, reference: Reference, orbit: Array) -> Maps:
 
 
 def _for_orbit(values: Array, reference: Reference) -> Expansion:
-    return _expand if reference.collisions.moves_orbit else partial(_between_drifts, no_kick)
+    moves = reference.collisions.moves_orbit
+    return partial(_between_drifts, partial(_kicked, as_madx=False) if moves else no_kick)
 
 
 WIRE = ElementModel(

@@ -30,6 +30,13 @@ class ElementGroup(NamedTuple):
         values: Array = self.values[self.model.parameters.index(name), self.parameter_set]
         return values
 
+    def centred(self) -> ElementGroup:
+        """Return the group with its model's `centre` on the axis."""
+        if not self.model.centre:
+            return self
+        moved = np.isin(self.model.parameters, self.model.centre)
+        return self._replace(values=np.where(moved[:, None], 0.0, self.values))
+
 
 class Beamline(NamedTuple):
     """A beam line, in which rows outside all groups are drifts. Its arrays never change."""

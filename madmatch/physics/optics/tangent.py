@@ -128,9 +128,11 @@ class Tangent:
         """A change of the orbit is carried by the matrices, so they must be its derivatives."""
         steps = self.twiss.steps
         for model, rows, parameter_set, values in steps.line.groups:
-            if model.for_orbit and (acting := parameter_set[steps.are_elements(rows)]).size:
-                if model.for_orbit(values[:, acting], steps.reference):
-                    raise NoDerivative(f"of the orbit through a {model.name}")
+            if model.for_orbit is None:
+                continue
+            acting = parameter_set[steps.are_elements(rows)]
+            if len(acting) and model.for_orbit(values[:, acting], steps.reference):
+                raise NoDerivative(f"of the orbit through a {model.name}")
 
     @cached_property
     def response(self) -> Response:

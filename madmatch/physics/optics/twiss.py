@@ -228,7 +228,9 @@ class Twiss:
     @cached_property
     def _axis_compaction(self) -> float:
         """The momentum compaction on the axis, which is known before the orbit is found."""
-        steps = Steps(self._tuned(self._untuned_line.circumference), self.reference, self.cache)
+        line = self._tuned(self._untuned_line.circumference, 0.0)
+        line = line._replace(groups=tuple(group.centred() for group in line.groups))
+        steps = Steps(line, self.reference, self.cache)
         turn = prefix_products(StepMaps(steps, np.zeros((len(steps), 6))).r)[-1]
         try:
             dispersion = (
@@ -253,14 +255,14 @@ class Twiss:
         # MAD-X's period is that of the design particle, corrected by the slip.
         ratio = self.reference.beta / self.reference._replace(deltap=0.0).beta
         path_factor = ratio + self.slip * self.reference.beta / ratio
-        return self._tuned(self._untuned_line.circumference * path_factor)
+        return self._tuned(self._untuned_line.circumference * path_factor, self.slip)
 
-    def _tuned(self, path: float) -> Beamline:
+    def _tuned(self, path: float, slip: float) -> Beamline:
         line = self._untuned_line
         frequency = 1e-6 * self.reference.beta * SPEED_OF_LIGHT / path if path else 0.0
         return line._replace(
             groups=tuple(
-                f._replace(values=f.model.tune(f.values, frequency)) if f.model.tune else f
+                f._replace(values=f.model.tune(f.values, frequency, slip)) if f.model.tune else f
                 for f in line.groups
             )
         )
