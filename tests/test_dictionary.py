@@ -44,7 +44,6 @@ COLUMNS += "angle k0l k1l k1sl k2l k3l ksi hkick vkick tilt e1 e2 h1 volt lag fr
 # The refusals that remain, each for physics that madmatch lacks.
 REFUSED = {
     "twiss": {"line", "tapering"},
-    "option": {"threader"},
 }
 
 

@@ -36,11 +36,6 @@ _DIVISIBLE = Slicing(divisible=True)
 _LIKE_COLLIMATOR = Slicing(divisible=True, sets_lrad=True)
 
 TYPES = (
-    *(
-        ElementType(name, attribute_names(), slicing=_WITH_LRAD)
-        for name in ("monitor", "hmonitor", "vmonitor", "instrument", "placeholder")
-    ),
-    *(ElementType(name, attribute_names()) for name in ("slmonitor", "blmonitor", "imonitor")),
     ElementType("rcollimator", attribute_names("xsize ysize"), slicing=_LIKE_COLLIMATOR),
     ElementType("ecollimator", attribute_names("xsize ysize"), slicing=_LIKE_COLLIMATOR),
     # It acts whatever its attributes are.

@@ -218,6 +218,28 @@ class MatchedOptics(NamedTuple):
     marks: list[Mark]
 
 
+class Series(NamedTuple):
+    label: str
+    x: Vector
+    y: Vector
+    style: Literal["line", "points", "bars"] = "line"
+
+
+class Panel(NamedTuple):
+    horizontal: str  # the labels of the axes
+    vertical: str
+    series: list[Series]
+    from_zero: bool = False
+
+
+class Diagram(NamedTuple):
+    """A page of `--plot` for a module other than the match."""
+
+    title: str
+    panels: list[Panel]
+    side_by_side: bool = False  # otherwise they are stacked, and share the horizontal axis
+
+
 class MatchRecord(NamedTuple):
     number: int  # in the run, from 1
     place: str  # where it ended

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import groupby
 from pathlib import PurePath
@@ -19,7 +19,8 @@ from madmatch.interpreter.files import Files
 from madmatch.matching.problem import Vector
 from madmatch.matching.result import ConstraintResult, Result, Step, VariableResult
 from madmatch.report.plots import canvas, check_picture_name, match_rows, picture_format
-from madmatch.report.plots.content import MatchRecord, literal
+from madmatch.report.plots.content import Diagram, MatchRecord, literal
+from madmatch.report.plots.diagram import draw_diagram
 from madmatch.report.plots.match_optics import draw_optics, height_of
 
 _PANEL, _ROW, _HEADING = 2.1, 0.145, 0.18  # inches
@@ -42,20 +43,26 @@ class _Block(NamedTuple):
     is_wide: bool = False
 
 
-def draw_matches(files: Files, name: str, records: Sequence[MatchRecord]) -> None:
-    """Draw a page for each match.
+def draw_run(
+    files: Files, name: str, records: Sequence[MatchRecord], diagrams: Mapping[str, Diagram]
+) -> None:
+    """Draw a page for each match and each diagram.
 
-    A PDF holds them all. Any other file holds the last, and the rest go into files beside it.
+    A PDF holds them all. Any other file holds the last match, or else the last diagram, and the
+    rest go into files beside it.
     """
     check_picture_name(name)
-    pages: list[canvas.Page] = [partial(_page, record) for record in records] or [_empty_page]
+    pages: dict[str, canvas.Page] = {k: partial(draw_diagram, v) for k, v in diagrams.items()}
+    for number, record in enumerate(records, 1):
+        pages[f"{number:0{len(str(len(records)))}}"] = partial(_page, record)
+    pages = pages or {"": _empty_page}
     if picture_format(name) == "pdf":
-        canvas.save(files, name, pages)
+        canvas.save(files, name, pages.values())
         return
-    canvas.save(files, name, pages[-1:])
-    path, digits = PurePath(name), len(str(len(pages)))
-    for number, page in enumerate(pages[:-1], 1):
-        canvas.save(files, str(path.with_stem(f"{path.stem}-{number:0{digits}}")), [page])
+    canvas.save(files, name, [pages.popitem()[1]])
+    path = PurePath(name)
+    for suffix, page in pages.items():
+        canvas.save(files, str(path.with_stem(f"{path.stem}-{suffix}")), [page])
 
 
 def _empty_page(figure: Figure) -> None:
