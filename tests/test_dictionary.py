@@ -159,4 +159,4 @@ def test_each_option(oracle):
         for name, parameter in parameters.items()
         if name not in ("debug", "trace", "tell")
     }
-    assert walk(oracle, decks) == (REFUSED["option"], {})
+    assert walk(oracle, decks) == (set(), {})

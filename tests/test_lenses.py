@@ -144,18 +144,14 @@ def test_the_centre_of_the_other_beam_is_a_single_number(pair):
         twiss, {START}; got.x = table(twiss, thing, xma); got.y = table(twiss, thing, yma);""")
 
 
-def sliced(kind):
-    return f"""beam, particle=proton, pc=0.9; w: {kind}, l=1, {WIRES};
+@pytest.mark.parametrize(("kind", "count"), [("wire", 3), *(("collimator", n) for n in (1, 2, 3))])
+def test_slices_share_the_current(pair, kind, count):
+    pair.run(f"""beam, particle=proton, pc=0.9; w: {kind}, l=1, {WIRES};
         way: sequence, l=2; w, at=1; endsequence; use, sequence=way; option, bborbit;
-        select, flag=makethin, class={kind}, slice=3; makethin, sequence=way; use, sequence=way;
-        twiss, {START};"""
-
-
-def test_slices_share_the_current(pair, run):
-    pair.run(sliced("wire")).assert_same_columns(OPTICS)
-    collimator = run(sliced("collimator"))
-    np.testing.assert_array_equal(collimator.column("px"), pair.ours.column("px"))
-    assert "MAD-X would count the wires of 'w' twice" in collimator.warnings
+        select, flag=makethin, class={kind}, slice={count}; makethin, sequence=way;
+        use, sequence=way; twiss, {START};""")
+    pair.assert_same_columns(f"name keyword lrad {OPTICS}")
+    assert ("'w' act twice" in pair.ours.warnings) == (kind == "collimator")
 
 
 @pytest.mark.parametrize("extra", ["l=1", "l=1, lagtap=0.1", "l=0"])

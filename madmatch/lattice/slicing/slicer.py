@@ -160,8 +160,6 @@ class Slicer:
             raise DeckError(
                 f"'{element.type.name}' is an element type, so it cannot be sliced itself"
             )
-        if element.type.name == "collimator" and element.model is not None:
-            self._warn(f"MAD-X would count the wires of '{element.name}' twice; madmatch does not")
         parts = self._parts(element)
         pieces = (self._thick if thick else self._thin)(element, parts, count)
         if self._recipe.end_markers and (slicing.magnet or count == 1):
@@ -182,9 +180,21 @@ class Slicer:
         ]
         if not element.type.slicing.magnet:  # MAD-X counts these from the centre
             pieces = [piece._replace(share=(piece.share or 0.0) - 0.5) for piece in pieces]
+        if element.type.slicing.split_off and element.model is not None:
+            pieces = self._with_wires(element, parts, pieces)
         if count > 1:
             marker = self._new(element.name, "marker", parts.marker())
-            pieces.insert(count // 2, Piece(marker, share=0.5))
+            pieces.insert(count // 2 * len(pieces) // count, Piece(marker, share=0.5))
+        return pieces
+
+    def _with_wires(self, element: Element, parts: Parts, slices: list[Piece]) -> list[Piece]:
+        """Follow each slice of a collimator by a wire with the slice's currents."""
+        self._warn(f"as in MAD-X, the wires of '{element.name}' act twice once it is sliced")
+        thin, pieces = parts.thin(len(slices)), []
+        attributes = {name: thin[name] for name in element.type.slicing.split_off if name in thin}
+        for number, piece in enumerate(slices, 1):
+            name = f"{element.name}_wire" + f"..{number}" * (len(slices) > 1)
+            pieces += [piece, piece._replace(item=self._new(name, "wire", attributes))]
         return pieces
 
     def _member_slice(self, element: Element, parts: Parts, number: int, count: int) -> Element:

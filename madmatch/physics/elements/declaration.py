@@ -62,6 +62,7 @@ class Slicing(NamedTuple):
     divided_arrays: tuple[str, ...] = ()
     integrated: tuple[tuple[str, str], ...] = ()  # the first is a share of the second × length
     zeroed: tuple[str, ...] = ()
+    split_off: tuple[str, ...] = ()  # copied to a `wire` that follows each slice
     frozen: tuple[str, ...] = ()  # a thick slice keeps their values, but not their formulas
 
 

@@ -104,14 +104,20 @@ WIRE = ElementModel(
     lossless=True,
 )
 
+_OWN = (*_ARRAYS, "closed_orbit")
+_SLICING = Slicing(divisible=True, sets_lrad=True, divided_arrays=("current",))
+
 TYPES = tuple(
     ElementType(
         name,
-        attribute_names(" ".join((*_ARRAYS, "closed_orbit", others))),
+        attribute_names(" ".join((*_OWN, others))),
         WIRE,
         arrays=" ".join(_ARRAYS),
         drift_without="current",
-        slicing=Slicing(divisible=True, sets_lrad=True, divided_arrays=("current",)),
+        slicing=slicing,
     )
-    for name, others in (("collimator", "xsize ysize"), ("wire", ""))
+    for name, others, slicing in (
+        ("collimator", "xsize ysize", _SLICING._replace(split_off=_OWN)),
+        ("wire", "", _SLICING),
+    )
 )
