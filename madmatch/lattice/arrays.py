@@ -40,7 +40,7 @@ def parameter_set_of(element: Element) -> ParameterSet:
             for value in element.array(name) or (element.value(name),)
             if value
         )
-    model = element_type.model
+    model = element.model
     if model is None:
         return ParameterSet(None, (), unmodelled) if unmodelled else _PASSIVE
     if arrays := model.arrays:
@@ -253,6 +253,11 @@ class LatticeArrays:
                         f"bend '{name}' has no length",
                         hint="a thin bend is a multipole with knl={angle}",
                     )
+            if model.invalid is not None:
+                find, lack = model.invalid
+                if (bad := find(dict(zip(model.parameters, values, strict=True)))).any():
+                    element = self._elements[rows[bad[parameter_set].argmax()]]
+                    raise DeckError(f"{element.type.name} '{element.name}' needs {lack}")
             groups.append(ElementGroup(model, rows, parameter_set, values))
         return tuple(groups)
 

@@ -33,7 +33,7 @@ from madmatch.physics.optics.tangent import Tangent
 from madmatch.physics.optics.tapering import ITERATIONS, find_tapers
 from madmatch.physics.optics.threader import Threading, thread
 from madmatch.physics.optics.twiss import ORBIT, Twiss
-from madmatch.physics.reference import Approximations, Reference
+from madmatch.physics.reference import Approximations, Collisions, Reference
 from madmatch.state.checkpoint import Store
 from madmatch.state.deck_state import ModuleState
 
@@ -220,7 +220,9 @@ def prepare(run: Interpreter, request: Request) -> Setting:
     closure = Closure(request.guess or run.state.of(TwissState).guess, tolerance)
     model = Approximations(request.exact, options["sympl"], options["thin_foc"], options["thin_cf"])
     reference = machine.reference(request.section.layout.name, request.deltap)
-    reference = reference._replace(approximations=model)
+    beam = machine.beam(request.section.layout.name).values
+    collisions = Collisions(beam["npart"], beam["arad"], options["bborbit"], options["bb_ultra_relati"])
+    reference = reference._replace(approximations=model, collisions=collisions)
     if model.combined_function:
         _check_combined_function(request, line)
     if reference.radius:
