@@ -13,6 +13,7 @@ from madmatch.modules.match.commands import finished_matches
 from madmatch.modules.plot import commands as plot
 from madmatch.modules.sequence import commands as sequence
 from madmatch.modules.sequence import editing, makethin
+from madmatch.modules.track import commands as track
 from madmatch.modules.twiss import commands as twiss
 from madmatch.modules.unsupported import UNSUPPORTED
 
@@ -32,6 +33,7 @@ _FAMILIES: dict[str, ModuleType] = {
     "Radiation": emit,
     "Survey": survey,
     "Aperture": aperture,
+    "Tracking": track,
     "Matching": match,
     "Constraints": constraints,
     "Methods": methods,

@@ -15,7 +15,6 @@ OUTPUT_ONLY = {
     "ibs": "ibs",
     "touschek": "touschek",
     "sodd": "detune_1_end detune_1_all detune_2_end distort_1_f_end distort_1_h_end",
-    "track": "tracksumm trackone trackloss",
     "dynap": "dynap dynaptune",
     "ptc_twiss": "ptc_twiss ptc_twiss_summary nonlin",
     "ptc_normal": "normal_results",
@@ -23,8 +22,8 @@ OUTPUT_ONLY = {
     "ptc_trackline": "tracksumm trackone trackloss",
     "ptc_moments": "moments",
     **dict.fromkeys(
-        "dumpsequ save_state sixtrack sxfwrite sddsout start run "
-        "observe ripple endtrack putorbit putkick putdisp "
+        "dumpsequ save_state sixtrack sxfwrite sddsout "
+        "ripple putorbit putkick putdisp "
         "select_ptc_normal rviewer ptc_create_universe ptc_create_layout ptc_move_to_layout "
         "ptc_export_xml ptc_read_errors ptc_refresh_k ptc_align ptc_select ptc_select_moment "
         "ptc_knob ptc_putbeambeam ptc_refreshpartables ptc_printparametric ptc_setknobvalue "

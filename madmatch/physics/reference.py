@@ -6,6 +6,7 @@ import math
 from typing import NamedTuple
 
 SPEED_OF_LIGHT = 299_792_458.0  # m/s
+HBAR_C = 1.973269804593025e-16  # GeV·m
 
 
 class Approximations(NamedTuple):

@@ -23,7 +23,7 @@ from madmatch.physics.maps import Indices
 from madmatch.physics.optics.solution import COLUMNS, SUMMARY
 from madmatch.state.deck_state import ModuleState
 from madmatch.tables import tfs
-from madmatch.tables.table import Column, StoredTable, Table
+from madmatch.tables.table import Column, Header, StoredTable, Table
 from madmatch.version import __version__
 
 
@@ -247,7 +247,15 @@ def write_table(run: Interpreter, table: Table, file: str | None) -> None:
             columns[name] = (
                 [values[row] for row in rows.tolist()] if isinstance(values, list) else values[rows]
             )
-    header = {
+    lines = tfs.lines(file_header(run, table), columns, run.state.formats)
+    if file is None:
+        run.printer.print("\n".join(lines))
+    else:
+        run.files.write(file, lines)
+
+
+def file_header(run: Interpreter, table: Table) -> Header:
+    return {
         "name": table.name.upper(),
         "type": table.type.upper(),
         **table.header,
@@ -256,11 +264,6 @@ def write_table(run: Interpreter, table: Table, file: str | None) -> None:
         "date": time.strftime("%d/%m/%y"),
         "time": time.strftime("%H.%M.%S"),
     }
-    lines = tfs.lines(header, columns, run.state.formats)
-    if file is None:
-        run.printer.print("\n".join(lines))
-    else:
-        run.files.write(file, lines)
 
 
 def _selected_rows(run: Interpreter, table: Table) -> Indices:

@@ -221,7 +221,9 @@ def prepare(run: Interpreter, request: Request) -> Setting:
     model = Approximations(request.exact, options["sympl"], options["thin_foc"], options["thin_cf"])
     reference = machine.reference(request.section.layout.name, request.deltap)
     beam = machine.beam(request.section.layout.name).values
-    collisions = Collisions(beam["npart"], beam["arad"], options["bborbit"], options["bb_ultra_relati"])
+    collisions = Collisions(
+        beam["npart"], beam["arad"], options["bborbit"], options["bb_ultra_relati"]
+    )
     reference = reference._replace(approximations=model, collisions=collisions)
     if model.combined_function:
         _check_combined_function(request, line)

@@ -27,7 +27,7 @@ from madmatch.physics.elements.declaration import (
     SurveyStep,
     attribute_names,
 )
-from madmatch.physics.elements.edge import ENTRANCE, EXIT, edge
+from madmatch.physics.elements.edge import ENTRANCE, EXIT, edge, focusing, linear_edge
 from madmatch.physics.elements.focusing import gauss_rule, trajectories
 from madmatch.physics.elements.model import (
     ElementModel,
@@ -36,6 +36,13 @@ from madmatch.physics.elements.model import (
     Radiation,
     halving,
     in_magnet_frame,
+)
+from madmatch.physics.elements.quadrupole import thick_body
+from madmatch.physics.elements.radiating import radiating
+from madmatch.physics.elements.rotation import rolling
+from madmatch.physics.elements.stepping import (
+    Conditions,
+    Step,
 )
 from madmatch.physics.maps import (
     PT,
@@ -203,6 +210,30 @@ def _face_column(
     return angle
 
 
+def _track(bend: Parameters, conditions: Conditions) -> list[Step]:
+    reference, length = conditions.reference, bend["l"]
+    angle = bend["angle"] * reference.direction
+    h = angle / length
+    field = np.where(bend["k0"] != 0, bend["k0"] * reference.direction, h) + h * bend["ktap"]
+    k0 = (field + bend["dk0"] * reference.direction) / (1 + reference.deltap)
+    k1 = bend["k1"] * reference.strength_scale
+    fringes = bend["fint"], np.where(bend["fintx"] < 0, bend["fint"], bend["fintx"])
+    entrance, exit_ = (
+        focusing(
+            linear_edge(
+                h * (bend[off] == 0),
+                bend[face] + bend["rectangular"] * angle / 2,
+                bend["hgap"] * fint,
+            )
+        )
+        for face, off, fint in zip(("e1", "e2"), ("no_entrance", "no_exit"), fringes, strict=True)
+    )
+    strengths = np.array([k0, k1]) * length
+    loss = radiating(strengths, 0 * strengths, length, conditions)
+    body = thick_body(length, h, k0, k1, conditions)
+    return [rolling(bend["tilt"]), entrance, *loss, *body, *loss, exit_, rolling(-bend["tilt"])]
+
+
 BEND = ElementModel(
     "bend",
     _PARAMETERS,
@@ -222,6 +253,7 @@ BEND = ElementModel(
     ),
     exit_frame=ExitFrame(("angle", "tilt"), lambda angle, tilt: (angle, tilt, 0.0)),
     columns={face: partial(_face_column, face) for face in ("e1", "e2")},
+    track=_track,
 )
 
 _ATTRIBUTES = f"{MAGNET} angle k0 k0s k1 k1s k2 k2s k3 k3s fcsr slice_straight"

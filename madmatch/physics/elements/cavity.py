@@ -12,10 +12,19 @@ from madmatch.physics.elements.declaration import (
     ElementType,
     attribute_names,
 )
-from madmatch.physics.elements.drift import drift_about, then_drift
+from madmatch.physics.elements.drift import drift_about, drifting, then_drift
 from madmatch.physics.elements.model import (
     ElementModel,
+    Parameters,
     on_axis,
+)
+from madmatch.physics.elements.stepping import (
+    Conditions,
+    Point,
+    Real,
+    Step,
+    compilable,
+    lost_unless,
 )
 from madmatch.physics.maps import PT, PX, PY, Array, Maps, T, X, Y
 from madmatch.physics.reference import SPEED_OF_LIGHT, Reference
@@ -92,6 +101,30 @@ def _expand(values: Array, reference: Reference, orbit: Array) -> Maps:
     return maps.then(_fringe(values, reference, maps.orbit, 1))
 
 
+@compilable
+def cavity_step(
+    x: Real, px: Real, y: Real, py: Real, t: Real, pt: Real,
+    amplitude: float, phase: float, k: float,
+) -> Point:  # fmt: skip
+    return x, px, y, py, t, pt + amplitude * np.sin(phase - k * t)
+
+
+@compilable
+def bucket_step(
+    x: Real, px: Real, y: Real, py: Real, t: Real, pt: Real,
+    longest_delay: float,
+) -> Point:  # fmt: skip
+    return lost_unless(abs(t) <= longest_delay, x), px, y, py, t, pt
+
+
+def _track(cavity: Parameters, conditions: Conditions) -> list[Step]:
+    reference, half = conditions.reference, drifting(cavity["l"] / 2)
+    lag = cavity["lag"] if reference.direction > 0 else 0.5 - cavity["lag"]
+    kick = 1e-3 * cavity["volt"] / reference.pc, 2 * np.pi * lag, wave_number(cavity["freq"])
+    bucket = Step(bucket_step, (conditions.longest_delay,))
+    return [half, Step(cavity_step, kick, cavity["volt"] != 0), half, bucket]
+
+
 CAVITY = ElementModel(
     "rfcavity",
     _PARAMETERS,
@@ -106,6 +139,7 @@ CAVITY = ElementModel(
     tune=_with_frequency,
     interpolated=False,
     lossless=True,
+    track=_track,
 )
 
 TYPES = (

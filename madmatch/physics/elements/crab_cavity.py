@@ -20,12 +20,20 @@ from madmatch.physics.elements.declaration import (
     Slicing,
     attribute_names,
 )
-from madmatch.physics.elements.drift import drift_about
+from madmatch.physics.elements.drift import drift_about, drifting
 from madmatch.physics.elements.expansion import expansion
 from madmatch.physics.elements.model import (
     ElementModel,
     Expansion,
+    Parameters,
     on_axis,
+)
+from madmatch.physics.elements.stepping import (
+    Conditions,
+    Point,
+    Real,
+    Step,
+    compilable,
 )
 from madmatch.physics.maps import PT, Array, Maps, T
 from madmatch.physics.reference import Reference
@@ -70,6 +78,24 @@ def _first_half(values: Array, reference: Reference, orbit: Array) -> Maps:
     return _expand(np.concatenate([values[:1] / 2, values[1:]]), reference, orbit)
 
 
+@compilable
+def crab_step(
+    x: Real, px: Real, y: Real, py: Real, t: Real, pt: Real,
+    along_x: float, along_y: float, phase: float, k: float,
+) -> Point:  # fmt: skip
+    kick = np.sin(phase - k * t)
+    gain = -k * (x * along_x + y * along_y) * np.cos(phase - k * t)
+    return x, px + kick * along_x, y, py + kick * along_y, t, pt + gain
+
+
+def _track(cavity: Parameters, conditions: Conditions) -> list[Step]:
+    reference, half = conditions.reference, drifting(cavity["l"] / 2)
+    amplitude, tilt = 1e-3 * cavity["volt"] / reference.pc, cavity["tilt"]
+    along = amplitude * np.cos(tilt) * reference.direction, amplitude * np.sin(tilt)
+    wave = math.tau * cavity["lag"], wave_number(cavity["freq"]) * reference.direction
+    return [half, Step(crab_step, (*along, *wave), amplitude != 0), half]
+
+
 CRAB_CAVITY = ElementModel(
     "crabcavity",
     _PARAMETERS,
@@ -82,6 +108,8 @@ CRAB_CAVITY = ElementModel(
     for_chromaticity=partial(_between_drifts, _madx_kick),
     # Perturbation theory would let the delay of an off-momentum particle act here; MAD-X does not.
     exact_derivatives=False,
+    track=_track,
+    thin_in_madx=True,
 )
 
 TYPES = (

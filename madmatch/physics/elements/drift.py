@@ -16,6 +16,7 @@ from madmatch.physics.elements.declaration import (
     attribute_names,
 )
 from madmatch.physics.elements.expansion import about, collected, forward_momentum
+from madmatch.physics.elements.stepping import Point, Real, Step, compilable
 from madmatch.physics.maps import IDENTITY, PT, PX, PY, Array, Maps, T, X, Y, apply, contract
 from madmatch.physics.reference import Reference
 
@@ -78,6 +79,21 @@ def track(length: Array, reference: Reference, orbit: Array) -> tuple[Array, Arr
     final = apply(r, orbit)
     r += half
     return final, r
+
+
+@compilable
+def drift_step(
+    x: Real, px: Real, y: Real, py: Real, t: Real, pt: Real,
+    length: float, inverse_beta: float, time: float,
+) -> Point:  # fmt: skip
+    """Drift exactly. `time` is the reference particle's time of flight, times c."""
+    path = length / np.sqrt(1 + pt * (pt + 2 * inverse_beta) - px * px - py * py)
+    return x + px * path, px, y + py * path, py, t + (time - (inverse_beta + pt) * path), pt
+
+
+def drifting(length: Array) -> Step:
+    """Return the step of a drift. The packer adds the other parameters, once it has joined them."""
+    return Step(drift_step, (length,), length != 0)
 
 
 TYPES = (

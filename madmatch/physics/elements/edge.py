@@ -15,6 +15,14 @@ from madmatch.physics.elements.declaration import (
 )
 from madmatch.physics.elements.model import (
     ElementModel,
+    Parameters,
+)
+from madmatch.physics.elements.stepping import (
+    Conditions,
+    Point,
+    Real,
+    Step,
+    compilable,
 )
 from madmatch.physics.maps import PX, PY, Array, Maps, X, Y
 from madmatch.physics.reference import Reference
@@ -63,6 +71,25 @@ def _polynomial(values: Array, reference: Reference) -> Maps:
     return linear_edge(h, e1, fint * hgap).tilted(tilt)
 
 
+@compilable
+def lens_step(
+    x: Real, px: Real, y: Real, py: Real, t: Real, pt: Real,
+    xx: float, xy: float, yy: float,
+) -> Point:  # fmt: skip
+    """Kick in proportion to the position."""
+    return x, px + xx * x + xy * y, y, py + xy * x + yy * y, t, pt
+
+
+def focusing(face: Maps) -> Step:
+    """Return the step of the linear part of a pole face."""
+    terms = face.r[:, PX, X], face.r[:, PX, Y], face.r[:, PY, Y]
+    return Step(lens_step, terms, np.any(terms, axis=0))
+
+
+def _track(face: Parameters, conditions: Conditions) -> list[Step]:
+    return [focusing(_polynomial(np.array(list(face.values())), conditions.reference))]
+
+
 DIPEDGE = ElementModel(
     "dipedge",
     ("l", "h", "e1", "fint", "hgap", "tilt"),
@@ -71,6 +98,7 @@ DIPEDGE = ElementModel(
     lossless=True,
     counts_for_coupling=False,
     columns={"h1": lambda parameter, given, direction: parameter("h")},
+    track=_track,
 )
 
 TYPES = (

@@ -9,13 +9,20 @@ from madmatch.physics.elements.declaration import (
     Slicing,
     attribute_names,
 )
-from madmatch.physics.elements.drift import drift_about
+from madmatch.physics.elements.drift import drift_about, drifting
+from madmatch.physics.elements.fields import kicking
 from madmatch.physics.elements.model import (
     ElementModel,
     Parameters,
     Radiation,
     on_axis,
     per_length,
+)
+from madmatch.physics.elements.radiating import radiating
+from madmatch.physics.elements.stepping import (
+    Conditions,
+    Step,
+    only,
 )
 from madmatch.physics.maps import PX, PY, Array, Maps
 from madmatch.physics.reference import Reference
@@ -60,6 +67,16 @@ def _add_errors(kicker: dict[str, Array], errors: Array) -> None:
     kicker["vkick"] += errors[1, 0]
 
 
+def _track(kicker: Parameters, conditions: Conditions) -> list[Step]:
+    half = _half_kick(np.array(list(kicker.values())), conditions.reference)
+    field = -half[None, :, PX], half[None, :, PY]
+    length = np.where(kicker["lrad"] != 0, kicker["lrad"], kicker["l"])
+    loss = radiating(2 * field[0], 2 * field[1], length, conditions)
+    is_thin = kicker["l"] == 0
+    first = kicking(field[0] * (1 + is_thin), field[1] * (1 + is_thin))
+    return [*loss, *first, drifting(kicker["l"]), *only(~is_thin, kicking(*field)), *loss]
+
+
 KICKER = ElementModel(
     "kicker",
     _PARAMETERS,
@@ -70,6 +87,7 @@ KICKER = ElementModel(
     radiation=Radiation(_curvature_integral, _kick_inside, length=_field_length),
     counts_for_coupling=True,
     add_errors=_add_errors,
+    track=_track,
 )
 
 

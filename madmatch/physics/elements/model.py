@@ -11,6 +11,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from madmatch.physics.elements.stepping import Conditions, Step
 from madmatch.physics.maps import Array, Maps, X, Y, apply, roll
 from madmatch.physics.reference import Reference
 
@@ -86,6 +87,10 @@ class ElementModel:
     radiation: Radiation | None = None
     lossless: bool = False  # with neither this nor `radiation`, a radiating beam is an error
     exit_frame: ExitFrame | None = None
+    # Its steps for tracking. Without them it is a drift, and an error if it is powered.
+    track: Callable[[Parameters, Conditions], list[Step]] | None = None
+    by_turn: tuple[str, ...] = ()  # with one of these parameters, the steps change each turn
+    thin_in_madx: bool = False  # MAD-X tracks it only without a length, so it is sliced
     # Adds integrated field errors, (normal and skew, `ORDERS`, elements), to its parameters.
     add_errors: Callable[[dict[str, Array], Array], None] | None = None
     # Whether a thin one counts in MAD-X's coupling coefficient; by default, only when powered.

@@ -21,6 +21,7 @@ from madmatch.physics.elements.declaration import (
     SurveyStep,
     attribute_names,
 )
+from madmatch.physics.elements.fields import kicking
 from madmatch.physics.elements.focusing import rolled
 from madmatch.physics.elements.model import (
     ORDERS,
@@ -31,6 +32,15 @@ from madmatch.physics.elements.model import (
     in_magnet_frame,
     on_axis,
     per_length,
+)
+from madmatch.physics.elements.radiating import radiating
+from madmatch.physics.elements.stepping import (
+    Conditions,
+    Point,
+    Real,
+    Step,
+    compilable,
+    momentum,
 )
 from madmatch.physics.maps import PT, PX, PY, Array, Maps, T, X, Y, apply
 from madmatch.physics.reference import Reference
@@ -165,6 +175,32 @@ def _exit_angles(angle: Array, dipole: Array, tilt: Array) -> tuple[Array, Array
     return np.where(angle != 0, angle, dipole), tilt, 0.0
 
 
+@compilable
+def dipole_step(
+    x: Real, px: Real, y: Real, py: Real, t: Real, pt: Real,
+    normal: float, skew: float, focus_x: float, focus_y: float, inverse_beta: float,
+) -> Point:  # fmt: skip
+    """Bend the reference orbit, which leaves dispersion and weak focusing."""
+    p = momentum(pt, inverse_beta)
+    px, py = px + normal * (p - 1) - focus_x * x, py - skew * (p - 1) - focus_y * y
+    return x, px, y, py, t - (normal * x - skew * y) * (inverse_beta + pt) / p, pt
+
+
+def _track(lens: Parameters, conditions: Conditions) -> list[Step]:
+    reference, values = conditions.reference, np.array(list(lens.values()))
+    strengths = _strengths(values) * (1 + lens["ktap"]) * reference.strength_scale
+    normal, skew = rolled(strengths[0], strengths[1], lens["tilt"], np.arange(ORDERS)[:, None])
+    loss = radiating(normal, skew, lens["lrad"], conditions)
+
+    # The dipole terms are those of the optics.
+    values[len(_SCALARS) :].reshape(2, ORDERS, -1)[:, 1:] = 0
+    orbit, r, _ = _straight(values, reference, np.zeros((values.shape[1], 6)))
+    terms = normal[0].copy(), skew[0].copy(), -r[:, PX, X], -r[:, PY, Y]
+    bending = Step(dipole_step, (*terms, 1 / reference.beta), np.any(terms, axis=0))
+    normal[0], skew[0] = -orbit[:, PX], orbit[:, PY]
+    return [*loss, bending, *kicking(normal, skew), *loss]
+
+
 MULTIPOLE = ElementModel(
     "multipole",
     _PARAMETERS,
@@ -180,6 +216,7 @@ MULTIPOLE = ElementModel(
     counts_for_coupling=True,
     add_errors=_add_errors,
     columns={"angle": None},
+    track=_track,
 )
 
 TYPES = (

@@ -13,6 +13,7 @@ from madmatch.physics.elements.declaration import (
 )
 from madmatch.physics.elements.drift import drift, then_drift
 from madmatch.physics.elements.focusing import rolled
+from madmatch.physics.elements.lens import sliced_lens
 from madmatch.physics.elements.model import (
     ENTRANCE,
     ElementModel,
@@ -73,6 +74,8 @@ OCTUPOLE = ElementModel(
     shorten=_shorten,
     radiation=lens_radiation(3)._replace(kick_inside=_kick_inside),
     add_errors=lens_errors(3),
+    track=sliced_lens(3),
+    thin_in_madx=True,
 )
 
 TYPES = (

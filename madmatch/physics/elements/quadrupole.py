@@ -15,14 +15,26 @@ from madmatch.physics.elements.declaration import (
     Slicing,
     attribute_names,
 )
-from madmatch.physics.elements.drift import drift
+from madmatch.physics.elements.drift import drift, drifting
+from madmatch.physics.elements.fields import of_one_order
 from madmatch.physics.elements.focusing import rolled, trajectories
 from madmatch.physics.elements.model import (
     ElementModel,
+    Parameters,
     halving,
     lens_errors,
     lens_radiation,
     seen_from_magnet,
+)
+from madmatch.physics.elements.radiating import radiating
+from madmatch.physics.elements.rotation import rolling
+from madmatch.physics.elements.stepping import (
+    Conditions,
+    Point,
+    Real,
+    Step,
+    compilable,
+    momentum,
 )
 from madmatch.physics.maps import PT, Array, Maps, T
 from madmatch.physics.reference import Reference
@@ -57,6 +69,66 @@ def _polynomial(values: Array, reference: Reference) -> Maps:
     return maps
 
 
+@compilable
+def _plane(
+    u: Real, slope: Real, k: float, force: Real, p: Real, length: float
+) -> tuple[Real, Real, Real, Real]:
+    """Solve u″ = force - k·u/p. Return u and u′ at the end, and the integrals of u and u′²."""
+    if k == 0:
+        sine, cosine = length + 0 * p, 1 + 0 * p
+        versine, excess, sine_squared = sine**2 / 2, sine**3 / 6, sine**3 / 3
+    else:
+        root = np.sqrt(abs(k) / p)
+        if k > 0:
+            sine, cosine = np.sin(root * length) / root, np.cos(root * length)
+        else:
+            sine, cosine = np.sinh(root * length) / root, np.cosh(root * length)
+        versine, excess = (1 - cosine) * p / k, (length - sine) * p / k
+        sine_squared = (length - sine * cosine) * p / (2 * k)
+    push = force - k * u / p
+    steepness = (
+        push * push * sine_squared
+        + push * slope * sine * sine
+        + slope * slope * (length + sine * cosine) / 2
+    )
+    return (
+        u * cosine + slope * sine + force * versine,
+        push * sine + slope * cosine,
+        u * sine + slope * versine + force * excess,
+        steepness,
+    )
+
+
+@compilable
+def thick_step(
+    x: Real, px: Real, y: Real, py: Real, t: Real, pt: Real,
+    length: float, h: float, k0: float, k1: float, inverse_beta: float, time: float,
+) -> Point:  # fmt: skip
+    """Pass a magnet with curvature, field and gradient: exact in δ, and linear in x and y."""
+    p = momentum(pt, inverse_beta)
+    x, x_slope, area, x_steepness = _plane(x, px / p, k0 * h + k1, h - k0 / p, p, length)
+    y, y_slope, _, y_steepness = _plane(y, py / p, -k1, 0 * p, p, length)
+    path = length + h * area + (x_steepness + y_steepness) / 2
+    return x, x_slope * p, y, y_slope * p, t + (time - path * (inverse_beta + pt) / p), pt
+
+
+def thick_body(length: Array, h: Array, k0: Array, k1: Array, conditions: Conditions) -> list[Step]:
+    inverse_beta, is_on = 1 / conditions.reference.beta, np.any([h, k0, k1], axis=0)
+    time = length * (inverse_beta + conditions.slip)
+    body = Step(thick_step, (length, h, k0, k1, inverse_beta, time), is_on & (length != 0))
+    return [body, drifting(length * ~is_on)]
+
+
+def _track(lens: Parameters, conditions: Conditions) -> list[Step]:
+    scale, length = (1 + lens["ktap"]) * conditions.reference.strength_scale, lens["l"]
+    k1, k1s = lens["k1"] * scale, lens["k1s"] * scale
+    angle = lens["tilt"] - np.where(k1s != 0, np.arctan2(k1s, k1), 0) / 2
+    k1 = np.where(k1s != 0, np.hypot(k1, k1s), k1)
+    loss = radiating(*of_one_order(1, k1 * length, 0 * k1), length, conditions)
+    body = thick_body(length, 0 * k1, 0 * k1, k1, conditions)
+    return [rolling(angle), *loss, *body, *loss, rolling(-angle)]
+
+
 QUADRUPOLE = ElementModel(
     "quadrupole",
     _PARAMETERS,
@@ -66,6 +138,7 @@ QUADRUPOLE = ElementModel(
     truncated=True,
     radiation=lens_radiation(1),
     add_errors=lens_errors(1),
+    track=_track,
 )
 
 TYPES = (

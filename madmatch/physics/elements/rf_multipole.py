@@ -15,7 +15,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from madmatch.autodiff.series import Series
-from madmatch.physics.elements.cavity import wave_number
+from madmatch.physics.elements.cavity import cavity_step, wave_number
 from madmatch.physics.elements.declaration import (
     MULTIPOLE_TERMS,
     RF,
@@ -24,10 +24,20 @@ from madmatch.physics.elements.declaration import (
     attribute_names,
 )
 from madmatch.physics.elements.expansion import expansion
+from madmatch.physics.elements.fields import kicking
 from madmatch.physics.elements.model import (
     ORDERS,
     ElementModel,
+    Parameters,
     on_axis,
+)
+from madmatch.physics.elements.rotation import rolling
+from madmatch.physics.elements.stepping import (
+    Conditions,
+    Point,
+    Real,
+    Step,
+    compilable,
 )
 from madmatch.physics.maps import Array
 from madmatch.physics.reference import Reference
@@ -78,6 +88,61 @@ def _add_errors(lens: dict[str, Array], errors: Array) -> None:
         lens[name] += term
 
 
+@compilable
+def oscillating_step(
+    x: Real, px: Real, y: Real, py: Real, t: Real, pt: Real,
+    k: float, *terms: float,
+) -> Point:  # fmt: skip
+    """Kick by the fields that go as cos(k·t), whose terms come first, and as sin(k·t)."""
+    cos, sin, half = np.cos(k * t), np.sin(k * t), len(terms) // 2
+    normal = skew = potential = 0 * x
+    real, imaginary = 1 + normal, normal  # (x + i·y)ⁿ / n!
+    for order in range(half // 2):
+        i = 2 * order
+        b, a = (
+            terms[i] * cos + terms[half + i] * sin,
+            terms[i + 1] * cos + terms[half + i + 1] * sin,
+        )
+        normal, skew = normal + b * real - a * imaginary, skew + b * imaginary + a * real
+        real, imaginary = (
+            (real * x - imaginary * y) / (order + 1),
+            (real * y + imaginary * x) / (order + 1),
+        )
+        b, a = (
+            terms[half + i] * cos - terms[i] * sin,
+            terms[half + i + 1] * cos - terms[i + 1] * sin,
+        )
+        potential = potential + b * real - a * imaginary
+    return x, px - normal, y, py + skew, t, pt - k * potential
+
+
+def _track(lens: Parameters, conditions: Conditions) -> list[Step]:
+    reference, k = conditions.reference, wave_number(lens["freq"])
+    strengths, phases, errors = np.array([lens[name] for name in _TERMS]).reshape(3, 2, ORDERS, -1)
+    orders = 1 + int(np.flatnonzero(strengths.any(axis=(0, 2))).max(initial=0))
+    waves = np.array([strengths * wave(math.tau * phases) for wave in (np.cos, np.sin)])
+    terms = waves[:, :, :orders].swapaxes(1, 2).reshape(4 * orders, -1) / (1 + reference.deltap)
+    voltage = 1e-3 * lens["volt"] / reference.pc, math.tau * lens["lag"], k
+    steps = [
+        rolling(lens["tilt"]),
+        Step(oscillating_step, (k, *terms), terms.any(axis=0)),
+        *kicking(*errors / (1 + reference.deltap)),
+        Step(cavity_step, voltage, lens["volt"] != 0),
+        rolling(-lens["tilt"]),
+    ]
+    mirror = [Step(mirror_step, (reference.direction,))] * (reference.direction < 0)
+    return [*mirror, *steps, *mirror]
+
+
+@compilable
+def mirror_step(
+    x: Real, px: Real, y: Real, py: Real, t: Real, pt: Real,
+    sign: float,
+) -> Point:  # fmt: skip
+    """A backward beam sees the element with x and t reversed."""
+    return x * sign, px * sign, y, py, t * sign, pt * sign
+
+
 RF_MULTIPOLE = ElementModel(
     "rfmultipole",
     (*_SCALARS, *_TERMS),
@@ -89,6 +154,7 @@ RF_MULTIPOLE = ElementModel(
     arrays=ARRAYS + _ERRORS,
     add_errors=_add_errors,
     exact_derivatives=False,  # for the same reason as in a crab cavity
+    track=_track,
 )
 
 TYPES = (

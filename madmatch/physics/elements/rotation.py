@@ -5,7 +5,8 @@ After a turn about x or y, a particle has to drift to the new plane s = 0. That 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -20,7 +21,15 @@ from madmatch.physics.elements.model import (
     ElementModel,
     ExitFrame,
     Expansion,
+    Parameters,
     on_axis,
+)
+from madmatch.physics.elements.stepping import (
+    Conditions,
+    Point,
+    Real,
+    Step,
+    compilable,
 )
 from madmatch.physics.maps import Array, Maps, roll
 from madmatch.physics.reference import Reference
@@ -56,7 +65,47 @@ def _pitch(values: Array, reference: Reference, point: Sequence[Series]) -> Sequ
     return x, px, y, py, t, pt
 
 
-def _kink(name: str, expand: Expansion, exit_frame: ExitFrame) -> ElementModel:
+@compilable
+def roll_step(
+    x: Real, px: Real, y: Real, py: Real, t: Real, pt: Real,
+    cos: float, sin: float,
+) -> Point:  # fmt: skip
+    return x * cos + y * sin, px * cos + py * sin, y * cos - x * sin, py * cos - px * sin, t, pt
+
+
+def rolling(angle: Array) -> Step:
+    return Step(roll_step, (np.cos(angle), np.sin(angle)), angle != 0)
+
+
+@compilable
+def yaw_step(
+    x: Real, px: Real, y: Real, py: Real, t: Real, pt: Real,
+    cos: float, sin: float, inverse_beta: float,
+) -> Point:  # fmt: skip
+    """Change to a frame whose s axis leans towards x."""
+    ps = np.sqrt(1 + pt * (pt + 2 * inverse_beta) - px * px - py * py)
+    px, ps = px * cos - ps * sin, ps * cos + px * sin
+    path = x * -sin / ps
+    return x * cos + px * path, px, y + py * path, py, t - (pt + inverse_beta) * path, pt
+
+
+@compilable
+def pitch_step(
+    x: Real, px: Real, y: Real, py: Real, t: Real, pt: Real,
+    cos: float, sin: float, inverse_beta: float,
+) -> Point:  # fmt: skip
+    y, py, x, px, t, pt = yaw_step(y, py, x, px, t, pt, cos, -sin, inverse_beta)
+    return x, px, y, py, t, pt
+
+
+def _track_kink(step: Callable[..., Point], kink: Parameters, conditions: Conditions) -> list[Step]:
+    angle = kink["angle"] * conditions.reference.direction
+    return [Step(step, (np.cos(angle), np.sin(angle), 1 / conditions.reference.beta), angle != 0)]
+
+
+def _kink(
+    name: str, expand: Expansion, step: Callable[..., Point], exit_frame: ExitFrame
+) -> ElementModel:
     return ElementModel(
         name,
         _PARAMETERS,
@@ -65,11 +114,16 @@ def _kink(name: str, expand: Expansion, exit_frame: ExitFrame) -> ElementModel:
         nonlinear=("angle",),
         expand=expand,
         exit_frame=exit_frame,
+        track=partial(_track_kink, step),
     )
 
 
-XROTATION = _kink("xrotation", _pitch, ExitFrame(("angle",), lambda angle: (angle, np.pi / 2, 0.0)))
-YROTATION = _kink("yrotation", _yaw, ExitFrame(("angle",), lambda angle: (-angle, 0.0, 0.0)))
+XROTATION = _kink(
+    "xrotation", _pitch, pitch_step, ExitFrame(("angle",), lambda angle: (angle, np.pi / 2, 0.0))
+)
+YROTATION = _kink(
+    "yrotation", _yaw, yaw_step, ExitFrame(("angle",), lambda angle: (-angle, 0.0, 0.0))
+)
 
 
 SROTATION = ElementModel(
@@ -79,6 +133,7 @@ SROTATION = ElementModel(
     _roll,
     lossless=True,
     exit_frame=ExitFrame(("angle",), lambda angle: (0.0, 0.0, angle)),
+    track=lambda roll, conditions: [rolling(roll["angle"])],
 )
 
 _ATTRIBUTES = attribute_names("angle")

@@ -13,6 +13,7 @@ from madmatch.physics.elements.declaration import (
 )
 from madmatch.physics.elements.drift import drift
 from madmatch.physics.elements.focusing import rolled
+from madmatch.physics.elements.lens import sliced_lens
 from madmatch.physics.elements.model import (
     ElementModel,
     halving,
@@ -54,6 +55,8 @@ SEXTUPOLE = ElementModel(
     truncated=True,
     radiation=lens_radiation(2),
     add_errors=lens_errors(2),
+    track=sliced_lens(2),
+    thin_in_madx=True,
 )
 
 TYPES = (

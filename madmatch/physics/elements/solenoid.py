@@ -18,7 +18,7 @@ from madmatch.physics.elements.declaration import (
     Slicing,
     attribute_names,
 )
-from madmatch.physics.elements.drift import drift
+from madmatch.physics.elements.drift import drift, drifting
 from madmatch.physics.elements.expansion import expansion, forward_momentum
 from madmatch.physics.elements.focusing import trajectories
 from madmatch.physics.elements.model import (
@@ -26,6 +26,15 @@ from madmatch.physics.elements.model import (
     Parameters,
     Radiation,
     on_axis,
+)
+from madmatch.physics.elements.rotation import roll_step
+from madmatch.physics.elements.stepping import (
+    Conditions,
+    Point,
+    Real,
+    Step,
+    compilable,
+    momentum,
 )
 from madmatch.physics.maps import PT, PX, PY, SYMPLECTIC_FORM, Array, Maps, T, X, Y, roll
 from madmatch.physics.reference import Reference
@@ -42,10 +51,10 @@ def _body(values: Array, reference: Reference) -> Maps:
     c, s, _, _ = trajectories(k[:, None, None] ** 2 * np.eye(2), length)
 
     maps = drift(length, reference)
-    for position, momentum in ((X, PX), (Y, PY)):
-        maps.r[:, position, position] = maps.r[:, momentum, momentum] = c[:, 0, 0]
-        maps.r[:, position, momentum] = s[:, 0, 0]
-        maps.r[:, momentum, position] = np.where(thin, thin_lens, -(k**2) * s[:, 0, 0])
+    for u, pu in ((X, PX), (Y, PY)):
+        maps.r[:, u, u] = maps.r[:, pu, pu] = c[:, 0, 0]
+        maps.r[:, u, pu] = s[:, 0, 0]
+        maps.r[:, pu, u] = np.where(thin, thin_lens, -(k**2) * s[:, 0, 0])
     maps.r[:] = roll(turn) @ maps.r
 
     hessian = np.zeros((len(k), 4, 4), values.dtype)  # of H₂ = ((px + k·y)² + (py - k·x)²) / 2
@@ -129,6 +138,42 @@ def _lrad_column(parameter: Callable[[str], Array], given: Array, direction: flo
     return lrad
 
 
+@compilable
+def helix_step(
+    x: Real, px: Real, y: Real, py: Real, t: Real, pt: Real,
+    length: float, k: float, inverse_beta: float, time: float,
+) -> Point:  # fmt: skip
+    """Pass a solenoid of strength 2·k exactly."""
+    u, v = px + y * k, py - x * k
+    path = length / np.sqrt(1 + pt * (pt + 2 * inverse_beta) - u * u - v * v)
+    sin, cos = np.sin(path * k), np.cos(path * k)
+    dx, dy = sin / k * (u * cos + v * sin), sin / k * (v * cos - u * sin)
+    return x + dx, px + dy * k, y + dy, py - dx * k, t + (time - path * (pt + inverse_beta)), pt
+
+
+@compilable
+def thin_solenoid_step(
+    x: Real, px: Real, y: Real, py: Real, t: Real, pt: Real,
+    turn: float, k: float, inverse_beta: float,
+) -> Point:  # fmt: skip
+    p = momentum(pt, inverse_beta)
+    energy = turn / p * (k * (x * x + y * y) / 2 + y * px - x * py)
+    t = t - energy * (inverse_beta + pt) / (p * p)
+    px, py = px - turn * k / p * x, py - turn * k / p * y
+    return roll_step(x, px, y, py, t, pt, np.cos(turn / p), np.sin(turn / p))
+
+
+def _track(solenoid: Parameters, conditions: Conditions) -> list[Step]:
+    length, inverse_beta = solenoid["l"], 1 / conditions.reference.beta
+    k, turn = (solenoid[name] * conditions.reference.strength_scale / 2 for name in ("ks", "ksi"))
+    time = length * (inverse_beta + conditions.slip)
+    return [
+        Step(helix_step, (length, k, inverse_beta, time), length * k != 0),
+        Step(thin_solenoid_step, (turn, k, inverse_beta), (length == 0) & (turn != 0)),
+        drifting(length * (k == 0)),
+    ]
+
+
 SOLENOID = ElementModel(
     "solenoid",
     _PARAMETERS,
@@ -139,6 +184,7 @@ SOLENOID = ElementModel(
     radiation=Radiation(_curvature_integral, needs_length=True, by_part=True, by_half=True),
     counts_for_coupling=True,
     columns={"ksi": _ksi_column, "lrad": _lrad_column},
+    track=_track,
 )
 
 TYPES = (

@@ -10,10 +10,19 @@ from madmatch.physics.elements.declaration import (
     SurveyStep,
     attribute_names,
 )
+from madmatch.physics.elements.drift import drift_step
 from madmatch.physics.elements.expansion import expansion, forward_momentum
 from madmatch.physics.elements.model import (
     ElementModel,
+    Parameters,
     on_axis,
+)
+from madmatch.physics.elements.stepping import (
+    Conditions,
+    Point,
+    Real,
+    Step,
+    compilable,
 )
 from madmatch.physics.maps import Array
 from madmatch.physics.reference import Reference
@@ -29,6 +38,20 @@ def _expand(values: Array, reference: Reference, point: Sequence[Series]) -> Seq
     return x + px * path - dx, px, y + py * path - dy, py, t - (pt + 1 / reference.beta) * path, pt
 
 
+@compilable
+def shift_step(
+    x: Real, px: Real, y: Real, py: Real, t: Real, pt: Real,
+    dx: float, dy: float, ds: float, inverse_beta: float,
+) -> Point:  # fmt: skip
+    return drift_step(x - dx, px, y - dy, py, t, pt, ds, inverse_beta, 0.0)
+
+
+def _track(shift: Parameters, conditions: Conditions) -> list[Step]:
+    return [
+        Step(shift_step, (shift["dx"], shift["dy"], shift["ds"], 1 / conditions.reference.beta))
+    ]
+
+
 TRANSLATION = ElementModel(
     "translation",
     _PARAMETERS,
@@ -36,6 +59,7 @@ TRANSLATION = ElementModel(
     on_axis(_expand),
     nonlinear=("ds",),
     expand=_expand,
+    track=_track,
 )
 
 TYPES = (

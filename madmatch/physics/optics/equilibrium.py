@@ -27,9 +27,8 @@ from madmatch.physics.maps import IDENTITY, PT, PX, PY, Array, Indices, T, X, Y,
 from madmatch.physics.optics.beamline import OpticsFailure
 from madmatch.physics.optics.radiation import loss_in, share_lost
 from madmatch.physics.optics.twiss import Twiss
-from madmatch.physics.reference import Reference
+from madmatch.physics.reference import HBAR_C, Reference
 
-_HBAR_C = 1.973269804593025e-16  # GeV·m
 _NO_AREA = 1e-10  # of an eigenvector of length 1
 _STEP = 1e-6  # m or rad, of the central differences of a loss, which is nearly a parabola
 
@@ -118,7 +117,7 @@ def equilibrium(twiss: Twiss, modes: Eigenmodes) -> Equilibrium | None:
     decrements = -np.log(np.abs(with_damping.values))
     if not decrements.all():
         raise OpticsFailure("the radiation damping is lost in round-off")
-    wavelength = _HBAR_C / reference.mass
+    wavelength = HBAR_C / reference.mass
     strength = 55 / (24 * math.sqrt(3)) * reference.radius * wavelength * reference.gamma**5
     return Equilibrium(
         loss,

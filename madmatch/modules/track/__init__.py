@@ -1,0 +1,1 @@
+"""Particle tracking with `track`, `run` and `dynap`."""
