@@ -79,7 +79,7 @@ class GroupIndices(NamedTuple):
     rows: Indices
     parameter_set: Indices
     slots: Indices
-    errors: Array | None = None  # (2, `ORDERS`, n) of the last n parameter sets
+    errors: Array | None = None  # of the last parameter sets, as `add_errors` takes them
 
     def with_errors(self, rows: Indices, errors: Array) -> GroupIndices:
         """Give each of its elements that is among the sorted `rows` a parameter set of its own."""

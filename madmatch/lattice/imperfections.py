@@ -26,7 +26,7 @@ class FieldErrors(NamedTuple):
     """The rows of a layout whose fields are off, in order, and by how much."""
 
     rows: Indices
-    terms: Array  # (rows, normal and skew, `ORDERS`), integrated
+    terms: Array  # (rows, normal and skew, `ORDERS` + 1), integrated, and then the correction
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,13 +66,12 @@ class Imperfections:
 
     @cached_property
     def field_errors(self) -> FieldErrors | None:
-        """The errors that the optics sees, in which a correction is a dipole term."""
+        """The errors and the corrections that the optics sees."""
         if not self.fields and self.kicks is None:
             return None
         kicks = self.kicks_or_zeros()
         rows = np.union1d(np.array(list(self.fields), np.intp), np.flatnonzero(kicks.any(axis=1)))
-        changes = self.fields_at(rows)
-        changes[:, :, 0] += kicks[rows]
+        changes = np.concatenate([self.fields_at(rows), kicks[rows, :, None]], axis=2)
         is_off = changes.any(axis=(1, 2))
         return FieldErrors(rows[is_off], changes[is_off]) if is_off.any() else None
 

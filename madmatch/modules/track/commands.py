@@ -12,8 +12,9 @@ from madmatch.interpreter.declarations import FileName, Text, command
 from madmatch.interpreter.executor import Interpreter
 from madmatch.lattice.sequence import Range
 from madmatch.modules.sequence.commands import section_in_use
-from madmatch.modules.track.lattice import MAXAPER, Lattice, Physics
-from madmatch.modules.track.running import TURN, Run, Study, checked_limits, publish
+from madmatch.modules.track.apertures import checked_limits
+from madmatch.modules.track.lattice import Lattice, Physics
+from madmatch.modules.track.running import TURN, Run, Study, publish
 from madmatch.modules.twiss.compute import TwissState
 from madmatch.physics.maps import Array, T
 from madmatch.physics.optics.beamline import OpticsFailure
@@ -48,7 +49,7 @@ def _study(run: Interpreter, name: str) -> Study:
     example=_THIN + "track, onetable; start, x=1e-3; run, turns=10; endtrack;",
     notes={
         "onepass": "seek no closed orbit, and count the coordinates from the axis",
-        "deltap": "the relative momentum offset of the closed orbit; with onepass, of each start",
+        "deltap": "a relative momentum offset, whose pt is added to each start",
         "damp": "damp a beam that radiates",
         "quantum": "excite it too",
         "seed": "of that excitation",
@@ -90,7 +91,7 @@ def track(
         if run.state.of(TwissState).trying:
             raise
         hint = "with onepass, track needs no closed orbit"
-        raise DeckError(f"there is no optics to track about: {failure}", hint=hint) from None
+        raise DeckError(f"there is no orbit to track about: {failure}", hint=hint) from None
     if quantum and lattice.reference.radius:
         text = "the quantum excitation is Gaussian, and its random numbers are not MAD-X's"
         run.warn(text, routine=True)
@@ -142,8 +143,13 @@ def starting_points(run: Interpreter, study: Study) -> Array:
     points, amplitudes, phases = starts[:, :6], starts[:, 6::2], math.tau * starts[:, 7::2]
     layout = study.lattice.section.layout
     if amplitudes.any():
+        if study.lattice.is_unstable:
+            raise DeckError(
+                "an unstable ring has no amplitudes fx, fy and ft", hint="give x, px, …"
+            )
         beam = run.state.machine.beam(layout.name).values
-        sizes = amplitudes * np.sqrt([beam["ex"], beam["ey"], beam["sigt"] * beam["sige"]])
+        et = beam["sigt"] * beam["sige"] if study.lattice.is_bunched else beam["et"]
+        sizes = amplitudes * np.sqrt([beam["ex"], beam["ey"], et])
         normalised = np.stack([sizes * np.cos(phases), -sizes * np.sin(phases)], axis=2)
         points = points + normalised.reshape(-1, 6) @ study.lattice.eigenvectors().T
     period = layout.length / study.lattice.reference.beta
@@ -169,9 +175,7 @@ def run_particles(
     study = _study(run, "run")
     if not (0 <= turns <= _MOST_TURNS and ffile >= 1):
         raise DeckError(f"turns must be from 0 to {_MOST_TURNS:,}, and ffile at least 1")
-    limits = checked_limits(
-        [each.number() for each in maxaper.entries()] if maxaper else [], MAXAPER
-    )
+    limits = checked_limits([each.number() for each in maxaper.entries()] if maxaper else [])
     job = Run(run, study, starting_points(run, study), turns, ffile, limits, study.writes)
     try:
         job.track()

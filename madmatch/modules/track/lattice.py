@@ -3,33 +3,29 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from madmatch.autodiff.dual import plain
 from madmatch.errors import DeckError
-from madmatch.expressions.cell import current
 from madmatch.interpreter.executor import Interpreter
 from madmatch.lattice.arrays import LatticeArrays
-from madmatch.lattice.element import Element
 from madmatch.lattice.layout import Section
-from madmatch.modules.twiss.compute import Request, TwissState, note_frequencies, prepare
-from madmatch.physics.elements.stepping import Conditions
-from madmatch.physics.maps import IDENTITY, PT, Array, Indices
+from madmatch.modules.twiss.compute import Request, Setting, TwissState, note_frequencies, prepare
+from madmatch.physics.elements.fields import kicking
+from madmatch.physics.elements.stepping import Conditions, NotTrackable
+from madmatch.physics.maps import IDENTITY, PT, PX, PY, Array, Indices
 from madmatch.physics.optics.beamline import Beamline, OpticsFailure
 from madmatch.physics.optics.equilibrium import eigenmodes
 from madmatch.physics.optics.observation import Observation
-from madmatch.physics.optics.twiss import Twiss, tuned
-from madmatch.physics.tracking.apertures import SHAPES, aperture_steps, polygon_step
+from madmatch.physics.optics.orbit import close
+from madmatch.physics.optics.steps import Steps
+from madmatch.physics.optics.twiss import ORBIT, Twiss, tuned
 from madmatch.physics.tracking.engine import Bunch, Engine
-from madmatch.physics.tracking.program import Operation, Packer, Placed, Program
+from madmatch.physics.tracking.program import Packer, Placed, Program, place
 from madmatch.state.deck_state import LastingState
 
-MAXAPER = (0.1, 0.01, 0.1, 0.01, 1.0, 0.1)
-_ATTRIBUTES = ("apertype", "aperture", "aper_offset", "aper_vx", "aper_vy")
-_MOST_VERTICES = 200
 _CLOSING_TURNS = 20
 _ROUND_OFF = 1e-15
 
@@ -50,25 +46,17 @@ class Physics(NamedTuple):
 
 
 class Lattice:
-    """A section that is ready to be tracked. Raises `OpticsFailure` if a ring has no optics."""
+    """A section that is ready to be tracked. Raises `OpticsFailure` if it has no closed orbit."""
 
     def __init__(self, run: Interpreter, section: Section, physics: Physics) -> None:
         self._run, self.section, self._physics = run, section, physics
-        self._request = Request(section, {}, 0.0 if physics.onepass else physics.deltap)
         run.state.machine.beam(section.layout.name).circulate(section.layout.length)
-        setting = prepare(run, self._request)
+        setting = prepare(run, Request(section, {}))
         self.reference, self.twiss = setting.reference, None
         if not physics.onepass:
-            self.twiss = run.state.of(TwissState).solve(
-                setting.line,
-                self.reference,
-                setting.arrays.maps,
-                {},
-                setting.closure,
-                setting.offsets,
-            )
-            note_frequencies(run.state.machine, section, self.twiss)
-        _check_elements(run, section, setting.line)
+            self.twiss = _optics(run, section, prepare(run, Request(section, {}, physics.deltap)))
+        self._skipped = _skipped_rows(run, section)
+        _check_elements(run, section, setting)
         self.varies_by_turn = any(
             model.any_set(values, model.by_turn).any()
             for model, _, _, values in setting.line.groups
@@ -80,26 +68,53 @@ class Lattice:
             )
 
     def program(
-        self, observed: Indices, apertures: Sequence[Placed] = (), turn: int = 1
+        self,
+        observed: Indices,
+        apertures: Sequence[Placed] = (),
+        turn: int = 1,
+        quantum: bool = True,
     ) -> Program:
         """Pack the strengths of now. The end is observed too, as the last place."""
-        run, twiss, cache = self._run, self.twiss, self._run.state.of(TrackingCache)
-        setting = prepare(run, self._request)
+        cache, setting = (
+            self._run.state.of(TrackingCache),
+            prepare(self._run, Request(self.section, {})),
+        )
         if setting.arrays is not cache.arrays:
             cache.arrays, cache.packer = setting.arrays, Packer()
         line, reference = setting.line._replace(offsets=setting.offsets), setting.reference
-        line = tuned(line, reference, twiss.path if twiss else line.circumference)
-        # With no search for the orbit, MAD-X has nothing to take a lens's kick on it from.
-        collisions = reference.collisions
-        moves_orbit = collisions.moves_orbit or twiss is None
-        reference = reference._replace(collisions=collisions._replace(moves_orbit=moves_orbit))
-        period = line.circumference / reference.beta
-        conditions = Conditions(
-            reference, twiss.slip if twiss else 0.0, self._physics.quantum, period, turn
+        # As in MAD-X, `deltap` changes the reference speed, but not the strengths.
+        reference = reference._replace(design_pc=reference.pc * (1 + self._physics.deltap))
+        path = self.twiss.path if self.twiss else line.circumference
+        line, period = (
+            tuned(line, reference, path),
+            line.circumference / reference.beta,
         )
-        return cache.packer.pack(
-            line, conditions, np.append(observed, self.section.size - 1), apertures
-        )
+        conditions = Conditions(reference, quantum and self._physics.quantum, period, turn)
+        at_entrances = [*apertures, *self._orbit_kicks(line, conditions)]
+        observed = np.append(observed, self.section.size - 1)
+        try:
+            return cache.packer.pack(line, conditions, observed, self._skipped, at_entrances)
+        except NotTrackable as element:
+            raise DeckError(f"madmatch does not track {element}") from None
+
+    def _orbit_kicks(self, line: Beamline, conditions: Conditions) -> Iterator[Placed]:
+        """Yield the kicks that cancel those of beam-beam lenses and wires on the closed orbit."""
+        if self.twiss is None or conditions.reference.collisions.moves_orbit:
+            return
+        for model, rows, parameter_set, values in line.groups:
+            if not (model.relative_kick and model.track):
+                continue
+            orbits = Observation(self.twiss, rows).orbit
+            with np.errstate(all="ignore"):
+                steps = model.track(dict(zip(model.parameters, values, strict=True)), conditions)
+            kicks = np.zeros((len(rows), 6))
+            for operation, places, own, table in place(steps, np.arange(len(rows)), parameter_set):
+                for index, parameters in zip(places.tolist(), table[own].tolist(), strict=True):
+                    kicks[index] += operation.function(*orbits[index], *parameters) - orbits[index]
+            kicks[np.isin(rows, self._skipped)] = 0
+            yield from place(
+                kicking(kicks[None, :, PX], -kicks[None, :, PY]), rows, np.arange(len(rows))
+            )
 
     def closed_orbits(self, observed: Indices) -> Array:
         """Return the orbit at the places, and last at the end, from which coordinates count."""
@@ -109,29 +124,35 @@ class Lattice:
         if self.twiss.closed == 6:  # otherwise MAD-X keeps the orbit of the twiss too
             orbit = self._closed_by_tracking(self.twiss)
         at_places = Observation(self.twiss, observed)
-        columns = [at_places.column(name) for name in ("x", "px", "y", "py", "t", "pt")]
-        return np.vstack([np.stack(columns, axis=1), orbit])
+        return np.vstack([np.stack([at_places.column(name) for name in ORBIT], axis=1), orbit])
 
     def _closed_by_tracking(self, twiss: Twiss) -> Array:
-        physics, self._physics = self._physics, self._physics._replace(quantum=False)
-        program, self._physics = self.program(np.zeros(0, np.intp)), physics
+        program = self.program(np.zeros(0, np.intp), quantum=False)
         orbit: Array = twiss.orbit[0].copy()
         engine = self._run.state.of(TrackingCache).engine
         for _ in range(_CLOSING_TURNS):
             bunch = Bunch(orbit[None])
             list(bunch.track(engine, program, 1))
             if bunch.is_lost.any():
-                raise OpticsFailure("a particle on the closed orbit of the twiss is lost")
+                raise DeckError("a particle on the closed orbit of the twiss is lost")
             gap = bunch.points[0] - orbit
             orbit += np.linalg.solve(IDENTITY - twiss.products[-1], gap)
             if np.abs(gap).max() < _ROUND_OFF:
                 break
         return orbit
 
+    @property
+    def is_unstable(self) -> bool:
+        return self.twiss is not None and not self.twiss.periodic
+
+    @property
+    def is_bunched(self) -> bool:
+        return self.twiss is not None and self.twiss.closed == 6
+
     def eigenvectors(self) -> Array:
         """Return the matrix that takes normalised coordinates to canonical ones."""
         matrix = IDENTITY.copy()
-        if self.twiss is None:
+        if self.twiss is None or self.is_unstable:
             return matrix
         modes = eigenmodes(self.twiss.products[-1])
         count = 3 if modes.has_synchrotron_motion else 2
@@ -142,70 +163,57 @@ class Lattice:
         return matrix
 
     def momentum_offset(self) -> Array:
-        """Return what `deltap` adds to each start in one pass, where it is a change of pt."""
+        """Return what `deltap` adds to each start. As in MAD-X, it is only a change of pt."""
         offset, beta = np.zeros(6), self.reference.beta
-        if self._physics.onepass and (deltap := self._physics.deltap):
+        if deltap := self._physics.deltap:
             offset[PT] = math.sqrt(deltap * (deltap + 2) + beta**-2) - 1 / beta
         return offset
 
 
-def _check_elements(run: Interpreter, section: Section, line: Beamline) -> None:
-    for model, rows, parameter_set, values in line.groups:
+def _optics(run: Interpreter, section: Section, setting: Setting) -> Twiss:
+    """Solve the ring. If it is unstable, take it as a line that starts on its closed orbit."""
+    state, (arrays, line, _, reference, offsets, closure) = run.state.of(TwissState), setting
+    try:
+        twiss = state.solve(line, reference, arrays.maps, {}, closure, offsets)
+    except OpticsFailure as failure:
+        if state.trying:
+            raise
+        placed = tuned(line._replace(offsets=offsets), reference, line.circumference)
+        with np.errstate(all="ignore"):
+            orbit = close(
+                Steps(placed, reference, arrays.maps), np.array(closure.guess), closure.tolerance
+            )
+        given = dict(zip(ORBIT, orbit.points[0].tolist(), strict=True), betx=1.0, bety=1.0)
+        run.warn(f"{failure}; the particles are tracked all the same")
+        return state.solve(line, reference, arrays.maps, given, closure, offsets)
+    note_frequencies(run.state.machine, section, twiss)
+    return twiss
+
+
+def _skipped_rows(run: Interpreter, section: Section) -> Indices:
+    rows = [
+        row
+        for row, element in enumerate(section.of(section.layout.elements))
+        if (when := element.type.track_skips) != "never" and (when == "always" or not element.model)
+    ]
+    if (is_thick := section.layout.lengths[section.rows[rows]] != 0).any():
+        name = section.label(rows[is_thick.argmax()])
+        run.warn(f"as in MAD-X, the length of '{name}' is no drift in tracking", routine=True)
+    return np.array(rows, np.intp)
+
+
+def _check_elements(run: Interpreter, section: Section, setting: Setting) -> None:
+    for model, rows, parameter_set, values in setting.line.groups:
         is_on = model.any_set(values, model.strengths)[parameter_set]
         if model.track is None and is_on.any():
             name = section.label(int(rows[is_on.argmax()]))
             raise DeckError(f"madmatch does not track '{name}'", hint="take the element out")
-        if model.thin_in_madx and (is_thick := line.lengths[rows] != 0).any():
+        if model.thin_in_madx and (is_thick := setting.line.lengths[rows] != 0).any():
             name = section.label(int(rows[is_thick.argmax()]))
             text = f"MAD-X cannot track a thick {model.name}, such as '{name}'"
             run.warn(
                 f"{text}; madmatch tracks a sliced copy", hint="choose the slices with makethin"
             )
-
-
-def apertures(section: Section, limits: Sequence[float]) -> list[Placed]:
-    """Return the steps that check each element's aperture, and `maxaper`, at its entrance."""
-    rows: dict[object, list[int]] = {}
-    examples: dict[object, Element] = {}
-    for row, element in enumerate(section.of(section.layout.elements)):
-        if not element.type.is_drift:
-            key: object = tuple(map(element.attributes.get, _ATTRIBUTES))
-            rows.setdefault(key, []).append(row)
-            examples.setdefault(key, element)
-    by_operation: dict[Operation, list[tuple[list[int], tuple[float, ...]]]] = {}
-    for key, element in examples.items():
-        for operation, values in _aperture_of(element, limits):
-            by_operation.setdefault(operation, []).append((rows[key], values))
-    return [
-        Placed(
-            operation,
-            np.concatenate([own for own, _ in found]),
-            np.arange(len(found)).repeat([len(own) for own, _ in found]),
-            np.array([values for _, values in found]),
-        )
-        for operation, found in by_operation.items()
-    ]
-
-
-def _aperture_of(
-    element: Element, limits: Sequence[float]
-) -> list[tuple[Operation, tuple[float, ...]]]:
-    sizes, offset, xs, ys = (
-        [plain(current(entry)) for entry in element.array(name)] for name in _ATTRIBUTES[1:]
-    )
-    sizes, offset = [*sizes, 0.0, 0.0, 0.0, 0.0][:4], [*offset, 0.0, 0.0][:2]
-    shape = str(element.attributes.get("apertype") or "circle")
-    if shape not in SHAPES:
-        text = f"madmatch does not track through the apertype '{shape}' of '{element.name}'"
-        raise DeckError(text, hint="give a polygon as aper_vx and aper_vy")
-    if not all(0 <= size < math.inf for size in sizes) or not math.isfinite(sum(offset + xs + ys)):
-        raise DeckError(f"the aperture of '{element.name}' must be finite and not negative")
-    steps = aperture_steps(shape, sizes, offset, limits)
-    if len(xs) > 1:
-        if len(xs) != len(ys) or len(xs) > _MOST_VERTICES:
-            text = f"the aper_vx and aper_vy of '{element.name}' must have the same length"
-            raise DeckError(f"{text}, of at most {_MOST_VERTICES}")
-        outline = np.array([xs, ys]).T[[*range(len(xs)), 0]] + offset
-        free = aperture_steps("rectangle", [math.inf] * 4, offset, limits)
-        steps = [*free, (polygon_step, tuple(outline.ravel().tolist()))]
-    return [(Operation(function, len(values)), values) for function, values in steps]
+        parameters = dict(zip(model.parameters, values, strict=True))
+        if model.track_quirk and (quirk := model.track_quirk(parameters, setting.reference)):
+            run.warn(f"in tracking, as in MAD-X, {quirk}", routine=True)

@@ -10,20 +10,20 @@ from itertools import islice
 
 import numpy as np
 
-from madmatch.errors import DeckError
 from madmatch.interpreter.executor import Interpreter
 from madmatch.interpreter.output import Screen, StyledLine
 from madmatch.modules.control.tables import file_header, write_table
 from madmatch.modules.plot.diagrams import offer
+from madmatch.modules.track.apertures import aperture_checks
 from madmatch.modules.track.diagrams import losses_diagram, phase_space_diagram
-from madmatch.modules.track.lattice import Lattice, Physics, TrackingCache, apertures
+from madmatch.modules.track.lattice import Lattice, Physics, TrackingCache
 from madmatch.modules.track.recording import Recording
 from madmatch.modules.track.tables import COLUMNS, Outcome, RowTable
 from madmatch.modules.twiss.compute import TwissState
 from madmatch.physics.maps import Array
 from madmatch.physics.optics.twiss import ORBIT
 from madmatch.physics.tracking.engine import Bunch, Engine
-from madmatch.physics.tracking.program import Placed, Program
+from madmatch.physics.tracking.program import Program
 from madmatch.source import Source
 from madmatch.syntax.reader import Block
 from madmatch.tables import tfs
@@ -78,9 +78,8 @@ class Run:
         lattice, self._observed = study.lattice, np.array(study.observed, np.intp)
         orbits = lattice.closed_orbits(self._observed)
         start = start + orbits[-1] + lattice.momentum_offset()
-        self._apertures: Sequence[Placed] = (
-            apertures(lattice.section, limits) if study.aperture else ()
-        )
+        known = run.state.machine.imperfections(lattice.section.layout)
+        self._apertures = aperture_checks(lattice.section, known, limits) if study.aperture else []
         self._program = lattice.program(self._observed, self._apertures)
         self._engine, self._bunch = run.state.of(TrackingCache).engine, Bunch(start, study.seed)
         self._each_turn = study.update or lattice.varies_by_turn
@@ -211,9 +210,3 @@ def _summary(outcome: Outcome) -> Iterator[StyledLine]:
         rows, counts = np.unique(bunch.lost_row[lost], return_counts=True)
         place = outcome.section.label(int(rows[counts.argmax()]))
         yield StyledLine(f"  the first in turn {bunch.lost_turn[lost[0]]:,}; the most at {place}")
-
-
-def checked_limits(given: Sequence[float], defaults: Sequence[float]) -> list[float]:
-    if len(given) > len(defaults) or not all(limit > 0 for limit in given):
-        raise DeckError("maxaper takes at most six positive numbers")
-    return [*given, *defaults[len(given) :]]

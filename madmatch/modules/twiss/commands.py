@@ -30,9 +30,8 @@ from madmatch.modules.twiss.compute import Request, TwissState, compute
 from madmatch.modules.twiss.sector_table import SectorTable
 from madmatch.modules.twiss.tables import BUILT_IN, SummaryTable, TwissTable
 from madmatch.physics.elements.multipole import MULTIPOLE
-from madmatch.physics.maps import Array
 from madmatch.physics.optics.beamline import OpticsFailure
-from madmatch.physics.optics.modes import DISPERSION, determinant
+from madmatch.physics.optics.modes import DISPERSION
 from madmatch.physics.optics.observation import R_MATRIX, SIGMA_MATRIX
 from madmatch.physics.optics.sectors import Form
 from madmatch.physics.optics.solution import SUMMARY
@@ -41,7 +40,6 @@ from madmatch.report.summary import twiss_summary
 from madmatch.syntax import parser
 
 _MOST_MOMENTA = 10_000
-_AREAS_EQUAL_WITHIN = 1e-8
 
 
 def initial_values(
@@ -212,7 +210,6 @@ def twiss(
         if not run.state.of(TwissState).trying:
             _warn_of_flips(run, tables[-1])
             _warn_of_faults_in_madx(run, tables[-1])
-            _warn_of_unequal_areas(run, tables[-1].solution.twiss.frames[-1])
         if keeporbit is not None:
             kept = run.state.of(TwissState).orbits[keeporbit] = Record()
             for name in ORBIT:
@@ -255,16 +252,6 @@ def _warn_of_faults_in_madx(run: Interpreter, table: TwissTable) -> None:
             name = table.section.label(int(rows[0]))
             text = f"MAD-X may pass the tilt of '{name}', which is off, on to the next magnet"
             run.warn(f"{text}; madmatch does not", routine=True)
-
-
-def _warn_of_unequal_areas(run: Interpreter, frame: Array) -> None:
-    """Warn after a coupling map that is not symplectic, where MAD-X scales bety differently."""
-    excess = abs(determinant(frame[:2, :2]) - determinant(frame[2:4, 2:4]))
-    if excess > _AREAS_EQUAL_WITHIN and frame[:2, 2:4].any():
-        text = (
-            f"a map couples the planes and is not symplectic; MAD-X's bety may be {excess:.0e} off"
-        )
-        run.warn(text, hint="relative to madmatch's", routine=True)
 
 
 def _write_sectors(

@@ -321,6 +321,8 @@ def compute(run: Interpreter, request: Request, name: str = "twiss") -> TwissTab
         state.dispersion = tuple(twiss.frames[-1, :4, PT].tolist())
 
     traced = None
+    if run.mode.trace is not None and twiss.is_rebuilt:
+        run.mode.trace.lose()
     if run.mode.trace is not None and not run.mode.trace.is_lost:
         traced = _traced(run.mode.trace, twiss, arrays, numbers, request.initial)
         twiss = twiss if traced.tangent is None else traced.tangent.twiss

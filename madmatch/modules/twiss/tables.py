@@ -178,6 +178,9 @@ class TwissTable(Table):
     def expand(self, columns: tuple[str, ...]) -> Iterator[str]:
         for name in columns:
             yield from R_MATRIX if name == "re" else (name,)
+            if name == "apertype":  # which brings as many sizes as the longest aperture has
+                count = max(len(element.array("aperture")) for element in self._elements)
+                yield from (f"aper_{index + 1}" for index in range(min(count, 4)))
 
     def add_user_column(self, variable: Cell) -> None:
         first = self.evaluate_rows(variable, [0])

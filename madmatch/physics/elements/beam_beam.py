@@ -19,7 +19,16 @@ import numpy as np
 from madmatch.autodiff.series import Series
 from madmatch.physics.elements.declaration import ElementType, Slicing, attribute_names
 from madmatch.physics.elements.expansion import about, analytic, collected, no_kick, where
-from madmatch.physics.elements.model import ElementModel, Expansion, on_axis
+from madmatch.physics.elements.faddeeva import faddeeva
+from madmatch.physics.elements.model import ElementModel, Expansion, Parameters, on_axis
+from madmatch.physics.elements.stepping import (
+    Conditions,
+    Point,
+    Real,
+    Step,
+    compilable,
+    only,
+)
 from madmatch.physics.maps import Array, Maps
 from madmatch.physics.reference import Reference
 
@@ -29,6 +38,7 @@ _Field: TypeAlias = Callable[..., tuple[Series, Series]]
 _PARAMETERS = ("l", "charge", "npart", "xma", "yma", "sigx", "sigy", "width", "bbshape", "bbdir")
 _TRAPEZOID, _HOLLOW = 2, 3  # values of bbshape; any other is a Gaussian
 _ROUND = 1e-3  # MAD-X takes a beam as round if its variances differ by this share of their sum
+_TINY = 1e-200  # m², which keeps the centre finite without a branch
 _TERMS = 20  # of a Taylor series, enough for arguments below 1
 
 
@@ -168,6 +178,80 @@ def _for_orbit(values: Array, reference: Reference) -> Expansion | None:
     return None if _is_gaussian(values).all() else _kicked
 
 
+@compilable
+def round_gaussian_step(
+    x: Real, px: Real, y: Real, py: Real, t: Real, pt: Real,
+    factor: float, xma: float, yma: float, sigma: float,
+) -> Point:  # fmt: skip
+    u, v = x - xma, y - yma
+    squared = u * u + v * v + _TINY
+    slope = -factor * np.expm1(-squared / (2 * sigma * sigma)) / squared
+    return x, px + slope * u, y, py + slope * v, t, pt
+
+
+@compilable
+def elliptic_gaussian_step(
+    x: Real, px: Real, y: Real, py: Real, t: Real, pt: Real,
+    factor: float, xma: float, yma: float, sigx: float, sigy: float,
+) -> Point:  # fmt: skip
+    u, v, major, minor = x - xma, y - yma, sigx, sigy
+    if sigy > sigx:
+        u, v, major, minor = v, u, sigy, sigx
+    scale = 1 / math.sqrt(2 * (major * major - minor * minor))
+    outer = faddeeva((abs(u) + 1j * abs(v)) * scale)
+    inner = faddeeva((abs(u) * minor / major + 1j * abs(v) * major / minor) * scale)
+    density = np.exp(-0.5 * ((u / major) ** 2 + (v / minor) ** 2))
+    kick = (outer - density * inner) * (factor * math.sqrt(math.pi) * scale)
+    along_u, along_v = kick.imag * np.sign(u), kick.real * np.sign(v)
+    if sigy > sigx:
+        along_u, along_v = along_v, along_u
+    return x, px + along_u, y, py + along_v, t, pt
+
+
+@compilable
+def round_edge_step(
+    x: Real, px: Real, y: Real, py: Real, t: Real, pt: Real,
+    factor: float, xma: float, yma: float, inner: float, outer: float, *terms: float,
+) -> Point:  # fmt: skip
+    """Between the radii, the share of the charge that acts is a polynomial in r - `inner`."""
+    u, v = x - xma, y - yma
+    squared = u * u + v * v + _TINY
+    r, share = np.sqrt(squared), 0 * x
+    for term in terms:
+        share = share * (r - inner) + term
+    core = terms[-1] * squared / (inner * inner + _TINY)
+    slope = (
+        factor
+        * ((r <= inner) * core + ((r > inner) & (r < outer)) * share + (r >= outer))
+        / squared
+    )
+    return x, px + slope * u, y, py + slope * v, t, pt
+
+
+def _track(lens: Parameters, conditions: Conditions) -> list[Step]:
+    sigx, sigy, shape = lens["sigx"], lens["sigy"], np.trunc(lens["bbshape"])
+    factor = strength(lens["charge"], lens["npart"], lens["bbdir"], conditions.reference)
+    common, is_on = (factor, lens["xma"], lens["yma"]), (factor != 0) & (sigx > 0) & (sigy > 0)
+    is_round = np.abs(sigx**2 - sigy**2) <= _ROUND * (sigx**2 + sigy**2)
+    is_gaussian = ~np.isin(shape, (_TRAPEZOID, _HOLLOW))
+    radius, width = np.where(is_round, sigx, (sigx + sigy) / 2), lens["width"] * sigx
+
+    # These are the shares of `trapezoid_field` and `hollow_field`, expanded about the inner radius.
+    a, b, reach = radius - width / 2, radius + width / 2, width / math.sqrt(2)
+    trapezoid = np.array([-2 + 0 * a, 3 * b - 6 * a, 6 * a * width, 3 * a * a * width])
+    trapezoid = np.nan_to_num(trapezoid / ((a * a + a * b + b * b) * width), posinf=0, neginf=0)
+    trapezoid[-1] = 3 * a * a / (a * a + a * b + b * b)
+    c = 3 * reach / (16 * radius)
+    hollow = -c / reach**4, (4 * c - 0.25) / reach**3, (0.75 - 4 * c) / reach**2, 0.0, 0.0
+    steps = [
+        Step(round_gaussian_step, (*common, sigx), is_gaussian & is_round),
+        Step(elliptic_gaussian_step, (*common, sigx, sigy), is_gaussian & ~is_round),
+        Step(round_edge_step, (*common, a, b, *trapezoid), shape == _TRAPEZOID),
+        Step(round_edge_step, (*common, radius - reach, radius + reach, *hollow), shape == _HOLLOW),
+    ]
+    return only(is_on, steps)
+
+
 BEAM_BEAM = ElementModel(
     "beambeam",
     _PARAMETERS,
@@ -179,6 +263,8 @@ BEAM_BEAM = ElementModel(
     centre=("xma", "yma"),
     lossless=True,
     columns={"bbcharge": lambda parameter, column, direction: parameter("charge")},
+    track=_track,
+    relative_kick=True,
 )
 
 _WITHOUT_EFFECT = (

@@ -37,8 +37,8 @@ from madmatch.physics.elements.model import (
     halving,
     in_magnet_frame,
 )
-from madmatch.physics.elements.quadrupole import thick_body
-from madmatch.physics.elements.radiating import radiating
+from madmatch.physics.elements.quadrupole import ignored_direction, thick_body
+from madmatch.physics.elements.radiating import Magnet, radiating
 from madmatch.physics.elements.rotation import rolling
 from madmatch.physics.elements.stepping import (
     Conditions,
@@ -211,27 +211,39 @@ def _face_column(
 
 
 def _track(bend: Parameters, conditions: Conditions) -> list[Step]:
-    reference, length = conditions.reference, bend["l"]
-    angle = bend["angle"] * reference.direction
+    """As in MAD-X, the faces are linear, and `k2` has no effect."""
+    length, angle = bend["l"], bend["angle"]
     h = angle / length
-    field = np.where(bend["k0"] != 0, bend["k0"] * reference.direction, h) + h * bend["ktap"]
-    k0 = (field + bend["dk0"] * reference.direction) / (1 + reference.deltap)
-    k1 = bend["k1"] * reference.strength_scale
-    fringes = bend["fint"], np.where(bend["fintx"] < 0, bend["fint"], bend["fintx"])
-    entrance, exit_ = (
-        focusing(
-            linear_edge(
-                h * (bend[off] == 0),
-                bend[face] + bend["rectangular"] * angle / 2,
-                bend["hgap"] * fint,
-            )
+    k0 = np.where(bend["k0"] != 0, bend["k0"], h) + h * bend["ktap"] + bend["dk0"]
+    fintx = np.where(bend["fintx"] < 0, bend["fint"], bend["fintx"])
+
+    e1, e2 = (bend[name] + bend["rectangular"] * angle / 2 for name in ("e1", "e2"))
+
+    def face(tilted: Array, fint: Array, is_off: str) -> Step:
+        return focusing(linear_edge(k0 * (bend[is_off] == 0), tilted, bend["hgap"] * fint))
+
+    strengths = np.array([k0, bend["k1"]]) * length
+    first, last = (
+        radiating(
+            Magnet(strengths, 0 * strengths, length, (h - 2 * np.tan(tilt), 0.0)), conditions, is_late
         )
-        for face, off, fint in zip(("e1", "e2"), ("no_entrance", "no_exit"), fringes, strict=True)
+        for tilt, is_late in ((e1, False), (e2, True))
     )
-    strengths = np.array([k0, k1]) * length
-    loss = radiating(strengths, 0 * strengths, length, conditions)
-    body = thick_body(length, h, k0, k1, conditions)
-    return [rolling(bend["tilt"]), entrance, *loss, *body, *loss, exit_, rolling(-bend["tilt"])]
+    body = thick_body(length, h, k0, bend["k1"], conditions)
+    inside = [
+        face(e1, bend["fint"], "no_entrance"),
+        *first,
+        *body,
+        *last,
+        face(e2, fintx, "no_exit"),
+    ]
+    return [rolling(bend["tilt"]), *inside, rolling(-bend["tilt"])]
+
+
+def _track_quirk(bend: Parameters, reference: Reference) -> str | None:
+    if bend["k2"].any():
+        return "thick bends ignore their k2, so slice them"
+    return ignored_direction(bend, reference)
 
 
 BEND = ElementModel(
@@ -254,6 +266,7 @@ BEND = ElementModel(
     exit_frame=ExitFrame(("angle", "tilt"), lambda angle, tilt: (angle, tilt, 0.0)),
     columns={face: partial(_face_column, face) for face in ("e1", "e2")},
     track=_track,
+    track_quirk=_track_quirk,
 )
 
 _ATTRIBUTES = f"{MAGNET} angle k0 k0s k1 k1s k2 k2s k3 k3s fcsr slice_straight"

@@ -5,6 +5,8 @@ With `fringe=1` and a length, it also has a thin lens at either end, where its f
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from madmatch.physics.elements.declaration import (
@@ -117,12 +119,36 @@ def bucket_step(
     return lost_unless(abs(t) <= longest_delay, x), px, y, py, t, pt
 
 
+@compilable
+def fringe_step(
+    x: Real, px: Real, y: Real, py: Real, t: Real, pt: Real,
+    gradient: float, phase: float, k: float,
+) -> Point:  # fmt: skip
+    focusing, gain = gradient * np.sin(phase - k * t), -gradient * k * np.cos(phase - k * t)
+    return x, px + focusing * x, y, py + focusing * y, t, pt + gain * (x * x + y * y) / 2
+
+
+def ramp(turn: int, rise: Array, top: Array, fall: Array, end: Array) -> Array:
+    """Return the share of its amplitude that an element has between these four turns."""
+    shares = 0.0, (turn - rise) / (top - rise), 1.0, (end - turn) / (end - fall)
+    return np.select([turn < rise, turn < top, turn < fall, turn < end], shares)
+
+
 def _track(cavity: Parameters, conditions: Conditions) -> list[Step]:
-    reference, half = conditions.reference, drifting(cavity["l"] / 2)
-    lag = cavity["lag"] if reference.direction > 0 else 0.5 - cavity["lag"]
-    kick = 1e-3 * cavity["volt"] / reference.pc, 2 * np.pi * lag, wave_number(cavity["freq"])
-    bucket = Step(bucket_step, (conditions.longest_delay,))
-    return [half, Step(cavity_step, kick, cavity["volt"] != 0), half, bucket]
+    reference, length, k = conditions.reference, cavity["l"], wave_number(cavity["freq"])
+    amplitude = 1e-3 * cavity["volt"] / reference.pc * reference.direction
+    phase, is_on = math.tau * cavity["lag"], amplitude != 0
+    has_fringe = is_on & _has_fringe(np.array(list(cavity.values())))
+    entering, leaving = (
+        Step(
+            fringe_step,
+            (side * amplitude / (2 * length), phase + side * k * length / (2 * reference.beta), k),
+            has_fringe,
+        )
+        for side in (-1, 1)
+    )
+    half, bucket = drifting(length / 2), Step(bucket_step, (conditions.longest_delay,))
+    return [entering, half, Step(cavity_step, (amplitude, phase, k), is_on), half, leaving, bucket]
 
 
 CAVITY = ElementModel(

@@ -12,6 +12,7 @@ import numpy as np
 
 from madmatch.autodiff.series import Series
 from madmatch.physics.elements.expansion import about, collected, forward_momentum
+from madmatch.physics.elements.stepping import Point, Real, Step, compilable
 from madmatch.physics.maps import PT, PX, PY, Array, Maps, T, X, Y
 from madmatch.physics.reference import Reference
 
@@ -49,6 +50,37 @@ def _gradient(psi: Array, x: Series, y: Series) -> tuple[Series, Series]:
     by_x = psi[1:] * np.arange(1, len(psi))[:, None, None]
     by_y = psi[:, 1:] * np.arange(1, psi.shape[1])[:, None]
     return _evaluated(by_x, x, y), _evaluated(by_y, x, y)
+
+
+@compilable
+def _polynomial_at(x: Real, y: Real, terms: tuple[float, ...], first: int, size: int) -> Real:
+    total = 0 * x
+    for i in range(size - 1, -1, -1):
+        inner = 0 * y
+        for j in range(size - 1 - i, -1, -1):
+            inner = inner * y + terms[first + i * size + j]
+        total = total * x + inner
+    return total
+
+
+@compilable
+def gradient_step(x: Real, px: Real, y: Real, py: Real, t: Real, pt: Real, *terms: float) -> Point:
+    """Kick by two polynomials in x and y, each given as a square of coefficients."""
+    size = round(math.sqrt(len(terms) / 2))
+    px = px + _polynomial_at(x, y, terms, 0, size)
+    return x, px, y, py + _polynomial_at(x, y, terms, size * size, size), t, pt
+
+
+def curved_kick(normal: Array, skew: Array, angle: Array, lrad: Array, where: Array) -> Step:
+    """Return the step of elements whose highest order is the last of the strengths (orders, n)."""
+    size = len(normal) + 1
+    psi, powers = _potential(normal, skew, angle / lrad, size), np.arange(1, size + 1)
+    by_x, by_y = (
+        psi[1 : size + 1, :size] * powers[:, None, None],
+        psi[:size, 1 : size + 1] * powers[:, None],
+    )
+    by_x[0, 0] += angle
+    return Step(gradient_step, tuple(np.array([by_x, by_y]).reshape(-1, len(angle))), where)
 
 
 def expand(

@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 
 from madmatch.autodiff.series import Series
-from madmatch.physics.elements.cavity import wave_number
+from madmatch.physics.elements.cavity import ramp, wave_number
 from madmatch.physics.elements.declaration import (
     RF,
     ElementType,
@@ -30,6 +30,7 @@ from madmatch.physics.elements.model import (
 )
 from madmatch.physics.elements.stepping import (
     Conditions,
+    NotTrackable,
     Point,
     Real,
     Step,
@@ -38,12 +39,15 @@ from madmatch.physics.elements.stepping import (
 from madmatch.physics.maps import PT, Array, Maps, T
 from madmatch.physics.reference import Reference
 
-_PARAMETERS = ("l", "volt", "lag", "freq", "harmon", "tilt")  # m, MV, turns, MHz, 1, rad
+_PARAMETERS = (
+    "l", "volt", "lag", "freq", "harmon", "tilt",  # m, MV, turns, MHz, 1, rad
+    "rv1", "rv2", "rv3", "rv4", "rph1", "rph2", "lagf",  # the ramps of `volt` and `lag` in tracking
+)  # fmt: skip
 
 
 @expansion
 def _kick(values: Array, reference: Reference, point: Sequence[Series]) -> Sequence[Series]:
-    _, volt, lag, freq, _, tilt = values
+    _, volt, lag, freq, _, tilt = values[:6]
     x, px, y, py, t, pt = point
     # A backward beam sees the element with x and t reversed.
     k = wave_number(freq) * reference.direction
@@ -81,19 +85,37 @@ def _first_half(values: Array, reference: Reference, orbit: Array) -> Maps:
 @compilable
 def crab_step(
     x: Real, px: Real, y: Real, py: Real, t: Real, pt: Real,
-    along_x: float, along_y: float, phase: float, k: float,
+    along_x: float, along_y: float, phase: float, k: float, direction: float,
 ) -> Point:  # fmt: skip
-    kick = np.sin(phase - k * t)
-    gain = -k * (x * along_x + y * along_y) * np.cos(phase - k * t)
+    kick = np.sin(phase - direction * k * t)
+    gain = -k * (x * along_x + y * along_y) * np.cos(phase - direction * k * t)
     return x, px + kick * along_x, y, py + kick * along_y, t, pt + gain
 
 
 def _track(cavity: Parameters, conditions: Conditions) -> list[Step]:
-    reference, half = conditions.reference, drifting(cavity["l"] / 2)
-    amplitude, tilt = 1e-3 * cavity["volt"] / reference.pc, cavity["tilt"]
-    along = amplitude * np.cos(tilt) * reference.direction, amplitude * np.sin(tilt)
-    wave = math.tau * cavity["lag"], wave_number(cavity["freq"]) * reference.direction
-    return [half, Step(crab_step, (*along, *wave), amplitude != 0), half]
+    """As in MAD-X, the phase is `lagf`, at which a ramp from `lag` would end."""
+    if cavity["rph1"].any() or cavity["rph2"].any():
+        raise NotTrackable("a crab cavity whose phase is ramped by rph1 and rph2")
+    reference, half, k = (
+        conditions.reference,
+        drifting(cavity["l"] / 2),
+        wave_number(cavity["freq"]),
+    )
+    share = ramp(conditions.turn, *(cavity[f"rv{index}"] for index in "1234"))
+    amplitude = share * 1e-3 * cavity["volt"] / reference.pc * reference.direction
+    along = amplitude * np.cos(cavity["tilt"]), amplitude * np.sin(cavity["tilt"])
+    kick = *along, math.tau * cavity["lagf"], k, reference.direction
+    return [half, Step(crab_step, kick, amplitude != 0), half]
+
+
+def _track_quirk(cavity: Parameters, reference: Reference) -> str | None:
+    is_off = ((cavity["volt"] != 0) & (cavity["rv3"] <= 1) & (cavity["rv4"] <= 1)).any()
+    return "a crab cavity is off unless rv1 … rv4 give its ramp" if is_off else _phase_quirk(cavity)
+
+
+def _phase_quirk(cavity: Parameters) -> str | None:
+    differs = ((cavity["volt"] != 0) & (cavity["lag"] != cavity["lagf"])).any()
+    return "a crab cavity has the phase lagf, and not lag" if differs else None
 
 
 CRAB_CAVITY = ElementModel(
@@ -109,6 +131,8 @@ CRAB_CAVITY = ElementModel(
     # Perturbation theory would let the delay of an off-momentum particle act here; MAD-X does not.
     exact_derivatives=False,
     track=_track,
+    by_turn=("volt",),
+    track_quirk=_track_quirk,
     thin_in_madx=True,
 )
 

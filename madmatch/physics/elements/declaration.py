@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from madmatch.physics.elements.model import ElementModel
 
@@ -93,6 +93,7 @@ class ElementType:
 
     ignores_field_errors: bool = False  # `efcomp` gives it errors, as in MAD-X, which do not act
     main_strength: str = ""  # the attribute, or the array, to which relative field errors refer
+    track_skips: Literal["never", "while off", "always"] = "never"  # as in MAD-X, length and all
     reads: str = ""  # the planes, x and y, in which it is a monitor for `correct`
     steers: str = ""  # and those in which it is a corrector
 

@@ -86,7 +86,7 @@ def drift_step(
     x: Real, px: Real, y: Real, py: Real, t: Real, pt: Real,
     length: float, inverse_beta: float, time: float,
 ) -> Point:  # fmt: skip
-    """Drift exactly. `time` is the reference particle's time of flight, times c."""
+    """Drift exactly. `time` is the time that the reference particle is allowed, times c."""
     path = length / np.sqrt(1 + pt * (pt + 2 * inverse_beta) - px * px - py * py)
     return x + px * path, px, y + py * path, py, t + (time - (inverse_beta + pt) * path), pt
 

@@ -87,7 +87,8 @@ def focusing(face: Maps) -> Step:
 
 
 def _track(face: Parameters, conditions: Conditions) -> list[Step]:
-    return [focusing(_polynomial(np.array(list(face.values())), conditions.reference))]
+    h = face["h"] * conditions.reference.direction
+    return [focusing(linear_edge(h, face["e1"], face["fint"] * face["hgap"]).tilted(face["tilt"]))]
 
 
 DIPEDGE = ElementModel(

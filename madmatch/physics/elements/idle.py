@@ -14,7 +14,7 @@ from madmatch.physics.maps import Array, Maps
 from madmatch.physics.reference import Reference
 
 
-def _identity(values: Array, reference: Reference) -> Maps:
+def identity(values: Array, reference: Reference) -> Maps:
     return Maps.identity(values[0])
 
 
@@ -23,13 +23,11 @@ def _drift(values: Array, reference: Reference) -> Maps:
 
 
 # Its length adds to s but is no drift.
-SKIPPED = ElementModel("skipped", ("l",), ("l",), _identity)
+SKIPPED = ElementModel("skipped", ("l",), ("l",), identity, track=lambda element, conditions: [])
 # A drift, whose settings only show in the twiss table.
 IDLE_RF = ElementModel(
     "idle rf", ("l", "volt", "lag", "freq", "harmon"), (), _drift, halving(_drift)
 )
-# The same, but its length is no drift.
-AC_DIPOLE = ElementModel("ac dipole", IDLE_RF.parameters, ("l",), _identity)
 
 _WITH_LRAD = Slicing(sets_lrad=True)
 _DIVISIBLE = Slicing(divisible=True)
@@ -62,7 +60,11 @@ TYPES = (
         SKIPPED,
         arrays="xma yma l_int l_phy ilnorm",
     ),
-    ElementType("twcavity", attribute_names(f"{RF} psi delta_lag"), IDLE_RF, slicing=_DIVISIBLE),
-    ElementType("hacdipole", attribute_names(RF), AC_DIPOLE, slicing=_DIVISIBLE),
-    ElementType("vacdipole", attribute_names(RF), AC_DIPOLE, slicing=_DIVISIBLE),
+    ElementType(
+        "twcavity",
+        attribute_names(f"{RF} psi delta_lag"),
+        IDLE_RF,
+        slicing=_DIVISIBLE,
+        track_skips="always",
+    ),
 )

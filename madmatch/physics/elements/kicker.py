@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from madmatch.physics.elements.declaration import (
@@ -11,23 +13,29 @@ from madmatch.physics.elements.declaration import (
 )
 from madmatch.physics.elements.drift import drift_about, drifting
 from madmatch.physics.elements.fields import kicking
+from madmatch.physics.elements.focusing import rolled
 from madmatch.physics.elements.model import (
+    CORRECTION,
     ElementModel,
     Parameters,
     Radiation,
     on_axis,
     per_length,
 )
-from madmatch.physics.elements.radiating import radiating
+from madmatch.physics.elements.radiating import Magnet, radiating
 from madmatch.physics.elements.stepping import (
     Conditions,
     Step,
-    only,
 )
 from madmatch.physics.maps import PX, PY, Array, Maps
 from madmatch.physics.reference import Reference
 
-_PARAMETERS = ("l", "hkick", "vkick", "tilt", "lrad")  # m, rad, rad, rad, m
+_PARAMETERS = (
+    "l", "hkick", "vkick", "tilt", "lrad",  # m, rad, rad, rad, m
+    "sinkick", "sinpeak", "sintune", "sinphase",  # of a kick that oscillates, in tracking only
+    "in_x", "in_y",  # flags for the planes in which it does
+    "h_error", "v_error",  # rad, the parts of the kicks that MAD-X does not track
+)  # fmt: skip
 
 
 def _half_kick(values: Array, reference: Reference) -> Array:
@@ -63,18 +71,29 @@ def _kick_inside(kicker: Parameters, orbit: Array, end: int) -> Array:
 
 
 def _add_errors(kicker: dict[str, Array], errors: Array) -> None:
-    kicker["hkick"] += errors[0, 0]
-    kicker["vkick"] += errors[1, 0]
+    for plane, terms in zip("hv", errors, strict=True):
+        kicker[f"{plane}kick"] += terms[0] + terms[CORRECTION]
+        kicker[f"{plane}_error"] += terms[0]
 
 
 def _track(kicker: Parameters, conditions: Conditions) -> list[Step]:
-    half = _half_kick(np.array(list(kicker.values())), conditions.reference)
-    field = -half[None, :, PX], half[None, :, PY]
+    phase = math.tau * kicker["sintune"] * conditions.turn + kicker["sinphase"]
+    swing = (kicker["sinkick"] == 1) * kicker["sinpeak"] * np.sin(phase)
+    direction = conditions.reference.direction
+    hkick = (kicker["hkick"] - kicker["h_error"]) * direction + swing * kicker["in_x"]
+    vkick = (kicker["vkick"] - kicker["v_error"]) * direction + swing * kicker["in_y"]
+    field = rolled(-hkick[None], vkick[None], kicker["tilt"], 0)
     length = np.where(kicker["lrad"] != 0, kicker["lrad"], kicker["l"])
-    loss = radiating(2 * field[0], 2 * field[1], length, conditions)
-    is_thin = kicker["l"] == 0
-    first = kicking(field[0] * (1 + is_thin), field[1] * (1 + is_thin))
-    return [*loss, *first, drifting(kicker["l"]), *only(~is_thin, kicking(*field)), *loss]
+    half, loss = (
+        drifting(kicker["l"] / 2),
+        radiating(Magnet(*field, length, grows=False), conditions),
+    )
+    return [half, *loss, *kicking(*field), *loss, half]
+
+
+def _track_quirk(kicker: Parameters, reference: Reference) -> str | None:
+    has_errors = kicker["h_error"].any() or kicker["v_error"].any()
+    return "kickers ignore their field errors" if has_errors else None
 
 
 KICKER = ElementModel(
@@ -88,6 +107,8 @@ KICKER = ElementModel(
     counts_for_coupling=True,
     add_errors=_add_errors,
     track=_track,
+    track_quirk=_track_quirk,
+    by_turn=("sinkick",),
 )
 
 
@@ -102,6 +123,7 @@ def _kicker_type(name: str, steers: str, *kicks: str) -> ElementType:
         attribute_names(" ".join((*strengths, others))),
         KICKER,
         steers=steers,
+        constants={"in_x": float("hkick" in kicks), "in_y": float("vkick" in kicks)},
         overridden=overridden,
         added=corrections,
         slicing=Slicing(divisible=True, sets_lrad=True, divided=strengths),

@@ -23,6 +23,7 @@ Parameters: TypeAlias = Mapping[str, Array]
 ColumnFormula: TypeAlias = Callable[[Callable[[str], Array], Array, float], Array]
 
 ORDERS = 21  # the number of entries that are modelled in an array such as knl
+CORRECTION = ORDERS  # after the orders of a field error comes the kick of an orbit correction
 ENTRANCE, EXIT = 0, 1
 
 
@@ -90,8 +91,11 @@ class ElementModel:
     # Its steps for tracking. Without them it is a drift, and an error if it is powered.
     track: Callable[[Parameters, Conditions], list[Step]] | None = None
     by_turn: tuple[str, ...] = ()  # with one of these parameters, the steps change each turn
+    relative_kick: bool = False  # without `bborbit`, its kick on the closed orbit is taken off
+    # Says how MAD-X's tracking departs from the optics, if it does with these parameters.
+    track_quirk: Callable[[Parameters, Reference], str | None] | None = None
     thin_in_madx: bool = False  # MAD-X tracks it only without a length, so it is sliced
-    # Adds integrated field errors, (normal and skew, `ORDERS`, elements), to its parameters.
+    # Adds integrated field errors, (normal and skew, `ORDERS` + 1, elements), to its parameters.
     add_errors: Callable[[dict[str, Array], Array], None] | None = None
     # Whether a thin one counts in MAD-X's coupling coefficient; by default, only when powered.
     counts_for_coupling: bool | None = None

@@ -33,14 +33,17 @@ from madmatch.physics.elements.model import (
     on_axis,
     per_length,
 )
-from madmatch.physics.elements.radiating import radiating
+from madmatch.physics.elements.radiating import Magnet, radiating
+from madmatch.physics.elements.rotation import rolling
 from madmatch.physics.elements.stepping import (
     Conditions,
+    NotTrackable,
     Point,
     Real,
     Step,
     compilable,
     momentum,
+    only,
 )
 from madmatch.physics.maps import PT, PX, PY, Array, Maps, T, X, Y, apply
 from madmatch.physics.reference import Reference
@@ -167,7 +170,7 @@ def _design_curvature(lens: Parameters, reference: Reference) -> Array:
 def _add_errors(lens: dict[str, Array], errors: Array) -> None:
     for names, dipole, terms in zip((_NORMAL, _SKEW), ("dk0l", "dk0sl"), errors, strict=True):
         lens[dipole] += terms[0]
-        for name, term in zip(names[1:], terms[1:], strict=True):
+        for name, term in zip(names[1:], terms[1:ORDERS], strict=True):
             lens[name] += term / (1 + lens["ktap"])
 
 
@@ -178,27 +181,69 @@ def _exit_angles(angle: Array, dipole: Array, tilt: Array) -> tuple[Array, Array
 @compilable
 def dipole_step(
     x: Real, px: Real, y: Real, py: Real, t: Real, pt: Real,
-    normal: float, skew: float, focus_x: float, focus_y: float, inverse_beta: float,
+    normal: float, skew: float, xx: float, xy: float, yy: float, inverse_beta: float,
 ) -> Point:  # fmt: skip
     """Bend the reference orbit, which leaves dispersion and weak focusing."""
     p = momentum(pt, inverse_beta)
-    px, py = px + normal * (p - 1) - focus_x * x, py - skew * (p - 1) - focus_y * y
+    px, py = px + normal * (p - 1) + xx * x + xy * y, py - skew * (p - 1) + xy * x + yy * y
     return x, px, y, py, t - (normal * x - skew * y) * (inverse_beta + pt) / p, pt
 
 
-def _track(lens: Parameters, conditions: Conditions) -> list[Step]:
-    reference, values = conditions.reference, np.array(list(lens.values()))
-    strengths = _strengths(values) * (1 + lens["ktap"]) * reference.strength_scale
-    normal, skew = rolled(strengths[0], strengths[1], lens["tilt"], np.arange(ORDERS)[:, None])
-    loss = radiating(normal, skew, lens["lrad"], conditions)
+def _track_quirk(lens: Parameters, reference: Reference) -> str | None:
+    return "multipoles ignore their ktap" if lens["ktap"].any() else None
 
-    # The dipole terms are those of the optics.
-    values[len(_SCALARS) :].reshape(2, ORDERS, -1)[:, 1:] = 0
-    orbit, r, _ = _straight(values, reference, np.zeros((values.shape[1], 6)))
-    terms = normal[0].copy(), skew[0].copy(), -r[:, PX, X], -r[:, PY, Y]
-    bending = Step(dipole_step, (*terms, 1 / reference.beta), np.any(terms, axis=0))
-    normal[0], skew[0] = -orbit[:, PX], orbit[:, PY]
-    return [*loss, bending, *kicking(normal, skew), *loss]
+
+def _track(lens: Parameters, conditions: Conditions) -> list[Step]:
+    """As in MAD-X, `ktap` has no effect, and a skew dipole defocuses."""
+    reference, tilt, lrad = conditions.reference, lens["tilt"], lens["lrad"]
+    strengths = _strengths(np.array(list(lens.values()))) * reference.direction
+    dipole = strengths[:, 0].copy()
+    error, skew_error = lens["dk0l"] * reference.direction, lens["dk0sl"] * reference.direction
+    is_curved = (lrad > 0) & reference.approximations.combined_function
+    angle = np.where(
+        (lens["angle"] != 0) & ~is_curved, lens["angle"] * reference.direction, dipole[0]
+    )
+
+    per_metre = np.where(lrad > 0, 1 / lrad, 0)
+    weak = per_metre * reference.approximations.thin_focusing * ~is_curved
+    along, across = -dipole[0] * (angle - error) * weak, dipole[1] ** 2 * weak
+    cos, sin = np.cos(tilt), np.sin(tilt)
+    focusing = (
+        along * cos**2 + across * sin**2,
+        (along - across) * cos * sin,
+        along * sin**2 + across * cos**2,
+    )
+    terms = *rolled(dipole[0], dipole[1], tilt, 0), *focusing, 1 / reference.beta
+    bending = Step(dipole_step, terms, np.any(dipole, axis=0))
+
+    field = strengths.copy()
+    field[:, 0] += error, skew_error
+    strengths[:, 0] = field[0, 0] - angle, skew_error
+    kicks = only(
+        ~is_curved, kicking(*rolled(strengths[0], strengths[1], tilt, np.arange(ORDERS)[:, None]))
+    )
+    curved = _in_own_frame(tilt, _curved_kicks(field, angle, lrad, is_curved))
+    magnet = Magnet(
+        field[0], field[1], lrad, (dipole[0] * per_metre, -dipole[1] * per_metre), (-along, across)
+    )
+    loss = _in_own_frame(tilt, radiating(magnet, conditions))
+    return [*loss, bending, *kicks, *curved, *loss]
+
+
+def _in_own_frame(tilt: Array, steps: list[Step]) -> list[Step]:
+    return [rolling(tilt), *steps, rolling(-tilt)] if steps else []
+
+
+def _curved_kicks(field: Array, angle: Array, lrad: Array, is_curved: Array) -> list[Step]:
+    if field[1][:, is_curved].any():
+        raise NotTrackable("a skew multipole under option, thin_cf")
+    orders = ((field[0] != 0) * np.arange(ORDERS)[:, None]).max(axis=0)
+    return [
+        combined_function.curved_kick(
+            field[0, : order + 1], field[1, : order + 1], angle, lrad, is_curved & (orders == order)
+        )
+        for order in np.unique(orders[is_curved]).tolist()
+    ]
 
 
 MULTIPOLE = ElementModel(
@@ -217,6 +262,7 @@ MULTIPOLE = ElementModel(
     add_errors=_add_errors,
     columns={"angle": None},
     track=_track,
+    track_quirk=_track_quirk,
 )
 
 TYPES = (

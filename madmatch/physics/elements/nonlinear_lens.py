@@ -15,7 +15,14 @@ import numpy as np
 from madmatch.autodiff.series import Series
 from madmatch.physics.elements.declaration import ElementType, Slicing, attribute_names
 from madmatch.physics.elements.expansion import analytic, expansion
-from madmatch.physics.elements.model import ElementModel, on_axis
+from madmatch.physics.elements.model import ElementModel, Parameters, on_axis
+from madmatch.physics.elements.stepping import (
+    Conditions,
+    Point,
+    Real,
+    Step,
+    compilable,
+)
 from madmatch.physics.maps import PX, PY, Array, Maps, X, Y
 from madmatch.physics.reference import Reference
 
@@ -53,6 +60,21 @@ def _expand(values: Array, reference: Reference, orbit: Array) -> Maps:
     return maps._replace(orbit=_exact(values, reference, orbit).orbit)
 
 
+@compilable
+def elliptic_lens_step(
+    x: Real, px: Real, y: Real, py: Real, t: Real, pt: Real,
+    knll: float, cnll: float,
+) -> Point:  # fmt: skip
+    z = (x + 1j * y) / cnll
+    root = np.sqrt(1 - z) * np.sqrt(1 + z)
+    force = (z / (root * root) + np.arcsin(z) / (root * root * root)) * (knll / cnll)
+    return x, px - force.real, y, py + force.imag, t, pt
+
+
+def _track(lens: Parameters, conditions: Conditions) -> list[Step]:
+    return [Step(elliptic_lens_step, (lens["knll"], lens["cnll"]), lens["knll"] != 0)]
+
+
 NONLINEAR_LENS = ElementModel(
     "nllens",
     ("l", "knll", "cnll"),  # m, m, m
@@ -63,6 +85,7 @@ NONLINEAR_LENS = ElementModel(
     for_orbit=lambda values, reference: _exact,
     invalid=(lambda lens: (lens["knll"] != 0) & (lens["cnll"] == 0), "a cnll that is not 0"),
     lossless=True,
+    track=_track,
 )
 
 TYPES = (

@@ -16,7 +16,6 @@ from madmatch.physics.elements.declaration import (
     attribute_names,
 )
 from madmatch.physics.elements.drift import drift, drifting
-from madmatch.physics.elements.fields import of_one_order
 from madmatch.physics.elements.focusing import rolled, trajectories
 from madmatch.physics.elements.model import (
     ElementModel,
@@ -26,7 +25,6 @@ from madmatch.physics.elements.model import (
     lens_radiation,
     seen_from_magnet,
 )
-from madmatch.physics.elements.radiating import radiating
 from madmatch.physics.elements.rotation import rolling
 from madmatch.physics.elements.stepping import (
     Conditions,
@@ -114,19 +112,29 @@ def thick_step(
 
 def thick_body(length: Array, h: Array, k0: Array, k1: Array, conditions: Conditions) -> list[Step]:
     inverse_beta, is_on = 1 / conditions.reference.beta, np.any([h, k0, k1], axis=0)
-    time = length * (inverse_beta + conditions.slip)
+    time = length * inverse_beta
     body = Step(thick_step, (length, h, k0, k1, inverse_beta, time), is_on & (length != 0))
     return [body, drifting(length * ~is_on)]
 
 
+def ignored_direction(magnet: Parameters, reference: Reference) -> str | None:
+    is_reversed = reference.direction < 0 and magnet["l"].any()
+    return "thick magnets ignore bv=-1, so slice them" if is_reversed else None
+
+
 def _track(lens: Parameters, conditions: Conditions) -> list[Step]:
-    scale, length = (1 + lens["ktap"]) * conditions.reference.strength_scale, lens["l"]
+    scale, length = 1 + lens["ktap"], lens["l"]
     k1, k1s = lens["k1"] * scale, lens["k1s"] * scale
     angle = lens["tilt"] - np.where(k1s != 0, np.arctan2(k1s, k1), 0) / 2
     k1 = np.where(k1s != 0, np.hypot(k1, k1s), k1)
-    loss = radiating(*of_one_order(1, k1 * length, 0 * k1), length, conditions)
     body = thick_body(length, 0 * k1, 0 * k1, k1, conditions)
-    return [rolling(angle), *loss, *body, *loss, rolling(-angle)]
+    return [rolling(angle), *body, rolling(-angle)]
+
+
+def _track_quirk(lens: Parameters, reference: Reference) -> str | None:
+    if reference.radius and lens["l"].any():
+        return "thick quadrupoles do not radiate, so slice them"
+    return ignored_direction(lens, reference)
 
 
 QUADRUPOLE = ElementModel(
@@ -139,6 +147,7 @@ QUADRUPOLE = ElementModel(
     radiation=lens_radiation(1),
     add_errors=lens_errors(1),
     track=_track,
+    track_quirk=_track_quirk,
 )
 
 TYPES = (

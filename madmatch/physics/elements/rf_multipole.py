@@ -84,7 +84,9 @@ def _expand(values: Array, reference: Reference, point: Sequence[Series]) -> Seq
 
 
 def _add_errors(lens: dict[str, Array], errors: Array) -> None:
-    for name, term in zip(_TERMS[-2 * ORDERS :], errors.reshape(2 * ORDERS, -1), strict=True):
+    for name, term in zip(
+        _TERMS[-2 * ORDERS :], errors[:, :ORDERS].reshape(2 * ORDERS, -1), strict=True
+    ):
         lens[name] += term
 
 
@@ -124,14 +126,12 @@ def _track(lens: Parameters, conditions: Conditions) -> list[Step]:
     terms = waves[:, :, :orders].swapaxes(1, 2).reshape(4 * orders, -1) / (1 + reference.deltap)
     voltage = 1e-3 * lens["volt"] / reference.pc, math.tau * lens["lag"], k
     steps = [
-        rolling(lens["tilt"]),
         Step(oscillating_step, (k, *terms), terms.any(axis=0)),
         *kicking(*errors / (1 + reference.deltap)),
         Step(cavity_step, voltage, lens["volt"] != 0),
-        rolling(-lens["tilt"]),
     ]
     mirror = [Step(mirror_step, (reference.direction,))] * (reference.direction < 0)
-    return [*mirror, *steps, *mirror]
+    return [rolling(lens["tilt"]), *mirror, *steps, *mirror, rolling(-lens["tilt"])]
 
 
 @compilable

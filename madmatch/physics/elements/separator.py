@@ -18,21 +18,33 @@ from madmatch.physics.elements.declaration import (
     attribute_names,
 )
 from madmatch.physics.elements.expansion import expansion, forward_momentum
+from madmatch.physics.elements.fields import in_slices
 from madmatch.physics.elements.focusing import trajectories
 from madmatch.physics.elements.model import (
     ElementModel,
+    Parameters,
     halving,
     on_axis,
+)
+from madmatch.physics.elements.rotation import rolling
+from madmatch.physics.elements.stepping import (
+    Conditions,
+    Point,
+    Real,
+    Step,
+    compilable,
+    momentum,
 )
 from madmatch.physics.maps import Array, Maps, T, apply, roll
 from madmatch.physics.reference import Reference
 
-_PARAMETERS = ("l", "ex", "ey", "tilt")  # m, MV/m, MV/m, rad
+# m, MV/m, MV/m, rad, and in MV the fields of a thin one, which act only in tracking
+_PARAMETERS = ("l", "ex", "ey", "tilt", "ex_l", "ey_l")
 
 
 def _field(values: Array) -> tuple[Array, Array]:
     """Without `ex`, MAD-X loses the sign of `ey`."""
-    _, ex, ey, _ = values
+    ex, ey = values[1:3]
     return ex, np.where((ex.real == 0) & (ey.real < 0), -ey, ey)
 
 
@@ -62,10 +74,55 @@ def _polynomial(values: Array, reference: Reference) -> Maps:
 
 def _first_half(values: Array, reference: Reference, orbit: Array) -> Maps:
     """MAD-X gives the orbit inside in the frame in which the field is vertical."""
-    length, _, _, tilt = values
+    length, _, _, tilt = values[:4]
     maps = halving(_polynomial)(values, reference, orbit)
     angle = (tilt - np.arctan2(*_field(values))) * (length != 0)
     return maps._replace(orbit=apply(roll(angle), maps.orbit))
+
+
+@compilable
+def thin_separator_step(
+    x: Real, px: Real, y: Real, py: Real, t: Real, pt: Real,
+    kick_x: float, kick_y: float, inverse_beta: float,
+) -> Point:  # fmt: skip
+    """As in MAD-X, this has about half the kick of the field."""
+    share = inverse_beta / (1 + momentum(pt, inverse_beta))
+    return x, px + kick_x * share, y, py + kick_y * share, t, pt
+
+
+@compilable
+def electric_step(
+    x: Real, px: Real, y: Real, py: Real, t: Real, pt: Real,
+    kick_x: float, kick_y: float, inverse_beta: float,
+) -> Point:  # fmt: skip
+    p = momentum(pt, inverse_beta)
+    slowness, bend = (inverse_beta + pt) / p, (inverse_beta * inverse_beta - 1) / (p * p * p)
+    return (
+        x,
+        px + kick_x * slowness,
+        y,
+        py + kick_y * slowness,
+        t + (x * kick_x + y * kick_y) * bend,
+        pt,
+    )
+
+
+def _track(separator: Parameters, conditions: Conditions) -> list[Step]:
+    reference, length = conditions.reference, separator["l"]
+    scale, inverse_beta = 1e-3 * reference.charge / reference.pc, 1 / reference.beta
+    thin = separator["ex_l"] * scale, separator["ey_l"] * scale
+    thick = separator["ex"] * scale * length / 4, separator["ey"] * scale * length / 4
+    return [
+        rolling(separator["tilt"]),
+        Step(thin_separator_step, (*thin, inverse_beta), np.any(thin, axis=0) & (length == 0)),
+        *in_slices(length, [Step(electric_step, (*thick, inverse_beta), np.any(thick, axis=0))]),
+        rolling(-separator["tilt"]),
+    ]
+
+
+def _track_quirk(separator: Parameters, reference: Reference) -> str | None:
+    is_on = separator["ex_l"].any() or separator["ey_l"].any()
+    return "a thin separator has half its kick" if is_on else None
 
 
 SEPARATOR = ElementModel(
@@ -75,6 +132,9 @@ SEPARATOR = ElementModel(
     _polynomial,
     _first_half,
     truncated=True,
+    track=_track,
+    track_quirk=_track_quirk,
+    thin_in_madx=True,
 )
 
 TYPES = (

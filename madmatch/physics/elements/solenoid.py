@@ -166,7 +166,7 @@ def thin_solenoid_step(
 def _track(solenoid: Parameters, conditions: Conditions) -> list[Step]:
     length, inverse_beta = solenoid["l"], 1 / conditions.reference.beta
     k, turn = (solenoid[name] * conditions.reference.strength_scale / 2 for name in ("ks", "ksi"))
-    time = length * (inverse_beta + conditions.slip)
+    time = length * inverse_beta
     return [
         Step(helix_step, (length, k, inverse_beta, time), length * k != 0),
         Step(thin_solenoid_step, (turn, k, inverse_beta), (length == 0) & (turn != 0)),

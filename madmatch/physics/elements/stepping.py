@@ -29,6 +29,10 @@ def compilable(function: F) -> F:
     return function
 
 
+class NotTrackable(Exception):
+    """An element has settings for which there is no step. The text describes such an element."""
+
+
 class Step(NamedTuple):
     """One step of many elements. Each array has an entry for each of their parameter sets."""
 
@@ -47,7 +51,6 @@ class Conditions(NamedTuple):
     """What the steps of an element depend on, besides its own parameters."""
 
     reference: Reference
-    slip: float = 0.0  # of t per metre, for an off-momentum reference particle
     quantum: bool = False  # radiation fluctuates
     longest_delay: float = np.inf  # m; at a cavity, a particle with a larger |t| is lost
     turn: int = 1

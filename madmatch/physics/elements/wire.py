@@ -17,7 +17,14 @@ from madmatch.autodiff.series import Series
 from madmatch.physics.elements.declaration import ElementType, Slicing, attribute_names
 from madmatch.physics.elements.drift import drift_about, then_drift
 from madmatch.physics.elements.expansion import about, collected, no_kick
-from madmatch.physics.elements.model import ORDERS, ElementModel, Expansion, on_axis
+from madmatch.physics.elements.model import ORDERS, ElementModel, Expansion, Parameters, on_axis
+from madmatch.physics.elements.stepping import (
+    Conditions,
+    Point,
+    Real,
+    Step,
+    compilable,
+)
 from madmatch.physics.maps import Array, Maps
 from madmatch.physics.reference import SPEED_OF_LIGHT, Reference
 
@@ -33,7 +40,8 @@ def strength(current: Array, reference: Reference) -> Array:
     return current * (_PERMEABILITY * 1e-9 * SPEED_OF_LIGHT / reference.design_pc)
 
 
-def field(x: Series, y: Series, l_int: Array, l_phy: Array) -> tuple[Series, Series]:
+@compilable
+def field(x: Real, y: Real, l_int: Real, l_phy: Real) -> tuple[Real, Real]:
     """Return the kick per unit of `strength` at a distance from one wire, by Biot and Savart."""
     squared = x * x + y * y
     length = (squared * 4.0 + (l_int + l_phy) ** 2) ** 0.5
@@ -91,6 +99,24 @@ def _for_orbit(values: Array, reference: Reference) -> Expansion:
     return partial(_between_drifts, partial(_kicked, as_madx=False) if moves else no_kick)
 
 
+@compilable
+def wire_step(
+    x: Real, px: Real, y: Real, py: Real, t: Real, pt: Real,
+    factor: float, xma: float, yma: float, l_int: float, l_phy: float,
+) -> Point:  # fmt: skip
+    dpx, dpy = field(x - xma, y - yma, l_int, l_phy)
+    return x, px + dpx * factor, y, py + dpy * factor, t, pt
+
+
+def _track(wires: Parameters, conditions: Conditions) -> list[Step]:
+    """As in MAD-X, the length is no drift."""
+    arrays = np.array([wires[name] for name in _ENTRIES]).reshape(len(_ARRAYS), ORDERS, -1)
+    return [
+        Step(wire_step, (strength(current, conditions.reference), *rest), current != 0)
+        for current, *rest in arrays.swapaxes(0, 1)
+    ]
+
+
 WIRE = ElementModel(
     "wire",
     ("l", *_ENTRIES),
@@ -102,6 +128,8 @@ WIRE = ElementModel(
     for_orbit=_for_orbit,
     arrays=_ARRAYS,
     lossless=True,
+    track=_track,
+    relative_kick=True,
 )
 
 _OWN = (*_ARRAYS, "closed_orbit")
@@ -115,6 +143,7 @@ TYPES = tuple(
         arrays=" ".join(_ARRAYS),
         drift_without="current",
         slicing=slicing,
+        track_skips="while off" if name == "wire" else "always",
     )
     for name, others, slicing in (
         ("collimator", "xsize ysize", _SLICING._replace(split_off=_OWN)),

@@ -159,6 +159,24 @@ class Modes:
         return r / determinant(block)[:, None, None]
 
 
+def rebuilt_as_in_madx(frame: Array) -> Array:
+    """Make a frame symplectic again after a coupling map that is not.
+
+    MAD-X takes the coupling from the first mode, and divides both ellipses by that mode's area.
+    """
+    modes = Modes(frame[None])
+    values = {name: modes.function(name)[0] for name in FRAME_FUNCTIONS}
+    excess = determinant(frame[_V, _V]) / determinant(frame[_H, _H])
+    values["bety"] *= excess
+    values["alfy"] *= excess
+    turn = IDENTITY.copy()
+    for block, phase in zip((_H, _V), modes.phase()[0], strict=True):
+        turn[block, block] = [[np.cos(phase), np.sin(phase)], [-np.sin(phase), np.cos(phase)]]
+    rebuilt = frame.copy()
+    rebuilt[:4, :4] = (frame_of(values) @ turn)[:4, :4]
+    return rebuilt
+
+
 def _ellipse(coefficient: str, block: Array) -> Array:
     i, j, sign = {"bet": (0, 0, 1), "alf": (0, 1, -1), "gam": (1, 1, 1)}[coefficient]
     value: Array = sign * (block[:, i, 0] * block[:, j, 0] + block[:, i, 1] * block[:, j, 1])

@@ -13,6 +13,7 @@ from madmatch.physics.elements.rotation import SROTATION
 from madmatch.physics.maps import (
     IDENTITY,
     PT,
+    SYMPLECTIC_FORM,
     Array,
     Indices,
     T,
@@ -33,6 +34,7 @@ INITIAL_VALUES = (*modes.FRAME_FUNCTIONS, *PHASES, *ORBIT, *CHROMATIC)
 _DELTAP_STEP = 1e-6  # of the tune difference that gives the chromaticity under `chrom`
 _HALF_TURN_WITHIN = 1e-12  # rad
 _MOST_IN_A_ROLL = 3.14  # rad; MAD-X counts a larger phase advance as none
+_EQUAL_AREAS = 1e-11  # of the two modes, beyond round-off
 _CURVATURE_STEP = 1e-4  # of the second difference of the tunes
 
 
@@ -96,6 +98,23 @@ class Twiss:
         self.start.update(self.given)
         self.start.update(zip(ORBIT, self.orbit[0].tolist(), strict=True))
         self.frames = _times(self.transverse_products, modes.frame_of(self.start))
+        last = self.frames[-1]
+        excess = modes.determinant(last[:2, :2]) - modes.determinant(last[2:4, 2:4])
+        self.is_rebuilt = bool(
+            abs(excess) > _EQUAL_AREAS * np.abs(last[:4, :4]).max() ** 2 and last[:2, 2:4].any()
+        )
+        if self.is_rebuilt:
+            self._rebuild_frames()
+
+    def _rebuild_frames(self) -> None:
+        """Follow MAD-X through the maps that couple the planes and are not symplectic."""
+        r, form = self.step_maps.r[:, :4, :4], SYMPLECTIC_FORM[:4, :4]
+        defects = np.abs(r.swapaxes(1, 2) @ form @ r - form).max(axis=(1, 2))
+        for boundary in (np.flatnonzero(defects > _EQUAL_AREAS) + 1).tolist():
+            frame = self.frames[boundary]
+            if frame[:2, 2:4].any() and modes.find_flips(frame[None]) is None:
+                change = np.linalg.solve(frame[:4, :4], modes.rebuilt_as_in_madx(frame)[:4, :4])
+                self.frames[boundary:, :4, :4] = self.frames[boundary:, :4, :4] @ change
 
     @property
     def periodic_twin(self) -> Twiss:

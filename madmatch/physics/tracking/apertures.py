@@ -4,23 +4,32 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
 
+import numpy as np
+
+from madmatch.physics.elements.rotation import roll_step
 from madmatch.physics.elements.stepping import Point, Real, compilable, lost_unless
 
 SHAPES = "circle ellipse rectangle rectcircle lhcscreen rectellipse racetrack octagon".split()
+_Call: TypeAlias = tuple[Callable[..., Point], tuple[float, ...]]
+
+
+@compilable
+def _is_in_rectellipse(x: Real, y: Real, shape: tuple[float, ...]) -> Real:
+    x0, y0, width, height, per_a, per_b = shape
+    u, v = x - x0, y - y0
+    return (abs(u) <= width) & (abs(v) <= height) & ((u * per_a) ** 2 + (v * per_b) ** 2 <= 1)
 
 
 @compilable
 def rectellipse_step(
-    x: Real, px: Real, y: Real, py: Real, t: Real, pt: Real,
-    x0: float, y0: float, width: float, height: float, per_a: float, per_b: float,
-    most_px: float, most_py: float, most_t: float, most_pt: float,
-) -> Point:  # fmt: skip
-    """Keep what is inside a rectangle and an ellipse, and within the limits of `maxaper`."""
-    u, v = x - x0, y - y0
-    is_inside = (abs(u) <= width) & (abs(v) <= height) & ((u * per_a) ** 2 + (v * per_b) ** 2 <= 1)
-    is_inside &= (abs(px) <= most_px) & (abs(py) <= most_py)
-    is_inside &= (abs(t) <= most_t) & (abs(pt) <= most_pt)
+    x: Real, px: Real, y: Real, py: Real, t: Real, pt: Real, *sizes: float
+) -> Point:
+    """Keep what is within the six limits of `maxaper`, and inside a rectangle and an ellipse."""
+    is_inside = _is_in_rectellipse(x, y, sizes[6:])
+    is_inside &= (abs(x) <= sizes[0]) & (abs(px) <= sizes[1]) & (abs(y) <= sizes[2])
+    is_inside &= (abs(py) <= sizes[3]) & (abs(t) <= sizes[4]) & (abs(pt) <= sizes[5])
     return lost_unless(is_inside, x), px, y, py, t, pt
 
 
@@ -44,39 +53,49 @@ def cut_corner_step(
 
 @compilable
 def polygon_step(x: Real, px: Real, y: Real, py: Real, t: Real, pt: Real, *ends: float) -> Point:
-    """Keep a point from which a ray crosses the outline an odd number of times."""
-    is_inside = x != x
-    for i in range(0, len(ends) - 2, 2):
+    """Keep what is inside a rectellipse, or inside the closed outline that follows its sizes."""
+    is_inside = x != x  # a ray from a point inside crosses the outline an odd number of times
+    for i in range(6, len(ends) - 2, 2):
         x1, y1, x2, y2 = ends[i] - x, ends[i + 1] - y, ends[i + 2] - x, ends[i + 3] - y
         is_inside ^= ((y1 > 0) != (y2 > 0)) & ((x1 * y2 > x2 * y1) == (y2 > y1))
-    return lost_unless(is_inside, x), px, y, py, t, pt
+    return lost_unless(is_inside | _is_in_rectellipse(x, y, ends[:6]), x), px, y, py, t, pt
 
 
-def aperture_steps(
-    shape: str, sizes: Sequence[float], offset: Sequence[float], limits: Sequence[float]
-) -> list[tuple[Callable[..., Point], tuple[float, ...]]]:
-    """Return the steps of one of `SHAPES`, given its four sizes and the six of `maxaper`."""
-    a, b, c, d = sizes
-    inf = math.inf
-    corners: list[tuple[Callable[..., Point], tuple[float, ...]]] = []
-    match shape:
-        case "circle":
-            sizes = inf, inf, a or limits[0], a or limits[0]
-        case "ellipse":
-            sizes = inf, inf, a or limits[0], b or limits[2]
-        case "rectangle":
-            sizes = a or limits[0], b or limits[2], inf, inf
-        case "rectcircle" | "lhcscreen":
-            sizes = a or limits[0], b or limits[2], c or limits[0], c or limits[0]
-        case "rectellipse":
-            sizes = a or limits[0], b or limits[2], c or limits[0], d or limits[2]
-        case "racetrack":
-            sizes = a, b, inf, inf
-            if c and d:
-                corners = [(round_corner_step, (*offset, a - c, b - d, c, d))]
-        case "octagon":
-            sizes = a, b, inf, inf
+class Aperture(NamedTuple):
+    shape: str  # one of `SHAPES`
+    sizes: tuple[float, ...]  # four
+    offset: tuple[float, ...]  # x and y
+    tilt: float
+    vertices: tuple[tuple[float, float], ...]  # of a polygon that adds to the shape
+
+    def steps(self, limits: Sequence[float]) -> list[_Call | None]:
+        """Return the steps in four places: into its frame, two checks, and out again."""
+        (a, b, c, d), inf, offset = self.sizes, math.inf, self.offset
+        second: _Call | None = None
+        match self.shape:
+            case "circle":
+                sizes = inf, inf, a or inf, a or inf
+            case "ellipse":
+                sizes = inf, inf, a or limits[0], b or limits[2]
+            case "rectcircle" | "lhcscreen":
+                sizes = a or inf, b or inf, c or limits[0], c or limits[0]
+            case "rectellipse":
+                sizes = a or inf, b or inf, c or limits[0], d or limits[2]
+            case _:
+                sizes = a or inf, b or inf, inf, inf
+        if self.shape == "racetrack" and c and d:
+            second = round_corner_step, (*offset, a - c, b - d, c, d)
+        elif self.shape == "octagon":
             (x1, y1), (x2, y2) = (a, a * math.tan(c)), (b * math.tan(math.pi / 2 - d), b)
-            corners = [(cut_corner_step, (*offset, y2 - y1, x1 - x2, x1 * y2 - x2 * y1))]
-    outline = *offset, *sizes[:2], 1 / sizes[2], 1 / sizes[3], limits[1], *limits[3:]
-    return [(rectellipse_step, outline), *corners]
+            second = cut_corner_step, (*offset, y2 - y1, x1 - x2, x1 * y2 - x2 * y1)
+        outline = *offset, *sizes[:2], 1 / sizes[2], 1 / sizes[3]
+        if self.vertices:
+            closed = np.array([*self.vertices, self.vertices[0]]) + offset
+            own = outline if any(self.sizes) else (0.0, 0.0, -1.0, -1.0, 0.0, 0.0)
+            second = polygon_step, (*own, *closed.ravel().tolist())
+            outline = 0.0, 0.0, inf, inf, 0.0, 0.0
+        into, out = (
+            (roll_step, (math.cos(angle), math.sin(angle))) if angle else None
+            for angle in (self.tilt, -self.tilt)
+        )
+        return [into, (rectellipse_step, (*limits, *outline)), second, out]

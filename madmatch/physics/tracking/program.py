@@ -80,9 +80,10 @@ class Packer:
         line: Beamline,
         conditions: Conditions,
         observed: Indices,
-        apertures: Sequence[Placed] = (),
+        skipped: Indices,
+        at_entrances: Sequence[Placed] = (),
     ) -> Program:
-        """Observe at the exits of the rows `observed`. Apertures act at the entrances."""
+        """Observe at the exits of the rows `observed`, and leave the rows `skipped` out."""
         is_drift = np.ones(len(line.lengths), bool)
         own: list[Placed] = []
         for group in line.groups:
@@ -91,13 +92,20 @@ class Packer:
                 own += self._steps_of(group, conditions)
         rows = np.flatnonzero(is_drift)
         own += place([drifting(line.lengths[rows])], rows, np.arange(len(rows)))
+        if len(skipped):
+            own = [
+                each._replace(rows=each.rows[kept], parameter_set=each.parameter_set[kept])
+                for each in own
+                for kept in [~np.isin(each.rows, skipped)]
+            ]
         entering, leaving = _frame_changes(line, conditions)
-        return _assemble([*entering, *apertures, *own, *leaving], observed, conditions)
+        return _assemble([*entering, *at_entrances, *own, *leaving], observed, conditions)
 
     def _steps_of(self, group: ElementGroup, conditions: Conditions) -> list[Placed]:
         model = group.model
         known = self._known.get(model.name)
-        if known is None or known[0] is not group or known[1] != conditions or model.by_turn:
+        conditions = conditions if model.by_turn else conditions._replace(turn=1)
+        if known is None or known[0] is not group or known[1] != conditions:
             assert model.track is not None
             with np.errstate(all="ignore"):
                 parameters = dict(zip(model.parameters, group.values, strict=True))
@@ -145,7 +153,7 @@ def _assemble(placed: list[Placed], observed: Indices, conditions: Conditions) -
     codes, operands, lengths = codes[kept], operands[kept], np.add.reduceat(lengths, kept)
 
     lengths, inverse_beta = lengths[codes == DRIFT], 1 / conditions.reference.beta
-    drifts = np.broadcast_arrays(lengths, inverse_beta, lengths * (inverse_beta + conditions.slip))
+    drifts = np.broadcast_arrays(lengths, inverse_beta, lengths * inverse_beta)
     operands[codes == DRIFT] = size + 3 * np.arange(len(lengths))
     operands[codes == DRAW] = np.arange((codes == DRAW).sum())
     parameters = np.concatenate([*tables, np.stack(drifts, axis=1).ravel()])
