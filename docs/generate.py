@@ -69,16 +69,14 @@ def _compatibility() -> Iterator[str]:
         if each.unsupported or each.ignored:
             yield f"| `{each.names[0]}` | {_names(each.unsupported)} | {_names(each.ignored)} |"
     yield "\n## Elements\n"
-    yield "| Element | In `twiss` | Attributes that must be 0 there |\n|---|---|---|"
-    everywhere = set.intersection(*(set(kind.unmodelled) for kind in ELEMENT_TYPES.values()))
-    groups: dict[tuple[bool, str], list[str]] = {}
+    yield "| In `twiss` | Elements |\n|---|---|"
+    groups: dict[str, list[str]] = {"Modelled": [], "A drift": [], "An error": []}
     for kind in ELEMENT_TYPES.values():
-        lacking = _names(set(kind.unmodelled) - everywhere)
-        groups.setdefault((kind.model is not None, lacking), []).append(kind.name)
-    for (modelled, lacking), kinds in groups.items():
-        yield f"| {_names(kinds)} | {'Modelled' if modelled else 'A drift'} | {lacking} |"
-    if everywhere:
-        yield f"| Any | | {_names(everywhere)} |"
+        groups["Modelled" if kind.model else "A drift" if kind.supported else "An error"].append(
+            kind.name
+        )
+    for treatment, kinds in groups.items():
+        yield f"| {treatment} | {_names(kinds)} |"
 
 
 def pages() -> dict[Path, str]:

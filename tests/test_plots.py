@@ -247,7 +247,11 @@ def test_a_macro_in_a_match_draws_only_its_final_point(run, figures):
         ("plot, haxis=s;", "plot", "needs vaxis"),
         ("plot, table=twis, vaxis=x;", "twis", "did you mean 'twiss'"),
         ("ptc_twiss; plot, ptc, vaxis=x;", "plot", "would come from 'ptc_twiss'"),
-        ("plot, table=track, haxis=x, vaxis=px, particle=1,2;", "track", "would come from 'track'"),
+        (
+            "plot, table=track, haxis=x, vaxis=px, particle=1,2;",
+            "track",
+            "no table of a tracked particle",
+        ),
         ("create, table=t, column=s; plot, table=t, vaxis=s;", "plot", "no rows"),
         ("plot, vaxis=x, range=qff;", "qff", "did you mean 'qf'"),
         ("plot, vaxis=wx;", "wx", "add twiss, chrom"),

@@ -4,6 +4,7 @@ from madmatch.api.functions import match
 from madmatch.api.interpreter import Interpreter, Table
 from madmatch.api.model import Constraint, Environment, History, Result, Variable
 from madmatch.api.scans import run_scan
+from madmatch.api.tracking import Tracks
 from madmatch.api.tradeoff import Curve, tradeoff
 from madmatch.errors import DeckError
 from madmatch.matching.problem import InvalidProblem
@@ -20,6 +21,7 @@ __all__ = [
     "Result",
     "Status",
     "Table",
+    "Tracks",
     "Variable",
     "match",
     "run_scan",

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from madmatch.api.model import Result, public_result
+from madmatch.api.tracking import Tracks, track_array
 from madmatch.errors import DeckError, Message, Suggestion
 from madmatch.interpreter import executor as interpreter
 from madmatch.interpreter.assignments import attribute_target
@@ -238,6 +239,22 @@ class Interpreter:
         if len(shapes) != 1 or len(shapes.pop()) != 1:
             raise ValueError("a table needs one-dimensional columns of one length")
         self._run.add_table(_stored(name.lower(), "user", arrays))
+
+    def track(
+        self,
+        particles: ArrayLike,
+        turns: int = 1,
+        *,
+        every: int = 0,
+        onepass: bool = True,
+        aperture: bool = False,
+    ) -> Tracks:
+        """Track an array of rows x, px, y, py, t, pt through the sequence in use.
+
+        Every `every`-th turn is kept. `onepass` and `aperture` are those of the command `track`.
+        """
+        with self._run.located_at(Position(Source.of("<track>", "track"), 0)):
+            return track_array(self._run, particles, turns, every, onepass, aperture)
 
     @property
     def matches(self) -> list[Result]:

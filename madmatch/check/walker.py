@@ -73,7 +73,6 @@ class Walker(Checker):
                     self._walk_body(statement)  # the rest is not known before a table is
                 else:
                     self._execute(statement)
-                    self._warn_of_unmodelled(statement)
             except DeckError as error:
                 self._note(error, statement)
             except (OverflowError, ZeroDivisionError, RecursionError):
@@ -81,21 +80,6 @@ class Walker(Checker):
             after_if = isinstance(node, ast.Template) or (
                 isinstance(node, ast.Control) and node.keyword in ("if", "elseif")
             )
-
-    def _warn_of_unmodelled(self, statement: Statement) -> None:
-        node, tokens = statement.node, statement.tokens
-        if (
-            not isinstance(node, ast.Command)
-            or tokens[node.name] not in self.state.machine.elements
-        ):
-            return
-        kind = self.state.machine.elements[tokens[node.name]].type
-        for slot, value in node.arguments:
-            if slot is None or tokens[slot] not in kind.unmodelled:
-                continue
-            if set(statement.text(value)) - set("0.,{}+-"):
-                text = f"madmatch does not model '{tokens[slot]}' of a {kind.name}"
-                self.warn(text, statement.position(slot), "a twiss stops unless it is 0")
 
     def _branch(self, statement: Statement, node: ast.Control, after_if: bool) -> None:
         try:

@@ -22,7 +22,7 @@ from madmatch.physics.maps import Array, Indices
 from madmatch.physics.optics.beamline import Beamline, ElementGroup, MapCache
 from madmatch.physics.optics.response import Perturbation
 
-_PASSIVE = ParameterSet(None, (), ())
+_PASSIVE = ParameterSet(None, ())
 
 
 def parameter_set_of(element: Element) -> ParameterSet:
@@ -32,22 +32,12 @@ def parameter_set_of(element: Element) -> ParameterSet:
             f"'{element.name}' is a {element_type.name}, which madmatch does not model",
             hint="take the element out",
         )
-    unmodelled: tuple[tuple[str, Value], ...] = ()
-    if not attributes.keys().isdisjoint(element_type.unmodelled):
-        unmodelled = tuple(
-            (name, value)
-            for name in element_type.unmodelled
-            for value in element.array(name) or (element.value(name),)
-            if value
-        )
     model = element.model
     if model is None:
-        return ParameterSet(None, (), unmodelled) if unmodelled else _PASSIVE
+        return _PASSIVE
     if arrays := model.arrays:
         own = tuple(map(element.value, model.parameters[1 : -len(arrays) * ORDERS]))
-        return ParameterSet(
-            model.name, sum((_orders(element, name) for name in arrays), own), unmodelled
-        )
+        return ParameterSet(model.name, sum((_orders(element, name) for name in arrays), own))
     if element_type.renamed or element_type.constants:
         renamed = {name: element.value(source) for name, source in element_type.renamed.items()}
         attributes = {**attributes, **renamed, **element_type.constants}
@@ -60,7 +50,7 @@ def parameter_set_of(element: Element) -> ParameterSet:
             attributes = attributes | {name: total}
     # The attributes that a model names are all single numbers.
     parameters = cast(list[Value], [attributes.get(name, 0.0) for name in model.parameters[1:]])
-    return ParameterSet(model.name, tuple(parameters), unmodelled)
+    return ParameterSet(model.name, tuple(parameters))
 
 
 def _orders(element: Element, name: str) -> tuple[Value, ...]:
@@ -118,18 +108,10 @@ class LatticeArrays:
         values = dict.fromkeys(
             value for parameter_set, _ in groups for value in parameter_set.parameters
         )
-        values.update(
-            (value, None) for parameter_set, _ in groups for _, value in parameter_set.unmodelled
-        )
         values.update((length, None) for _, length in groups)
         self.cells = [value for value in values if isinstance(value, Cell)]
         self._constants = [value for value in values if not isinstance(value, Cell)]
         slot = {value: index for index, value in enumerate([*self.cells, *self._constants])}
-        self._unmodelled = [
-            (rows[0], name, slot[value])
-            for (parameter_set, _), rows in groups.items()
-            for name, value in parameter_set.unmodelled
-        ]
 
         by_model: dict[str, list[tuple[list[int], list[int]]]] = {}
         for (parameter_set, length), rows in groups.items():
@@ -192,7 +174,6 @@ class LatticeArrays:
         if numbers != self._numbers:
             vector = np.array([*map(plain, numbers), *self._constants])
             if len(vector) != len(self._vector) or (vector != self._vector).any():
-                self._check(vector)
                 self._line = self._line._replace(groups=self._groups(vector))
                 if self._errors is not None:
                     designed = (ElementGroup(*g[:3], g.values(vector)) for g in self._designed)
@@ -212,9 +193,6 @@ class LatticeArrays:
         gradients = np.array([dual.gradient for dual in duals.values()])
         dual_of_slot = np.full(len(self._vector), -1)
         dual_of_slot[list(duals)] = np.arange(len(duals))
-        for _, _, slot in self._unmodelled:
-            if slot in duals:
-                float(duals[slot])  # its effect is unknown, so the derivative is lost
 
         perturbations = []
         for model, rows, parameter_set, slots, errors in self.group_indices:
@@ -260,16 +238,6 @@ class LatticeArrays:
                     raise DeckError(f"{element.type.name} '{element.name}' needs {lack}")
             groups.append(ElementGroup(model, rows, parameter_set, values))
         return tuple(groups)
-
-    def _check(self, vector: Array) -> None:
-        for row, name, slot in self._unmodelled:
-            if vector[slot]:
-                element = self._elements[row]
-                raise DeckError(
-                    f"{element.type.name} '{element.name}' has {name} = {vector[slot]:g}, "
-                    "which madmatch does not model",
-                    hint=f"set {name} to 0, or take the element out",
-                )
 
 
 def _group_indices(example: Element, members: list[tuple[list[int], list[int]]]) -> GroupIndices:

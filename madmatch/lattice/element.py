@@ -18,7 +18,6 @@ class ParameterSet(NamedTuple):
 
     model_name: str | None
     parameters: tuple[Value, ...]
-    unmodelled: tuple[tuple[str, Value], ...]
 
 
 class Position(Protocol):

@@ -14,6 +14,7 @@ from madmatch.modules.plot import commands as plot
 from madmatch.modules.sequence import commands as sequence
 from madmatch.modules.sequence import editing, makethin
 from madmatch.modules.track import commands as track
+from madmatch.modules.track import dynap
 from madmatch.modules.twiss import commands as twiss
 from madmatch.modules.unsupported import UNSUPPORTED
 
@@ -34,6 +35,7 @@ _FAMILIES: dict[str, ModuleType] = {
     "Survey": survey,
     "Aperture": aperture,
     "Tracking": track,
+    "Analysis of tracking": dynap,
     "Matching": match,
     "Constraints": constraints,
     "Methods": methods,

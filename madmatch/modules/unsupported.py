@@ -15,7 +15,6 @@ OUTPUT_ONLY = {
     "ibs": "ibs",
     "touschek": "touschek",
     "sodd": "detune_1_end detune_1_all detune_2_end distort_1_f_end distort_1_h_end",
-    "dynap": "dynap dynaptune",
     "ptc_twiss": "ptc_twiss ptc_twiss_summary nonlin",
     "ptc_normal": "normal_results",
     "ptc_track": "tracksumm trackone trackloss",

@@ -83,7 +83,4 @@ def name_families(names: Iterable[str], form: str = "{}") -> list[str]:
 def element_help(kind: ElementType) -> Iterator[StyledLine]:
     yield StyledLine(kind.name, "heading")
     yield StyledLine(f"  An element{', which twiss takes as a drift' * (kind.model is None)}.")
-    usable = set(kind.attributes) - set(kind.unmodelled)
-    yield from wrapped_list("Attributes:", name_families(usable), _ALL)
-    if kind.unmodelled:
-        yield from wrapped_list("Must be 0 in a twiss:", name_families(kind.unmodelled), _ALL)
+    yield from wrapped_list("Attributes:", name_families(kind.attributes), _ALL)

@@ -19,6 +19,7 @@ from madmatch.interpreter.executor import Interpreter
 from madmatch.lattice.selection import Selection
 from madmatch.matching.problem import Mask
 from madmatch.modules.match.block import Matches
+from madmatch.modules.track.tables import all_particles
 from madmatch.modules.twiss.compute import TwissState
 from madmatch.modules.twiss.tables import TwissTable
 from madmatch.physics.optics.beamline import OpticsFailure
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
     from madmatch.modules.plot.curves import Tracing
     from madmatch.report.plots.content import Limits, Trace
 
+_OF_PARTICLES = ("trackobs", "trackone", "tracksumm", "trackloss")  # types of table
 _SMALLEST_PAGE, _LARGEST_PAGE = 4, 100  # cm
 
 
@@ -130,6 +132,8 @@ def plot(
             axes.append(VerticalAxis(traces, _limits(run, low, high, "vmin", "vmax")))
     if not axes:
         raise DeckError("no curve is left to draw")
+    if source.type in _OF_PARTICLES and style is None:
+        style, symbol = 0, symbol or 1  # the turns are points, and no curve
     chart = Chart(
         tracing.quantity(horizontal),
         across,
@@ -158,9 +162,8 @@ def _at(given: Argument | None) -> Iterator[None]:
 
 
 def _table(run: Interpreter, name: str) -> Table:
-    if name not in run.state.tables and name.startswith("track"):
-        text = f"table '{name}' would come from 'track', which madmatch skipped"
-        raise DeckError(text, hint="let MAD-X track, and readtable its file")
+    if name == "track" and name not in run.state.tables:
+        return all_particles(run.state.tables)
     try:
         return run.state.table(name)
     except DeckError as error:

@@ -27,7 +27,7 @@ from madmatch.report.plots.content import (
 from madmatch.tables.table import Table
 
 _ROOTS = {"rbetx": "betx", "rbety": "bety"}
-_OF_MACHINE = ("twiss", "summ", "survey", "aperture", "trackone", "trackobs")  # types of table
+_OF_MACHINE = "twiss summ survey aperture trackone trackobs tracksumm trackloss".split()  # types
 _KEYWORDS: dict[MagnetKind, tuple[str, ...]] = {
     "bend": ("sbend", "rbend"),
     "quadrupole": ("quadrupole",),

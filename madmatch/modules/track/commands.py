@@ -10,6 +10,7 @@ from madmatch.errors import DeckError, Skipped
 from madmatch.interpreter.arguments import Argument
 from madmatch.interpreter.declarations import FileName, Text, command
 from madmatch.interpreter.executor import Interpreter
+from madmatch.lattice.beam import Beam
 from madmatch.lattice.sequence import Range
 from madmatch.modules.sequence.commands import section_in_use
 from madmatch.modules.track.apertures import checked_limits
@@ -23,7 +24,7 @@ from madmatch.state.deck_state import ModuleState
 
 _NORMALISED = ("fx", "phix", "fy", "phiy", "ft", "phit")
 _MOST_TURNS = 2**31 - 1
-_THIN = (  # for the examples
+THIN_RING = (  # for the examples
     "select, flag=makethin, class=quadrupole, slice=4; makethin, sequence=ring;\n"
     "use, sequence=ring;\n"
 )
@@ -35,7 +36,7 @@ class TrackState(ModuleState):
         self.starts: list[list[float]] = []  # the canonical coordinates, and the normalised ones
 
 
-def _study(run: Interpreter, name: str) -> Study:
+def open_study(run: Interpreter, name: str) -> Study:
     study = run.state.of(TrackState).study
     if study is None:
         raise Skipped(f"'{name}' stands outside track … endtrack")
@@ -46,7 +47,7 @@ def _study(run: Interpreter, name: str) -> Study:
     "track",
     ignored="keeptrack",
     bare={"file": "track", "extension": ""},
-    example=_THIN + "track, onetable; start, x=1e-3; run, turns=10; endtrack;",
+    example=THIN_RING + "track, onetable; start, x=1e-3; run, turns=10; endtrack;",
     notes={
         "onepass": "seek no closed orbit, and count the coordinates from the axis",
         "deltap": "a relative momentum offset, whose pt is added to each start",
@@ -115,21 +116,23 @@ def track(
 @command(
     "start",
     extra=(*ORBIT, *_NORMALISED),
-    example=_THIN + "track; start, x=1e-3, py=1e-4; start, fx=3, phix=0.25; run; endtrack;",
+    example=THIN_RING + "track; start, x=1e-3, py=1e-4; start, fx=3, phix=0.25; run; endtrack;",
 )
 def start(run: Interpreter, *coordinates: Argument) -> None:
     """Add a particle. fx, fy and ft are amplitudes in beam sizes, with their phases in turns."""
-    _study(run, "start")
+    open_study(run, "start")
     given = {each.name: each.number() for each in coordinates}
     if not math.isfinite(sum(given.values())):
         raise DeckError("the coordinates of a start must be finite numbers")
     run.state.of(TrackState).starts.append([given.get(key, 0.0) for key in (*ORBIT, *_NORMALISED)])
 
 
-@command("observe", example=_THIN + "track; start, x=1e-3; observe, place=qd[2]; run; endtrack;")
+@command(
+    "observe", example=THIN_RING + "track; start, x=1e-3; observe, place=qd[2]; run; endtrack;"
+)
 def observe(run: Interpreter, *, place: Range) -> None:
     """Record the particles at the exit of an element too, and write them to files."""
-    study = _study(run, "observe")
+    study = open_study(run, "observe")
     if (row := study.lattice.section.find(place.first)) is None:
         raise Skipped(f"there is no '{place.first}' in '{study.lattice.section.layout.name}'")
     run.state.of(TrackState).study = study.observing(row)
@@ -144,11 +147,11 @@ def starting_points(run: Interpreter, study: Study) -> Array:
     layout = study.lattice.section.layout
     if amplitudes.any():
         if study.lattice.is_unstable:
-            raise DeckError(
-                "an unstable ring has no amplitudes fx, fy and ft", hint="give x, px, …"
-            )
+            text = "a ring that is unstable in any plane has no amplitudes fx, fy and ft"
+            raise DeckError(text, hint="give x, px, …, or check the cavities' lag")
         beam = run.state.machine.beam(layout.name).values
-        et = beam["sigt"] * beam["sige"] if study.lattice.is_bunched else beam["et"]
+        is_derived = study.lattice.has_voltage and beam["et"] == Beam().values["et"]  # as in MAD-X
+        et = beam["sigt"] * beam["sige"] if is_derived else beam["et"]
         sizes = amplitudes * np.sqrt([beam["ex"], beam["ey"], et])
         normalised = np.stack([sizes * np.cos(phases), -sizes * np.sin(phases)], axis=2)
         points = points + normalised.reshape(-1, 6) @ study.lattice.eigenvectors().T
@@ -162,7 +165,7 @@ def starting_points(run: Interpreter, study: Study) -> Array:
     "run",
     unsupported="n_part_gain sigma_z deltap_rms deltap_max track_harmon alpha i_div_e_sum_max "
     "virgin_state checkpnt_restart",
-    example=_THIN + "track; start, x=1e-3; run, turns=100, ffile=10; endtrack;",
+    example=THIN_RING + "track; start, x=1e-3; run, turns=100, ffile=10; endtrack;",
     notes={
         "ffile": "record every so many turns",
         "maxaper": "with track, aperture: the largest x, px, y, py, t and pt",
@@ -172,7 +175,7 @@ def run_particles(
     run: Interpreter, *, turns: int = 1, ffile: int = 1, maxaper: Argument | None = None
 ) -> None:
     """Track the particles from their starts. The table tracksumm has where they end."""
-    study = _study(run, "run")
+    study = open_study(run, "run")
     if not (0 <= turns <= _MOST_TURNS and ffile >= 1):
         raise DeckError(f"turns must be from 0 to {_MOST_TURNS:,}, and ffile at least 1")
     limits = checked_limits([each.number() for each in maxaper.entries()] if maxaper else [])
@@ -185,9 +188,9 @@ def run_particles(
     publish(run, study, job.outcome, ffile)
 
 
-@command("endtrack", example=_THIN + "track; start, x=1e-3; run; endtrack;")
+@command("endtrack", example=THIN_RING + "track; start, x=1e-3; run; endtrack;")
 def end_track(run: Interpreter) -> None:
     """End the tracking. Its tables stay."""
-    _study(run, "endtrack")
+    open_study(run, "endtrack")
     state = run.state.of(TrackState)
     state.study, state.starts = None, []

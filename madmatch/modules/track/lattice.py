@@ -13,6 +13,7 @@ from madmatch.interpreter.executor import Interpreter
 from madmatch.lattice.arrays import LatticeArrays
 from madmatch.lattice.layout import Section
 from madmatch.modules.twiss.compute import Request, Setting, TwissState, note_frequencies, prepare
+from madmatch.physics.elements.cavity import CAVITY
 from madmatch.physics.elements.fields import kicking
 from madmatch.physics.elements.stepping import Conditions, NotTrackable
 from madmatch.physics.maps import IDENTITY, PT, PX, PY, Array, Indices
@@ -55,6 +56,14 @@ class Lattice:
         self.reference, self.twiss = setting.reference, None
         if not physics.onepass:
             self.twiss = _optics(run, section, prepare(run, Request(section, {}, physics.deltap)))
+        self._path = self.twiss.path if self.twiss else section.layout.length
+        cavities = setting.line.group(CAVITY)
+        self.has_voltage = cavities is not None and bool(cavities.parameter("volt").any())
+        if physics.onepass and physics.deltap and cavities and cavities.parameter("harmon").any():
+            # The frequency of a harmonic follows the momentum compaction of the ring.
+            self._path = _optics(
+                run, section, prepare(run, Request(section, {}, physics.deltap))
+            ).path
         self._skipped = _skipped_rows(run, section)
         _check_elements(run, section, setting)
         self.varies_by_turn = any(
@@ -81,12 +90,16 @@ class Lattice:
         )
         if setting.arrays is not cache.arrays:
             cache.arrays, cache.packer = setting.arrays, Packer()
-        line, reference = setting.line._replace(offsets=setting.offsets), setting.reference
+        offsets = setting.offsets
+        if offsets is not None:  # as in MAD-X, a drift is never misaligned in tracking
+            offsets, elements = offsets.copy(), self.section.of(self.section.layout.elements)
+            rows = np.flatnonzero(offsets.any(axis=1))
+            offsets[rows[[elements[row].type.is_drift for row in rows.tolist()]]] = 0
+        line, reference = setting.line._replace(offsets=offsets), setting.reference
         # As in MAD-X, `deltap` changes the reference speed, but not the strengths.
-        reference = reference._replace(design_pc=reference.pc * (1 + self._physics.deltap))
-        path = self.twiss.path if self.twiss else line.circumference
+        reference = reference._replace(deltap=self._physics.deltap)
         line, period = (
-            tuned(line, reference, path),
+            tuned(line, reference, self._path),
             line.circumference / reference.beta,
         )
         conditions = Conditions(reference, quantum and self._physics.quantum, period, turn)
@@ -121,7 +134,9 @@ class Lattice:
         if self.twiss is None:
             return np.zeros((len(observed) + 1, 6))
         orbit = self.twiss.orbit[0].copy()
-        if self.twiss.closed == 6:  # otherwise MAD-X keeps the orbit of the twiss too
+        if (
+            self.twiss.closed == 6 and not self._physics.deltap
+        ):  # otherwise MAD-X keeps the twiss's too
             orbit = self._closed_by_tracking(self.twiss)
         at_places = Observation(self.twiss, observed)
         return np.vstack([np.stack([at_places.column(name) for name in ORBIT], axis=1), orbit])
@@ -143,16 +158,14 @@ class Lattice:
 
     @property
     def is_unstable(self) -> bool:
-        return self.twiss is not None and not self.twiss.periodic
-
-    @property
-    def is_bunched(self) -> bool:
-        return self.twiss is not None and self.twiss.closed == 6
+        if self.twiss is None or not self.twiss.periodic:
+            return self.twiss is not None
+        return self.has_voltage and not eigenmodes(self.twiss.products[-1]).has_synchrotron_motion
 
     def eigenvectors(self) -> Array:
         """Return the matrix that takes normalised coordinates to canonical ones."""
         matrix = IDENTITY.copy()
-        if self.twiss is None or self.is_unstable:
+        if self.twiss is None or not self.twiss.periodic:
             return matrix
         modes = eigenmodes(self.twiss.products[-1])
         count = 3 if modes.has_synchrotron_motion else 2

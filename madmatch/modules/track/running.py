@@ -142,8 +142,8 @@ def _repeated(
     return recording
 
 
-def publish(run: Interpreter, study: Study, outcome: Outcome, every: int) -> None:
-    """Replace the tables of the last run, and write the files."""
+def publish_summary(run: Interpreter, study: Study, outcome: Outcome) -> None:
+    """Replace the tables of the last run by the summary and the losses of this one."""
     for name in [name for name in run.state.tables if name.startswith("track.obs")]:
         del run.state.tables[name]
     run.add_table(summary := RowTable("tracksumm", "tracksumm", outcome.summary))
@@ -152,6 +152,16 @@ def publish(run: Interpreter, study: Study, outcome: Outcome, every: int) -> Non
         summary.caveats = dict.fromkeys(COLUMNS, f"{text}; track, recloss lists those")
     if study.recloss:
         run.add_table(outcome.losses())
+    if not run.state.of(TwissState).trying:
+        run.printer.report(_summary(outcome))
+        offer(run, "phase-space", partial(phase_space_diagram, outcome))
+        if len(outcome.lost):
+            offer(run, "losses", partial(losses_diagram, outcome))
+
+
+def publish(run: Interpreter, study: Study, outcome: Outcome, every: int) -> None:
+    """Make all the tables of a run, and write its files."""
+    publish_summary(run, study, outcome)
     if study.onetable:
         rows, header = (
             partial(outcome.in_one_table, study.only_average),
@@ -163,11 +173,6 @@ def publish(run: Interpreter, study: Study, outcome: Outcome, every: int) -> Non
             run.files.write(f"{study.file}one{study.extension}", lines)
     else:
         _publish_by_particle(run, study, outcome)
-    if not run.state.of(TwissState).trying:
-        run.printer.report(_summary(outcome))
-        offer(run, "phase-space", partial(phase_space_diagram, outcome))
-        if len(outcome.lost):
-            offer(run, "losses", partial(losses_diagram, outcome))
 
 
 def _publish_by_particle(run: Interpreter, study: Study, outcome: Outcome) -> None:

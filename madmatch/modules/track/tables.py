@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from madmatch.errors import DeckError
 from madmatch.lattice.layout import Section
 from madmatch.modules.track.recording import Recording
 from madmatch.physics.maps import Array, Indices
@@ -54,6 +55,19 @@ class RowTable(Table):
 
     def column(self, name: str) -> Column | None:
         return self._values[:, COLUMNS.index(name)] if name in COLUMNS else self._texts.get(name)
+
+
+def all_particles(tables: Mapping[str, Table]) -> Table:
+    """Join the turns of all particles at the end of the line, for `plot, table=track`."""
+    parts = [
+        table
+        for name, table in tables.items()
+        if name.startswith("track.obs0001.") and isinstance(table, RowTable)
+    ]
+    if not parts:
+        hint = "add track … run before it; after onetable, write table=trackone"
+        raise DeckError("there is no table of a tracked particle", hint=hint)
+    return RowTable("track", "trackobs", lambda: np.vstack([part.rows() for part in parts]))
 
 
 def _rows(

@@ -26,7 +26,7 @@ def _track(plane: int, dipole: Parameters, conditions: Conditions) -> list[Step]
     turn, reference = conditions.turn, conditions.reference
     amplitude = dipole["volt"] * ramp(turn, *(dipole[name] for name in _RAMP))
     kick = amplitude * np.sin(math.tau * (dipole["freq"] * turn + dipole["lag"]))
-    kick *= _KICK_PER_VOLT / reference.pc
+    kick *= _KICK_PER_VOLT / reference.design_pc
     return kicking(-kick[None] * (plane == 0), kick[None] * (plane == 1))
 
 

@@ -23,6 +23,7 @@ from madmatch.physics.elements.faddeeva import faddeeva
 from madmatch.physics.elements.model import ElementModel, Expansion, Parameters, on_axis
 from madmatch.physics.elements.stepping import (
     Conditions,
+    NotTrackable,
     Point,
     Real,
     Step,
@@ -229,6 +230,8 @@ def round_edge_step(
 
 
 def _track(lens: Parameters, conditions: Conditions) -> list[Step]:
+    if conditions.reference.deltap and lens["charge"].any():
+        raise NotTrackable("a beam-beam lens with deltap; give each start its pt")
     sigx, sigy, shape = lens["sigx"], lens["sigy"], np.trunc(lens["bbshape"])
     factor = strength(lens["charge"], lens["npart"], lens["bbdir"], conditions.reference)
     common, is_on = (factor, lens["xma"], lens["yma"]), (factor != 0) & (sigx > 0) & (sigy > 0)

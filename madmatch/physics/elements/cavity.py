@@ -136,7 +136,7 @@ def ramp(turn: int, rise: Array, top: Array, fall: Array, end: Array) -> Array:
 
 def _track(cavity: Parameters, conditions: Conditions) -> list[Step]:
     reference, length, k = conditions.reference, cavity["l"], wave_number(cavity["freq"])
-    amplitude = 1e-3 * cavity["volt"] / reference.pc * reference.direction
+    amplitude = 1e-3 * cavity["volt"] / reference.design_pc * reference.direction
     phase, is_on = math.tau * cavity["lag"], amplitude != 0
     has_fringe = is_on & _has_fringe(np.array(list(cavity.values())))
     entering, leaving = (

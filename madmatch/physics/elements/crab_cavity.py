@@ -102,7 +102,7 @@ def _track(cavity: Parameters, conditions: Conditions) -> list[Step]:
         wave_number(cavity["freq"]),
     )
     share = ramp(conditions.turn, *(cavity[f"rv{index}"] for index in "1234"))
-    amplitude = share * 1e-3 * cavity["volt"] / reference.pc * reference.direction
+    amplitude = share * 1e-3 * cavity["volt"] / reference.design_pc * reference.direction
     along = amplitude * np.cos(cavity["tilt"]), amplitude * np.sin(cavity["tilt"])
     kick = *along, math.tau * cavity["lagf"], k, reference.direction
     return [half, Step(crab_step, kick, amplitude != 0), half]

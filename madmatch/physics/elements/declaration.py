@@ -82,9 +82,8 @@ class ElementType:
     texts: str = ""
     flags: str = ""
     numbers: tuple[str, ...] = ()  # single numbers here, though arrays in another type
-    unmodelled: tuple[str, ...] = ()  # to set one of these is an error in a twiss
     drift_without: str = ""  # unless this array is given, its model is not needed
-    supported: bool = True  # otherwise its mere presence is an error in a twiss
+    supported: bool = True  # otherwise its presence is an error in a twiss
 
     thin: bool = False  # MAD-X gives it no length, whatever `l` says
     rectangular: bool = False  # its faces are parallel, and with `rbarc` its `l` is the chord

@@ -16,7 +16,7 @@ def sliced_lens(order: int) -> Callable[[Parameters, Conditions], list[Step]]:
 
     def track(lens: Parameters, conditions: Conditions) -> list[Step]:
         length = lens["l"] / 4
-        scale = length * (1 + lens["ktap"]) * conditions.reference.strength_scale
+        scale = length * (1 + lens["ktap"]) * conditions.reference.direction
         strengths = lens[f"k{order}"] * scale, lens[f"k{order}s"] * scale
         field = of_one_order(order, *rolled(*strengths, lens["tilt"], order))
         loss = radiating(Magnet(*field, length), conditions)

@@ -50,6 +50,7 @@ class ExitFrame(NamedTuple):
 
     parameters: tuple[str, ...]
     angles: Callable[..., tuple[Array | float, ...]]  # gives the bend angle, the tilt and the roll
+    keeps_tilt: bool = False  # for a backward beam, which reverses the other two
 
 
 @dataclass(frozen=True, eq=False)

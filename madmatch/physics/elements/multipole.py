@@ -206,7 +206,7 @@ def _track(lens: Parameters, conditions: Conditions) -> list[Step]:
 
     per_metre = np.where(lrad > 0, 1 / lrad, 0)
     weak = per_metre * reference.approximations.thin_focusing * ~is_curved
-    along, across = -dipole[0] * (angle - error) * weak, dipole[1] ** 2 * weak
+    along, across = -dipole[0] * (angle - error) * weak, dipole[1] * (dipole[1] - skew_error) * weak
     cos, sin = np.cos(tilt), np.sin(tilt)
     focusing = (
         along * cos**2 + across * sin**2,

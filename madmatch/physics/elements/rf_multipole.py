@@ -123,11 +123,11 @@ def _track(lens: Parameters, conditions: Conditions) -> list[Step]:
     strengths, phases, errors = np.array([lens[name] for name in _TERMS]).reshape(3, 2, ORDERS, -1)
     orders = 1 + int(np.flatnonzero(strengths.any(axis=(0, 2))).max(initial=0))
     waves = np.array([strengths * wave(math.tau * phases) for wave in (np.cos, np.sin)])
-    terms = waves[:, :, :orders].swapaxes(1, 2).reshape(4 * orders, -1) / (1 + reference.deltap)
-    voltage = 1e-3 * lens["volt"] / reference.pc, math.tau * lens["lag"], k
+    terms = waves[:, :, :orders].swapaxes(1, 2).reshape(4 * orders, -1)
+    voltage = 1e-3 * lens["volt"] / reference.design_pc, math.tau * lens["lag"], k
     steps = [
         Step(oscillating_step, (k, *terms), terms.any(axis=0)),
-        *kicking(*errors / (1 + reference.deltap)),
+        *kicking(*errors),
         Step(cavity_step, voltage, lens["volt"] != 0),
     ]
     mirror = [Step(mirror_step, (reference.direction,))] * (reference.direction < 0)

@@ -119,7 +119,10 @@ def _kink(
 
 
 XROTATION = _kink(
-    "xrotation", _pitch, pitch_step, ExitFrame(("angle",), lambda angle: (angle, np.pi / 2, 0.0))
+    "xrotation",
+    _pitch,
+    pitch_step,
+    ExitFrame(("angle",), lambda angle: (angle, np.pi / 2, 0.0), keeps_tilt=True),
 )
 YROTATION = _kink(
     "yrotation", _yaw, yaw_step, ExitFrame(("angle",), lambda angle: (-angle, 0.0, 0.0))

@@ -109,7 +109,7 @@ def electric_step(
 
 def _track(separator: Parameters, conditions: Conditions) -> list[Step]:
     reference, length = conditions.reference, separator["l"]
-    scale, inverse_beta = 1e-3 * reference.charge / reference.pc, 1 / reference.beta
+    scale, inverse_beta = 1e-3 * reference.charge / reference.design_pc, 1 / reference.beta
     thin = separator["ex_l"] * scale, separator["ey_l"] * scale
     thick = separator["ex"] * scale * length / 4, separator["ey"] * scale * length / 4
     return [

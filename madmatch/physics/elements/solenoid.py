@@ -165,7 +165,7 @@ def thin_solenoid_step(
 
 def _track(solenoid: Parameters, conditions: Conditions) -> list[Step]:
     length, inverse_beta = solenoid["l"], 1 / conditions.reference.beta
-    k, turn = (solenoid[name] * conditions.reference.strength_scale / 2 for name in ("ks", "ksi"))
+    k, turn = (solenoid[name] * conditions.reference.direction / 2 for name in ("ks", "ksi"))
     time = length * inverse_beta
     return [
         Step(helix_step, (length, k, inverse_beta, time), length * k != 0),

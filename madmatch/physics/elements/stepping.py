@@ -38,7 +38,7 @@ class Step(NamedTuple):
 
     function: Callable[..., Point]
     parameters: tuple[Array | float, ...]
-    where: Array | bool = True  # the parameter sets that have this step
+    where: Array | np.bool_ | bool = True  # the parameter sets that have this step
     is_random: bool = False  # then a normal deviate comes before the parameters
 
 

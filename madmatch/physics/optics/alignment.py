@@ -87,7 +87,13 @@ def _entering(values: Array, reference: Reference) -> Maps:
 
 
 def _leaving(values: Array, reference: Reference) -> Maps:
-    moved, end = _displaced(values[1:7]), _far_end(values[7], *values[8:] * reference.direction)
+    length, (angle, tilt, roll), keeps_tilt = (
+        values[7],
+        values[8:11] * reference.direction,
+        values[11],
+    )
+    tilt = np.where(keeps_tilt != 0, values[9], tilt)
+    moved, end = _displaced(values[1:7]), _far_end(length, angle, tilt, roll)
     back = end.axes.swapaxes(1, 2)
     origin = apply(back, moved.origin + apply(moved.axes - np.eye(3), end.origin))
     orbit, r, t = _into(_Frame(origin, back @ moved.axes @ end.axes), reference)
@@ -95,18 +101,19 @@ def _leaving(values: Array, reference: Reference) -> Maps:
     return Maps(-apply(inverse, orbit), inverse, t)
 
 
-_PARAMETERS = ("l", *OFFSETS, "length", "angle", "tilt", "roll")
+_PARAMETERS = ("l", *OFFSETS, "length", "angle", "tilt", "roll", "keeps_tilt")
 _ENTERING = ElementModel("entering", _PARAMETERS, OFFSETS, _entering)
 _LEAVING = ElementModel("leaving", _PARAMETERS, OFFSETS, _leaving)
 
 
 def _shapes(line: Beamline) -> Array:
-    """Return the bend angle, the tilt and the roll of every row."""
-    shapes = np.zeros((3, len(line.lengths)))
+    """Return the bend angle, the tilt and the roll of every row, and its `keeps_tilt`."""
+    shapes = np.zeros((4, len(line.lengths)))
     for group in line.groups:
         if frame := group.model.exit_frame:
             for axis, angle in enumerate(frame.angles(*map(group.parameter, frame.parameters))):
                 shapes[axis, group.rows] = angle
+            shapes[3, group.rows] = frame.keeps_tilt
     return shapes
 
 

@@ -117,7 +117,7 @@ class Packer:
 
 def _frame_changes(line: Beamline, conditions: Conditions) -> list[list[Placed]]:
     """Return the steps into and out of the misaligned elements, which are those of the optics."""
-    if line.offsets is None:
+    if line.offsets is None or not line.offsets.any():
         return [[], []]
     return [
         place(affine_steps(model.polynomial(values, conditions.reference)), rows, parameter_set)
