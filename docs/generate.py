@@ -6,7 +6,7 @@ from pathlib import Path
 
 from madmatch.interpreter.declarations import Declaration
 from madmatch.lattice.catalogue import ELEMENT_TYPES
-from madmatch.modules import SUPPORTED
+from madmatch.modules import COMMANDS
 from madmatch.modules.unsupported import CHANGING, OUTPUT_ONLY
 from madmatch.report.help import name_families
 
@@ -47,7 +47,7 @@ def _row(declaration: Declaration) -> str:
 
 def _reference() -> Iterator[str]:
     yield _INTRODUCTION
-    for family, members in itertools.groupby(SUPPORTED, key=lambda each: each.family):
+    for family, members in itertools.groupby(COMMANDS.supported(), key=lambda each: each.family):
         yield f"## {family}\n"
         yield "| Command | What it does | Attributes |\n|---|---|---|"
         yield from map(_row, members)
@@ -60,12 +60,14 @@ def _compatibility() -> Iterator[str]:
     yield "The [reference](commands.md) has every attribute of the commands that run.\n"
     yield "| What madmatch does | Commands |\n|---|---|"
     for in_madx, treatment in ((True, "Runs them"), (False, "Adds them; decks keep these names")):
-        names = (name for each in SUPPORTED if each.in_madx is in_madx for name in each.names)
+        names = (
+            name for each in COMMANDS.supported() if each.in_madx is in_madx for name in each.names
+        )
         yield f"| {treatment} | {_names(names)} |"
     yield f"| Skips them; to read their tables is an error | {_names(OUTPUT_ONLY)} |"
     yield f"| Stops, since they would change the machine or a match | {_names(CHANGING)} |"
     yield "\n| Command | Refused attributes | Attributes that change no number |\n|---|---|---|"
-    for each in SUPPORTED:
+    for each in COMMANDS.supported():
         if each.unsupported or each.ignored:
             yield f"| `{each.names[0]}` | {_names(each.unsupported)} | {_names(each.ignored)} |"
     yield "\n## Elements\n"

@@ -10,7 +10,8 @@ from cpymad.madx import Madx
 from hypothesis import settings
 
 from madmatch.interpreter.executor import Interpreter
-from madmatch.modules import COMMANDS, finished_matches
+from madmatch.modules import COMMANDS
+from madmatch.modules.match.commands import finished_matches
 from madmatch.report.terminal import Terminal
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from madmatch.modules import SUPPORTED
+from madmatch.modules import COMMANDS
 
 RING = (Path(__file__).parent.parent / "examples" / "ring.madx").read_text()
 
@@ -15,7 +15,7 @@ def answer(done, deck):
     return done.more(deck).printed[before:]
 
 
-@pytest.mark.parametrize("declaration", SUPPORTED, ids=lambda each: each.names[0])
+@pytest.mark.parametrize("declaration", COMMANDS.supported(), ids=lambda each: each.names[0])
 def test_each_command_has_an_example_that_runs(run, declaration):
     name, done = declaration.names[0], run(RING)
     assert re.search(rf"\b{name}\b", declaration.example)
@@ -38,7 +38,7 @@ def test_help_gives_defaults_and_what_is_required(run):
 
 def test_help_lists_every_command_and_knows_elements(run):
     done = run("help; help, sbend; help, twis;")
-    assert all(re.search(rf"\b{each.names[0]}\b", done.printed) for each in SUPPORTED)
+    assert all(re.search(rf"\b{each.names[0]}\b", done.printed) for each in COMMANDS.supported())
     assert "angle" in done.printed
     assert "did you mean 'twiss'?" in done.warnings
 

@@ -15,7 +15,7 @@ import pytest
 from madmatch.lattice.beam import PARTICLES
 from madmatch.lattice.catalogue import ELEMENT_TYPES
 from madmatch.matching.result import Status
-from madmatch.modules import COMMANDS, SUPPORTED
+from madmatch.modules import COMMANDS, FAMILIES
 
 ROOT = Path(__file__).parent.parent
 # From the bottom up. A layer imports only from those before it.
@@ -98,9 +98,17 @@ def test_every_command_and_attribute_of_madx_is_known(pair):
     assert unknown == []
 
 
+def test_the_list_of_modules_names_what_each_declares():
+    for family in FAMILIES:
+        declared = COMMANDS.declared_in(family)
+        for listed, in_madx in ((family.of_madx, True), (family.added, False)):
+            names = [name for each in declared if each.in_madx is in_madx for name in each.names]
+            assert sorted(listed.split()) == sorted(names), family.title
+
+
 def test_every_command_occurs_in_a_test():
     decks = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "tests").glob("*.py"))
-    names = [name for declaration in SUPPORTED for name in declaration.names]
+    names = [name for declaration in COMMANDS.supported() for name in declaration.names]
     assert [name for name in names if not re.search(rf'\b{name} *[,;]|"{name}"', decks)] == []
 
 

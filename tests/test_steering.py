@@ -9,8 +9,7 @@ import pytest
 
 from madmatch.errors import DeckError
 from madmatch.matching.result import Status
-from madmatch.modules import finished_matches
-from madmatch.modules.match.commands import latest_block
+from madmatch.modules.match.commands import finished_matches, latest_block
 
 RING = (Path(__file__).parent.parent / "examples" / "ring.madx").read_text()
 TUNES = "match; vary, name=kqf; vary, name=kqd; global, q1={}, q2={}; jacobian, tolerance=1e-24; endmatch;"

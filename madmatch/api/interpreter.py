@@ -20,7 +20,8 @@ from madmatch.interpreter.files import Files
 from madmatch.interpreter.lint import set_names, unset_names
 from madmatch.interpreter.output import StyledLine
 from madmatch.interpreter.scope import Deferred, evaluate_text, shared_formula
-from madmatch.modules import COMMANDS, finished_matches
+from madmatch.modules import COMMANDS
+from madmatch.modules.match.commands import finished_matches
 from madmatch.report.terminal import Terminal
 from madmatch.source import Position, Source, clean, plain_lines
 from madmatch.syntax.ast import Phrase

@@ -87,16 +87,14 @@ class Walker(Checker):
                 raise ParseError(f"'{node.keyword}' needs a block in braces")
             if node.keyword.startswith("else") and not after_if:
                 raise ParseError(f"this '{node.keyword}' follows no 'if'")
-            self._holds(statement, node)
+            self._holds(statement)
         except DeckError as error:
             self._note(error, statement)
         self._walk_body(statement)
         # A loop may build names from its counter.
         last_step = self._steps + _STEPS_OF_A_LOOP
         with suppress(DeckError):
-            while (
-                node.keyword == "while" and self._steps < last_step and self._holds(statement, node)
-            ):
+            while node.keyword == "while" and self._steps < last_step and self._holds(statement):
                 self._steps += 1
                 self._walk_body(statement)
 

@@ -15,7 +15,7 @@ from madmatch.interpreter.executor import Interpreter
 from madmatch.interpreter.files import Files
 from madmatch.interpreter.output import StyledLine
 from madmatch.matching.result import Result
-from madmatch.modules import COMMANDS, finished_matches
+from madmatch.modules import COMMANDS
 from madmatch.modules.match.block import MatchBlock, Matches
 from madmatch.report.script_output import MadxLog, match_summary, report_text
 from madmatch.report.terminal import Terminal
@@ -119,7 +119,7 @@ def run(options: Options) -> int:
     problems = [problem] if problem else []
 
     if options.json is not None:
-        report = report_text(deck.variable_values(), finished_matches(deck), problem)
+        report = report_text(deck.variable_values(), deck.state.of(Matches).finished, problem)
         writers.insert(0, lambda: Files(Path.cwd()).write(options.json, [report]))
     for write in writers:
         try:

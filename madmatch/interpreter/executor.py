@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
@@ -19,6 +19,7 @@ from madmatch.errors import (
 )
 from madmatch.interpreter import definitions
 from madmatch.interpreter.assignments import assign
+from madmatch.interpreter.commands import Commands
 from madmatch.interpreter.context import Context
 from madmatch.interpreter.declarations import Declaration
 from madmatch.interpreter.files import Files
@@ -34,6 +35,8 @@ from madmatch.syntax import ast
 from madmatch.syntax.macros import Macro
 from madmatch.syntax.parser import TOO_DEEP
 from madmatch.syntax.reader import Block, Statement, fragment
+
+_PASSES_BEFORE_COMPILING = 100  # of a loop, which by then has taken as long as that does
 
 
 class Stop(Exception):
@@ -52,14 +55,14 @@ class _Opening(NamedTuple):
 class Interpreter(Context):
     def __init__(
         self,
-        commands: Mapping[str, Declaration],
+        commands: Commands,
         output: Output,
         strict: bool = False,
         files: Files | None = None,
     ) -> None:
         super().__init__(output, strict, files or Files(Path.cwd()))
         self.commands = self.command_names = commands
-        self.reserved_names = {name for name, each in commands.items() if each.in_madx}
+        self.reserved_names = commands.of_madx
         self.interrupted = False  # by a Ctrl-C that waits for `allow_interrupt`
         self._open_blocks: dict[str, _Opening] = {}  # by the command that has to close each
 
@@ -215,11 +218,11 @@ class Interpreter(Context):
 
     def declaration(self, name: str) -> Declaration | None:
         """Find a command, unless an element has taken its name."""
-        found = self.commands.get(name)
-        is_taken = name in self.state.machine.elements and (
-            not (found and found.in_madx) or self.state.open_sequence
-        )
-        return None if is_taken else found
+        if name in self.state.machine.elements and (
+            self.state.open_sequence or name not in self.reserved_names
+        ):
+            return None
+        return self.commands.get(name)
 
     def invoke(self, declaration: Declaration, statement: Statement, node: ast.Command) -> None:
         declaration.invoke(self, statement, node)
@@ -261,21 +264,41 @@ class Interpreter(Context):
             self.skip(ParseError(f"'{node.keyword}' needs a block in braces"))
             return None
         if node.keyword == "while":
-            while self._holds(statement, node):
-                self.allow_interrupt()
-                self.run_block(body)
+            self._loop(statement, body)
             return None
         if node.keyword != "if" and decided is None:
             self.skip(ParseError(f"this '{node.keyword}' follows no 'if'"))
             return None
         if node.keyword != "if" and decided:
             return True
-        holds = self._holds(statement, node)
+        holds = self.condition_holds(statement)
         if holds:
             self.run_block(body)
         return holds
 
-    def _holds(self, statement: Statement, node: ast.Control) -> bool:
+    def _loop(self, statement: Statement, body: Block) -> None:
+        passes = 0
+        while self.condition_holds(statement):
+            self.allow_interrupt()
+            self.run_block(body)
+            passes += 1
+            if passes == _PASSES_BEFORE_COMPILING:
+                from madmatch.interpreter.loops import compile_loop
+
+                if rest := compile_loop(self, self, statement):
+                    return rest()
+        return None
+
+    def condition_holds(self, statement: Statement) -> bool:
+        try:
+            return self._holds(statement)
+        except DeckError as error:
+            self.diagnostics.locate(error, statement)
+            raise
+
+    def _holds(self, statement: Statement) -> bool:
+        node = statement.node
+        assert isinstance(node, ast.Control)
         if node.condition is None:
             return True
         self.statement, scope = statement, Scope(self, statement)

@@ -1,62 +1,59 @@
-"""MAD-X's modules, each a file or a folder that declares its commands, tables and checks."""
+"""MAD-X's modules, each a file or a folder that declares its commands, tables and checks.
 
-from types import ModuleType
+A module is imported when a deck first uses one of its commands, so their names are listed here too.
+"""
 
-from madmatch.interpreter.declarations import Declaration
-from madmatch.modules import emit, errors, survey
-from madmatch.modules.aperture import commands as aperture
-from madmatch.modules.control import files, flow, inspection, printing, settings, tables
-from madmatch.modules.correct import commands as correct
-from madmatch.modules.match import commands as match
-from madmatch.modules.match import constraints, export, methods, steering, tradeoff
-from madmatch.modules.match.commands import finished_matches
-from madmatch.modules.plot import commands as plot
-from madmatch.modules.sequence import commands as sequence
-from madmatch.modules.sequence import editing, makethin
-from madmatch.modules.track import commands as track
-from madmatch.modules.track import dynap
-from madmatch.modules.twiss import commands as twiss
-from madmatch.modules.unsupported import UNSUPPORTED
+from madmatch.interpreter.commands import Commands, Family
+from madmatch.modules.unsupported import CHANGING, OUTPUT_ONLY
 
-# The files that declare commands, under their titles in `help` and in the reference.
-_FAMILIES: dict[str, ModuleType] = {
-    "Flow": flow,
-    "Settings": settings,
-    "Printing": printing,
-    "Files and the shell": files,
-    "Sequences and beams": sequence,
-    "Editing a sequence": editing,
-    "Slicing": makethin,
-    "Errors": errors,
-    "Tables": tables,
-    "Optics": twiss,
-    "Orbit correction": correct,
-    "Radiation": emit,
-    "Survey": survey,
-    "Aperture": aperture,
-    "Tracking": track,
-    "Analysis of tracking": dynap,
-    "Matching": match,
-    "Constraints": constraints,
-    "Methods": methods,
-    "Trade-off curves": tradeoff,
-    "Steering a match": steering,
-    "Keeping a result": export,
-    "Looking around": inspection,
-    "Plots": plot,
-}
-
-
-def _declared(title: str, module: ModuleType) -> list[Declaration]:
-    found = [each for each in vars(module).values() if isinstance(each, Declaration)]
-    for declaration in found:
-        declaration.family = title
-    return found
-
-
-SUPPORTED = [each for family in _FAMILIES.items() for each in _declared(*family)]
-COMMANDS = {
-    name: declaration for declaration in (*UNSUPPORTED, *SUPPORTED) for name in declaration.names
-}
-
-__all__ = ["COMMANDS", "SUPPORTED", "finished_matches"]
+# In the order of `help` and of the reference.
+FAMILIES = (
+    Family("Flow", "control.flow", "call return stop exit quit exec add2expr"),
+    Family("Settings", "control.settings", "option set title"),
+    Family("Printing", "control.printing", "value show print printf assign"),
+    Family("Files and the shell", "control.files", "system chdir removefile renamefile copyfile"),
+    Family(
+        "Sequences and beams",
+        "sequence.commands",
+        "sequence endsequence beam resbeam use select deselect save delete",
+    ),
+    Family(
+        "Editing a sequence",
+        "sequence.editing",
+        "seqedit endedit flatten reflect cycle install move remove replace extract",
+    ),
+    Family("Slicing", "sequence.makethin", "makethin"),
+    Family("Errors", "errors", "eoption ealign efcomp esave etable eprint seterr"),
+    Family(
+        "Tables",
+        "control.tables",
+        "create fill fill_knob shrink setvars setvars_lin setvars_knob setvars_const "
+        "readtable readmytable write",
+    ),
+    Family("Optics", "twiss.commands", "twiss beta0 savebeta coguess"),
+    Family(
+        "Orbit correction",
+        "correct.commands",
+        "correct usekick usemonitor threader coption setcorr readcorr",
+    ),
+    Family("Radiation", "emit", "emit taper"),
+    Family("Survey", "survey", "survey"),
+    Family("Aperture", "aperture.commands", "aperture"),
+    Family("Tracking", "track.commands", "track start observe run endtrack"),
+    Family("Analysis of tracking", "track.dynap", "dynap"),
+    Family("Matching", "match.commands", "match use_macro vary endmatch"),
+    Family("Constraints", "match.constraints", "constraint global weight gweight", "objective"),
+    Family("Methods", "match.methods", "jacobian lmdif simplex migrad siman", "optimize"),
+    Family("Trade-off curves", "match.tradeoff", "", "tradeoff"),
+    Family(
+        "Steering a match",
+        "match.steering",
+        "",
+        "status disable enable history rollback response reopen undo",
+    ),
+    Family("Keeping a result", "match.export", "", "makeknob savestrengths savedeck"),
+    Family("Looking around", "control.inspection", "help", "explain view"),
+    Family("Plots", "plot.commands", "plot setplot resplot"),
+)
+_UNSUPPORTED = Family("", "unsupported", " ".join((*OUTPUT_ONLY, *CHANGING)))
+COMMANDS = Commands(__name__, (_UNSUPPORTED, *FAMILIES))

@@ -81,4 +81,4 @@ def _refused(name: str) -> Declaration:
     return refuse
 
 
-UNSUPPORTED = [*(_skipped(*pair) for pair in OUTPUT_ONLY.items()), *map(_refused, CHANGING)]
+DECLARATIONS = [*(_skipped(*pair) for pair in OUTPUT_ONLY.items()), *map(_refused, CHANGING)]

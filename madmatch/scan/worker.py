@@ -14,8 +14,9 @@ from pathlib import Path
 
 from madmatch.errors import DeckError, Hint, message_of
 from madmatch.interpreter.executor import Interpreter, Return, Stop
-from madmatch.modules import COMMANDS, finished_matches
+from madmatch.modules import COMMANDS
 from madmatch.modules.match.block import Matches
+from madmatch.modules.match.commands import finished_matches
 from madmatch.process_settings import GARBAGE_THRESHOLDS
 from madmatch.scan.journal import DECK_COPY, run_folder
 from madmatch.scan.model import ERROR, NO_MATCH, Job, Outcome, Row, Task
