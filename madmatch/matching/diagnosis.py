@@ -69,7 +69,7 @@ def listed(names: Sequence[str], word: str = "and") -> str:
     return f" {word} ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
-def _counted(number: int, noun: str) -> str:
+def counted(number: int, noun: str) -> str:
     return f"{number} {noun}{'s' * (number != 1)}"
 
 
@@ -116,7 +116,7 @@ class _Diagnosis:
         result = self._result
         if result.status in (Status.MAXCALL, Status.MAXTIME):
             what = "calls" if result.status is Status.MAXCALL else "time"
-            yield f"It ran out of {what}, after {_counted(result.calls, 'evaluation')} in all."
+            yield f"It ran out of {what}, after {counted(result.calls, 'evaluation')} in all."
             self.remedies.append(f"more {what}")
         elif self._gave_up and not is_explained:
             of_objective = result.status is Status.FTOL
@@ -140,7 +140,7 @@ class _Diagnosis:
         order = [row for row in np.argsort(-shares, kind="stable") if shares[row] >= 0.01][:_NAMED]
         parts = [f"{self._labels[row]} ({shares[row]:.0%})" for row in order]
         if (rest := 1 - shares[order].sum()) >= 0.01:
-            others = _counted(int(np.count_nonzero(shares)) - len(order), "other constraint")
+            others = counted(int(np.count_nonzero(shares)) - len(order), "other constraint")
             parts.append(f"{others} ({rest:.0%})")
         yield f"The penalty comes from {listed(parts)}."
 
@@ -192,11 +192,11 @@ class _Diagnosis:
         if rest @ rest < 0.5 * (residuals @ residuals) or len(order) < 2:
             return
         free, count = int(self._is_on.sum()), int(rows.sum())
-        reason = f"{_counted(free, 'variable')} cannot meet {count} conditions"
+        reason = f"{counted(free, 'variable')} cannot meet {count} conditions"
         remedy = "another variable"
         if rank < min(free, count):
             remedy = "a variable that tells them apart"
-            reason = f"the {free} variables act here in only {_counted(rank, 'independent way')}"
+            reason = f"the {free} variables act here in only {counted(rank, 'independent way')}"
         names = listed(self._labels[rows][order].tolist())
         yield f"There is a conflict between {names}: {reason}."
         self.remedies += [remedy, "giving up one of those constraints"]

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import math
 import sys
+from collections.abc import Callable
 from functools import partial
 
 from madmatch.matching.limits import Limits
 from madmatch.matching.methods import METHODS, Method, default_submethod, named, refuse_unfit
 from madmatch.matching.problem import EPSILON, InvalidProblem, Problem, Vector
+from madmatch.matching.rescue.stages import PlainMethod, run_with_rescue
+from madmatch.matching.rescue.trials import Budget
 from madmatch.matching.result import STALLED, Status
 from madmatch.matching.search import Observer, Search
 from madmatch.matching.settings import OF_LSOPT, Controls, Settings, checked, with_defaults
@@ -72,13 +76,16 @@ class Plan:
         return Search(self.problem, start, self.settings, controls, observer)
 
     def run(self, search: Search) -> Status:
-        if self.method.is_lsopt:
-            return search.run(self._lsopt)
-        from madmatch.matching.solvers.nlopt_methods import minimise
+        method: Callable[[Search], Status] = self._lsopt
+        if not self.method.is_lsopt:
+            from madmatch.matching.solvers.nlopt_methods import minimise
 
+            method = partial(minimise, method=self.method, submethod=self.submethod)
         is_global = self.method.is_global or bool(self.submethod and self.submethod.is_global)
-        method = partial(minimise, method=self.method, submethod=self.submethod)
-        return search.run(method, needs_start=not is_global)
+        if is_global or not self.settings.get("rescue", True):
+            return search.run(method, needs_start=not is_global)
+        budget = Budget(self.settings.get("maxcall", 0) or math.inf)
+        return run_with_rescue(search, PlainMethod(method, budget, may_go_on=self.method.is_lsopt))
 
     def _lsopt(self, search: Search) -> Status:
         status = self._descend(search, again=False)

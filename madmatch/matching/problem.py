@@ -122,6 +122,40 @@ def as_rows(constraints: Sequence[Constraint]) -> list[Constraint]:
     ]
 
 
+class Guide:
+    """What is known of a problem beyond its errors, for the rescue of a search that is stuck.
+
+    This one knows nothing.
+    """
+
+    # At a point that nobody asked for, these only make it invalid.
+    faults: tuple[type[Exception], ...] = (ArithmeticError, ValueError)
+
+    @property
+    def work(self) -> float:
+        """The cost of an evaluation, in rows of twiss tables."""
+        return 0.0
+
+    @property
+    def has_stand_ins(self) -> bool:
+        return False
+
+    def targets(self, count: int) -> Vector:
+        """Return the targets of the `count` constraints."""
+        return np.zeros(count)
+
+    def positive(self, count: int) -> Mask:
+        """Mark the constraints whose values are positive, and range over orders of magnitude."""
+        return np.zeros(count, bool)
+
+    def stand_ins(self, x: Vector) -> list[Problem]:
+        """Return problems that have values at invalid points, and in turn lead to a valid one.
+
+        This evaluates once, at `x`. They have the variables of the real problem, and list none.
+        """
+        return []
+
+
 class Problem(NamedTuple):
     """The variables, the constraints, and the functions that evaluate them.
 
@@ -136,6 +170,7 @@ class Problem(NamedTuple):
     errors: Callable[[Vector], Vector | None]
     jacobian: Callable[[Vector], Vector | None] | None = None
     has_objective: bool = False
+    guide: Guide | None = None
 
 
 class Point(NamedTuple):

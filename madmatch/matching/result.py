@@ -98,6 +98,13 @@ class ConstraintResult(NamedTuple):
         return weighted * weighted
 
 
+class Restarts(NamedTuple):
+    """How a rescue looked for a solution elsewhere, or for a valid start."""
+
+    descents: int  # from random points
+    cut_short: bool = False  # by the limit on calls or time
+
+
 class Effort(NamedTuple):
     """What the methods did, and what the last of them aimed for."""
 
@@ -111,6 +118,8 @@ class Effort(NamedTuple):
     marks: Marks | None = None
     reset: bool = False  # the variables were put back afterwards
     met_invalid: bool = False  # points, near its end
+    rescue: tuple[str, ...] = ()  # sentences on what was done beyond the plain methods
+    restarts: Restarts | None = None  # of the last method
 
 
 class Differenced(NamedTuple):

@@ -11,7 +11,7 @@ import numpy as np
 from madmatch.matching.derivatives import Derivatives
 from madmatch.matching.limits import Limits
 from madmatch.matching.problem import RUNAWAY, Constraint, Marks, Mask, Point, Problem, Vector
-from madmatch.matching.result import Effort, Finished, Result, Status
+from madmatch.matching.result import Effort, Finished, Restarts, Result, Status
 from madmatch.matching.settings import Controls, Settings
 from madmatch.matching.stopping import GeneralRules, Rules
 
@@ -61,7 +61,7 @@ class Search:
     ) -> None:
         """The `goal` is MAD-X's tolerance on the penalty, or else MAD-NG's settings."""
         settings = goal if isinstance(goal, dict) else None
-        self._tolerance = None if isinstance(goal, dict) else goal
+        self.tolerance = None if isinstance(goal, dict) else goal
         self.problem, self._observer = problem, observer
         self.settings: Settings = {"jstra": 2} if settings is None else settings
         self.controls = controls or Controls(self.settings)
@@ -92,6 +92,11 @@ class Search:
         self.nearest: tuple[Point, Vector] | None = None  # the derivatives at the least penalty
         self.on_best: Callable[[Point], None] | None = None
         self.on_call: Callable[[], None] | None = None
+        self.supervise: Callable[[], None] | None = None  # before each call; it may raise
+        self.iterations = 0  # the Jacobians that were taken
+        self.remarks: list[str] = []  # on what a rescue has done
+        self.restarts: Restarts | None = None
+        self._first_jacobian: tuple[Point, Vector] | None = None
         self.last_invalid = -math.inf  # the number of the last call that gave no valid point
         self._points_without_call = 0
         self._recent: dict[bytes, Point] = {}
@@ -122,7 +127,7 @@ class Search:
             passed_over = lowest.f
         return Effort(
             status,
-            self._tolerance,
+            self.tolerance,
             self.settings.get("fmin"),
             earlier.calls + self.calls,
             earlier.best_call if best is None else earlier.calls + best.call,
@@ -131,6 +136,8 @@ class Search:
             self.marks,
             self.settings.get("reset", False),
             best is not None and self.last_invalid > best.call - _LAST_CALLS,
+            (*earlier.rescue, *self.remarks),
+            self.restarts,
         )
 
     def counting(self, residuals: Vector) -> Mask:
@@ -170,18 +177,41 @@ class Search:
         if self.on_best is not None:
             self.on_best(point)
 
+    def adopt(self, point: Point) -> None:
+        """Make a point that was found by `probe` the best, and forget the way to the last one."""
+        self.keep(point)
+        self.lowest, self._recent = point, {point.x.tobytes(): point}
+        self.nearest = self.marks = self.acts = None
+        self.last_invalid = -math.inf
+
     def _call(self, x: Vector) -> Point | None:
-        self.rules.before_call(self.best)
-        self.controls.ncall += 1
-        self._points_without_call = 0
-        point = self._point(x)
+        if self.supervise is not None:
+            self.supervise()
+        point = self.probe(x)
         if point is None:
             self.last_invalid = self.calls
+        return point
+
+    def probe(self, x: Vector) -> Point | None:
+        """Evaluate the problem as a call, but do not consider the point as the best."""
+        self.rules.before_call(self.best)
+        self.controls.ncall += 1
+        self._points_without_call, point = 0, None
+        try:
+            point = self._point(x)
+        finally:
+            if self._observer is not None:
+                self._observer.evaluated(self, x, point)
         if self.on_call is not None:
             self.on_call()
-        if self._observer is not None:
-            self._observer.evaluated(self, x, point)
         return point
+
+    def count_call(self) -> None:
+        """Count an evaluation of something that stands in for the problem."""
+        self.rules.before_call(self.best)
+        self.controls.ncall += 1
+        if self.on_call is not None:
+            self.on_call()
 
     def _point(self, x: Vector) -> Point | None:
         errors = self.problem.errors(x)
@@ -209,6 +239,8 @@ class Search:
         counting = np.zeros(len(point.values), bool)
         counting[: len(self.weights)] = self.counting(point.residuals)
         matrix = self._derivatives.at(point, counting, self._call)
+        self.iterations += 1
+        self._first_jacobian = self._first_jacobian or (point, matrix)
         # Round-off can leave a trace of a slope where there is none.
         peak = np.abs(matrix).max(axis=0, initial=0.0)
         self.acts = (np.abs(matrix) > 1e-15 * peak) | (False if self.acts is None else self.acts)
@@ -221,6 +253,15 @@ class Search:
     def jacobian(self, point: Point) -> Vector:
         """Return the Jacobian of the residuals, without the objective's row."""
         return self.derivatives(point)[: len(self.weights)]
+
+    def free_jacobian(self, point: Point) -> Vector | None:
+        """Return the Jacobian at the method's first point, if it can be had without a call."""
+        if self._first_jacobian is not None and self._first_jacobian[0] is point:
+            return self._first_jacobian[1]
+        exact = None if self.problem.jacobian is None else self.problem.jacobian(point.x)
+        if exact is None or not np.isfinite(exact).all():
+            return None
+        return exact * self._factors[:, None]
 
     def ending(self) -> Ending | None:
         best, constraints = self.best, self.problem.constraints

@@ -18,6 +18,7 @@ class Settings(TypedDict, total=False):
     method: str
     submethod: str
     seed: int
+    rescue: bool
     # When to stop, and what to keep
     fmin: float
     ftol: float

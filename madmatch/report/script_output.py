@@ -34,6 +34,7 @@ def _match(result: Result) -> dict[str, object]:
         "ncall": result.calls,
         "seconds": result.seconds,
         "diagnosis": list(result.diagnosis),
+        "rescue": list(result.effort.rescue),
         "differenced": [each._asdict() for each in result.differenced],
         "variables": [
             {

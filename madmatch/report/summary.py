@@ -74,6 +74,7 @@ def _match_summary(result: Result, width: int | None) -> Iterator[StyledLine]:
             f"{lead}." if is_vague and result.diagnosis[1:] else f"{lead}: {result.reason}."
         )
         yield from diagnosis_lines(result)
+    yield from map(StyledLine, effort.rescue)
     for names, variables, reason in result.differenced:
         yield StyledLine(
             f"Finite differences gave the slopes of {listed(names)} "

@@ -30,6 +30,7 @@ DEFAULT_OPTIONS = {
     "update_from_parent": False,
     "plot": True,
     "finite_differences": False,
+    "rescue": True,
 }
 
 

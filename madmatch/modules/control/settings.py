@@ -21,7 +21,8 @@ _WITHOUT_EFFECT = (
 @command("option", runs_in_check=True, differentiable=True, example="option, -twiss_print;")
 def option(run: Interpreter, *flags: Argument) -> None:
     """Turn options on (`name`) or off (`-name`). `warn`, `echo`, `twiss_print`, `rbarc`, `sympl`,
-    `thin_foc`, `thin_cf`, `update_from_parent`, `plot` and `finite_differences` have an effect."""
+    `thin_foc`, `thin_cf`, `update_from_parent`, `plot`, `finite_differences` and `rescue` have an
+    effect."""
     for given in flags:
         if given.name == "rand":
             if given.word() != "default":

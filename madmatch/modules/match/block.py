@@ -18,11 +18,12 @@ from madmatch.expressions.cell import current
 from madmatch.interpreter.executor import Interpreter
 from madmatch.interpreter.output import Screen, StyledLine
 from madmatch.matching.diagnosis import diagnose, diagnose_invalid, needs_jacobian
-from madmatch.matching.problem import Mask, Point, Vector
+from madmatch.matching.problem import Mask, Point, Problem, Vector
 from madmatch.matching.result import CONVERGED, Effort, Result, Status, Step
 from madmatch.matching.search import Ending, Search
 from madmatch.matching.settings import Controls, Settings, with_defaults
 from madmatch.modules.match.constraint_groups import ConstraintGroup, Sides
+from madmatch.modules.match.guide import OpticsGuide
 from madmatch.modules.match.model import MatchModel
 from madmatch.report.progress import LiveLine, Progress
 from madmatch.report.summary import match_summary, penalty_summary
@@ -103,17 +104,20 @@ class MatchBlock(MatchModel):
             for watcher in self.run.state.of(Matches).watchers:
                 watcher.starting(self)
 
+    def problem(self) -> Problem:
+        return super().problem()._replace(guide=OpticsGuide(self))
+
     def solve(self, name: str, tolerance: float, method: Callable[[Search], Status]) -> None:
-        """Run one of MAD-X's methods."""
+        """Run one of MAD-X's methods, which starts with `Search.run`."""
         self.prepare()
         self.settings = {}
-        search = Search(self.problem(), self.values(), tolerance)
-        self.drive(name, search, lambda search: search.run(method))
+        self.drive(name, Search(self.problem(), self.values(), tolerance), method)
 
     def plan(self, settings: Settings) -> Plan:
         from madmatch.matching.optimize import Plan
 
-        return Plan(self.problem(), self._initial_values(), settings)
+        default: Settings = {"rescue": self.run.state.options["rescue"]}
+        return Plan(self.problem(), self._initial_values(), default | settings)
 
     def _initial_values(self) -> Vector:
         return np.array([knob.initial for knob in self.knobs.values()])
@@ -164,7 +168,7 @@ class MatchBlock(MatchModel):
             # A cycle would keep this block and its tables alive until a full collection.
             search.on_best = search.on_call = None
             self._ending, best = search.ending(), search.best
-            self._set(search.limits.start if best is None else best.x)
+            self.set_values(search.limits.start if best is None else best.x)
             self.acts, self.last_twiss = search.acts, self.run.state.tables.get("twiss")
             self._effort = search.effort(status, self._effort)
             self._record(status, math.inf if best is None else best.f, self._effort.calls)
@@ -189,7 +193,12 @@ class MatchBlock(MatchModel):
         """Forget why the last method stopped, because the block has changed since."""
         self._ending = self.acts = None
         self._effort = self._effort._replace(
-            status=Status.STOPPED, last_step=0.0, passed_over=None, marks=None, reset=False
+            status=Status.STOPPED,
+            last_step=0.0,
+            passed_over=None,
+            marks=None,
+            reset=False,
+            restarts=None,
         )
 
     def _record(self, status: Status, fmin: float, calls: int) -> None:

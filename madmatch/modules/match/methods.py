@@ -13,6 +13,8 @@ from madmatch.interpreter.checker import Checker
 from madmatch.interpreter.declarations import FileName, command
 from madmatch.interpreter.executor import Interpreter
 from madmatch.matching.problem import InvalidProblem, Vector
+from madmatch.matching.rescue.stages import PlainMethod, run_with_rescue
+from madmatch.matching.rescue.trials import Budget
 from madmatch.matching.result import Status
 from madmatch.matching.search import Search
 from madmatch.matching.settings import Settings, checked
@@ -68,12 +70,19 @@ def jacobian(
         write_if_named(run, jacfile, _jacobian_lines(search, matrix))
         return Status.STOPPED
 
+    def solve(search: Search) -> Status:
+        left = settings._replace(iterations=calls - search.iterations)
+        return newton.jacobian(search, left, run.state.random.uniform)
+
     if strategy == 2:
-        open_block(run).solve("jacobian", tolerance, inspect)
+        open_block(run).solve("jacobian", tolerance, lambda search: search.run(inspect))
     else:
+        # With these the deck has said how the variables are to move, which a rescue would undo.
+        is_steered = bool(cool or random) or cond > newton.NewtonSettings().rcond
+        budget = Budget(calls * max(repeat, 1), counts_iterations=True)
+        method = PlainMethod(solve, budget, may_go_on=not is_steered)
         # Its `calls` are iterations, each of which may need differences and bisections.
         evaluations = calls * (len(open_block(run).knobs) + 4)
-        method = partial(newton.jacobian, settings=settings, uniform=run.state.random.uniform)
         _solve(run, "jacobian", method, tolerance, "LD_JACOBIAN", evaluations)
 
 
@@ -100,10 +109,19 @@ def _inverse_lines(search: Search, matrix: Vector) -> Iterator[str]:
         yield f"{variable.name} := {value:+.16e}{_terms(row, names)};"
 
 
+def _with_calls(
+    solver: Callable[[Search, int], Status], calls: int, is_least_squares: bool = False
+) -> PlainMethod:
+    """Give a solver what is left of the `calls` when it starts."""
+    return PlainMethod(
+        lambda search: solver(search, max(calls - search.calls, 0)), Budget(calls), is_least_squares
+    )
+
+
 def _solve(
     run: Interpreter,
     name: str,
-    method: Callable[[Search], Status],
+    method: PlainMethod,
     tolerance: float,
     general: str,
     calls: int,
@@ -117,7 +135,10 @@ def _solve(
         run.warn(
             "MAD-X would drop this constraint, since 'expr' is not its last attribute", position
         )
-    block.solve(name, tolerance, method)
+    if run.state.options["rescue"]:
+        block.solve(name, tolerance, partial(run_with_rescue, method=method))
+    else:
+        block.solve(name, tolerance, lambda search: search.run(method.run))
 
 
 @command(
@@ -127,7 +148,7 @@ def _solve(
 )
 def lmdif(run: Interpreter, *, calls: int = 1000, tolerance: float = DEFAULT_TOLERANCE) -> None:
     """Solve by the Levenberg-Marquardt method, in about `calls` evaluations at most."""
-    _solve(run, "lmdif", partial(levenberg.lmdif, calls=calls - 1), tolerance, "LD_LMDIF", calls)
+    _solve(run, "lmdif", _with_calls(levenberg.lmdif, calls, True), tolerance, "LD_LMDIF", calls)
 
 
 @command(
@@ -142,7 +163,7 @@ def simplex(run: Interpreter, *, calls: int = 1000, tolerance: float = DEFAULT_T
     _solve(
         run,
         "simplex",
-        partial(nlopt_methods.simplex, calls=calls - 1),
+        _with_calls(nlopt_methods.simplex, calls),
         tolerance,
         "LN_COBYLA",
         calls,
@@ -159,9 +180,7 @@ def migrad(run: Interpreter, *, calls: int = 1000, tolerance: float = DEFAULT_TO
     """Minimise the penalty by a variable-metric method, in about `calls` evaluations at most."""
     from madmatch.matching.solvers import nlopt_methods
 
-    _solve(
-        run, "migrad", partial(nlopt_methods.migrad, calls=calls - 1), tolerance, "LD_SLSQP", calls
-    )
+    _solve(run, "migrad", _with_calls(nlopt_methods.migrad, calls), tolerance, "LD_SLSQP", calls)
 
 
 @command(
@@ -174,7 +193,8 @@ def siman(run: Interpreter, *, calls: int = 1000, tolerance: float = DEFAULT_TOL
     from madmatch.matching.solvers.annealing import anneal
 
     run.warn("MAD-X 5.09 would leave the variables as they are; madmatch anneals", routine=True)
-    _solve(run, "siman", partial(anneal, calls=max(calls - 1, 0)), tolerance, "LN_COBYLA", calls)
+    method = _with_calls(anneal, calls)._replace(may_go_on=False)  # it has its own way out
+    _solve(run, "siman", method, tolerance, "LN_COBYLA", calls)
 
 
 @command(

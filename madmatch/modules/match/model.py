@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from madmatch.autodiff.dual import Dual, Trace, plain
+from madmatch.autodiff.dual import Dual, Number, Trace, plain
 from madmatch.expressions.cell import Formula
 from madmatch.interpreter.arguments import Argument
 from madmatch.interpreter.assignments import Target
@@ -19,12 +19,15 @@ from madmatch.matching.problem import Problem, Variable, Vector
 from madmatch.matching.result import Differenced
 from madmatch.matching.search import slopes_at
 from madmatch.modules.match.constraint_groups import ConstraintGroup, Goal, RowConditions, Sides
+from madmatch.modules.match.stability import OpenRings
 from madmatch.modules.twiss.commands import publish
-from madmatch.modules.twiss.compute import TwissState
+from madmatch.modules.twiss.compute import Request, TwissState
 from madmatch.modules.twiss.tables import TwissTable
 from madmatch.physics.optics.beamline import OpticsFailure
 from madmatch.source import Position
 from madmatch.syntax.reader import Statement
+
+_WORK_OF_A_TWISS = 1000  # rows that take as long as its fixed cost
 
 
 class Before(NamedTuple):
@@ -65,6 +68,9 @@ class MatchModel:
         self.goals: list[Goal] = []
         self.switched_off: set[Hashable] = set()  # the keys of goals
         self.tables_made: set[str] = set()  # by evaluations
+        self.targets: list[Number] = []  # of the goals, at the last valid point
+        self.has_ring = False  # an evaluation has asked for a periodic twiss
+        self.work = 0  # of the last evaluation, in rows of twiss tables
         self._off_rows: list[int] = []
         # The names of the constraints and of the variables, by the reason.
         self._differenced: dict[str, tuple[dict[str, None], dict[str, None]]] = {}
@@ -82,7 +88,7 @@ class MatchModel:
     def values(self) -> Vector:
         return np.array([plain(knob.target.get()) for knob in self.knobs.values()])
 
-    def _set(self, x: Vector) -> None:
+    def set_values(self, x: Vector) -> None:
         for knob, value in zip(self.knobs.values(), x.tolist(), strict=True):
             knob.target.set(value)
 
@@ -90,15 +96,22 @@ class MatchModel:
     def _trying(self) -> Iterator[None]:
         run, state = self.run, self.run.state.of(TwissState)
         on_macro, run.hooks.on_macro, state.trying = run.hooks.on_macro, None, True
-        tables = list(run.state.tables)
+        tables, self.work = list(run.state.tables), 0
+        state.filters.insert(0, self._note_twiss)
         try:
             with np.errstate(all="ignore"):
                 yield
         finally:
             self.tables_made.update(run.state.tables.keys() - tables)
             run.hooks.on_macro, state.trying = on_macro, False
+            state.filters.remove(self._note_twiss)
 
-    def _read(self) -> Sides | None:
+    def _note_twiss(self, request: Request) -> Request:
+        self.has_ring |= "betx" not in request.initial
+        self.work += request.section.size + _WORK_OF_A_TWISS
+        return request
+
+    def read(self) -> Sides | None:
         """Evaluate all constraints. The objective comes last, with a target of zero."""
         sides, objective = Sides([], []), None
         try:
@@ -127,16 +140,17 @@ class MatchModel:
         return sides
 
     def _errors(self, x: Vector) -> Vector | None:
-        self._set(x)
-        sides = self._read()
+        self.set_values(x)
+        sides = self.read()
         if sides is None:
             return None
+        self.targets = sides.targets
         errors: Vector = np.array(sides.values, float) - np.array(sides.targets, float)
         errors[self._off_rows] = 0.0  # they need not even have a value
         return errors
 
-    def _jacobian(self, x: Vector) -> Vector | None:
-        """Evaluate once more with dual numbers, and return the derivatives that they carry."""
+    def read_with_derivatives(self, x: Vector, read: Callable[[], Sides | None]) -> Sides | None:
+        """Call `read` in silence, with the variables set to dual numbers."""
         run, setting = self.run, ""
         trace = run.mode.trace = Trace(len(x), lambda: setting or _described(run.statement))
         try:
@@ -147,10 +161,14 @@ class MatchModel:
                 knob.target.set(Dual(value, gradient, trace))
             setting = ""
             with run.mode.muting():
-                sides = self._read()
+                return read()
         finally:
             run.mode.trace = None
             trace.finish()
+
+    def _jacobian(self, x: Vector) -> Vector | None:
+        """Evaluate once more with dual numbers, and return the derivatives that they carry."""
+        sides = self.read_with_derivatives(x, self.read)
         if sides is None:
             return None
         jacobian = np.zeros((len(sides.values), len(x)))
@@ -184,7 +202,8 @@ class MatchModel:
         conditions = (each for group in self.groups for each in group.conditions)
         if any(isinstance(each, RowConditions) and each.size is None for each in conditions):
             with self.run.mode.muting():
-                self._read()  # which counts the rows
+                if self.read() is None:  # which counts the rows, if the optics are stable
+                    OpenRings(self.run, self.read).read()
             self.goals = [goal for group in self.groups for goal in group.goals()]
         constraints = [goal.constraint for goal in self.goals]
         off = self.switched_off
@@ -226,7 +245,7 @@ class MatchModel:
                 undo()
 
     def evaluate_afresh(self) -> Sides | None:
-        sides, tables = self._read(), self.run.state.tables
+        sides, tables = self.read(), self.run.state.tables
         if sides is None:
             tables.pop("twiss", None)
             tables.pop("summ", None)

@@ -46,6 +46,7 @@ class TwissState(ModuleState):
         self.dispersion = Closure().dispersion
         self.trying = False  # a match is trying a point, and takes a failure as an invalid one
         self.listeners: list[Callable[[TwissTable], None]] = []  # for each twiss that succeeds
+        self.filters: list[Callable[[Request], Request]] = []  # each may change what is asked for
         self._recent: list[tuple[Beamline, Twiss]] = []
 
     def stores(self) -> list[Store]:
@@ -175,6 +176,8 @@ def compute(run: Interpreter, request: Request, name: str = "twiss") -> TwissTab
         run.state.of(TwissState),
         request.section.layout.name,
     )
+    for change in state.filters:
+        request = change(request)
     beam = machine.beam(sequence)
     beam.circulate(request.section.layout.length)
     given = {
