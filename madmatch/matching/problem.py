@@ -144,9 +144,13 @@ class Guide:
         """Return the targets of the `count` constraints."""
         return np.zeros(count)
 
-    def positive(self, count: int) -> Mask:
-        """Mark the constraints whose values are positive, and range over orders of magnitude."""
+    def betas(self, count: int) -> Mask:
+        """Mark the constraints on a beta function, or the square of a beam size."""
         return np.zeros(count, bool)
+
+    def alphas_and_betas(self) -> list[tuple[int, int]]:
+        """Return the pairs of equalities on alpha and beta in one plane at one place."""
+        return []
 
     def stand_ins(self, x: Vector) -> list[Problem]:
         """Return problems that have values at invalid points, and in turn lead to a valid one.

@@ -261,7 +261,8 @@ class Search:
         exact = None if self.problem.jacobian is None else self.problem.jacobian(point.x)
         if exact is None or not np.isfinite(exact).all():
             return None
-        return exact * self._factors[:, None]
+        matrix: Vector = exact * self._factors[:, None]
+        return matrix
 
     def ending(self) -> Ending | None:
         best, constraints = self.best, self.problem.constraints

@@ -4,20 +4,20 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
 from madmatch.matching.problem import EPSILON, Guide, Mask, Point, Problem, Vector
+from madmatch.matching.rescue.restarts import Rescaling
 from madmatch.matching.result import Finished, Status
 from madmatch.matching.search import Search
 from madmatch.matching.solvers.levenberg import TrustRegion
 from madmatch.matching.stopping import Rules
 
-_WINDOW = 8  # iterations in which a descent has to gain…
-_SLOW = 0.8  # …so that no more than this share of its penalty is left
+_WINDOW = 5  # iterations in which a descent has to gain…
+_SLOW = 0.7  # …so that no more than this share of its penalty is left
 _MOST_CALLS = 2000
 _MOST_WORK = 4e6  # rows of twiss tables, which take some seconds
 _LEAST_CALLS = 100
@@ -98,11 +98,11 @@ class Trials:
         radius: float = 1.0,
         patient: bool = False,
         held: Mask | None = None,
-        rescale: Callable[[Vector], tuple[Vector, Vector]] | None = None,
+        rescale: Rescaling | None = None,
     ) -> Outcome:
         """Descend until a solution is reached, or the descent stalls or is slow and not `patient`.
 
-        `rescale` turns the errors into other weighted ones, and gives the slopes of that too.
+        The variables that are `held` stay as at the `start`.
         """
         problem, self.lowest = self.search.problem, start
 
@@ -117,14 +117,14 @@ class Trials:
                 self.lowest = point
                 raise Finished(Status.FMIN)
             known[x.tobytes()] = point.errors
-            return point.errors if rescale is None else rescale(point.errors)[0]
+            return point.errors if rescale is None else rescale.residuals(point.errors)
 
         def jacobian(x: Vector) -> Vector | None:
             assert problem.jacobian is not None
             matrix = problem.jacobian(x)
             if matrix is None or rescale is None:
                 return matrix
-            return matrix * rescale(known[x.tobytes()])[1][:, None]
+            return rescale.jacobian(known[x.tobytes()], matrix)
 
         known: dict[bytes, Vector] = {}
         constraints = problem.constraints
@@ -155,7 +155,7 @@ class Trials:
     def _inner(
         self, problem: Problem, x: Vector, tolerance: float, held: Mask | None = None
     ) -> Search:
-        """Make a search that has the limits and the settings of the real one, but no other rules."""
+        """Make a search with the limits and settings of the real one, but none of its rules."""
         search, limits = self.search, self.search.limits
         held = np.zeros(len(x), bool) if held is None else held
         variables = [

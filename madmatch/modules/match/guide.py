@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import partial
 
 import numpy as np
@@ -10,11 +10,17 @@ import numpy as np
 from madmatch.autodiff.dual import Dual, plain
 from madmatch.errors import DeckError
 from madmatch.matching.problem import Guide, Mask, Problem, Vector
-from madmatch.modules.match.constraint_groups import Sides
+from madmatch.modules.match.constraint_groups import Goal, Sides
 from madmatch.modules.match.model import MatchModel
 from madmatch.modules.match.stability import OpenRings
 
-_POSITIVE = ("betx", "bety", "beta11", "beta22", "sig11", "sig22", "sig33", "sig44")
+_BETAS = ("betx", "bety", "beta11", "beta22", "sig11", "sig22", "sig33", "sig44")
+_BETA_OF = {"alfx": "betx", "alfy": "bety"}
+
+
+def _cell(goal: Goal) -> tuple[str, Hashable]:
+    """Return the column that a goal reads, and the place."""
+    return goal.cell or (goal.constraint.kind, goal.constraint.name)
 
 
 class OpticsGuide(Guide):
@@ -32,24 +38,37 @@ class OpticsGuide(Guide):
         return self._model.has_ring
 
     def targets(self, count: int) -> Vector:
-        return np.nan_to_num(np.array(self._model.targets[:count], float))
+        targets: Vector = np.nan_to_num(np.array(self._model.targets[:count], float))
+        return targets
 
-    def positive(self, count: int) -> Mask:
-        columns = (
-            goal.constraint.kind if goal.cell is None else goal.cell.column
-            for goal in self._model.goals
-        )
-        return np.array([column in _POSITIVE for column in columns], bool)
+    def betas(self, count: int) -> Mask:
+        return np.array([_cell(goal)[0] in _BETAS for goal in self._model.goals], bool)
+
+    def alphas_and_betas(self) -> list[tuple[int, int]]:
+        rows = {
+            (*_cell(goal), number): row
+            for row, (number, goal) in enumerate(self._numbered_goals())
+            if goal.constraint.relation == "=" and self._counts(goal)
+        }
+        return [
+            (row, rows[partner])
+            for (column, *place), row in rows.items()
+            if (partner := (_BETA_OF.get(column), *place)) in rows
+        ]
+
+    def _numbered_goals(self) -> list[tuple[int, Goal]]:
+        """Return each goal with the number of its group, since each group has its own twiss."""
+        groups = enumerate(self._model.groups)
+        return [(number, goal) for number, group in groups for goal in group.goals()]
+
+    def _counts(self, goal: Goal) -> bool:
+        return bool(goal.constraint.weight) and goal.key not in self._model.switched_off
 
     def stand_ins(self, x: Vector) -> list[Problem]:
         model = self._model
         model.set_values(x)
-        # A constraint that is switched off or has no weight asks for nothing.
         relations = [
-            goal.constraint.relation
-            if goal.constraint.weight and goal.key not in model.switched_off
-            else None
-            for goal in model.goals
+            goal.constraint.relation if self._counts(goal) else None for goal in model.goals
         ]
         is_exact = not model.run.state.options["finite_differences"]
         return [
