@@ -70,7 +70,9 @@ def match(
         raise InvalidProblem("there is a gradient but no objective")
     goal = None if objective is None else Constraint(objective, jacobian=gradient, size=1)
     functions = Functions(env, goal, jacobian, set)
-    plan = Plan(functions.problem(), initial, settings)  # which refuses before any evaluation
+    constraints = [*env.equalities, *env.inequalities]
+    is_exact = bool(gradient and (jacobian or all(each.jacobian for each in constraints)))
+    plan = Plan(functions.problem(), initial, settings, is_exact)  # refuses before any evaluation
     for text in plan.warnings.values():
         warnings.warn(text, stacklevel=2)
 
@@ -81,7 +83,7 @@ def match(
         with np.errstate(all="ignore"):
             functions.measure(Limits(plan.problem.variables, initial, one_way=False).start)
         env.ncall = 0
-        plan = Plan(functions.problem(), initial, settings)
+        plan = Plan(functions.problem(), initial, settings, is_exact)
         search = plan.search(initial, env, recorder)
         status = plan.run(search)
     finally:

@@ -54,7 +54,14 @@ def diagnose_invalid(result: Result, failure: str) -> tuple[str, ...]:
         if row.final != row.initial and not row.variable.lower <= row.initial <= row.variable.upper
     ]
     reason = f"{failure[:1].upper()}{failure[1:]}."
-    return (reason, f"A limit has moved {listed(moved)}.") if moved else (reason,)
+    sentences = [reason, *([f"A limit has moved {listed(moved)}."] if moved else [])]
+    if (restarts := result.effort.restarts) is not None:
+        sentences.append(
+            "The search for a valid start was cut short. Try more calls."
+            if restarts.cut_short
+            else "No valid start was found with these variables and their limits."
+        )
+    return tuple(sentences)
 
 
 def _is_round_off(result: Result) -> bool:
@@ -111,6 +118,18 @@ class _Diagnosis:
             self.remedies.append(f"switching {listed(off)} on again")
         if result.effort.calls:
             yield from self._ending(is_explained=bool(causes))
+            yield from self._restarts()
+
+    def _restarts(self) -> Iterator[str]:
+        restarts = self._result.effort.restarts
+        if restarts is None:
+            return
+        if restarts.cut_short:
+            tried = counted(restarts.descents, "restart")
+            yield f"The search for a solution elsewhere was cut short, after {tried}."
+            self.remedies += ["more calls"] * ("more calls" not in self.remedies)
+        elif restarts.descents:
+            yield f"No solution was found in {counted(restarts.descents, 'restart')} either."
 
     def _ending(self, is_explained: bool) -> Iterator[str]:
         result = self._result

@@ -27,6 +27,7 @@ class Method(NamedTuple):
     redundant_equalities: bool = True  # it copes with them
     finest: float = 0.0  # in first steps; nearer to round-off, NLopt can hang in it
     obeys_tolerances: bool = True
+    one_tolerance: bool = False  # it has one for all variables, and takes the loosest that it gets
     obeys_stop: bool = True  # NLopt's `force_stop`
 
     @property
@@ -39,7 +40,7 @@ class Method(NamedTuple):
 
 
 _PLAIN = """
-    LN_BOBYQA LN_NELDERMEAD LN_PRAXIS LN_SBPLX LD_LBFGS LD_TNEWTON LD_TNEWTON_PRECOND
+    LN_NELDERMEAD LN_SBPLX LD_LBFGS LD_TNEWTON LD_TNEWTON_PRECOND
     LD_TNEWTON_PRECOND_RESTART LD_TNEWTON_RESTART LD_VAR1 LD_VAR2 GN_CRS2_LM
 """
 _DIRECT = [f"GN_DIRECT{a}{b}" for b in ("", "_NOSCAL") for a in ("", "_L", "_L_RAND")]
@@ -50,17 +51,25 @@ METHODS = {
         Method("LD_JACOBIAN", True, True, is_lsopt=True),
         Method("LD_LMDIF", True, True, is_lsopt=True),
         Method("LD_SLSQP", True, True, redundant_equalities=False),
-        Method("LN_COBYLA", True, True),
+        Method("LN_COBYLA", True, True, one_tolerance=True),
         Method("GN_ISRES", True, True),
         Method("AUGLAG", True, True, takes_submethod=True),
         Method("AUGLAG_EQ", True, takes_submethod=True),
         Method("LD_MMA", inequalities=True),
         Method("LD_CCSAQ", inequalities=True),
         *(Method(name, finest=1e-10) for name in _DIRECT),
+        Method("LN_BOBYQA", one_tolerance=True),
+        Method("LN_PRAXIS", one_tolerance=True),
         *map(Method, _PLAIN.split()),
         Method("LD_LBFGS_NOCEDAL", stand_in="LD_LBFGS"),
-        Method("LN_NEWUOA", bounded_as="LN_NEWUOA_BOUND", least_variables=2, finest=1e-6),
-        Method("LN_NEWUOA_BOUND", least_variables=2, finest=1e-6),
+        Method(
+            "LN_NEWUOA",
+            bounded_as="LN_NEWUOA_BOUND",
+            least_variables=2,
+            finest=1e-6,
+            one_tolerance=True,
+        ),
+        Method("LN_NEWUOA_BOUND", least_variables=2, finest=1e-6, one_tolerance=True),
         *(Method(name, takes_submethod=True) for name in _MULTISTART.split()),
         Method("GN_ESCH", obeys_tolerances=False),
         Method("GD_STOGO", obeys_tolerances=False, obeys_stop=False),

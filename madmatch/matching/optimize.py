@@ -7,7 +7,9 @@ import sys
 from collections.abc import Callable
 from functools import partial
 
-from madmatch.matching.limits import Limits
+import numpy as np
+
+from madmatch.matching.limits import Limits, first_steps
 from madmatch.matching.methods import METHODS, Method, default_submethod, named, refuse_unfit
 from madmatch.matching.problem import EPSILON, InvalidProblem, Problem, Vector
 from madmatch.matching.rescue.stages import PlainMethod, run_with_rescue
@@ -19,12 +21,16 @@ from madmatch.matching.solvers import levenberg, newton, sqp
 from madmatch.matching.solvers.least_squares import RCOND
 
 _DEFAULTS: Settings = {"jtol": EPSILON, "jiter": 10}
+_REAL_GAIN = 1e-9  # relative to the objective
 
 
 class Plan:
     """A checked problem and its method. It evaluates nothing, and may raise `InvalidProblem`."""
 
-    def __init__(self, problem: Problem, initial: Vector, settings: Settings) -> None:
+    def __init__(
+        self, problem: Problem, initial: Vector, settings: Settings, has_gradients: bool = False
+    ) -> None:
+        """`has_gradients` says that all derivatives are exact, which decides the default method."""
         settings = checked(settings)
         if not (problem.constraints or problem.has_objective):
             raise InvalidProblem("there is nothing to optimize", "add a constraint or an objective")
@@ -34,7 +40,10 @@ class Plan:
         )
         self.warnings: dict[str, str] = {}  # by the setting that each is about
 
-        default = "LN_COBYLA" if problem.has_objective else "LD_JACOBIAN"
+        default = "LD_JACOBIAN"
+        if problem.has_objective:
+            default = "LD_LMDIF" if has_gradients and not settings.get("grad") else "LN_COBYLA"
+        self._is_default = "method" not in settings
         method = named(settings.get("method", default), "method")
         submethod = default_submethod(method)
         if submethod is not None and "submethod" in settings:
@@ -77,6 +86,8 @@ class Plan:
 
     def run(self, search: Search) -> Status:
         method: Callable[[Search], Status] = self._lsopt
+        if self._is_default and self.problem.has_objective:
+            method = self._with_fallback
         if not self.method.is_lsopt:
             from madmatch.matching.solvers.nlopt_methods import minimise
 
@@ -86,6 +97,27 @@ class Plan:
             return search.run(method, needs_start=not is_global)
         budget = Budget(self.settings.get("maxcall", 0) or math.inf)
         return run_with_rescue(search, PlainMethod(method, budget, may_go_on=self.method.is_lsopt))
+
+    def _with_fallback(self, search: Search) -> Status:
+        """Follow the gradients, and go on with COBYLA if they have missed a way down.
+
+        They can at a maximum, a corner or a jump, and along the edge of the valid points.
+        """
+        status, best = self._lsopt(search), search.best
+        assert best is not None
+        is_flat = search.acts is not None and not search.acts.any(axis=0).all()
+        is_doubtful = status is Status.ROUNDOFF or is_flat or search.last_invalid > 0
+        if status not in STALLED or not is_doubtful or not best.feasible:
+            return status
+        for step in np.diag(first_steps(search.limits, best.x)):
+            for x in (best.x + step, best.x - step):
+                point = search.evaluate(np.clip(x, *search.limits.around(best.x)))
+                if point and point.feasible and point.f < best.f - _REAL_GAIN * abs(best.f):
+                    from madmatch.matching.solvers.nlopt_methods import minimise
+
+                    search.remarks.append("The gradients missed a way down, so LN_COBYLA went on.")
+                    return minimise(search, METHODS["LN_COBYLA"], None)
+        return status
 
     def _lsopt(self, search: Search) -> Status:
         status = self._descend(search, again=False)

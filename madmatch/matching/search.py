@@ -255,9 +255,11 @@ class Search:
         return self.derivatives(point)[: len(self.weights)]
 
     def free_jacobian(self, point: Point) -> Vector | None:
-        """Return the Jacobian at the method's first point, if it can be had without a call."""
+        """Return the Jacobian at the first or the best point, if it takes no call."""
         if self._first_jacobian is not None and self._first_jacobian[0] is point:
             return self._first_jacobian[1]
+        if point is self.best and self.nearest and self.nearest[0].penalty <= _NEAR * point.penalty:
+            return self.nearest[1]
         exact = None if self.problem.jacobian is None else self.problem.jacobian(point.x)
         if exact is None or not np.isfinite(exact).all():
             return None

@@ -23,6 +23,7 @@ from madmatch.matching.problem import Guide, Vector
 _LINEAR = 10.0  # the weighted error up to which asinh is about linear
 _FIRST_SPREADS = (0.1, 0.4)  # relative; from then on it is 1
 _STRONGEST = 20.0  # the factor by which all variables may grow together
+_WEAKEST = 100.0  # the same for shrinking
 _FREE_SIGNS = 4  # in one restart of so many, variables may change sign
 _FAR_LIMITS = 100.0  # sizes; limits so wide say nothing of where a solution is
 
@@ -68,10 +69,13 @@ def sizes_of(start: Vector, reach: Vector) -> Vector:
     return np.where(magnitudes > 0, magnitudes, np.minimum(reach, magnitudes.max()))
 
 
-def starting_points(limits: Limits, sizes: Vector, seed: int) -> Iterator[Vector]:
+def starting_points(
+    limits: Limits, sizes: Vector, seed: int, shrinking: int = 5
+) -> Iterator[Vector]:
     """Yield random points about the start, the nearer ones first.
 
-    Most keep the signs, since polarities are usually right even where strengths are far off.
+    Most keep the signs, since polarities are usually right even where strengths are far off. The
+    variables grow together by a random factor, and in one point of every `shrinking` they shrink.
     """
     random, start = np.random.default_rng(seed), limits.start
     room = limits.upper - limits.lower
@@ -81,6 +85,8 @@ def starting_points(limits: Limits, sizes: Vector, seed: int) -> Iterator[Vector
         spread = next(spreads, 1.0)
         most = min(2.0 ** min(number - 1, 10), _STRONGEST) if spread == 1 else 1.0
         growth = np.minimum(most ** random.random(), np.maximum(room / sizes / 2, 1))
+        if number % shrinking == 0:
+            growth[:] = _WEAKEST ** -random.random()
         scaled = start * growth * (1 + spread * random.uniform(-1, 1, len(start)))
         shifted = start + spread * growth * sizes * random.normal(size=len(start))
         x = np.where((start == 0) | (number % _FREE_SIGNS == 0), shifted, scaled)

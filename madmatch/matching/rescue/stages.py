@@ -24,7 +24,10 @@ _VALID_TRIES = 20  # starting points, in search of a valid one
 _HALVINGS = 3  # of the way to an invalid starting point
 _RESTARTS = 100
 _OVERDETERMINED_RESTARTS = 3  # where a solution would be a coincidence
-_REPEATS = 6  # restarts in a row that end in one minimum show that it is the only one
+_FIT_RESTARTS = 20
+_DEGENERATE = 1e-6  # a singular value, relative to the largest
+_REPEATS = 10  # descents in a row that end in one minimum show that it is the only one
+_LINEAR_REPEATS = 2  # the same, if the constraints seem to be linear
 _SAME = 1e-3  # two penalties that differ by this share
 _NEGLIGIBLE = 1e-5  # a weighted error, relative to the weighted target or to 1
 _WORTH_A_JUMP = 1e-2  # the share of the penalty that a distant point may have, if not a solution
@@ -52,9 +55,11 @@ class _Rescue:
     def __init__(self, search: Search, method: PlainMethod) -> None:
         self._search, self._method = search, method
         self._trials = Trials(search, method.budget)
-        self._is_fit = any(
-            each.row is not None and each.relation == "=" for each in search.problem.constraints
-        )
+        equalities = [c for c in search.problem.constraints if c.relation == "=" and c.weight]
+        free = np.count_nonzero(search.limits.lower < search.limits.upper)
+        self._is_overdetermined = len(equalities) > free
+        self._is_fit = self._is_overdetermined and any(c.row is not None for c in equalities)
+        self._seed, self._has_crept = search.settings.get("seed", 0), False
         self._status = Status.FAILURE
 
     @property
@@ -84,11 +89,12 @@ class _Rescue:
         search.limits.one_way = False
         try:
             if self._is_fit:
-                self._refit(first)
-                return self._status
-            self._shorten_move(first)
-            if self._is_stuck():
-                self._go_on(first)
+                if self._is_stuck():
+                    self._refit(first)
+            else:
+                self._shorten_move(first)
+                if self._is_stuck():
+                    self._go_on(first)
         except Exhausted:
             pass
         except Finished as finished:  # which leaves the reason why the method itself stopped
@@ -122,7 +128,6 @@ class _Rescue:
 
         if reserve >= _LEAST_RESERVE and budget.size < math.inf and not self._is_fit:
             search.supervise = check
-        self._has_crept = False
         try:
             yield
         except _Creeping:
@@ -136,10 +141,9 @@ class _Rescue:
             return
         start = trials.start
         sizes = sizes_of(start, np.full(len(start), math.inf))
-        others = starting_points(search.limits, sizes, search.settings.get("seed", 0))
+        others = starting_points(search.limits, sizes, self._seed)
         # Weaker magnets keep an orbit finite that grows without bound.
         weaker = (search.limits.clip(start * share) for share in (0.5, 0.2) if start.any())
-        search.restarts = Restarts(0, cut_short=True)
         try:
             for x in islice(chain([start], weaker, others), _VALID_TRIES):
                 point = None if x is start else trials.evaluate(x)
@@ -148,7 +152,6 @@ class _Rescue:
                 elif (point := self._stabilised(x)) is not None:
                     self._tell("The start was unstable, so the optics were first made stable.")
                 if point is not None:
-                    search.restarts = None
                     search.adopt(point)
                     return
         finally:
@@ -247,6 +250,9 @@ class _Rescue:
         search, trials, stall = self._search, self._trials, self._best
         search.restarts = Restarts(0)
         best, last, repeats = None, stall.penalty, 0
+        here, there = search.free_jacobian(first), search.free_jacobian(stall)
+        is_linear = here is not None and there is not None and np.allclose(here, there, 1e-6, 0)
+        enough = _LINEAR_REPEATS if is_linear and stall is not first else _REPEATS
         with suppress(Exhausted):
             for point, remedy in self._descents(first):
                 if not moves.moved_hugely(first.x, point.x).any():
@@ -258,7 +264,7 @@ class _Rescue:
                         break
                 repeats = repeats + 1 if math.isclose(point.penalty, last, rel_tol=_SAME) else 0
                 last = point.penalty
-                if repeats == _REPEATS:
+                if repeats == enough:
                     break
         return best
 
@@ -274,10 +280,8 @@ class _Rescue:
 
         reach = math.sqrt(first.penalty) / np.linalg.norm(jacobian, axis=0)
         sizes = sizes_of(first.x, reach)
-        free = np.count_nonzero(search.limits.lower < search.limits.upper)
-        is_overdetermined = np.count_nonzero(~search.one_sided & (search.weights != 0)) > free
-        points = starting_points(search.limits, sizes, search.settings.get("seed", 0))
-        most = _OVERDETERMINED_RESTARTS if is_overdetermined else _RESTARTS
+        points = starting_points(search.limits, sizes, self._seed)
+        most = _OVERDETERMINED_RESTARTS if self._is_overdetermined else _RESTARTS
         for number, x in enumerate(islice(points, most), 1):
             if (point := self._valid_towards(first.x, x)) is not None:
                 end = trials.descend(point, rescale=rescale).point or point
@@ -291,7 +295,33 @@ class _Rescue:
         return None
 
     def _refit(self, first: Point) -> None:
-        pass
+        """Restart a fit that has ended on a plateau, where the data do not fix its parameters."""
+        search, trials, stall = self._search, self._trials, self._best
+        jacobian = search.free_jacobian(stall)
+        if jacobian is None or not _is_degenerate(jacobian, stall, first.x):
+            return
+        sizes = sizes_of(first.x, np.full(len(first.x), math.inf))
+        points = starting_points(search.limits, sizes, self._seed, shrinking=1)
+        for number, x in enumerate(islice(points, _FIT_RESTARTS), 1):
+            if (point := self._valid_towards(first.x, x)) is None:
+                continue
+            point = trials.descend(point).point or point
+            if point.penalty < _WORTH_A_MOVE * self._best.penalty:
+                if self._best is not stall:
+                    search.remarks.pop()
+                self._tell(f"The fit ended on a plateau. Restart {number} found a lower minimum.")
+                search.adopt(point)
+                self._polish()
+                best = self._best
+                if trials.is_solution(best) or not _is_degenerate(trials.jacobian(best), best, x):
+                    return
+
+
+def _is_degenerate(jacobian: Vector, point: Point, start: Vector) -> bool:
+    """Whether some change of the variables, of their own size, has next to no effect."""
+    sizes = np.where(point.x != 0, np.abs(point.x), np.abs(start))
+    singular = np.linalg.svd(jacobian * np.where(sizes > 0, sizes, 1.0), compute_uv=False)
+    return bool(singular[-1] <= _DEGENERATE * max(singular[0], math.sqrt(point.penalty)))
 
 
 class _Creeping(Exception):

@@ -2,7 +2,8 @@
 
 - Some algorithms call a little outside their bounds. `Search` clips every point.
 - NLopt knows no invalid point, and several algorithms abort at an infinite value. So it gets a
-  finite one, worse than any that it has seen.
+  finite one, worse than any that it has seen. DIRECT would then hardly look again at a cell whose
+  centre is invalid, so it gets a little more than the nearest valid point has.
 - Python's exceptions do not pass reliably through it. They are held, and raised afterwards.
 - Some algorithms go on after `force_stop`. They get constants, and nothing more is evaluated.
 - Some loop for ever, calling nothing, once they are down to round-off. `Method.finest` keeps them
@@ -39,6 +40,8 @@ _RAISED = (
     (getattr(nlopt, "runtime_error", RuntimeError), Status.FAILURE),
 )
 _FIRST_ROUND = 200
+_TIE_BREAK = 1e-14
+_WORSE = 1e-2  # an invalid point is so much worse for each unit from a valid one
 _LARGEST = 1e100  # so that NLopt can still square a value
 
 
@@ -101,6 +104,28 @@ def _optimise(optimiser: Any, start: Vector) -> Status:
     return _RETURNED.get(optimiser.last_optimize_result(), Status.SUCCESS)
 
 
+class _ValidPoints:
+    """The valid points of a run, with their costs."""
+
+    def __init__(self, size: int) -> None:
+        self._rows, self._count = np.zeros((64, size + 1)), 0
+
+    def add(self, inside: Vector, cost: float) -> None:
+        if self._count == len(self._rows):
+            self._rows = np.vstack([self._rows, self._rows])
+        self._rows[self._count] = *inside, cost
+        self._count += 1
+
+    def cost_near(self, inside: Vector) -> float | None:
+        """Return a little more than the cost of the nearest point, the more the further it is."""
+        if not self._count:
+            return None
+        offsets = self._rows[: self._count, :-1] - inside
+        squares = np.einsum("ij,ij->i", offsets, offsets)
+        cost = float(self._rows[squares.argmin(), -1])
+        return cost + _WORSE * math.sqrt(squares.min()) * (abs(cost) or 1.0)
+
+
 class Run:
     """One NLopt run: on the objective under the constraints, or if there is none the penalty."""
 
@@ -132,6 +157,9 @@ class Run:
         self.leader: Point | None = None  # the lowest within the bands
         self._worst = -math.inf if search.best is None else self._cost(search.best)
         self._worst_residual = 1.0 if search.best is None else math.sqrt(search.best.penalty)
+
+        self._valid = _ValidPoints(len(self._units)) if frame.grid else None
+        self._last_new = self._repeats = 0  # the last call, and the points that needed none
 
         self._optimiser = optimiser = self._configured(algorithm, tolerances)
         optimiser.set_min_objective(partial(self._guarded, self._objective))
@@ -244,6 +272,8 @@ class Run:
         search, point = self._search, self._point(inside)
         self._check_progress(point)
         gradient[:] = 0
+        if self._valid is not None and (cost := self._cell_cost(inside, point)) is not None:
+            return cost
         if point is None:
             return self._worst + 9 * (abs(self._worst) or 1.0) if self.last else _LARGEST
         if gradient.size and self._status is None:
@@ -256,6 +286,20 @@ class Run:
             gradient[:] = slope[self._free] * self._units / self._frame.scale
         self._worst = max(self._worst, self._cost(point))
         return self._cost(point)
+
+    def _cell_cost(self, inside: Vector, point: Point | None) -> float | None:
+        """Return the cost that DIRECT gets for the cell about a point."""
+        assert self._valid is not None
+        if point is None:
+            return self._valid.cost_near(inside)
+        cost = self._cost(point)
+        if point.call > self._last_new or not self._last_new:
+            self._last_new = point.call
+            self._valid.add(inside, cost)
+            return cost
+        # It divides all cells that tie, and those finer than the grid would multiply for ever.
+        self._repeats += 1
+        return cost + self._repeats * _TIE_BREAK * (abs(cost) or 1.0)
 
     def _constraints(
         self, rows: Mask, factors: Vector, result: Vector, inside: Vector, gradient: Vector

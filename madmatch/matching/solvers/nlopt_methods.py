@@ -86,15 +86,24 @@ def _algorithm(search: Search, method: Method) -> str:
     return method.bounded_as if limited and method.bounded_as else method.name
 
 
-def _tolerances(search: Search, units: Vector, with_ftol: bool) -> Tolerances:
-    """Return the user's tolerances for NLopt, or those of round-off where there are none."""
-    rules, settings = search.rules, search.settings
-    # NLopt has one relative tolerance: the least of the variables that have no absolute one.
-    relative = rules.xrtol[(rules.xtol == 0) | (rules.xrtol > EPSILON)]
+def _tolerances(
+    search: Search, method: Method, frame: Frame, x: Vector, with_ftol: bool
+) -> Tolerances:
+    """Return the user's tolerances for NLopt, or those of round-off where there are none.
+
+    No variable may get a looser one than its own, whatever the others have.
+    """
+    rules, settings, free = search.rules, search.settings, frame.lower < frame.upper
+    # NLopt has one relative tolerance. A variable's looser one counts from its present value.
+    relative = float(rules.xrtol[free].min(initial=1.0))
+    absolute = np.maximum(rules.xtol, rules.xrtol * np.abs(x) * (rules.xrtol > relative))
+    absolute = np.maximum(absolute, 4 * EPSILON * frame.units)
+    if method.one_tolerance:
+        absolute = (absolute / frame.units)[free].min(initial=1.0) * frame.units
     with_ftol &= search.problem.has_objective
     return Tolerances(
-        np.maximum(rules.xtol, 4 * EPSILON * units),
-        max(float(relative.min()) if relative.size else 0.0, 4 * EPSILON),
+        absolute,
+        max(relative, 4 * EPSILON),
         settings.get("ftol", 0.0) * with_ftol,
         settings.get("frtol", 0.0) * with_ftol,
     )
@@ -165,7 +174,7 @@ def _locally(search: Search, method: Method, submethod: Method | None) -> Status
         before = search.best
         frame = _local_frame(search, point, least, (submethod or method).uses_derivatives)
         frame = frame._replace(units=zoom * frame.units)
-        tolerances = _tolerances(search, frame.units, with_ftol)
+        tolerances = asked = _tolerances(search, submethod or method, frame, point.x, with_ftol)
         # The many runs of a submethod cannot all go on to round-off.
         finest = method.finest if submethod is None else max(submethod.finest, _NEAR)
         tolerances = tolerances._replace(xtol=np.maximum(tolerances.xtol, finest * frame.units))
@@ -201,7 +210,17 @@ def _locally(search: Search, method: Method, submethod: Method | None) -> Status
             return status
         if _held_by_rmov(search, frame, point.x) and point is not previous:
             continue
-        if status is Status.FTOL or (rules.has_xtol and status is not Status.ROUNDOFF):
+        if status is Status.FTOL:
+            return status
+        if rules.has_xtol and status is not Status.ROUNDOFF:
+            wanted = np.maximum(asked.xtol, asked.xrtol * np.abs(point.x))
+            if zoom == 1 and (wanted < method.finest * frame.units).any():
+                zoom = _ZOOM
+                continue
+            # A variable that has shrunk has a finer tolerance than the run was given.
+            now = _tolerances(search, submethod or method, frame, point.x, with_ftol)
+            if moved and (now.xtol < asked.xtol / 2).any():
+                continue
             return status
         if not gained and method.finest and zoom == 1:
             zoom = _ZOOM
@@ -233,7 +252,7 @@ def _globally(search: Search, method: Method, submethod: Method | None) -> Statu
     grid = (submethod if submethod and submethod.is_global else method).finest
     cost = 0.0 if best is None else abs(best.f) if search.problem.has_objective else best.penalty
     frame = Frame(np.zeros(len(units)), units, cost or 1.0, limits.lower, limits.upper, grid)
-    tolerances = _tolerances(search, units, with_ftol=True)
+    tolerances = _tolerances(search, submethod or method, frame, limits.start, with_ftol=True)
     has_budget = settings.get("maxcall", 0) > 0 or settings.get("maxtime", 0) > 0
     patience = _patience(search, is_global=True)
     run = Run(

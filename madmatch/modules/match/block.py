@@ -117,7 +117,9 @@ class MatchBlock(MatchModel):
         from madmatch.matching.optimize import Plan
 
         default: Settings = {"rescue": self.run.state.options["rescue"]}
-        return Plan(self.problem(), self._initial_values(), default | settings)
+        problem = self.problem()
+        is_exact = problem.has_objective and "method" not in settings and self.has_gradients()
+        return Plan(problem, self._initial_values(), default | settings, is_exact)
 
     def _initial_values(self) -> Vector:
         return np.array([knob.initial for knob in self.knobs.values()])

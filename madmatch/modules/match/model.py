@@ -15,6 +15,7 @@ from madmatch.interpreter.arguments import Argument
 from madmatch.interpreter.assignments import Target
 from madmatch.interpreter.executor import Interpreter
 from madmatch.lattice.layout import Overlap
+from madmatch.matching.limits import Limits
 from madmatch.matching.problem import Problem, Variable, Vector
 from madmatch.matching.result import Differenced
 from madmatch.matching.search import slopes_at
@@ -227,6 +228,22 @@ class MatchModel:
                 yield
         finally:
             self.run.state.restore(changes)
+
+    def has_gradients(self) -> bool:
+        """Whether all derivatives are exact here. At an invalid point, they are assumed to be."""
+        if self.run.state.options["finite_differences"]:
+            return False
+        variables = [knob.variable for knob in self.knobs.values()]
+        x = Limits(variables, self.values(), one_way=False).start
+        undoers = [knob.target.undoer() for knob in self.knobs.values()]
+        try:
+            with self.aside():
+                sides = self.read_with_derivatives(x, self.read) or Sides([], [])
+        finally:
+            for undo in undoers:
+                undo()
+        numbers = [*sides.values, *sides.targets]
+        return all(np.isfinite(each.gradient).all() for each in numbers if isinstance(each, Dual))
 
     def slopes(self) -> Vector | None:
         """Return the present derivatives of each value minus its target, then the objective's."""
