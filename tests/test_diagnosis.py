@@ -89,7 +89,9 @@ def test_the_tolerance_that_is_offered_for_round_off_is_met(run):
 
 
 def test_an_invalid_start_names_the_plane(run):
-    done = run(RING + "kqd = 0; match; vary, name=kqf; global, q1=2.3; lmdif; endmatch;")
+    done = run(
+        RING + "option, -rescue; kqd = 0; match; vary, name=kqf; global, q1=2.3; lmdif; endmatch;"
+    )
     assert "vertical" in done.match.diagnosis[0]
 
 

@@ -229,7 +229,7 @@ def test_an_unstable_trial_only_shortens_the_step(run):
 
 
 def test_an_unstable_start_is_a_failure_and_never_a_small_penalty(run):
-    done = run(f"{RING} kd = -0.02; {TUNES} lmdif; endmatch;")
+    done = run(f"{RING} option, -rescue; kd = -0.02; {TUNES} lmdif; endmatch;")
     assert (done.match.status, done["tar"], done["kd"]) == (Status.FAILURE, math.inf, -0.02)
     assert "the vertical plane is unstable" in done.warnings
 
@@ -356,7 +356,7 @@ def test_a_length_that_a_match_leaves_negative_is_pointed_out(run):
 def test_siman_leaves_a_local_minimum_that_holds_lmdif(run):
     deck = """x = 4.6; match, use_macro; vary, name=x, lower=-5, upper=5;
     constraint, expr = x^2/20 + 1 - cos(4*x) = 0; {}, tolerance=1e-12; endmatch;"""
-    assert run(deck.format("simplex")).match.penalty > 0.1
+    assert run("option, -rescue;" + deck.format("simplex")).match.penalty > 0.1
     assert run(deck.format("siman")).match.status == "FMIN"
 
 

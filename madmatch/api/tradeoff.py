@@ -18,7 +18,7 @@ from madmatch.matching.limits import Limits
 from madmatch.matching.problem import InvalidProblem, Vector
 from madmatch.matching.result import Status
 from madmatch.matching.settings import with_defaults
-from madmatch.matching.tradeoff.curve import Request
+from madmatch.matching.tradeoff.curve import STARTS, Request
 from madmatch.matching.tradeoff.evaluator import CurveEvaluator
 from madmatch.matching.tradeoff.tracer import Tracer
 from madmatch.report.tradeoff import curve_summary
@@ -50,6 +50,7 @@ def tradeoff(
     stationary: int = 1,
     perfect: float | None = None,
     maxcall: int = 0,
+    starts: int = STARTS,
 ) -> Curve:
     """Follow the curve from the least `cost` to the best `objective`, or penalty of constraints.
 
@@ -71,7 +72,7 @@ def tradeoff(
     env = Environment({}, None, None, *constraints, {})
     env.variables, initial = starting_point(variables, None, env)
     origin = None if cost else np.zeros(len(initial)) if absolute else initial
-    request = Request(origin, budget, goal, stationary, perfect, maxcall)
+    request = Request(origin, budget, goal, stationary, perfect, maxcall, starts)
     request = request.checked([each.name for each in env.variables])
     aim = None if objective is None else Constraint(objective, jacobian=gradient, size=1)
     functions, final = Functions(env, aim, None, None), initial

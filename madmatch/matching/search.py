@@ -96,6 +96,8 @@ class Search:
         self.iterations = 0  # the Jacobians that were taken
         self.remarks: list[str] = []  # on what a rescue has done
         self.restarts: Restarts | None = None
+        # The penalty from which an earlier method has looked elsewhere in vain, and how.
+        self.searched: tuple[float, Restarts] | None = None
         self._first_jacobian: tuple[Point, Vector] | None = None
         self.last_invalid = -math.inf  # the number of the last call that gave no valid point
         self._points_without_call = 0

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from madmatch.interpreter.output import StyledLine
+from madmatch.matching.diagnosis import listed
 from madmatch.matching.tradeoff.curve import Curve, Row
 
 _BLANK = StyledLine("")
@@ -21,6 +22,13 @@ def curve_summary(curve: Curve) -> Iterator[StyledLine]:
             f"Of {count} point{'s' * (count != 1)}, the Pareto front has {on_front}. "
             f"The variables are left {place}."
         )
+        if jumps := curve.jumps:
+            costs = listed([f"{cost:.6g}" for cost in jumps])
+            yield StyledLine(
+                f"The front has {len(jumps) + 1} branches: the variables jump at a cost of {costs}."
+            )
+    if curve.is_search_cut_short:
+        yield StyledLine("The calls ran out in the search for other branches, which may be better.")
     if curve.chosen is not None:
         yield from _verdict(curve, curve.rows[curve.chosen])
     if curve.end_reason:
@@ -42,10 +50,11 @@ def _landmarks(curve: Curve) -> Iterator[StyledLine]:
 
 def _remarks(curve: Curve, index: int) -> Iterator[str]:
     rows, row = curve.rows, curve.rows[index]
-    before = rows[index - 1].held if index else []
-    if index == 0:
-        yield "start"
-    if index == len(rows) - 1:
+    is_first = index == 0 or rows[index - 1].branch != row.branch
+    before = [] if is_first else rows[index - 1].held
+    if is_first:
+        yield f"start of branch {row.branch}" if index else "start"
+    if index == len(rows) - 1 or rows[index + 1].branch != row.branch:
         yield "end"
     if row.stationary:
         yield row.stationary

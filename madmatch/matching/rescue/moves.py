@@ -59,6 +59,15 @@ def moved_hugely(start: Vector, x: Vector) -> Mask:
     return huge
 
 
+def reverses_limited(search: Search, start: Vector, x: Vector) -> bool:
+    """Whether a variable has changed sign whose only limit is on its strength.
+
+    Such a limit is not meant to be escaped by the opposite polarity.
+    """
+    lower, upper = np.isfinite(search.limits.lower), np.isfinite(search.limits.upper)
+    return bool((np.where(start > 0, upper & ~lower, lower & ~upper) & (start * x < 0)).any())
+
+
 def moved_needlessly(search: Search, first: Point, end: Point) -> Mask:
     """Mark the variables that have moved far, where a much shorter move of the others would do.
 

@@ -47,7 +47,7 @@ class Rescaling:
 
     def residuals(self, errors: Vector) -> Vector:
         ratios = self._ratios(errors[:, None])[:, 0]
-        return np.where(self.logarithmic, np.log1p(ratios), np.arcsinh(ratios))
+        return np.where(self.logarithmic, np.log1p(ratios * self.logarithmic), np.arcsinh(ratios))
 
     def jacobian(self, errors: Vector, jacobian: Vector) -> Vector:
         """Return the derivatives of the residuals, given the errors and theirs."""

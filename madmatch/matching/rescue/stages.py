@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from madmatch.matching.diagnosis import listed
-from madmatch.matching.problem import Point, Vector
+from madmatch.matching.problem import EPSILON, Mask, Point, Vector
 from madmatch.matching.rescue import moves
 from madmatch.matching.rescue.restarts import Rescaling, sizes_of, starting_points
-from madmatch.matching.rescue.trials import Budget, Exhausted, Trials
+from madmatch.matching.rescue.trials import ENDLESS, STEADY, Budget, Exhausted, Trials
 from madmatch.matching.result import STALLED, Finished, Restarts, Status
 from madmatch.matching.search import Search
 
@@ -73,13 +73,14 @@ class _Rescue:
     def run(self) -> Status:
         search, controls = self._search, self._search.controls
         # With these, the user has said how the variables are to move.
-        is_steered = search.limits.moves_limited or controls.rcond is not None or controls.ncond
+        is_steered = controls.rcond is not None or controls.ncond or controls.jtol > EPSILON
         if search.best is None and not search.limits.moves_limited:
             with suppress(Exhausted):
                 self._find_valid_start()
         if search.best is None:
             return Status.FAILURE
-        if is_steered or search.problem.has_objective or not self._method.may_go_on:
+        is_steered = is_steered or search.limits.moves_limited or not self._method.may_go_on
+        if is_steered or search.problem.has_objective:
             return self._method.run(search)
 
         first = search.best
@@ -183,19 +184,14 @@ class _Rescue:
         )
         if not far.any():
             return
-        near, status = trials.descend(first, patient=True, held=far)
+        near, status = trials.descend(first, patience=ENDLESS, held=far)
         assert near is not None
         loss = np.abs(search.violations(near.residuals)) - np.abs(search.violations(end.residuals))
         is_as_good = not is_solved and (
             _WORTH_A_MOVE * near.penalty <= end.penalty or self._is_negligible(loss.clip(0), 0.0)
         )
         if trials.is_solution(near) or is_as_good:
-            went = [
-                f"{variable.name} to {value:.3g}"
-                for variable, value in compress(
-                    zip(search.problem.variables, end.x, strict=True), far
-                )
-            ]
+            went = list(map("{} to {:.3g}".format, self._names(far), end.x[far]))
             self._tell(
                 f"The method took {listed(went)} for next to no gain, "
                 f"so the match was solved again without {'them' if went[1:] else 'it'}."
@@ -213,7 +209,7 @@ class _Rescue:
         stalled = f"The method {how} at a penalty of {stall.penalty:.3g}"
         if not self._method.is_least_squares:
             try:
-                _, self._status = trials.descend(stall)
+                _, self._status = trials.descend(stall, patience=STEADY)
             finally:
                 found = trials.lowest or stall
                 is_gain = found.penalty < _WORTH_A_MOVE * stall.penalty
@@ -236,18 +232,26 @@ class _Rescue:
                     found = nearer
         finally:
             search.adopt(found)
+            if names := self._names(first.x * found.x < 0):
+                self._tell(f"It reverses the sign of {listed(names)}.")
         self._polish()
+
+    def _names(self, chosen: Mask) -> list[str]:
+        return [each.name for each in compress(self._search.problem.variables, chosen)]
 
     def _polish(self) -> None:
         """Go on to round-off, or to the tolerance, from a point that a descent left early."""
         if not self._search.solved(self._best):
-            point, self._status = self._trials.descend(self._best, patient=True)
+            point, self._status = self._trials.descend(self._best, patience=ENDLESS)
             if point is not None and point is not self._best:
                 self._search.adopt(point)
 
     def _other_minimum(self, first: Point) -> tuple[Point, str] | None:
         """Look for a solution elsewhere, or failing that for a far lower minimum."""
         search, trials, stall = self._search, self._trials, self._best
+        if search.searched and math.isclose(search.searched[0], stall.penalty, rel_tol=_SAME):
+            search.restarts = search.searched[1]
+            return None
         search.restarts = Restarts(0)
         best, last, repeats = None, stall.penalty, 0
         here, there = search.free_jacobian(first), search.free_jacobian(stall)
@@ -255,7 +259,8 @@ class _Rescue:
         enough = _LINEAR_REPEATS if is_linear and stall is not first else _REPEATS
         with suppress(Exhausted):
             for point, remedy in self._descents(first):
-                if not moves.moved_hugely(first.x, point.x).any():
+                is_huge = moves.moved_hugely(first.x, point.x).any()
+                if not (is_huge or moves.reverses_limited(search, first.x, point.x)):
                     if trials.is_solution(point):
                         return point, f"{remedy} found a solution."
                     if point.penalty < (best[0].penalty if best else _WORTH_A_JUMP * stall.penalty):

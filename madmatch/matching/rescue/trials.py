@@ -16,8 +16,10 @@ from madmatch.matching.search import Search
 from madmatch.matching.solvers.levenberg import TrustRegion
 from madmatch.matching.stopping import Rules
 
-_WINDOW = 5  # iterations in which a descent has to gain…
-_SLOW = 0.7  # …so that no more than this share of its penalty is left
+# The patience of a descent: it is given up if so many iterations leave over `_SLOW` of the penalty.
+HASTY, STEADY, ENDLESS = 5, 25, None
+_SLOW = 0.7
+_FIRST_RADIUS = 1.0  # relative to the variables
 _MOST_CALLS = 2000
 _MOST_WORK = 4e6  # rows of twiss tables, which take some seconds
 _LEAST_CALLS = 100
@@ -88,21 +90,21 @@ class Trials:
             return None
 
         inner = self._inner(problem._replace(errors=errors), x, tolerance)
-        self._descend(inner, x, 1.0, patient=False)
+        self._descend(inner, x, HASTY)
         return x if inner.best is None else inner.best.x
 
     def descend(
         self,
         start: Point,
         *,
-        radius: float = 1.0,
-        patient: bool = False,
+        patience: int | None = HASTY,
         held: Mask | None = None,
         rescale: Rescaling | None = None,
     ) -> Outcome:
-        """Descend until a solution is reached, or the descent stalls or is slow and not `patient`.
+        """Descend until a solution is reached, or the descent stalls or runs out of `patience`.
 
-        The variables that are `held` stay as at the `start`.
+        With endless patience it goes on to round-off, unless a tolerance is met. The variables that
+        are `held` stay as at the `start`.
         """
         problem, self.lowest = self.search.problem, start
 
@@ -113,7 +115,7 @@ class Trials:
             assert self.lowest is not None
             if point.penalty < self.lowest.penalty:
                 self.lowest = point
-            if self.search.solved(point) or (not patient and self.is_solution(point)):
+            if self.search.solved(point) or (patience and self.is_solution(point)):
                 self.lowest = point
                 raise Finished(Status.FMIN)
             known[x.tobytes()] = point.errors
@@ -133,7 +135,7 @@ class Trials:
         changed = Problem(problem.variables, constraints, errors, problem.jacobian and jacobian)
         inner = self._inner(changed, start.x, 0.0, held)
         try:
-            status = self._descend(inner, start.x, radius, patient)
+            status = self._descend(inner, start.x, patience)
         except Finished as finished:
             if finished.status is not Status.FMIN:
                 raise
@@ -172,22 +174,22 @@ class Trials:
         inner.rules, inner.jstra = Rules(problem, inner.controls, tolerance), 2
         return inner
 
-    def _descend(self, inner: Search, x: Vector, radius: float, patient: bool) -> Status:
-        point, region = inner.evaluate(x), TrustRegion(inner, radius)
+    def _descend(self, inner: Search, x: Vector, patience: int | None) -> Status:
+        point, region = inner.evaluate(x), TrustRegion(inner, _FIRST_RADIUS)
         if point is None:
             return Status.FAILURE
-        recent = deque([math.inf], _WINDOW)
+        recent = deque([math.inf], patience)
         while not inner.solved(point):
-            if not patient and point.penalty > _SLOW * recent[0]:
+            if point.penalty > _SLOW * recent[0]:
                 return Status.XTOL
             recent.append(point.penalty)
             self._spend()
             self.search.iterations += 1
             outcome = region.advance(point, inner.jacobian(point))
             if isinstance(outcome, Status):
-                if not (patient and inner.try_harder()):
+                if patience or not inner.try_harder():
                     return outcome
-                region = TrustRegion(inner, radius)
+                region = TrustRegion(inner, _FIRST_RADIUS)
             else:
                 point = outcome
         return Status.FMIN

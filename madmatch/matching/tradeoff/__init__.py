@@ -13,5 +13,6 @@ for Any Analytical System".
     corrector     Newton's corrector, and root finding between two nodes
     lagrangian    the equations of the curve, its tangent, and second-order conditions
     evaluator     values and gradients of the problem
+    branches      the search for branches that the curve does not reach
     pareto        the Pareto front, and the point on it for a budget or a goal
 """

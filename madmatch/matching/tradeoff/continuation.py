@@ -14,7 +14,7 @@ points towards it.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -81,20 +81,21 @@ class UnboundedCurve(Interrupted):
 class Continuation:
     """Follows the curve from node to node: predicts, corrects, and controls the step."""
 
-    def __init__(self, system: CurveSystem, nodes: list[Node]) -> None:
+    def __init__(self, system: CurveSystem, nodes: list[Node], reach: float = 1.0) -> None:
         """Continue from the last of the `nodes`, and append to that list."""
         self._system, self.nodes = system, nodes
-        self._length, self._reach = _FIRST, 1.0
+        self._length, self._reach = _FIRST, max(reach, 1.0)
         self._far = _FAR**3  # until the first endpoint
         self._before: Node | None = (
             None  # the start of the last step, if that was in this active set
         )
 
-    def endpoints(self) -> Iterator[Node]:
+    def endpoints(self, is_over: Callable[[Node], bool] = lambda _: False) -> Iterator[Node]:
         """Follow the curve, and yield each point with μ = 0 or λ = 0. Raises `Finished`."""
         system = self._system
         while len(self.nodes) < MOST_POINTS or system.evaluator.maxcall:
-            here = self.nodes[-1]
+            if is_over(here := self.nodes[-1]):
+                return
             self._reach = max(self._reach, system.distance(here.place, self.nodes[0].place))
             if self._reach > _FARTHEST:
                 raise UnboundedCurve

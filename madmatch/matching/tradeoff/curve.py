@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from itertools import pairwise
 from numbers import Integral, Real
 from typing import Literal, NamedTuple, TypeAlias
 
@@ -15,6 +16,8 @@ Kind: TypeAlias = Literal["minimum", "saddle", "maximum"]
 Return: TypeAlias = Literal["diminishing", "growing"]
 
 COLUMNS = ("objective", "cost", "mu", "lambda", "pareto", "inflection")
+STARTS = 36
+_SAME_COST = 1e-6
 _PERFECT = 1e-10  # how near F must come to its perfect value, relative to that or to 1
 
 
@@ -25,6 +28,7 @@ class Request(NamedTuple):
     stationary: int = 1  # how many points with λ = 0 to look for
     perfect: float | None = None  # the least that F can be, if that is known
     maxcall: int = 0
+    starts: int = STARTS  # of the local solves that look for other branches
 
     def checked(self, names: list[str]) -> Request:
         """Validate the request, given the variables' `names`. Raises `InvalidProblem`."""
@@ -32,7 +36,7 @@ class Request(NamedTuple):
             value = getattr(self, name)
             if value is not None and not (isinstance(value, Real) and math.isfinite(value)):
                 raise InvalidProblem(f"{name} must be a finite number, not {value!r}", setting=name)
-        for name, least in (("stationary", 1), ("maxcall", 0)):
+        for name, least in (("stationary", 1), ("maxcall", 0), ("starts", 0)):
             if not (isinstance(value := getattr(self, name), Integral) and int(value) >= least):
                 text = f"{name} must be a whole number of at least {least}, not {value!r}"
                 raise InvalidProblem(text, setting=name)
@@ -68,6 +72,7 @@ class Row(NamedTuple):
     inflection: Return | None  # what the gain for each unit of cost does from here on
     stationary: Kind | None  # of F, where λ = 0
     held: list[int]  # the variables that rest on a limit
+    branch: int = 1  # the curve from the least cost is the first
 
     @property
     def mu(self) -> float:
@@ -82,6 +87,25 @@ class Curve(NamedTuple):
     status: Status
     interruption: str | None  # why it ends before the stationary points that were asked for
     end_reason: str | None = None  # why it has no more of them, which is no fault
+    is_search_cut_short: bool = False  # the one for other branches
+
+    @property
+    def jumps(self) -> list[float]:
+        """The costs at which the front goes over to another branch, so that the variables jump."""
+        rows = self.rows
+        front = sorted((i for i, row in enumerate(rows) if row.pareto), key=lambda i: rows[i].cost)
+        # Where two branches cross, each has a row at the same cost, in either order.
+        pieces, number = {}, 0
+        for index, row in enumerate(rows):
+            before = rows[index - 1]
+            is_apart = not (row.pareto or (row.x == before.x).all())
+            pieces[index] = number = number + (is_apart or row.branch != before.branch)
+        jumps = [rows[b].cost for a, b in pairwise(front) if pieces[a] != pieces[b]]
+        return [
+            cost
+            for index, cost in enumerate(jumps)
+            if not (index and math.isclose(cost, jumps[index - 1], rel_tol=_SAME_COST))
+        ]
 
     @property
     def is_perfect(self) -> bool | None:
@@ -113,4 +137,6 @@ class Curve(NamedTuple):
             for r in self.rows
         ]
         names = [*self.names, *COLUMNS]
-        return dict(zip(names, np.array(cells, float).reshape(-1, len(names)).T, strict=True))
+        columns = dict(zip(names, np.array(cells, float).reshape(-1, len(names)).T, strict=True))
+        columns.setdefault("branch", np.array([row.branch for row in self.rows], float))
+        return columns

@@ -8,6 +8,7 @@ crossings that it shows are solved for on the curve itself.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from functools import partial
 from itertools import combinations, pairwise
@@ -60,6 +61,38 @@ def _neighbours(nodes: list[Node]) -> Iterator[tuple[Node, Node]]:
 def _candidates(system: CurveSystem, nodes: list[Node]) -> tuple[set[Node], list[_Arc]]:
     best = {node for node in nodes if is_locally_best(system, node)}
     return best, [_Arc(system, a, b) for a, b in _neighbours(nodes) if a in best or b in best]
+
+
+class Front:
+    """The least objective that the nodes, and the curve between them, give within any cost."""
+
+    def __init__(self, system: CurveSystem, nodes: list[Node]) -> None:
+        self._arcs = _candidates(system, nodes)[1]
+        self._nodes = sorted(nodes, key=lambda node: node.values[COST])
+        self.lowest_objective = min(float(node.values[OBJECTIVE]) for node in nodes)
+        self.highest_cost = float(self._best_node(math.inf).values[COST])
+
+    def _best_node(self, cost: float) -> Node:
+        within = [node for node in self._nodes if node.values[COST] <= cost] or self._nodes[:1]
+        return min(within, key=lambda node: node.values[OBJECTIVE])
+
+    def _best_arc(self, cost: float) -> _Arc | None:
+        arcs = [arc for arc in self._arcs if arc.lowest[COST] <= cost <= arc.highest[COST]]
+        arc = min(arcs, key=lambda arc: arc.objective_at(cost), default=None)
+        is_best = arc and arc.objective_at(cost) < self._best_node(cost).values[OBJECTIVE]
+        return arc if is_best else None
+
+    def objective_at(self, cost: float) -> float:
+        arc = self._best_arc(cost)
+        return arc.objective_at(cost) if arc else float(self._best_node(cost).values[OBJECTIVE])
+
+    def point_at(self, cost: float) -> Vector:
+        """Estimate the variables that give that objective."""
+        if (arc := self._best_arc(cost)) is None:
+            return self._best_node(cost).x
+        a, b = arc.a, arc.b
+        share = float((cost - a.values[COST]) / (b.values[COST] - a.values[COST] or 1.0))
+        return a.x + share * (b.x - a.x)
 
 
 def on_front(system: CurveSystem, nodes: list[Node]) -> list[bool]:

@@ -76,11 +76,11 @@ def first_nodes(
     """Return the scaled system and its first nodes, from `sample`, a minimum of the cost."""
     sizes = evaluator.sizes(sample.point.x)
     rough = CurveSystem(evaluator, functions, sizes)
-    active_set = _active_set(rough, sample, np.zeros(len(sizes)))
+    active_set = active_set_at(rough, sample, np.zeros(len(sizes)))
     local = rough.read(sample, active_set)
     hessians = _valid(rough.hessians(local, active_set, 0.0))
     noise = rough.negligible(local, hessians)
-    active_set = _active_set(rough, sample, local.gradients[COST], noise[COST])
+    active_set = active_set_at(rough, sample, local.gradients[COST], noise[COST])
     is_level = np.linalg.norm(local.gradients[OBJECTIVE]) <= noise[OBJECTIVE]
     if is_level or _is_minimum(rough, local, hessians, active_set):
         return rough, _single_point(rough, local, hessians, active_set)
@@ -103,7 +103,7 @@ def _valid(found: Found | None) -> Found:
     return found
 
 
-def _active_set(
+def active_set_at(
     system: CurveSystem, sample: Sample, gradient: Vector, noise: float = 0.0
 ) -> ActiveSet:
     """Hold each variable that the `gradient` pushes against its limit, or that has no room."""
@@ -199,9 +199,9 @@ def _from_surface(system: CurveSystem, sample: Sample) -> list[Node]:
         sample,
         minimise_along_curve(system.evaluator, blend(cost, objective, share), sample),
     )
-    active_set = _active_set(system, sample, np.zeros(len(sample.point.x)))
+    active_set = active_set_at(system, sample, np.zeros(len(sample.point.x)))
     pushes = active_set.weights(_FIRST_MULTIPLIER) @ system.read(sample, active_set).gradients
-    active_set = _active_set(system, sample, pushes)
+    active_set = active_set_at(system, sample, pushes)
     back = Continuation(
         system, [_valid(node_at(system, sample, active_set, _FIRST_MULTIPLIER, -1.0))]
     )

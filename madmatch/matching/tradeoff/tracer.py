@@ -10,6 +10,7 @@ import numpy as np
 from madmatch.matching.problem import InvalidProblem, Point, Vector
 from madmatch.matching.result import CONVERGED, Finished, Status
 from madmatch.matching.tradeoff import start
+from madmatch.matching.tradeoff.branches import BranchSearch
 from madmatch.matching.tradeoff.continuation import Continuation, Interrupted, UnboundedCurve
 from madmatch.matching.tradeoff.curve import Curve, Request, Return, Row
 from madmatch.matching.tradeoff.evaluator import (
@@ -23,6 +24,7 @@ from madmatch.matching.tradeoff.lagrangian import COST, OBJECTIVE, CurveSystem, 
 from madmatch.matching.tradeoff.pareto import add_best_at, lambda_of, on_front, round_off, splice
 
 _SAME_POINT = 1e-6  # in scaled units
+_TIE_OF_BRANCHES = 1e-11  # of the range of the objective
 _COARSEST = 1e9  # beyond which finite differences have too few digits for a curve
 
 
@@ -43,6 +45,8 @@ class Tracer:
         self._nodes: list[Node] = []
         self._stop: Finished | None = None
         self._end_reason: str | None = None
+        self._branch_of: dict[int, int] = {}  # by the identity of an active set, if not the first
+        self._is_search_cut_short = False
         self._present = (
             evaluator.limits.start if present is None else evaluator.limits.clip(present)
         )
@@ -53,7 +57,7 @@ class Tracer:
         evaluator, request = self._evaluator, self._request
         evaluator.target = request.threshold if request.asks_for_perfection else request.goal
         with np.errstate(all="ignore"):
-            for phase in (self._follow, self._refine):
+            for phase in (self._follow, self._refine, self._search_branches):
                 try:
                     phase()
                 except Finished as finished:
@@ -132,6 +136,25 @@ class Tracer:
         elif request.goal is not None and not request.asks_for_perfection:
             add_best_at(system, self._nodes, OBJECTIVE, request.goal)
 
+    def _search_branches(self) -> None:
+        system, request, first = self._system, self._request, self._nodes[:1]
+        has_fallen = any(n.values[OBJECTIVE] < first[0].values[OBJECTIVE] for n in self._nodes)
+        if system is None or self._stop is not None or not (request.starts and has_fallen):
+            return
+        search = BranchSearch(system, self._nodes, is_isotropic=request.origin is not None)
+        try:
+            search.run(request.starts, request.budget)
+        except Finished as finished:
+            if finished.status is not Status.MAXCALL:
+                raise
+            self._is_search_cut_short = True
+        finally:
+            search.drop_beaten_branches()
+            for number, branch in enumerate(search.branches, 2):
+                self._branch_of |= {id(node.active_set): number for node in branch}
+        if search.branches:
+            self._refine()
+
     def _curve(self) -> Curve:
         names = [variable.name for variable in self._evaluator.problem.variables]
         stop, system = self._stop, self._system
@@ -144,7 +167,11 @@ class Tracer:
         flags = on_front(system, self._nodes)
         nodes = _distinct(self._nodes)
         pareto = _once_each(system, nodes, list(compress(self._nodes, flags)))
-        rows = [_row(system, node, node in pareto) for node in nodes]
+        rows = [
+            _row(system, node, node in pareto, self._branch_of.get(id(node.active_set), 1))
+            for node in nodes
+        ]
+        rows = _without_dearer_ties(rows)
         chosen, status = self._choice(rows)
         if not self._is_usable(rows, chosen, status):
             self._evaluator.fall_back(self._present, self._before)
@@ -152,7 +179,8 @@ class Tracer:
         self._evaluator.keep(point := nodes[chosen].local.sample.point)
         if status is Status.FMIN and self._evaluator.problem.has_objective and not point.feasible:
             status = Status.XTOL if rows[chosen].stationary else Status.STOPPED
-        return Curve(names, self._request, rows, chosen, status, reason, self._end_reason)
+        curve = Curve(names, self._request, rows, chosen, status, reason, self._end_reason)
+        return curve._replace(is_search_cut_short=self._is_search_cut_short)
 
     def _is_usable(self, rows: list[Row], chosen: int, status: Status) -> bool:
         """Whether the variables may move to the chosen row.
@@ -221,10 +249,31 @@ def _once_each(system: CurveSystem, nodes: list[Node], best: list[Node]) -> list
     return [node for node in kept if not (is_closed and node is last and first in kept)]
 
 
+def _tie_of_branches(rows: list[Row]) -> float:
+    """Return the difference of objectives within which two branches end equally well."""
+    fall = rows[0].objective - min(row.objective for row in rows)
+    return _TIE_OF_BRANCHES * fall if rows[-1].branch > 1 else 0.0
+
+
+def _without_dearer_ties(rows: list[Row]) -> list[Row]:
+    """Take the rows off the front that only equal a cheaper minimum on another branch."""
+    tie, minima = _tie_of_branches(rows), [row for row in rows if row.stationary == "minimum"]
+
+    def is_tied(row: Row) -> bool:
+        return any(
+            end.branch != row.branch
+            and end.cost < row.cost
+            and end.objective <= row.objective + tie
+            for end in minima
+        )
+
+    return [row._replace(pareto=False) if is_tied(row) else row for row in rows]
+
+
 def _lowest(rows: list[Row], indices: list[int]) -> int:
     """Return the row of least objective. Of stationary points tied by round-off, the cheapest."""
     values = np.array([rows[index].objective for index in indices])
-    tie = round_off(values.min()) + 1e-20 * abs(rows[0].objective)
+    tie = round_off(values.min()) + 1e-20 * abs(rows[0].objective) + _tie_of_branches(rows)
     tied = [index for index in indices if rows[index].objective <= values.min() + tie]
     return min(tied, key=lambda index: (not rows[index].stationary, rows[index].cost))
 
@@ -239,7 +288,7 @@ def _distinct(nodes: list[Node]) -> list[Node]:
     return kept
 
 
-def _row(system: CurveSystem, node: Node, pareto: bool) -> Row:
+def _row(system: CurveSystem, node: Node, pareto: bool, branch: int) -> Row:
     objective, cost = node.values.tolist()
     return Row(
         node.x,
@@ -250,6 +299,7 @@ def _row(system: CurveSystem, node: Node, pareto: bool) -> Row:
         _return_beyond(node),
         kind_of(system, node, OBJECTIVE) if node.is_stationary(OBJECTIVE) else None,
         np.flatnonzero(node.active_set.held).tolist(),
+        branch,
     )
 
 

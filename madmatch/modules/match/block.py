@@ -161,6 +161,8 @@ class MatchBlock(MatchModel):
             self.run.allow_interrupt()
 
         search.on_call = after_call
+        if self._ending and (restarts := self._effort.restarts) and not restarts.cut_short:
+            search.searched = self._ending.penalty, restarts
         try:
             status = method(search)
         finally:

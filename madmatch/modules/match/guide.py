@@ -71,14 +71,15 @@ class OpticsGuide(Guide):
             goal.constraint.relation if self._counts(goal) else None for goal in model.goals
         ]
         is_exact = not model.run.state.options["finite_differences"]
+        stages = OpenRings(model.run, model.read).stages(relations)
         return [
             Problem(
                 [],
                 constraints,
                 partial(self._errors, read),
-                partial(self._jacobian, read) if is_exact else None,
+                partial(self._jacobian, read) if is_exact and has_derivatives else None,
             )
-            for constraints, read in OpenRings(model.run, model.read).stages(relations)
+            for constraints, read, has_derivatives in stages
         ]
 
     def _errors(self, read: Callable[[], Sides | None], x: Vector) -> Vector | None:

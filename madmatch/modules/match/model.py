@@ -28,7 +28,8 @@ from madmatch.physics.optics.beamline import OpticsFailure
 from madmatch.source import Position
 from madmatch.syntax.reader import Statement
 
-_WORK_OF_A_TWISS = 1000  # rows that take as long as its fixed cost
+# Rows of a twiss that take about as long as its fixed cost, and as a constraint with its slopes.
+_WORK_OF_A_TWISS, _WORK_OF_A_GOAL = 1000, 100
 
 
 class Before(NamedTuple):
@@ -97,7 +98,7 @@ class MatchModel:
     def _trying(self) -> Iterator[None]:
         run, state = self.run, self.run.state.of(TwissState)
         on_macro, run.hooks.on_macro, state.trying = run.hooks.on_macro, None, True
-        tables, self.work = list(run.state.tables), 0
+        tables, self.work = list(run.state.tables), _WORK_OF_A_GOAL * len(self.goals)
         state.filters.insert(0, self._note_twiss)
         try:
             with np.errstate(all="ignore"):

@@ -10,7 +10,8 @@ as the tune. So three problems stand in for the match, one after the other:
 2. Bring half the trace to cos 2πQ, while the phase stays between those half-integers.
 3. If the tunes are out of reach, at least bring half the trace between -1 and 1.
 
-A plane whose tune is free gets the last condition in all three.
+A plane whose tune is free gets the last condition in all three. Where the matrix is huge, round-off
+ruins the phase and the derivatives. Then finite differences first bring the trace down.
 """
 
 from __future__ import annotations
@@ -28,6 +29,7 @@ from madmatch.modules.twiss.compute import Request, TwissState
 from madmatch.modules.twiss.tables import TwissTable
 
 _PLANES = (("q1", "betx", "re11", "re22"), ("q2", "bety", "re33", "re44"))
+_HUGE, _LARGE = 1e5, 100.0  # half the trace: too large for round-off, and safely below that
 _DEEP = 5.0  # half the trace, beyond which a stop band is deep
 _STABLE = 0.9  # half the trace, with a margin
 _NEAREST_EDGE = 0.999  # the same, for a tune that is asked to be on a stop band
@@ -39,6 +41,12 @@ class Plane(NamedTuple):
 
     phase: Number  # in turns
     cosine: Number  # half the trace of the one-turn matrix
+
+
+class StandIn(NamedTuple):
+    constraints: list[Constraint]
+    read: Callable[[], Sides | None]
+    has_derivatives: bool
 
 
 Condition: TypeAlias = tuple[Relation, Number]  # how the number is to compare with zero
@@ -61,6 +69,14 @@ def _within(cosine: Number, bound: float) -> list[Condition]:
 def _between_half_integers(phase: Number, tune: float, margin: float) -> list[Condition]:
     below = math.floor(2 * tune) / 2
     return [(">", phase - (below + margin)), ("<", phase - (below + 0.5 - margin))]
+
+
+def _not_huge(plane: Plane, tune: float | None) -> list[Condition]:
+    return _within(plane.cosine, _LARGE)
+
+
+def _is_huge(planes: list[Plane]) -> bool:
+    return any(abs(plain(plane.cosine)) > _HUGE for plane in planes)
 
 
 def _stable(plane: Plane, tune: float | None) -> list[Condition]:
@@ -125,10 +141,8 @@ class OpenRings:
             state.listeners.remove(note)
         return None if sides is None else (sides, planes)
 
-    def stages(
-        self, relations: list[Relation | None]
-    ) -> list[tuple[list[Constraint], Callable[[], Sides | None]]]:
-        """Return the constraints of each stand-in, and the function that evaluates them.
+    def stages(self, relations: list[Relation | None]) -> list[StandIn]:
+        """Return the problems that stand in for the match, whose constraints have `relations`.
 
         A constraint asks for a tune if its value is the phase of a plane, however it is written.
         """
@@ -142,14 +156,16 @@ class OpenRings:
             ]
             self._tunes.append(_tune_for(asked))
         has_tunes = any(tune is not None for tune in self._tunes)
-        stages = [_near_tune, _at_tune] * has_tunes + [_stable] * bool(planes)
+        stages = [_not_huge] * _is_huge(planes) + [_near_tune, _at_tune] * has_tunes
+        stages += [_stable] * bool(planes)
         return [
-            (
+            StandIn(
                 [
                     Constraint("", "", relation, 1.0)
                     for relation, _ in self._conditions(each, planes)
                 ],
                 partial(self._sides, each),
+                each is not _not_huge,
             )
             for each in stages
         ]
@@ -160,6 +176,8 @@ class OpenRings:
     def _sides(self, stage: Stage) -> Sides | None:
         found, trace = self.read(), self._run.mode.trace
         if found is None or len(found[1]) != len(self._tunes):  # a macro has taken another branch
+            return None
+        if stage is not _not_huge and _is_huge(found[1]):
             return None
         values = [value for _, value in self._conditions(stage, found[1])]
         return Sides(list(map(trace.vouched, values)) if trace else values, [0.0] * len(values))

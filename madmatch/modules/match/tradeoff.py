@@ -49,9 +49,10 @@ def tradeoff(
     stationary: int = 1,
     perfect: float | None = None,
     maxcall: int = 0,
+    starts: int | None = None,
 ) -> None:
     """Follow the [curve](tradeoff.md) from the least cost to the best objective or penalty."""
-    from madmatch.matching.tradeoff.curve import Request
+    from madmatch.matching.tradeoff.curve import STARTS, Request
     from madmatch.matching.tradeoff.tracer import ConstantCost
     from madmatch.report.tradeoff import curve_summary
 
@@ -61,9 +62,11 @@ def tradeoff(
     origin = None if cost else np.zeros(len(initial)) if absolute else initial
     if perfect is None and _minimises_mismatch(block):
         perfect = MATCHED
+    if starts is None:
+        starts = STARTS if run.state.options["rescue"] else 0
     try:
         _check(block, table, has_two_costs=bool(cost and absolute))
-        request = Request(origin, budget, goal, stationary, perfect, maxcall)
+        request = Request(origin, budget, goal, stationary, perfect, maxcall, starts)
         block.prepare()
         with _reading(block, cost):
             curve = _trace(block, initial, request.checked(list(block.knobs)))
