@@ -22,7 +22,7 @@ SOLVE = "lmdif, tolerance=1e-14; endmatch;"
 # A gradient error opens a stop band at every integer and half-integer.
 IMPERFECT = RING.replace("ksl:={0, twist}", "knl={0, 0.06}")
 
-# Four quadrupoles that start ten times too weak. The targets are the optics of 1.5, -1.3, 1.7, -1.1.
+# Four quadrupoles that start ten times too weak. The targets are the optics of 1.4, -1.2, 0.9, -1.3.
 LINE = """
 g1 = 0.1; g2 = -0.1; g3 = 0.1; g4 = -0.1;
 lens: quadrupole, l=0.5;
@@ -30,7 +30,7 @@ path: sequence, l=13;
   q1: lens, k1:=g1, at=2; q2: lens, k1:=g2, at=4.5; q3: lens, k1:=g3, at=7.6; q4: lens, k1:=g4, at=9.9;
 endsequence;
 beam; use, sequence=path; inlet: beta0, betx=6, bety=14;
-g1 = 1.5; g2 = -1.3; g3 = 1.7; g4 = -1.1; savebeta, label=goal, place=#e; twiss, beta0=inlet;
+g1 = 1.4; g2 = -1.2; g3 = 0.9; g4 = -1.3; savebeta, label=goal, place=#e; twiss, beta0=inlet;
 g1 = 0.1; g2 = -0.1; g3 = 0.1; g4 = -0.1;
 match, beta0=inlet; vary, name=g1; vary, name=g2; vary, name=g3; vary, name=g4;
 constraint, range=#e, betx=goal->betx, alfx=goal->alfx, bety=goal->bety, alfy=goal->alfy;

@@ -5,11 +5,12 @@ import re
 import signal
 import socket
 import subprocess
+from concurrent.futures import Executor, Future
 from contextlib import contextmanager, suppress
 
 import pexpect
 import pytest
-from distributed import LocalCluster
+from distributed import Client, LocalCluster
 from scanning import COMMAND, EXAMPLES, ROOT_OF_A, Folder
 
 TUNES = (EXAMPLES / "tunes.madx").read_text() + "if (qx == 2.15) { correct; }"
@@ -24,14 +25,14 @@ def folder(tmp_path):
 
 
 @contextmanager
-def dask_cluster(workers):
+def dask_cluster(workers, allowed_failures=1):
     nowhere_else = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(
         n_workers=workers,
         threads_per_worker=1,
         host="127.0.0.1",
         dashboard_address=None,
-        scheduler_kwargs={**nowhere_else, "allowed_failures": 1},
+        scheduler_kwargs={**nowhere_else, "allowed_failures": allowed_failures},
         silence_logs=50,
     ) as cluster:
         yield cluster
@@ -79,6 +80,40 @@ def test_a_point_that_always_kills_its_worker_is_a_row(folder, request, on_clust
         list(folder.table()["ERROR"])
         == ["", "", "the worker process died during this run"] + [""] * 9
     )
+
+
+def test_a_pure_executor_tries_again_and_a_crashing_run_kills_only_two_workers(folder):
+    once, deaths = folder / "once", folder / "deaths"
+    folder.deck(f"""{ROOT_OF_A}
+        if (a == 2) {{ system, "! mkdir {once} || {KILL_THE_WORKER}"; }}
+        if (a == 3) {{ system, "echo last words; mktemp {deaths}XXX; {KILL_THE_WORKER}"; }}""")
+    with dask_cluster(1, allowed_failures=3) as cluster, Client(cluster) as client:
+        folder.scan(grid={"a": [1, 2, 3]}, executor=client.get_executor(), output="out.tfs")
+    assert list(folder.table()["STATUS"]) == ["FMIN", "FMIN", "ERROR"]
+    assert len(list(folder.path.glob("deaths*"))) == 2
+    assert "last words" in (folder / "out.tfs.runs/0003/printed.txt").read_text()
+    assert not list((folder / "out.tfs.runs").glob("0*.*"))
+
+
+def test_an_executor_that_caches_gets_a_new_task_after_a_death(folder):
+    class KilledWorker(Exception):
+        pass
+
+    class Caching(Executor):
+        def __init__(self):
+            self.futures = {}
+
+        def submit(self, function, *arguments):
+            if (key := repr(arguments)) not in self.futures:
+                future = self.futures[key] = Future()
+                if len(self.futures) == 1:
+                    future.set_exception(KilledWorker())
+                else:
+                    future.set_result(function(*arguments))
+            return self.futures[key]
+
+    folder.deck(ROOT_OF_A).scan(grid={"a": [4, 9]}, executor=Caching(), output="out.tfs")
+    assert list(folder.table()["X"]) == pytest.approx([2, 3])
 
 
 def open_once_read(pipe, process):
@@ -131,6 +166,35 @@ def test_resume_after_ctrl_c_or_a_kill(folder, send, number, status):
     assert journal.read_text().startswith(saved)
     assert journal.read_text().count('"row"') == 12
     assert list(folder.table()["X"] ** 2) == pytest.approx(range(1, 13))
+
+
+def test_a_run_that_outlives_ctrl_c_does_not_write_into_its_successor(folder, scheduler):
+    """The first attempt waits at a pipe, and adds its line just after the second has."""
+    first, go, done = folder / "first", folder / "go", folder / "done"
+    for pipe in (go, done):
+        os.mkfifo(pipe)
+    (folder / "step.sh").write_text(f"""own=$PWD
+        if mkdir {first}; then cat {go}; echo 'n = n + 1;' >> $own/more.madx; echo > {done}
+        else echo 'n = n + 1;' >> more.madx; touch {first}/second; cat {done}; fi""")
+    folder.deck('n = a; system, "sh step.sh"; call, file="more.madx";')
+    options = ["--scan", "a=0", "--collect", "n", "--output", "out.tfs", *scheduler]
+    keywords = {"cwd": folder.path, "stderr": subprocess.DEVNULL}
+    keywords["preexec_fn"] = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
+    with subprocess.Popen([*COMMAND, *options], **keywords) as old, open_once_read(go, old) as held:
+        old.send_signal(signal.SIGINT)
+        assert old.wait(120) == 130
+        with subprocess.Popen([*COMMAND, *options, "--resume"], **keywords) as new:
+            try:
+                for _ in range(1200):
+                    if (first / "second").exists():
+                        break
+                    with suppress(subprocess.TimeoutExpired):
+                        new.wait(0.05)
+                held.close()
+                assert new.wait(120) == 0
+            finally:
+                new.kill()
+    assert list(folder.table()["N"]) == [1]
 
 
 def test_two_scans_cannot_share_an_output(folder):

@@ -9,10 +9,9 @@ from itertools import islice
 from queue import Empty, SimpleQueue
 
 from madmatch.errors import DeckError
-from madmatch.scan.model import ERROR, Job, Outcome, Row, Task
+from madmatch.scan.model import DIED, ERROR, Job, Outcome, Row, Task
 from madmatch.scan.worker import run_task
 
-DIED = "the worker process died during this run"
 _POLL_INTERVAL = 0.5  # seconds between signs of life
 _RESUME = "what has finished is saved, and --resume goes on from there"
 
@@ -56,11 +55,12 @@ def dispatched(
     window = workers.window
     while True:
         suspects: list[Task] = []
+        job = job.renewed()
         yield from _round(workers, job, tasks, window, suspects.append)
         if window == 1 or not suspects:
             break
         tasks, window = suspects, max(min(window, len(suspects)) // 4, 1)
-    yield from (Outcome(Row(task.number, ERROR, DIED)) for task in suspects)
+    yield from (Outcome(Row(task.number, ERROR, DIED), token=job.token) for task in suspects)
 
 
 def _round(
@@ -93,6 +93,9 @@ def _round(
             except Exception as error:
                 if not workers.has_died(error):
                     raise _breakdown(error) from error
+                suspect(task)
+                continue
+            if outcome.row.error == DIED:
                 suspect(task)
             else:
                 yield outcome

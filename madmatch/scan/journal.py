@@ -5,6 +5,7 @@ from __future__ import annotations
 import errno
 import json
 import os
+import re
 import shutil
 import sys
 import time
@@ -20,6 +21,7 @@ from madmatch.tables.formats import counted
 
 FORMAT_VERSION = 1
 DECK_COPY, _JOURNAL, PREVIOUS = "deck.madx", "journal.jsonl", "previous"
+_ATTEMPT = re.compile(r"\d+\.[0-9a-f]{16}")
 _SYNC_INTERVAL = 5.0  # seconds of work that a power cut may take
 _DIFFERENCES = {
     "version": "the version of madmatch has",
@@ -36,6 +38,14 @@ _DIFFERENCES = {
 
 def run_folder(store: Path, number: int) -> Path:
     return store / f"{number:04}"
+
+
+def attempt_folder(store: Path, number: int, token: str) -> Path:
+    """Return the folder in which a run works, until the scan has taken its outcome.
+
+    An attempt that was given up may still be running on a cluster, so no two share a folder.
+    """
+    return store / f"{number:04}.{token}"
 
 
 class Journal:
@@ -85,7 +95,22 @@ class Journal:
                     shutil.rmtree(path)
             self._file.truncate(0)
             self._add({"format": FORMAT_VERSION, **self._scan.identity()})
+        self._remove_attempts()
         (self._store / DECK_COPY).write_bytes(self._scan.deck)
+
+    def _remove_attempts(self) -> None:
+        for path in self._store.iterdir():
+            if _ATTEMPT.fullmatch(path.name):
+                shutil.rmtree(path, ignore_errors=True)
+
+    def keep_files(self, outcome: Outcome) -> None:
+        """Make the folder of this attempt that of its run."""
+        folder = run_folder(self._store, outcome.row.number)
+        attempt = attempt_folder(self._store, outcome.row.number, outcome.token)
+        shutil.rmtree(folder, ignore_errors=True)  # of an attempt that failed
+        with explained("write", os.path.join(self._shown, folder.name)):
+            if attempt.is_dir() and any(attempt.iterdir()):
+                attempt.rename(folder)
 
     def _set_aside(self) -> None:
         """Move the last scan to a subfolder, so that a mistyped command does not destroy it."""
@@ -132,6 +157,7 @@ class Journal:
     def finish(self) -> None:
         """Mark the scan finished once its table is safe. Another scan may then take the folder."""
         self._add({"finished": True})
+        self._remove_attempts()
         shutil.rmtree(self._store / PREVIOUS, ignore_errors=True)
 
     def _add(self, entry: Mapping[str, object]) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 import math
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,6 +18,7 @@ from madmatch.scan.run_output import Collected, Notice
 from madmatch.version import __version__
 
 ERROR, NO_MATCH = "ERROR", "NO_MATCH"  # in place of a match's status
+DIED = "the worker process died during this run"
 
 
 def digest(data: bytes) -> str:
@@ -77,7 +79,9 @@ class Scan:
 class Job(NamedTuple):
     """What all tasks share. It goes with each, so it is small, and the deck is a file."""
 
-    token: str  # new each time, so that no executor can answer from an earlier scan's results
+    # New for each attempt at a task. It names the attempt's folder, and keeps an executor from
+    # answering with an earlier result.
+    token: str
     version: str
     name: str
     folder: Path
@@ -86,6 +90,9 @@ class Job(NamedTuple):
     seed: int
     strict: bool
     safe: bool
+
+    def renewed(self) -> Job:
+        return self._replace(token=os.urandom(8).hex())
 
 
 class Task(NamedTuple):
@@ -122,3 +129,4 @@ class Outcome(NamedTuple):
     inputs: Mapping[str, str | None] = {}  # the digest of each file read; None if it was missing
     notices: Sequence[Notice] = ()
     fatal: str | None = None  # why the whole scan makes no sense
+    token: str = ""  # of the attempt whose folder holds the run's files

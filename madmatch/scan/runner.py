@@ -11,10 +11,10 @@ from pathlib import Path
 from madmatch.errors import DeckError, Message
 from madmatch.interpreter.files import Files
 from madmatch.report.scan_display import ScanDisplay
-from madmatch.scan.dispatch import DIED, Workers, dispatched, in_this_process
+from madmatch.scan.dispatch import Workers, dispatched, in_this_process
 from madmatch.scan.journal import PREVIOUS, Journal, open_journal, remove_if_bare
 from madmatch.scan.mirror import STORE_SUFFIX
-from madmatch.scan.model import ERROR, NO_MATCH, Job, Outcome, Row, Scan
+from madmatch.scan.model import DIED, ERROR, NO_MATCH, Job, Outcome, Row, Scan
 from madmatch.scan.pinning import warning_of_idle
 from madmatch.scan.results import Results
 from madmatch.scan.run_output import Notice
@@ -86,9 +86,9 @@ class Runner:
         for row in journal.rows.values():
             self._unread.difference_update(row.read)
         job = Job(
-            os.urandom(8).hex(), __version__, scan.name, scan.folder, self.store,
+            "", __version__, scan.name, scan.folder, self.store,
             tuple(scan.collect), scan.seed, scan.strict, scan.safe,
-        )  # fmt: skip
+        ).renewed()  # fmt: skip
         tasks = (scan.task(index) for index in range(scan.size) if index + 1 not in journal.rows)
         outcomes = dispatched(workers, job, tasks) if workers else in_this_process(job, tasks)
         failed = 0
@@ -101,6 +101,7 @@ class Runner:
 
     def _take(self, outcome: Outcome, journal: Journal) -> None:
         row = outcome.row
+        journal.keep_files(outcome)
         if outcome.fatal is not None:
             raise DeckError(outcome.fatal)
         if row.error == DIED:

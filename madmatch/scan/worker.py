@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import gc
 import math
-import shutil
 import threading
 import time
 from collections.abc import Iterator
@@ -17,8 +16,8 @@ from madmatch.interpreter.executor import Interpreter, Return, Stop
 from madmatch.modules import COMMANDS, finished_matches
 from madmatch.modules.match.block import Matches
 from madmatch.process_settings import GARBAGE_THRESHOLDS
-from madmatch.scan.journal import DECK_COPY, run_folder
-from madmatch.scan.model import ERROR, NO_MATCH, Job, Outcome, Row, Task
+from madmatch.scan.journal import DECK_COPY, attempt_folder
+from madmatch.scan.model import DIED, ERROR, NO_MATCH, Job, Outcome, Row, Task
 from madmatch.scan.multistart import RandomStart
 from madmatch.scan.pinning import VariedPin, pin, pins_read
 from madmatch.scan.run_files import PRINTED, ParseCache, RunFiles
@@ -50,6 +49,13 @@ def run_task(job: Job, task: Task) -> Outcome:
         fatal = f"a worker cannot read '{error.filename}', so it does not share this file system"
         return Outcome(failed, fatal=fatal)
     with _TASK_LOCK, _collecting_afterwards():
+        try:
+            attempt_folder(job.store, task.number, job.token).mkdir()
+        except FileExistsError:
+            # Dask hands a task on by itself when its worker dies, and it might kill each in turn.
+            return Outcome(failed._replace(error=DIED))
+        except OSError:
+            pass  # which matters only to a run that writes, and is reported then
         return _Run(job, task).outcome(text)
 
 
@@ -69,7 +75,7 @@ class _Run(Interpreter):
     def __init__(self, job: Job, task: Task) -> None:
         self._job, self._task = job, task
         self._own, self._parse_cache = (
-            run_folder(job.store, task.number),
+            attempt_folder(job.store, task.number, job.token),
             _parse_cache(job.folder, job.name),
         )
         self._files = RunFiles(job.folder, job.safe, self._own, self._parse_cache)
@@ -83,7 +89,6 @@ class _Run(Interpreter):
             self.state.of(Matches).watchers.append(self._random_start)
 
     def outcome(self, text: str) -> Outcome:
-        shutil.rmtree(self._own, ignore_errors=True)  # of an attempt that was cut short
         notices, fatal = self._transcript.notices, None
         try:
             try:
@@ -99,7 +104,7 @@ class _Run(Interpreter):
             reason = str(message._replace(callers=()))
             row = Row(self._task.number, ERROR, reason, read=pins_read(self))
             fatal = reason if isinstance(error, VariedPin) else None
-        return Outcome(row, self._files.inputs, notices, fatal)
+        return Outcome(row, self._files.inputs, notices, fatal, self._job.token)
 
     def _run_parsed(self, deck: Block) -> None:
         """Run a deck that is parsed already, where `run` would parse it again."""
