@@ -49,7 +49,7 @@ exec, m(q);
 call, file=part;
 call, file=absent;
 unused: macro = { b = (1; };
-efcomp, dkn={1};
+sxfread;
 optimize, method=LD_LMDIFF;""",
         part="x = 1\ny = 2;\ntwiss, centr;",
     )
@@ -65,7 +65,7 @@ optimize, method=LD_LMDIFF;""",
         "did you mean 'centre'",
         "deck:6:1: error: cannot read 'absent'",
         "deck:7:24: error",
-        "deck:8:1: error: madmatch has no 'efcomp'",
+        "deck:8:1: error: madmatch has no 'sxfread'",
         "did you mean 'LD_LMDIF'",
         "9 errors and 0 warnings",
     ):
@@ -91,7 +91,6 @@ def test_names_that_are_never_set(check):
         ('title, "ring"\ntwiss;', "is a ';' missing before 'twiss'"),
         ("plot, haxis=s\nk = 2;", "is a ';' missing before 'k'"),
         ("ptc_twiss;", "only produces output"),
-        ("b: beambeam, charge=2;", "does not model 'charge'"),
         ("match;", "never closed by 'endmatch'"),
         ("use, sequence=none;", "no sequence or line 'none'"),
         ("call, file=deck;", "calls itself without end"),

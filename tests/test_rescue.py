@@ -170,7 +170,7 @@ def test_a_search_that_is_cut_short_says_so_and_keeps_the_local_minimum(run):
 @pytest.mark.parametrize(
     ("block", "cause"),
     [
-        ("vary, name=kf, upper=0.32; vary, name=kd; global, q1=2.9, q2=1.82;", "A limit holds kf"),
+        ("vary, name=kf, upper=0.32; vary, name=kd; global, q1=4.2, q2=1.82;", "A limit holds kf"),
         (f"{VARY} global, q1=2.31, q2=1.82; constraint, range=probe, betx=3;", "conflict"),
     ],
 )
@@ -185,7 +185,7 @@ def test_a_match_with_no_solution_ends_promptly_where_the_method_did(run, block,
 def test_a_method_that_creeps_leaves_calls_for_least_squares(run):
     names = [f"x{i}" for i in range(8)]
     chain = "".join(
-        f"vary, name={a}; constraint, weight=100, expr = {b} = {a}^2; constraint, expr = {a} = 1;"
+        f"vary, name={a}; constraint, weight=100, expr = {b} = {a}; constraint, expr = {a} = 1;"
         for a, b in zip(names, [*names[1:], "1"], strict=True)
     )
     deck = f"match; {chain} simplex, calls=1000, tolerance=1e-20; endmatch;"

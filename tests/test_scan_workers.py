@@ -13,7 +13,7 @@ import pytest
 from distributed import Client, LocalCluster
 from scanning import COMMAND, EXAMPLES, ROOT_OF_A, Folder
 
-TUNES = (EXAMPLES / "tunes.madx").read_text() + "if (qx == 2.15) { correct; }"
+TUNES = (EXAMPLES / "tunes.madx").read_text() + "if (qx == 2.15) { sxfread; }"
 GRID = ["--scan", "qx=2.1:2.4:0.05", "--scan", "qy=2.15,2.2", "--collect", "table(summ,dxmax)"]
 ROOTS = ["--scan", "a=1:12:1", "--output", "out.tfs"]
 KILL_THE_WORKER = "kill -9 $PPID"
@@ -59,7 +59,7 @@ def test_serial_local_and_dask_tables_are_identical_though_a_worker_is_killed(fo
         done = folder.madmatch(*GRID, *workers)
         assert (done.returncode, mark.exists()) == (0, True)
         assert done.stdout == (folder / "out.tfs").read_text()
-        assert done.stderr.count("has no 'correct'") == 1
+        assert done.stderr.count("has no 'sxfread'") == 1
         assert "\x1b" not in done.stderr
 
 
@@ -177,10 +177,10 @@ def test_a_run_that_outlives_ctrl_c_does_not_write_into_its_successor(folder, sc
         if mkdir {first}; then cat {go}; echo 'n = n + 1;' >> $own/more.madx; echo > {done}
         else echo 'n = n + 1;' >> more.madx; touch {first}/second; cat {done}; fi""")
     folder.deck('n = a; system, "sh step.sh"; call, file="more.madx";')
-    options = ["--scan", "a=0", "--collect", "n", "--output", "out.tfs", *scheduler]
+    options = ["--scan", "a=0", "--collect", "n", "--output", "out.tfs"]
     keywords = {"cwd": folder.path, "stderr": subprocess.DEVNULL}
     keywords["preexec_fn"] = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
-    with subprocess.Popen([*COMMAND, *options], **keywords) as old, open_once_read(go, old) as held:
+    with subprocess.Popen([*COMMAND, *options, *scheduler], **keywords) as old, open_once_read(go, old) as held:
         old.send_signal(signal.SIGINT)
         assert old.wait(120) == 130
         with subprocess.Popen([*COMMAND, *options, "--resume"], **keywords) as new:
@@ -207,7 +207,7 @@ def test_two_scans_cannot_share_an_output(folder):
     ("points", "options", "status"), [("1,3", [], 0), ("1,3", ["--strict"], 1), ("3,4", [], 1)]
 )
 def test_exit_status(folder, points, options, status):
-    folder.deck("if (a > 2) { correct; }")
+    folder.deck("if (a > 2) { sxfread; }")
     assert folder.madmatch("--scan", f"a={points}", *options).returncode == status
 
 
@@ -235,7 +235,7 @@ def test_a_terminal_gets_a_progress_bar(folder):
 @pytest.mark.parametrize("columns", [40, 70])
 def test_the_progress_bar_leaves_room_for_the_echo_of_ctrl_c(folder, columns):
     environment = os.environ | {"TERM": "xterm", "COLUMNS": str(columns)}
-    folder.deck(ROOT_OF_A + "if (a == 1) { correct; }")
+    folder.deck(ROOT_OF_A + "if (a == 1) { sxfread; }")
     shown = pexpect.run(
         " ".join([*COMMAND, *ROOTS]), cwd=str(folder.path), env=environment, timeout=120
     ).decode()

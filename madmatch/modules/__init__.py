@@ -3,14 +3,17 @@
 from types import ModuleType
 
 from madmatch.interpreter.declarations import Declaration
-from madmatch.modules import errors, survey
+from madmatch.modules import emit, errors, survey
+from madmatch.modules.aperture import commands as aperture
 from madmatch.modules.control import files, flow, inspection, printing, settings, tables
+from madmatch.modules.correct import commands as correct
 from madmatch.modules.match import commands as match
 from madmatch.modules.match import constraints, export, methods, steering, tradeoff
 from madmatch.modules.match.commands import finished_matches
 from madmatch.modules.plot import commands as plot
 from madmatch.modules.sequence import commands as sequence
 from madmatch.modules.sequence import editing, makethin
+from madmatch.modules.track import commands as track
 from madmatch.modules.twiss import commands as twiss
 from madmatch.modules.unsupported import UNSUPPORTED
 
@@ -26,7 +29,11 @@ _FAMILIES: dict[str, ModuleType] = {
     "Errors": errors,
     "Tables": tables,
     "Optics": twiss,
+    "Orbit correction": correct,
+    "Radiation": emit,
     "Survey": survey,
+    "Aperture": aperture,
+    "Tracking": track,
     "Matching": match,
     "Constraints": constraints,
     "Methods": methods,

@@ -12,23 +12,18 @@ from madmatch.interpreter.executor import Interpreter
 
 # These only produce output. Each is listed with the tables that it would make.
 OUTPUT_ONLY = {
-    "aperture": "aperture",
-    "emit": "emit emitsumm",
     "ibs": "ibs",
     "touschek": "touschek",
     "sodd": "detune_1_end detune_1_all detune_2_end distort_1_f_end distort_1_h_end",
-    "track": "tracksumm trackone trackloss",
     "dynap": "dynap dynaptune",
-    "etable": "errors_dir",
-    "esave": "efield",
     "ptc_twiss": "ptc_twiss ptc_twiss_summary nonlin",
     "ptc_normal": "normal_results",
     "ptc_track": "tracksumm trackone trackloss",
     "ptc_trackline": "tracksumm trackone trackloss",
     "ptc_moments": "moments",
     **dict.fromkeys(
-        "dumpsequ save_state sixtrack sxfwrite sddsout eprint start run "
-        "observe ripple endtrack threader coption usekick usemonitor putorbit putkick putdisp "
+        "dumpsequ save_state sixtrack sxfwrite sddsout "
+        "ripple putorbit putkick putdisp "
         "select_ptc_normal rviewer ptc_create_universe ptc_create_layout ptc_move_to_layout "
         "ptc_export_xml ptc_read_errors ptc_refresh_k ptc_align ptc_select ptc_select_moment "
         "ptc_knob ptc_putbeambeam ptc_refreshpartables ptc_printparametric ptc_setknobvalue "
@@ -39,11 +34,10 @@ OUTPUT_ONLY = {
     ),
 }
 # What else they would set.
-_BEAM_VALUES = {"emit": "ex ey exn eyn et sigt sige u0 qs", "aperture": "n1min"}
 _VARIABLES = {"ibs": "ibs.tx ibs.ty ibs.tl"}
 # These would change the machine, the variables or a match.
 CHANGING = (
-    "efcomp seterr correct setcorr readcorr getorbit getkick getdisp taper sxfread "
+    "getorbit getkick getdisp sxfread "
     "sddsin distribution ptc_varyknob level couple fix rmatrix tmatrix"
 ).split()
 
@@ -72,8 +66,6 @@ def _skipped(name: str, tables: str) -> Declaration:
             run.state.withheld_tables[table] = name
         for file in (given for given in arguments if given.name == "file"):
             run.files.unwritten[run.files.path(file.file_name())] = name
-        beam = run.state.machine.beam(run.state.machine.current)
-        beam.withheld.update(dict.fromkeys(_BEAM_VALUES.get(name, "").split(), name))
         for variable in _VARIABLES.get(name, "").split():
             run.state.variables[variable].define(_Unknown(variable, name))
         run.warn(f"madmatch has no '{name}'; it only produces output, so it is skipped")

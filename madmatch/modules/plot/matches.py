@@ -24,6 +24,7 @@ from madmatch.matching.result import Result
 from madmatch.modules.match.block import MatchBlock, Matches
 from madmatch.modules.match.constraint_groups import TwissConstraints
 from madmatch.modules.plot.curves import ConstrainedCell, matched_optics
+from madmatch.modules.plot.diagrams import Diagrams
 from madmatch.modules.twiss.compute import TwissState
 from madmatch.modules.twiss.tables import TwissTable
 from madmatch.physics.optics.beamline import OpticsFailure
@@ -52,6 +53,7 @@ class MatchPlots:
         self._start: Vector | None = None  # until the match has left it
         self._before: list[TwissTable] = []
         self._after: list[TwissTable] = []
+        run.state.of(Diagrams).wanted = True
         run.state.of(Matches).watchers.append(self)
         run.state.of(TwissState).listeners.append(self._note)
 
@@ -90,11 +92,11 @@ class MatchPlots:
         from madmatch.modules.plot.files import drawing
 
         with drawing(file_name):
-            from madmatch.report.plots.match import draw_matches
+            from madmatch.report.plots.match import draw_run
 
             standing = set(map(id, self._run.state.of(Matches).finished))  # some may be taken back
             records = [each for each in self._records if id(each.result) in standing]
-            draw_matches(self._files, file_name, records)
+            draw_run(self._files, file_name, records, self._run.state.of(Diagrams).latest)
 
 
 def _paired(before: list[TwissTable], after: list[TwissTable]) -> list[_Twiss]:

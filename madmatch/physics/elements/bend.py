@@ -27,7 +27,7 @@ from madmatch.physics.elements.declaration import (
     SurveyStep,
     attribute_names,
 )
-from madmatch.physics.elements.edge import ENTRANCE, EXIT, edge
+from madmatch.physics.elements.edge import ENTRANCE, EXIT, edge, focusing, linear_edge
 from madmatch.physics.elements.focusing import gauss_rule, trajectories
 from madmatch.physics.elements.model import (
     ElementModel,
@@ -36,6 +36,13 @@ from madmatch.physics.elements.model import (
     Radiation,
     halving,
     in_magnet_frame,
+)
+from madmatch.physics.elements.quadrupole import thick_body
+from madmatch.physics.elements.radiating import radiating
+from madmatch.physics.elements.rotation import rolling
+from madmatch.physics.elements.stepping import (
+    Conditions,
+    Step,
 )
 from madmatch.physics.maps import (
     PT,
@@ -58,6 +65,7 @@ _PARAMETERS = (
     "ktap", "rectangular", "no_entrance", "no_exit",  # 1, and three flags
     "chord",  # m, the length as the deck gives it, which only the radiation integrals take
     "k0s", "k1s", "k2s", "k3", "k3s",  # which, as in MAD-X, only the twiss table shows
+    "dk0",  # 1/m, the error of the dipole field
 )  # fmt: skip
 _EXCESS = 6
 
@@ -69,6 +77,7 @@ def _polynomial(values: Array, reference: Reference) -> Maps:
     angle = angle * reference.direction
     h = angle / length
     field = np.where(k0.real != 0, k0 * reference.direction, h) + h * ktap
+    field = field + values[-1] * reference.direction
     k1, k2 = k1 * reference.strength_scale, k2 * reference.strength_scale
     body = _body(length, h, field / (1 + reference.deltap) - h, k1, k2, reference)
 
@@ -144,12 +153,46 @@ def _curvature_integral(bend: Parameters, orbit: Array, end: int, reference: Ref
     position, angle = in_magnet_frame(bend, orbit), bend["angle"] * direction
     h, k1, k2 = angle / bend["l"], bend["k1"] * direction, bend["k2"] * direction
     dipole = np.where(bend["k0"] != 0, bend["k0"] * direction, h) + h * bend["ktap"]
-    field = dipole + k1 * (position - h * position.imag**2 / 2) + k2 * position**2 / 2
+    dipole = dipole + bend["dk0"] * direction
+    curved = bend.get("frame_curvature", h) * position.imag**2 / 2
+    field = dipole + k1 * (position - curved) + k2 * position**2 / 2
+    integral: Array = np.abs(field) ** 2 * bend["l"] * _stretch(bend, orbit, end, reference)
+    return integral
+
+
+def _stretch(bend: Parameters, orbit: Array, end: int, reference: Reference) -> Array:
+    x, angle = in_magnet_frame(bend, orbit).real, bend["angle"] * reference.direction
     face = bend[("e1", "e2")[end]] + bend["rectangular"] * angle / 2
     # MAD-X shortens the path at a face by x·tan(face) for each metre of the magnet.
-    path = bend["l"] * (1 + h * position.real) * (1 - np.tan(face) * position.real)
-    integral: Array = np.abs(field) ** 2 * path
-    return integral
+    stretch: Array = (1 + angle / bend["l"] * x) * (1 - np.tan(face) * x)
+    return stretch
+
+
+def _for_damping(bend: Parameters) -> Parameters:
+    """MAD-X bends the design orbit with the actual field, and an rbend has only its e1 and e2.
+
+    The gradient has the field of a straight magnet.
+    """
+    angle = np.where(bend["k0"] != 0, bend["k0"] * bend["l"], bend["angle"])
+    zeros = dict.fromkeys(
+        ("k0", "dk0", "ktap", "rectangular", "frame_curvature"), np.zeros_like(angle)
+    )
+    return {
+        **bend,
+        **zeros,
+        "angle": angle + bend["angle"] * bend["ktap"] + bend["dk0"] * bend["l"],
+    }
+
+
+def _design_curvature(bend: Parameters, reference: Reference) -> Array:
+    curvature: Array = bend["angle"] * reference.direction / bend["l"] * np.exp(1j * bend["tilt"])
+    return curvature
+
+
+def _add_errors(bend: dict[str, Array], errors: Array) -> None:
+    """As in MAD-X, a bend feels no skew errors, and none above the sextupole."""
+    for order, name in enumerate(("dk0", "k1", "k2")):
+        bend[name] += errors[0, order] / np.where(bend["l"] != 0, bend["l"], np.inf)
 
 
 def _shorten(values: Array, shares: Array) -> None:
@@ -167,18 +210,50 @@ def _face_column(
     return angle
 
 
+def _track(bend: Parameters, conditions: Conditions) -> list[Step]:
+    reference, length = conditions.reference, bend["l"]
+    angle = bend["angle"] * reference.direction
+    h = angle / length
+    field = np.where(bend["k0"] != 0, bend["k0"] * reference.direction, h) + h * bend["ktap"]
+    k0 = (field + bend["dk0"] * reference.direction) / (1 + reference.deltap)
+    k1 = bend["k1"] * reference.strength_scale
+    fringes = bend["fint"], np.where(bend["fintx"] < 0, bend["fint"], bend["fintx"])
+    entrance, exit_ = (
+        focusing(
+            linear_edge(
+                h * (bend[off] == 0),
+                bend[face] + bend["rectangular"] * angle / 2,
+                bend["hgap"] * fint,
+            )
+        )
+        for face, off, fint in zip(("e1", "e2"), ("no_entrance", "no_exit"), fringes, strict=True)
+    )
+    strengths = np.array([k0, k1]) * length
+    loss = radiating(strengths, 0 * strengths, length, conditions)
+    body = thick_body(length, h, k0, k1, conditions)
+    return [rolling(bend["tilt"]), entrance, *loss, *body, *loss, exit_, rolling(-bend["tilt"])]
+
+
 BEND = ElementModel(
     "bend",
     _PARAMETERS,
-    ("angle", "k0", "k1", "k2"),
+    ("angle", "k0", "k1", "k2", "dk0"),
     _polynomial,
     halving(_polynomial, _halve),
     truncated=True,
     is_bend=True,
     shorten=_shorten,
-    radiation=Radiation(_curvature_integral, by_part=True),
+    add_errors=_add_errors,
+    radiation=Radiation(
+        _curvature_integral,
+        by_part=True,
+        design_curvature=_design_curvature,
+        stretch=_stretch,
+        for_damping=_for_damping,
+    ),
     exit_frame=ExitFrame(("angle", "tilt"), lambda angle, tilt: (angle, tilt, 0.0)),
     columns={face: partial(_face_column, face) for face in ("e1", "e2")},
+    track=_track,
 )
 
 _ATTRIBUTES = f"{MAGNET} angle k0 k0s k1 k1s k2 k2s k3 k3s fcsr slice_straight"
@@ -188,6 +263,7 @@ _SBEND = ElementType(
     BEND,
     MAGNET_DEFAULTS,
     flags="slice_straight",
+    main_strength="k0",
     renamed={"no_entrance": "kill_ent_fringe", "no_exit": "kill_exi_fringe", "chord": "l"},
     survey=SurveyStep(angle="angle"),
     slicing=Slicing(

@@ -62,6 +62,7 @@ class Slicing(NamedTuple):
     divided_arrays: tuple[str, ...] = ()
     integrated: tuple[tuple[str, str], ...] = ()  # the first is a share of the second × length
     zeroed: tuple[str, ...] = ()
+    split_off: tuple[str, ...] = ()  # copied to a `wire` that follows each slice
     frozen: tuple[str, ...] = ()  # a thick slice keeps their values, but not their formulas
 
 
@@ -80,13 +81,20 @@ class ElementType:
     arrays: str = ""
     texts: str = ""
     flags: str = ""
+    numbers: tuple[str, ...] = ()  # single numbers here, though arrays in another type
     unmodelled: tuple[str, ...] = ()  # to set one of these is an error in a twiss
+    drift_without: str = ""  # unless this array is given, its model is not needed
     supported: bool = True  # otherwise its mere presence is an error in a twiss
 
     thin: bool = False  # MAD-X gives it no length, whatever `l` says
     rectangular: bool = False  # its faces are parallel, and with `rbarc` its `l` is the chord
     is_drift: bool = False  # empty space, which has no aperture and which slicing drops
     misalignable: bool = True  # otherwise its dx, dy and ds mean something else
+
+    ignores_field_errors: bool = False  # `efcomp` gives it errors, as in MAD-X, which do not act
+    main_strength: str = ""  # the attribute, or the array, to which relative field errors refer
+    reads: str = ""  # the planes, x and y, in which it is a monitor for `correct`
+    steers: str = ""  # and those in which it is a corrector
 
     renamed: Mapping[str, str] = field(default_factory=dict)  # parameter: attribute
     constants: Mapping[str, float] = field(default_factory=dict)  # parameter: value
@@ -101,3 +109,8 @@ class ElementType:
     @property
     def is_bend(self) -> bool:
         return self.model is not None and self.model.is_bend
+
+    @property
+    def takes_field_errors(self) -> bool:
+        """Otherwise `efcomp` passes it over, and draws no random numbers for it."""
+        return self.ignores_field_errors or bool(self.model and self.model.add_errors)

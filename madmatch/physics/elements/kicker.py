@@ -9,13 +9,20 @@ from madmatch.physics.elements.declaration import (
     Slicing,
     attribute_names,
 )
-from madmatch.physics.elements.drift import drift_about
+from madmatch.physics.elements.drift import drift_about, drifting
+from madmatch.physics.elements.fields import kicking
 from madmatch.physics.elements.model import (
     ElementModel,
     Parameters,
     Radiation,
     on_axis,
     per_length,
+)
+from madmatch.physics.elements.radiating import radiating
+from madmatch.physics.elements.stepping import (
+    Conditions,
+    Step,
+    only,
 )
 from madmatch.physics.maps import PX, PY, Array, Maps
 from madmatch.physics.reference import Reference
@@ -42,14 +49,32 @@ def _first_half(values: Array, reference: Reference, orbit: Array) -> Maps:
     return drift_about(values[0] / 2, reference, orbit + halves * _half_kick(values, reference))
 
 
+def _field_length(kicker: Parameters) -> Array:
+    return np.where(kicker["lrad"] != 0, kicker["lrad"], kicker["l"])
+
+
 def _curvature_integral(kicker: Parameters, orbit: Array, end: int, reference: Reference) -> Array:
-    length = np.where(kicker["lrad"] != 0, kicker["lrad"], kicker["l"])
-    return per_length(kicker["hkick"] ** 2 + kicker["vkick"] ** 2, length)
+    return per_length(kicker["hkick"] ** 2 + kicker["vkick"] ** 2, _field_length(kicker))
 
 
 def _kick_inside(kicker: Parameters, orbit: Array, end: int) -> Array:
     kick: Array = (kicker["hkick"] + 1j * kicker["vkick"]) * np.exp(1j * kicker["tilt"])
     return kick * (0.5 - end)
+
+
+def _add_errors(kicker: dict[str, Array], errors: Array) -> None:
+    kicker["hkick"] += errors[0, 0]
+    kicker["vkick"] += errors[1, 0]
+
+
+def _track(kicker: Parameters, conditions: Conditions) -> list[Step]:
+    half = _half_kick(np.array(list(kicker.values())), conditions.reference)
+    field = -half[None, :, PX], half[None, :, PY]
+    length = np.where(kicker["lrad"] != 0, kicker["lrad"], kicker["l"])
+    loss = radiating(2 * field[0], 2 * field[1], length, conditions)
+    is_thin = kicker["l"] == 0
+    first = kicking(field[0] * (1 + is_thin), field[1] * (1 + is_thin))
+    return [*loss, *first, drifting(kicker["l"]), *only(~is_thin, kicking(*field)), *loss]
 
 
 KICKER = ElementModel(
@@ -59,13 +84,15 @@ KICKER = ElementModel(
     on_axis(_expand),
     _first_half,
     expand=_expand,
-    radiation=Radiation(_curvature_integral, _kick_inside),
+    radiation=Radiation(_curvature_integral, _kick_inside, length=_field_length),
     counts_for_coupling=True,
+    add_errors=_add_errors,
+    track=_track,
 )
 
 
-def _kicker_type(name: str, *kicks: str) -> ElementType:
-    """A corrector of one plane also takes `kick`. An orbit correction sets chkick and cvkick."""
+def _kicker_type(name: str, steers: str, *kicks: str) -> ElementType:
+    """A corrector of one plane also takes `kick`. The values of chkick and cvkick are added."""
     corrections = {kick: f"c{kick}" for kick in kicks}
     overridden = {kicks[0]: "kick"} if len(kicks) == 1 else {}
     strengths = (*overridden.values(), *kicks, *corrections.values())
@@ -74,6 +101,7 @@ def _kicker_type(name: str, *kicks: str) -> ElementType:
         name,
         attribute_names(" ".join((*strengths, others))),
         KICKER,
+        steers=steers,
         overridden=overridden,
         added=corrections,
         slicing=Slicing(divisible=True, sets_lrad=True, divided=strengths),
@@ -81,8 +109,8 @@ def _kicker_type(name: str, *kicks: str) -> ElementType:
 
 
 TYPES = (
-    _kicker_type("hkicker", "hkick"),
-    _kicker_type("vkicker", "vkick"),
-    _kicker_type("kicker", "hkick", "vkick"),
-    _kicker_type("tkicker", "hkick", "vkick"),
+    _kicker_type("hkicker", "x", "hkick"),
+    _kicker_type("vkicker", "y", "vkick"),
+    _kicker_type("kicker", "xy", "hkick", "vkick"),
+    _kicker_type("tkicker", "", "hkick", "vkick"),
 )

@@ -6,10 +6,12 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cache
+from operator import itemgetter
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from madmatch.physics.elements.stepping import Conditions, Step
 from madmatch.physics.maps import Array, Maps, X, Y, apply, roll
 from madmatch.physics.reference import Reference
 
@@ -34,6 +36,12 @@ class Radiation(NamedTuple):
     needs_length: bool = False  # the loss of a thin one is not known
     by_part: bool = False  # an interpolated point has the loss of its part, not of the whole
     by_half: bool = False  # the centre has both losses of half the magnet
+    length: Callable[[Parameters], Array] = itemgetter("l")  # m, over which its field is spread
+    # The curvature hx + i·hy of the design orbit, in 1/m, if the magnet bends that.
+    design_curvature: Callable[[Parameters, Reference], Array] | None = None
+    # The path per metre of the design orbit, if `curvature_integral` has that as a factor.
+    stretch: Callable[[Parameters, Array, int, Reference], Array] | None = None
+    for_damping: Callable[[Parameters], Parameters] | None = None  # the magnet that `emit` sees
 
 
 class ExitFrame(NamedTuple):
@@ -64,15 +72,27 @@ class ElementModel:
     timed: tuple[str, ...] = ()  # those of `nonlinear` with which t acts on other coordinates
     truncated: bool = False  # at second order, even while it is off and drifts are exact
     for_chromaticity: Expansion | None = None  # where MAD-X's second-order terms are not the map's
+    # Gives the map that the orbit takes, if MAD-X's matrices are not the derivatives of its orbit.
+    for_orbit: Callable[[Array, Reference], Expansion | None] | None = None
+    # Tells which elements make no sense, and what they lack.
+    invalid: tuple[Callable[[Parameters], Array], str] | None = None
     arrays: tuple[str, ...] = ()  # attributes whose `ORDERS` entries are the last parameters
     is_bend: bool = False  # it has pole faces, and an `angle` that needs a length
     exact_derivatives: bool = True  # otherwise a match takes finite differences by its parameters
-    tune: Callable[[Array, float], Array] | None = None  # sets its frequency from `harmon`
+    # Sets its frequency from `harmon`, given the revolution frequency and the slip of t per metre.
+    tune: Callable[[Array, float, float], Array] | None = None
+    centre: tuple[str, ...] = ()  # parameters that MAD-X takes as 0 when it computes that slip
     interpolated: bool = True  # a point inside it gets a shorter element, if it has a `first_half`
     shorten: Callable[[Array, Array], None] | None = None  # edits what else differs in that one
     radiation: Radiation | None = None
     lossless: bool = False  # with neither this nor `radiation`, a radiating beam is an error
     exit_frame: ExitFrame | None = None
+    # Its steps for tracking. Without them it is a drift, and an error if it is powered.
+    track: Callable[[Parameters, Conditions], list[Step]] | None = None
+    by_turn: tuple[str, ...] = ()  # with one of these parameters, the steps change each turn
+    thin_in_madx: bool = False  # MAD-X tracks it only without a length, so it is sliced
+    # Adds integrated field errors, (normal and skew, `ORDERS`, elements), to its parameters.
+    add_errors: Callable[[dict[str, Array], Array], None] | None = None
     # Whether a thin one counts in MAD-X's coupling coefficient; by default, only when powered.
     counts_for_coupling: bool | None = None
     # Twiss columns that are not simply a parameter. None leaves the column to the attributes.
@@ -140,6 +160,17 @@ def per_length(squared_kick: Array, length: Array) -> Array:
     """Return ∫κ² ds of a kick that is spread over a length, or zero without one."""
     integral: Array = squared_kick / np.where(length > 0, length, np.inf)
     return integral
+
+
+def lens_errors(order: int) -> Callable[[dict[str, Array], Array], None]:
+    """Build `add_errors` for a thick magnet. As in MAD-X, it feels only errors of its own order."""
+
+    def add_errors(lens: dict[str, Array], errors: Array) -> None:
+        length = np.where(lens["l"] != 0, lens["l"], np.inf) * (1 + lens["ktap"])
+        lens[f"k{order}"] += errors[0, order] / length
+        lens[f"k{order}s"] += errors[1, order] / length
+
+    return add_errors
 
 
 def lens_radiation(order: int) -> Radiation:

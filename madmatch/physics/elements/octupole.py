@@ -13,11 +13,13 @@ from madmatch.physics.elements.declaration import (
 )
 from madmatch.physics.elements.drift import drift, then_drift
 from madmatch.physics.elements.focusing import rolled
+from madmatch.physics.elements.lens import sliced_lens
 from madmatch.physics.elements.model import (
     ENTRANCE,
     ElementModel,
     Parameters,
     in_magnet_frame,
+    lens_errors,
     lens_radiation,
 )
 from madmatch.physics.elements.multipole import kick
@@ -71,6 +73,9 @@ OCTUPOLE = ElementModel(
     expand=_expand,
     shorten=_shorten,
     radiation=lens_radiation(3)._replace(kick_inside=_kick_inside),
+    add_errors=lens_errors(3),
+    track=sliced_lens(3),
+    thin_in_madx=True,
 )
 
 TYPES = (
@@ -79,6 +84,7 @@ TYPES = (
         attribute_names(f"{MAGNET} k3 k3s"),
         OCTUPOLE,
         MAGNET_DEFAULTS,
+        main_strength="k3",
         slicing=Slicing(divisible=True, magnet=True, to_multipole=True),
     ),
 )

@@ -13,9 +13,11 @@ from madmatch.physics.elements.declaration import (
 )
 from madmatch.physics.elements.drift import drift
 from madmatch.physics.elements.focusing import rolled
+from madmatch.physics.elements.lens import sliced_lens
 from madmatch.physics.elements.model import (
     ElementModel,
     halving,
+    lens_errors,
     lens_radiation,
     seen_from_magnet,
 )
@@ -52,6 +54,9 @@ SEXTUPOLE = ElementModel(
     seen_from_magnet(halving(_polynomial), 2),
     truncated=True,
     radiation=lens_radiation(2),
+    add_errors=lens_errors(2),
+    track=sliced_lens(2),
+    thin_in_madx=True,
 )
 
 TYPES = (
@@ -60,6 +65,7 @@ TYPES = (
         attribute_names(f"{MAGNET} k2 k2s"),
         SEXTUPOLE,
         MAGNET_DEFAULTS,
+        main_strength="k2",
         slicing=Slicing(divisible=True, magnet=True, to_multipole=True),
     ),
 )

@@ -30,6 +30,13 @@ class ElementGroup(NamedTuple):
         values: Array = self.values[self.model.parameters.index(name), self.parameter_set]
         return values
 
+    def centred(self) -> ElementGroup:
+        """Return the group with its model's `centre` on the axis."""
+        if not self.model.centre:
+            return self
+        moved = np.isin(self.model.parameters, self.model.centre)
+        return self._replace(values=np.where(moved[:, None], 0.0, self.values))
+
 
 class Beamline(NamedTuple):
     """A beam line, in which rows outside all groups are drifts. Its arrays never change."""
@@ -38,6 +45,7 @@ class Beamline(NamedTuple):
     groups: tuple[ElementGroup, ...]
     circumference: float  # m, of the whole machine, which sets the frequency of a harmonic
     offsets: Array | None = None  # (rows, 6), by which the elements are misaligned
+    designed: tuple[ElementGroup, ...] | None = None  # the groups without field errors, if any
 
     def group(self, model: ElementModel) -> ElementGroup | None:
         return next((group for group in self.groups if group.model is model), None)
