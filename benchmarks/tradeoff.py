@@ -1,8 +1,8 @@
 """Trade-off curves of the six-quadrupole channel: `python -m benchmarks.tradeoff`.
 
-It follows the curve for seeded input mismatches and for transport errors, and holds the Pareto
-front against SLSQP from many starts. SLSQP works on a model of the channel that is written out
-here, and shares no code with the optics.
+It follows the first branch for seeded input mismatches and for transport errors, and holds the
+whole Pareto front against SLSQP from many starts. SLSQP works on a model of the channel that is
+written out here, and shares no code with the optics.
 """
 
 from __future__ import annotations
@@ -110,8 +110,8 @@ class Model:
 
 
 def against_slsqp(model: Model, starts: int) -> Iterator[tuple[float, float]]:
-    """At ten budgets: the front's objective, and the best that SLSQP finds."""
-    whole = madmatch.tradeoff(model.start, objective=model.mismatch)
+    """At ten budgets along the first branch: the front's objective, and SLSQP's best."""
+    whole = madmatch.tradeoff(model.start, objective=model.mismatch, starts=0)
     random = np.random.default_rng(0)
     for budget in model.change(whole.result.x) * np.arange(1, 11) / 11:
         front = madmatch.tradeoff(model.start, objective=model.mismatch, budget=budget)
@@ -151,7 +151,7 @@ def _mismatches(seeds: int, degrees: float, attributes: str) -> None:
 def _transport_errors() -> None:
     for lenses, strength in ((6, 1.25), (6, -1.25), (7, 1), (8, 1)):
         for cost in ("", "absolute"):
-            outcome = follow(mistransported(lenses, strength), f"maxcall=6000, {cost}")
+            outcome = follow(mistransported(lenses, strength), f"starts=0, maxcall=6000, {cost}")
             print(
                 f"{lenses} quadrupoles at {strength:+} times the strength, {cost or 'change'}: "
                 f"F from {outcome.initial:.0f} to {outcome.final:.10f} in {outcome.seconds:.1f} s"
@@ -182,7 +182,7 @@ def main() -> None:
     parser.add_argument("--starts", type=int, default=20, help="of SLSQP, at each budget")
     options = parser.parse_args()
     if options.study in (None, "mismatch"):
-        attributes = f"stationary={options.stationary}" if options.stationary else ""
+        attributes = "starts=0" + f", stationary={options.stationary}" * bool(options.stationary)
         _mismatches(options.seeds or 100, options.degrees, attributes)
     if options.study in (None, "transport"):
         _transport_errors()

@@ -276,3 +276,43 @@ def test_an_objective_that_was_only_inspected_is_not_called_reached(run):
         "a = 1; match; vary, name=a; objective, expr = (a - 3)^2; jacobian, strategy=2; endmatch;"
     )
     assert (done.match.status, done["a"]) == ("STOPPED", 1)
+
+
+@pytest.mark.parametrize("loose", ["tol=1e-2", "rtol=1e-2"])
+@pytest.mark.parametrize("method", ["LN_COBYLA", "LN_BOBYQA", "LN_NEWUOA", "LN_PRAXIS", "LN_SBPLX"])
+def test_a_loose_tolerance_on_one_variable_is_not_that_of_the_others(run, method, loose):
+    done = run(f"""a = 1; b = 1; match; vary, name=a, {loose}; vary, name=b, tol=1e-10;
+        objective, expr = (a - 2)^2 + cosh(b - 1.2345); optimize, method={method}; endmatch;""")
+    assert done["b"] == pytest.approx(1.2345, abs=1e-7)
+
+
+@pytest.mark.parametrize(("edge", "minimum"), [(2.05, 2), (1.9, 1.9)])
+@pytest.mark.parametrize("method", ["GN_DIRECT", "GN_DIRECT_L"])
+def test_direct_spends_its_calls_beside_invalid_points(run, method, edge, minimum):
+    done = run(f"""match; vary, name=a, lower=-3, upper=4; vary, name=b, lower=-2, upper=5;
+        objective, expr = (a - 2)^2 + 3*(b - 1)^2 + 1 + 0*sqrt({edge} - a);
+        optimize, method={method}, maxcall=3000; endmatch;""")
+    assert done.match.status == "MAXCALL"
+    assert [done["a"], done["b"]] == pytest.approx([minimum, 1], abs=2e-3)
+
+
+def test_the_default_method_for_an_objective_uses_exact_gradients(run):
+    varied = "".join(f"vary, name=x{i};" for i in range(12))
+    bowl = " + ".join(f"{i + 1}*(x{i} - {i})^2" for i in range(12))
+    deck = f"match; {varied} objective, expr = {bowl}; optimize, maxcall=60{{}}; endmatch;"
+    done = run(deck.format(""))
+    assert "LD_LMDIF: " in done.printed and done.match.fmin < 1e-12
+    for other in (deck.format(", grad"), "option, finite_differences;" + deck.format("")):
+        assert "LN_COBYLA: MAXCALL" in run(other).printed
+
+
+def test_without_exact_gradients_the_default_is_cobyla(run):
+    done = run("""a = 1; create, table=t, column=a; fill, table=t; m: macro = { fill, table=t, row=1; };
+        match, use_macro; vary, name=a; use_macro, name=m; objective, expr = (table(t, a, 1) - 3)^2;
+        optimize; endmatch;""")
+    assert "LN_COBYLA: " in done.printed and done["a"] == pytest.approx(3)
+
+
+def test_the_default_method_leaves_a_maximum(run):
+    done = run("match; vary, name=a; objective, expr = cos(a); optimize; endmatch;")
+    assert done.match.fmin == pytest.approx(-1) and "LN_COBYLA went on" in done.printed

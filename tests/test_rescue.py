@@ -212,6 +212,15 @@ def test_a_negligible_gain_is_not_bought_with_a_huge_move(run, method):
     assert run(deck.format(3))["s"] > 1e7  # where the gain is real
 
 
+def test_sextupoles_are_not_driven_far_for_the_last_digits_of_a_tune(run):
+    deck = f"""{RING} hkick = 1e-9; twiss; t = table(summ, q1); match; vary, name=sf;
+        global, q1=t + 2e-6; lmdif, tolerance=1e-20; endmatch;"""
+    assert abs(run(PLAIN + deck)["sf"]) > 100
+    done = run(deck)
+    assert (done["sf"], done["tar"]) == (0.21, pytest.approx(4e-10)) and done.match.shortfall
+    assert done.match.diagnosis[0].startswith("Only a huge move of sf")
+
+
 def test_a_variable_that_is_needed_may_go_far(run):
     done = run(f"""a = 1; s = 0; match; vary, name=a; vary, name=s; vary, name=idle;
         constraint, expr = a = 2; constraint, expr = 1e-7*s = 1; {SOLVE}""")

@@ -180,7 +180,10 @@ def test_a_run_that_outlives_ctrl_c_does_not_write_into_its_successor(folder, sc
     options = ["--scan", "a=0", "--collect", "n", "--output", "out.tfs"]
     keywords = {"cwd": folder.path, "stderr": subprocess.DEVNULL}
     keywords["preexec_fn"] = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
-    with subprocess.Popen([*COMMAND, *options, *scheduler], **keywords) as old, open_once_read(go, old) as held:
+    with (
+        subprocess.Popen([*COMMAND, *options, *scheduler], **keywords) as old,
+        open_once_read(go, old) as held,
+    ):
         old.send_signal(signal.SIGINT)
         assert old.wait(120) == 130
         with subprocess.Popen([*COMMAND, *options, "--resume"], **keywords) as new:

@@ -458,3 +458,37 @@ def test_setters_get_the_chosen_point_and_a_function_can_stop_the_curve():
 def test_bad_problems_are_refused(keywords, words):
     with pytest.raises(InvalidProblem, match=words):
         tradeoff(**{"variables": [0, 0], "objective": bowl, **keywords})
+
+
+def two_wells(x):
+    """The slope at zero leads right, to a shallow well. A deeper one lies to the left."""
+    return -math.exp(-(((x[0] - 2) / 1.5) ** 2)) - 2 * math.exp(-4 * (x[0] + 1.5) ** 2) + x[1] ** 2
+
+
+@pytest.mark.parametrize("keywords", [{}, {"cost": lambda x: x @ x + 1}])
+def test_no_point_of_the_front_is_beaten_on_a_grid(keywords):
+    curve = tradeoff([0, 0], objective=two_wells, **keywords)
+    grid = np.linspace(-3, 3, 6001)
+    values = np.array([two_wells([x, 0]) for x in grid])
+    front = curve.table["pareto"] == 1
+    for (x, _), objective in zip(
+        points(curve)[front], curve.table["objective"][front], strict=True
+    ):
+        assert objective <= values[np.abs(grid) <= abs(x)].min(initial=0) + 1e-6
+    assert curve.result.x == pytest.approx([-1.5, 0], abs=1e-2)
+    (jump,) = np.sqrt(np.array(curve.jumps) - len(keywords))
+    assert two_wells([jump, 0]) == pytest.approx(two_wells([-jump, 0]), abs=1e-6)
+    assert "start of branch 2" in curve.summary and "The front has 2 branches" in curve.summary
+
+
+def test_another_branch_keeps_to_the_limits_and_serves_a_goal():
+    curve = tradeoff([Variable("x", 0, min=-1.3), Variable("y", 0)], objective=two_wells, goal=-1.2)
+    assert points(curve)[:, 0].min() == -1.3 and curve.result.x[0] < 0
+    assert (curve.result.status, curve.result.fmin) == ("FMIN", pytest.approx(-1.2))
+
+
+def test_a_search_for_branches_that_is_cut_short_keeps_the_curve():
+    first = tradeoff([0, 0], objective=two_wells, starts=0)
+    curve = tradeoff([0, 0], objective=two_wells, maxcall=first.result.ncall + 5)
+    assert (curve.result.status, curve.result.fmin) == ("XTOL", first.result.fmin)
+    assert "calls ran out in the search for other branches" in curve.summary

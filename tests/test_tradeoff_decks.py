@@ -143,7 +143,7 @@ def test_a_typo_in_the_cost_of_the_channel_is_not_hidden_by_its_optics():
 
 def test_the_channel_is_matched_at_a_quartic_cost():
     deck = mismatched(2)
-    outcome = follow(deck, "cost = " + " + ".join(f"{name}^4" for name in NAMES))
+    outcome = follow(deck, "starts=0, cost = " + " + ".join(f"{name}^4" for name in NAMES))
     assert outcome.perfect and outcome.ends_at_zero and deck.table("curve")["cost"][0] < 1e-20
 
 
@@ -244,7 +244,9 @@ def test_the_example_of_a_mismatch(example):
 
 
 def test_a_transport_error_of_over_7000_is_matched(example):
-    done = example('call, file="transport_error.madx"; f = mismatch(#e, design);', strict=True)
+    done = example(
+        'option, -rescue; call, file="transport_error.madx"; f = mismatch(#e, design);', strict=True
+    )
     assert done.column("objective", "curve")[0] > 7000
     assert (done.match.status, done["f"]) == (Status.FMIN, pytest.approx(1, abs=1e-10))
 
@@ -307,5 +309,13 @@ def test_slsqp_finds_the_front_of_this_mismatch_at_ten_budgets():
     assert gains == pytest.approx([0] * 10, abs=1e-6)
 
 
-def test_the_front_of_another_mismatch_is_not_global():
-    assert gains_of_slsqp(0, [0.5], starts=10)[0] > 0.01
+def test_the_front_of_another_mismatch_has_a_branch_that_the_curve_does_not_reach():
+    model, random, budget = Model(mismatched(0)), np.random.default_rng(0), 0.016
+    best = min(slsqp(model, budget, random) for _ in range(10))
+    first, whole = (
+        madmatch.tradeoff(model.start, objective=model.mismatch, budget=budget, **keywords)
+        for keywords in ({"starts": 0}, {})
+    )
+    assert first.result.fmin > best + 0.01 and "branch" not in first.summary
+    assert whole.result.fmin == pytest.approx(best, abs=1e-6) and len(whole.jumps) == 1
+    assert "The front has 2 branches" in whole.summary

@@ -33,6 +33,7 @@ class Curve:
     stationary: dict[int, str]  # by each row with λ = 0: "minimum", "saddle" or "maximum"
     table: dict[str, NDArray[np.float64]] = field(repr=False)  # the columns of a deck's table
     summary: str = field(repr=False)
+    jumps: tuple[float, ...] = ()  # the costs at which the front goes over to another branch
 
 
 def tradeoff(
@@ -88,6 +89,7 @@ def tradeoff(
         {index: row.stationary for index, row in enumerate(curve.rows) if row.stationary},
         curve.columns(),
         "\n".join(line.text for line in curve_summary(curve)).strip("\n"),
+        tuple(curve.jumps),
     )
 
 

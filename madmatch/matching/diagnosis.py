@@ -106,6 +106,10 @@ class _Diagnosis:
             yield "Every constraint holds to round-off, so the tolerance is out of reach."
             self.remedies.append(f"tolerance=1e{math.ceil(math.log10(result.penalty)) + 1}")
             return
+        if names := result.effort.held_back:
+            yield f"Only a huge move of {listed(names)} meets the constraints, and gains little."
+            self.remedies += ["a looser tolerance", "another variable", "option, -rescue"]
+            return
         causes: list[str] = []
         if result.unmet or result.objective is None:
             yield from self._largest_contributions()

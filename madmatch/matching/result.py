@@ -120,6 +120,7 @@ class Effort(NamedTuple):
     met_invalid: bool = False  # points, near its end
     rescue: tuple[str, ...] = ()  # sentences on what was done beyond the plain methods
     restarts: Restarts | None = None  # of the last method
+    held_back: tuple[str, ...] = ()  # variables that would meet the tolerance by a huge move
 
 
 class Differenced(NamedTuple):

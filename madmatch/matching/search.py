@@ -96,6 +96,7 @@ class Search:
         self.iterations = 0  # the Jacobians that were taken
         self.remarks: list[str] = []  # on what a rescue has done
         self.restarts: Restarts | None = None
+        self.held_back: tuple[str, ...] = ()
         # The penalty from which an earlier method has looked elsewhere in vain, and how.
         self.searched: tuple[float, Restarts] | None = None
         self._first_jacobian: tuple[Point, Vector] | None = None
@@ -140,6 +141,7 @@ class Search:
             best is not None and self.last_invalid > best.call - _LAST_CALLS,
             (*earlier.rescue, *self.remarks),
             self.restarts,
+            self.held_back,
         )
 
     def counting(self, residuals: Vector) -> Mask:

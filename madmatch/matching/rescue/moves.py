@@ -59,6 +59,13 @@ def moved_hugely(start: Vector, x: Vector) -> Mask:
     return huge
 
 
+def moved_with_a_huge_one(start: Vector, x: Vector) -> Mask:
+    """If any move is huge, mark all that are of that order. A move below 1 is never marked."""
+    moves = np.abs(x - start)
+    alike: Mask = moves > max(_NOTABLE * moves.max(), 1.0)
+    return alike & moved_hugely(start, x).any()
+
+
 def reverses_limited(search: Search, start: Vector, x: Vector) -> bool:
     """Whether a variable has changed sign whose only limit is on its strength.
 

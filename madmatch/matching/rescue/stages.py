@@ -30,6 +30,8 @@ _REPEATS = 10  # descents in a row that end in one minimum show that it is the o
 _LINEAR_REPEATS = 2  # the same, if the constraints seem to be linear
 _SAME = 1e-3  # two penalties that differ by this share
 _NEGLIGIBLE = 1e-5  # a weighted error, relative to the weighted target or to 1
+_MOST_NEGLIGIBLE = 1e-3  # a weighted gain that is negligible is also below this
+_NOISE = 1e-12  # of the largest weighted target
 _WORTH_A_JUMP = 1e-2  # the share of the penalty that a distant point may have, if not a solution
 _WORTH_A_MOVE = 0.98  # the same for a point that is downhill
 _RESERVE, _LEAST_RESERVE, _MOST_RESERVE = 0.25, 50, 2000  # a share of the calls, and its range
@@ -168,29 +170,39 @@ class _Rescue:
             x = trials.solve_stand_in(problem, x, _STAND_IN_TOLERANCE)
         return trials.evaluate(x)
 
-    def _is_negligible(self, violations: Vector, floor: float) -> bool:
+    def _weighted_targets(self) -> Vector:
         weights = self._search.weights
-        sizes = np.maximum(np.abs(weights * self._trials.guide.targets(len(weights))), floor)
-        return bool((np.abs(violations) <= _NEGLIGIBLE * sizes).all())
+        return np.abs(weights * self._trials.guide.targets(len(weights)))
+
+    def _is_nearly_met(self, point: Point) -> bool:
+        allowed = _NEGLIGIBLE * np.maximum(self._weighted_targets(), 1)
+        return bool((np.abs(self._search.violations(point.residuals)) <= allowed).all())
+
+    def _is_negligible(self, gains: Vector) -> bool:
+        allowed = np.minimum(_NEGLIGIBLE * self._weighted_targets(), _MOST_NEGLIGIBLE)
+        return bool((gains <= allowed + _NOISE * self._weighted_targets().max(initial=0)).all())
+
+    def _far_variables(self, first: Point, end: Point) -> Mask:
+        """Mark the variables that may have gone far for little. This costs no call."""
+        search, huge = self._search, moves.moved_with_a_huge_one(first.x, end.x)
+        if not self._trials.is_solution(end):
+            return huge
+        if (needless := moves.moved_needlessly(search, first, end)).any() or not huge.any():
+            return needless
+        jacobian = search.free_jacobian(first)
+        effects = first.residuals if jacobian is None else jacobian @ (huge * (end.x - first.x))
+        return huge & self._is_negligible(np.abs(effects) / 10)
 
     def _shorten_move(self, first: Point) -> None:
         """If variables have gone far for little, solve again with those held at the start."""
         search, trials, end = self._search, self._trials, self._best
-        is_solved = trials.is_solution(end)
-        far = (
-            moves.moved_needlessly(search, first, end)
-            if is_solved
-            else moves.moved_hugely(first.x, end.x)
-        )
-        if not far.any():
+        if not (far := self._far_variables(first, end)).any():
             return
         near, status = trials.descend(first, patience=ENDLESS, held=far)
         assert near is not None
-        loss = np.abs(search.violations(near.residuals)) - np.abs(search.violations(end.residuals))
-        is_as_good = not is_solved and (
-            _WORTH_A_MOVE * near.penalty <= end.penalty or self._is_negligible(loss.clip(0), 0.0)
-        )
-        if trials.is_solution(near) or is_as_good:
+        gains = np.abs(search.violations(near.residuals)) - np.abs(search.violations(end.residuals))
+        is_small = moves.moved_hugely(first.x, end.x).any() and self._is_negligible(gains)
+        if trials.is_solution(near) or is_small or _WORTH_A_MOVE * near.penalty <= end.penalty:
             went = list(map("{} to {:.3g}".format, self._names(far), end.x[far]))
             self._tell(
                 f"The method took {listed(went)} for next to no gain, "
@@ -198,10 +210,13 @@ class _Rescue:
             )
             search.adopt(near)
             self._status = status
+            if trials.is_solution(end) and not trials.is_solution(near):
+                search.held_back = tuple(self._names(far))
 
     def _is_stuck(self) -> bool:
         has_stalled = self._status in STALLED and not self._search.rules.has_xtol
-        return (has_stalled or self._has_crept) and not self._trials.is_solution(self._best)
+        is_settled = self._trials.is_solution(self._best) or self._search.held_back
+        return (has_stalled or self._has_crept) and not is_settled
 
     def _go_on(self, first: Point) -> None:
         search, trials, stall = self._search, self._trials, self._best
@@ -209,7 +224,8 @@ class _Rescue:
         stalled = f"The method {how} at a penalty of {stall.penalty:.3g}"
         if not self._method.is_least_squares:
             try:
-                _, self._status = trials.descend(stall, patience=STEADY)
+                if trials.descend(stall, patience=STEADY).status in STALLED:
+                    self._status = Status.XTOL
             finally:
                 found = trials.lowest or stall
                 is_gain = found.penalty < _WORTH_A_MOVE * stall.penalty
@@ -220,7 +236,7 @@ class _Rescue:
                     stalled = f"That stalled at a penalty of {found.penalty:.3g}"
         best = self._best
         # What is left then is the noise of the optics, and no local minimum.
-        if trials.is_solution(best) or self._is_negligible(search.violations(best.residuals), 1.0):
+        if trials.is_solution(best) or self._is_nearly_met(best):
             return
         if not (found_by := self._other_minimum(first)):
             return
@@ -265,7 +281,7 @@ class _Rescue:
                         return point, f"{remedy} found a solution."
                     if point.penalty < (best[0].penalty if best else _WORTH_A_JUMP * stall.penalty):
                         best = point, f"{remedy} found a much lower minimum."
-                    if self._is_negligible(search.violations(point.residuals), 1.0):
+                    if self._is_nearly_met(point):
                         break
                 repeats = repeats + 1 if math.isclose(point.penalty, last, rel_tol=_SAME) else 0
                 last = point.penalty

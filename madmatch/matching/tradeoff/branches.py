@@ -14,6 +14,7 @@ from dataclasses import replace
 import numpy as np
 
 from madmatch.matching.problem import Constraint, Point, Problem, Variable, Vector
+from madmatch.matching.result import Finished, Status
 from madmatch.matching.search import Search
 from madmatch.matching.solvers import sqp
 from madmatch.matching.tradeoff.active_set import node_at
@@ -31,8 +32,10 @@ from madmatch.matching.tradeoff.pareto import Front, round_off
 from madmatch.matching.tradeoff.start import active_set_at
 
 _LEVELS = (0.97, 0.85, 0.72, 0.6, 0.48, 0.37, 0.27, 0.18, 0.1, 0.04)  # shares of the highest cost
-_BETTER = 1e-7  # of the range of F: a smaller gain is within the error of the front's interpolation
+_BETTER = 1e-7  # of the range of F: a smaller gain is within the error of the local solves
+_INTERPOLATION = 1e-3  # the same for the front between its nodes
 _SAME = 0.03  # two points, relative to their distance from the least cost
+_NEAR = 0.15  # the same, for a point that is on its way to a minimum
 _KEPT = 4  # other minima, which the next cost starts from
 _ITERATIONS = 80
 _SHRINKINGS = 12
@@ -91,13 +94,13 @@ class BranchSearch:
         self, starts: list[Vector], level: float, radius: float, known: Vector
     ) -> list[Vector]:
         """Solve from each start, follow what beats the front, and return the best other minima."""
-        found = [self._solved(x, level, radius) for x in starts] if radius else []
+        found = [self._solved(x, level, radius, known) for x in starts] if radius else []
         distinct = [known]
         for point in sorted(filter(None, found), key=lambda each: self._values(each)[OBJECTIVE]):
             distances = np.linalg.norm((np.array(distinct) - point.x) / self._units, axis=1)
             if distances.min() > _SAME * radius:
                 distinct.append(point.x)
-                if self._beats_front(point):
+                if self._beats_front(point, radius):
                     self._add_branch(point, level, radius)
         return distinct[1 : 1 + _KEPT]
 
@@ -107,12 +110,21 @@ class BranchSearch:
         counting = self._evaluator.counting(point.residuals)
         return np.array([function(sample, counting)[0] for function in self._system.functions])
 
-    def _beats_front(self, point: Point) -> bool:
+    def _beats_front(self, point: Point, radius: float) -> bool:
         objective, cost = self._values(point)
-        return bool(objective < self._front.objective_at(cost) - self._margin)
+        gain, level = self._front.objective_at(cost) - objective, cost - self._first.values[COST]
+        if self._margin < gain < _INTERPOLATION * self._fall and level > 0:
+            exact = self._solved(self._front.point_at(cost), level, radius)
+            gain = gain if exact is None else min(gain, self._values(exact)[OBJECTIVE] - objective)
+        return bool(gain > self._margin)
 
-    def _solved(self, start: Vector, level: float, radius: float) -> Point | None:
-        """Minimise F within a cost of `level` above the least. The variables are scaled to 1."""
+    def _solved(
+        self, start: Vector, level: float, radius: float, known: Vector | None = None
+    ) -> Point | None:
+        """Minimise F within a cost of `level` above the least. The variables are scaled to 1.
+
+        A solve that comes near the `known` minimum is taken to end there, and gives None.
+        """
         evaluator, origin, units = self._evaluator, self._first.x, radius * self._units
         offsets = np.array([self._front.lowest_objective, self._first.values[COST] + level])
         scales = np.array([self._first.values[OBJECTIVE] - offsets[OBJECTIVE], level])
@@ -139,10 +151,16 @@ class BranchSearch:
         )
         maxcall = _ITERATIONS * (1 + len(units) * evaluator.differenced)
         search = Search(problem, (start - origin) / units, {"ftol": 1e-9, "maxcall": maxcall})
+
+        def stop_near_known(point: Point) -> None:
+            if known is not None and np.linalg.norm(point.x - (known - origin) / units) < _NEAR:
+                raise Finished(Status.STOPPED)
+
+        search.on_best = stop_near_known
         with evaluator.tolerating_errors():
-            search.run(lambda search: sqp.minimise(search, 0, unbounded_radius=False))
+            status = search.run(lambda search: sqp.minimise(search, 0, unbounded_radius=False))
             evaluator.rules.before_call(None)  # which raises again, if it has ended that search
-            if search.best is None or not search.best.feasible:
+            if status is Status.STOPPED or search.best is None or not search.best.feasible:
                 return None
             return evaluator.evaluate(origin + units * search.best.x)
 

@@ -17,7 +17,6 @@ Return: TypeAlias = Literal["diminishing", "growing"]
 
 COLUMNS = ("objective", "cost", "mu", "lambda", "pareto", "inflection")
 STARTS = 36
-_SAME_COST = 1e-6
 _PERFECT = 1e-10  # how near F must come to its perfect value, relative to that or to 1
 
 
@@ -92,20 +91,13 @@ class Curve(NamedTuple):
     @property
     def jumps(self) -> list[float]:
         """The costs at which the front goes over to another branch, so that the variables jump."""
-        rows = self.rows
-        front = sorted((i for i, row in enumerate(rows) if row.pareto), key=lambda i: rows[i].cost)
-        # Where two branches cross, each has a row at the same cost, in either order.
-        pieces, number = {}, 0
-        for index, row in enumerate(rows):
-            before = rows[index - 1]
-            is_apart = not (row.pareto or (row.x == before.x).all())
-            pieces[index] = number = number + (is_apart or row.branch != before.branch)
-        jumps = [rows[b].cost for a, b in pairwise(front) if pieces[a] != pieces[b]]
-        return [
-            cost
-            for index, cost in enumerate(jumps)
-            if not (index and math.isclose(cost, jumps[index - 1], rel_tol=_SAME_COST))
-        ]
+        cheapest: dict[int, float] = {}  # of each unbroken piece of the front
+        piece = 0
+        for before, row in pairwise(self.rows[:1] + self.rows):
+            piece += row.branch != before.branch or not (row.pareto or (row.x == before.x).all())
+            if row.pareto:
+                cheapest[piece] = min(row.cost, cheapest.get(piece, math.inf))
+        return sorted(cheapest.values())[1:]
 
     @property
     def is_perfect(self) -> bool | None:
@@ -137,6 +129,4 @@ class Curve(NamedTuple):
             for r in self.rows
         ]
         names = [*self.names, *COLUMNS]
-        columns = dict(zip(names, np.array(cells, float).reshape(-1, len(names)).T, strict=True))
-        columns.setdefault("branch", np.array([row.branch for row in self.rows], float))
-        return columns
+        return dict(zip(names, np.array(cells, float).reshape(-1, len(names)).T, strict=True))

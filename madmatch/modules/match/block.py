@@ -203,6 +203,7 @@ class MatchBlock(MatchModel):
             marks=None,
             reset=False,
             restarts=None,
+            held_back=(),
         )
 
     def _record(self, status: Status, fmin: float, calls: int) -> None:

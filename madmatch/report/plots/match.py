@@ -206,10 +206,14 @@ def draw_tradeoff(axes: Axes, curve: Curve) -> None:
     logarithmic = _spans_decades(objective)
     if logarithmic:  # a perfect end would otherwise take twenty decades for itself
         objective = np.maximum(objective, np.nanmax(objective) * 1e-8)
+    gaps = np.flatnonzero(np.diff([row.branch for row in rows])) + 1
+    x, y, front = (
+        np.insert(each, gaps, np.nan)
+        for each in (cost, objective, np.where(on_front, objective, np.nan))
+    )
     if not on_front.all():
-        axes.plot(cost, objective, color=canvas.GREY, linewidth=0.8, label="off the front")
-    front = np.where(on_front, objective, np.nan)
-    axes.plot(cost, front, color=canvas.BLUE, linewidth=1.8, label="Pareto front")
+        axes.plot(x, y, color=canvas.GREY, linewidth=0.8, label="off the front")
+    axes.plot(x, front, color=canvas.BLUE, linewidth=1.8, label="Pareto front")
     landmarks = (
         [index for index, row in enumerate(rows) if row.inflection],
         [index for index, row in enumerate(rows) if row.stationary],
