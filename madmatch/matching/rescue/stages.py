@@ -172,7 +172,8 @@ class _Rescue:
 
     def _weighted_targets(self) -> Vector:
         weights = self._search.weights
-        return np.abs(weights * self._trials.guide.targets(len(weights)))
+        sizes: Vector = np.abs(weights * self._trials.guide.targets(len(weights)))
+        return sizes
 
     def _is_nearly_met(self, point: Point) -> bool:
         allowed = _NEGLIGIBLE * np.maximum(self._weighted_targets(), 1)
