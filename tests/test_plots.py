@@ -394,7 +394,7 @@ def test_every_kind_of_match_gets_a_page_even_after_an_error(run):
     many = "".join(f"vary, name=v{i}, upper=40; constraint, expr=v{i}={i};" for i in range(50))
     done, plots = watched(run, f"match; {many} jacobian; endmatch; match; endmatch;")
     with pytest.raises(DeckError):
-        done.more(f"{LINE} kf = 9; match; vary, name=kf; global, q1=0.2; lmdif; endmatch; call, file=none;")  # fmt: skip
+        done.more(f"{LINE} kf = 9; option, -rescue; match; vary, name=kf; global, q1=0.2; lmdif; endmatch; call, file=none;")  # fmt: skip
     plots.write("m.svg")
     assert {f"v{i}" for i in range(50)} <= set(svg_texts("m-1.svg"))
     assert svg_texts("m-2.svg")[0].startswith("Match 2")

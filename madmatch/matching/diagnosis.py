@@ -98,6 +98,7 @@ class _Diagnosis:
             result.status is Status.XTOL and result.has_step_tolerance
         )
         self._at_rest = result.status in _AT_REST and not self._gave_up
+        self._is_limited = False
         self.remedies: list[str] = []
 
     def findings(self) -> Iterator[str]:
@@ -131,7 +132,8 @@ class _Diagnosis:
         if restarts.cut_short:
             tried = counted(restarts.descents, "restart")
             yield f"The search for a solution elsewhere was cut short, after {tried}."
-            self.remedies += ["more calls"] * ("more calls" not in self.remedies)
+            if not (self._is_limited or "more calls" in self.remedies):
+                self.remedies.append("more calls")
         elif restarts.descents:
             yield f"No solution was found in {counted(restarts.descents, 'restart')} either."
 
@@ -178,7 +180,7 @@ class _Diagnosis:
         held = np.flatnonzero((low | high) & self._is_on).tolist()
         if not held:
             return
-        places = []
+        self._is_limited, places = True, []
         for index in held:
             variable, side = rows[index].variable, "lower" if low[index] else "upper"
             limit = float((limits.lower if low[index] else limits.upper)[index]) + 0.0

@@ -139,7 +139,8 @@ class OpenRings:
         finally:
             state.filters.remove(opened)
             state.listeners.remove(note)
-        return None if sides is None else (sides, planes)
+        # What a macro does after its twiss, such as `emit`, may fail until the ring is stable.
+        return None if sides is None and not planes else (sides or Sides([], []), planes)
 
     def stages(self, relations: list[Relation | None]) -> list[StandIn]:
         """Return the problems that stand in for the match, whose constraints have `relations`.

@@ -225,7 +225,9 @@ def _track(bend: Parameters, conditions: Conditions) -> list[Step]:
     strengths = np.array([k0, bend["k1"]]) * length
     first, last = (
         radiating(
-            Magnet(strengths, 0 * strengths, length, (h - 2 * np.tan(tilt), 0.0)), conditions, is_late
+            Magnet(strengths, 0 * strengths, length, (h - 2 * np.tan(tilt), 0.0)),
+            conditions,
+            is_late,
         )
         for tilt, is_late in ((e1, False), (e2, True))
     )
