@@ -130,8 +130,8 @@ class _Diagnosis:
         if restarts is None:
             return
         if restarts.cut_short:
-            tried = counted(restarts.descents, "restart")
-            yield f"The search for a solution elsewhere was cut short, after {tried}."
+            after = f", after {counted(restarts.descents, 'restart')}" * bool(restarts.descents)
+            yield f"The search for a solution elsewhere was cut short{after}."
             if not (self._is_limited or "more calls" in self.remedies):
                 self.remedies.append("more calls")
         elif restarts.descents:
