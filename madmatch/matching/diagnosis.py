@@ -54,7 +54,14 @@ def diagnose_invalid(result: Result, failure: str) -> tuple[str, ...]:
         if row.final != row.initial and not row.variable.lower <= row.initial <= row.variable.upper
     ]
     reason = f"{failure[:1].upper()}{failure[1:]}."
-    return (reason, f"A limit has moved {listed(moved)}.") if moved else (reason,)
+    sentences = [reason, *([f"A limit has moved {listed(moved)}."] if moved else [])]
+    if (restarts := result.effort.restarts) is not None:
+        sentences.append(
+            "The search for a valid start was cut short. Try more calls."
+            if restarts.cut_short
+            else "No valid start was found with these variables and their limits."
+        )
+    return tuple(sentences)
 
 
 def _is_round_off(result: Result) -> bool:
@@ -69,7 +76,7 @@ def listed(names: Sequence[str], word: str = "and") -> str:
     return f" {word} ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
-def _counted(number: int, noun: str) -> str:
+def counted(number: int, noun: str) -> str:
     return f"{number} {noun}{'s' * (number != 1)}"
 
 
@@ -91,6 +98,7 @@ class _Diagnosis:
             result.status is Status.XTOL and result.has_step_tolerance
         )
         self._at_rest = result.status in _AT_REST and not self._gave_up
+        self._is_limited = False
         self.remedies: list[str] = []
 
     def findings(self) -> Iterator[str]:
@@ -98,6 +106,10 @@ class _Diagnosis:
         if _is_round_off(result):
             yield "Every constraint holds to round-off, so the tolerance is out of reach."
             self.remedies.append(f"tolerance=1e{math.ceil(math.log10(result.penalty)) + 1}")
+            return
+        if names := result.effort.held_back:
+            yield f"Only a huge move of {listed(names)} meets the constraints, and gains little."
+            self.remedies += ["a looser tolerance", "another variable", "option, -rescue"]
             return
         causes: list[str] = []
         if result.unmet or result.objective is None:
@@ -111,12 +123,25 @@ class _Diagnosis:
             self.remedies.append(f"switching {listed(off)} on again")
         if result.effort.calls:
             yield from self._ending(is_explained=bool(causes))
+            yield from self._restarts()
+
+    def _restarts(self) -> Iterator[str]:
+        restarts = self._result.effort.restarts
+        if restarts is None:
+            return
+        if restarts.cut_short:
+            after = f", after {counted(restarts.descents, 'restart')}" * bool(restarts.descents)
+            yield f"The search for a solution elsewhere was cut short{after}."
+            if not (self._is_limited or "more calls" in self.remedies):
+                self.remedies.append("more calls")
+        elif restarts.descents:
+            yield f"No solution was found in {counted(restarts.descents, 'restart')} either."
 
     def _ending(self, is_explained: bool) -> Iterator[str]:
         result = self._result
         if result.status in (Status.MAXCALL, Status.MAXTIME):
             what = "calls" if result.status is Status.MAXCALL else "time"
-            yield f"It ran out of {what}, after {_counted(result.calls, 'evaluation')} in all."
+            yield f"It ran out of {what}, after {counted(result.calls, 'evaluation')} in all."
             self.remedies.append(f"more {what}")
         elif self._gave_up and not is_explained:
             of_objective = result.status is Status.FTOL
@@ -140,7 +165,7 @@ class _Diagnosis:
         order = [row for row in np.argsort(-shares, kind="stable") if shares[row] >= 0.01][:_NAMED]
         parts = [f"{self._labels[row]} ({shares[row]:.0%})" for row in order]
         if (rest := 1 - shares[order].sum()) >= 0.01:
-            others = _counted(int(np.count_nonzero(shares)) - len(order), "other constraint")
+            others = counted(int(np.count_nonzero(shares)) - len(order), "other constraint")
             parts.append(f"{others} ({rest:.0%})")
         yield f"The penalty comes from {listed(parts)}."
 
@@ -155,7 +180,7 @@ class _Diagnosis:
         held = np.flatnonzero((low | high) & self._is_on).tolist()
         if not held:
             return
-        places = []
+        self._is_limited, places = True, []
         for index in held:
             variable, side = rows[index].variable, "lower" if low[index] else "upper"
             limit = float((limits.lower if low[index] else limits.upper)[index]) + 0.0
@@ -192,11 +217,11 @@ class _Diagnosis:
         if rest @ rest < 0.5 * (residuals @ residuals) or len(order) < 2:
             return
         free, count = int(self._is_on.sum()), int(rows.sum())
-        reason = f"{_counted(free, 'variable')} cannot meet {count} conditions"
+        reason = f"{counted(free, 'variable')} cannot meet {count} conditions"
         remedy = "another variable"
         if rank < min(free, count):
             remedy = "a variable that tells them apart"
-            reason = f"the {free} variables act here in only {_counted(rank, 'independent way')}"
+            reason = f"the {free} variables act here in only {counted(rank, 'independent way')}"
         names = listed(self._labels[rows][order].tolist())
         yield f"There is a conflict between {names}: {reason}."
         self.remedies += [remedy, "giving up one of those constraints"]

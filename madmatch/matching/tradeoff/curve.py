@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from itertools import pairwise
 from numbers import Integral, Real
 from typing import Literal, NamedTuple, TypeAlias
 
@@ -15,6 +16,7 @@ Kind: TypeAlias = Literal["minimum", "saddle", "maximum"]
 Return: TypeAlias = Literal["diminishing", "growing"]
 
 COLUMNS = ("objective", "cost", "mu", "lambda", "pareto", "inflection")
+STARTS = 36
 _PERFECT = 1e-10  # how near F must come to its perfect value, relative to that or to 1
 
 
@@ -25,6 +27,7 @@ class Request(NamedTuple):
     stationary: int = 1  # how many points with λ = 0 to look for
     perfect: float | None = None  # the least that F can be, if that is known
     maxcall: int = 0
+    starts: int = STARTS  # of the local solves that look for other branches
 
     def checked(self, names: list[str]) -> Request:
         """Validate the request, given the variables' `names`. Raises `InvalidProblem`."""
@@ -32,7 +35,7 @@ class Request(NamedTuple):
             value = getattr(self, name)
             if value is not None and not (isinstance(value, Real) and math.isfinite(value)):
                 raise InvalidProblem(f"{name} must be a finite number, not {value!r}", setting=name)
-        for name, least in (("stationary", 1), ("maxcall", 0)):
+        for name, least in (("stationary", 1), ("maxcall", 0), ("starts", 0)):
             if not (isinstance(value := getattr(self, name), Integral) and int(value) >= least):
                 text = f"{name} must be a whole number of at least {least}, not {value!r}"
                 raise InvalidProblem(text, setting=name)
@@ -68,6 +71,7 @@ class Row(NamedTuple):
     inflection: Return | None  # what the gain for each unit of cost does from here on
     stationary: Kind | None  # of F, where λ = 0
     held: list[int]  # the variables that rest on a limit
+    branch: int = 1  # the curve from the least cost is the first
 
     @property
     def mu(self) -> float:
@@ -82,6 +86,18 @@ class Curve(NamedTuple):
     status: Status
     interruption: str | None  # why it ends before the stationary points that were asked for
     end_reason: str | None = None  # why it has no more of them, which is no fault
+    is_search_cut_short: bool = False  # the one for other branches
+
+    @property
+    def jumps(self) -> list[float]:
+        """The costs at which the front goes over to another branch, so that the variables jump."""
+        cheapest: dict[int, float] = {}  # of each unbroken piece of the front
+        piece = 0
+        for before, row in pairwise(self.rows[:1] + self.rows):
+            piece += row.branch != before.branch or not (row.pareto or (row.x == before.x).all())
+            if row.pareto:
+                cheapest[piece] = min(row.cost, cheapest.get(piece, math.inf))
+        return sorted(cheapest.values())[1:]
 
     @property
     def is_perfect(self) -> bool | None:

@@ -54,6 +54,7 @@ class TwissState(ModuleState):
         self.exact = False  # in the last twiss, which MAD-X's emit takes over
         self.trying = False  # a match is trying a point, and takes a failure as an invalid one
         self.listeners: list[Callable[[TwissTable], None]] = []  # for each twiss that succeeds
+        self.filters: list[Callable[[Request], Request]] = []  # each may change what is asked for
         self._recent: list[tuple[Beamline, Twiss]] = []
 
     def stores(self) -> list[Store]:
@@ -289,6 +290,8 @@ def compute(run: Interpreter, request: Request, name: str = "twiss") -> TwissTab
         run.state.of(TwissState),
         request.section.layout.name,
     )
+    for change in state.filters:
+        request = change(request)
     beam = machine.beam(sequence)
     beam.circulate(request.section.layout.length)
     given = {
