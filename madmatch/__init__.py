@@ -18,11 +18,20 @@ __all__ = [
     "Result",
     "Status",
     "Table",
+    "Target",
     "Variable",
     "match",
     "run_scan",
     "tradeoff",
 ]
+
+
+def load_ipython_extension(shell: object) -> None:
+    """Give IPython the `%%madx` cell. `%load_ext madmatch` calls this."""
+    from madmatch.notebook import load
+
+    load(shell)
+
 
 if TYPE_CHECKING:
     from madmatch.api import (
@@ -36,6 +45,7 @@ if TYPE_CHECKING:
         Result,
         Status,
         Table,
+        Target,
         Variable,
         match,
         run_scan,

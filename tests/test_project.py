@@ -20,7 +20,7 @@ from madmatch.modules import COMMANDS, SUPPORTED
 ROOT = Path(__file__).parent.parent
 # From the bottom up. A layer imports only from those before it.
 LAYERS = """version recursion source errors syntax autodiff physics matching expressions lattice tables state
-    interpreter report modules check process_settings scan repl api cli""".split()
+    interpreter report modules check process_settings scan repl api cpymad notebook cli""".split()
 KNOWS_NO_DECKS = {"autodiff": set(), "matching": set(), "physics": {"autodiff"}}
 
 

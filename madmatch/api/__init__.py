@@ -1,9 +1,11 @@
 """The Python interface. Import its names from `madmatch`."""
 
 from madmatch.api.functions import match
-from madmatch.api.interpreter import Interpreter, Table
+from madmatch.api.interpreter import Interpreter
 from madmatch.api.model import Constraint, Environment, History, Result, Variable
 from madmatch.api.scans import run_scan
+from madmatch.api.table import Table
+from madmatch.api.targets import Target
 from madmatch.api.tradeoff import Curve, tradeoff
 from madmatch.errors import DeckError
 from madmatch.matching.problem import InvalidProblem
@@ -20,6 +22,7 @@ __all__ = [
     "Result",
     "Status",
     "Table",
+    "Target",
     "Variable",
     "match",
     "run_scan",

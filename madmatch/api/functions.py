@@ -6,6 +6,7 @@ import math
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from numbers import Real
 from typing import Any, TypeAlias, Unpack
 
@@ -90,7 +91,7 @@ def match(
     record = _record(search, status, initial)
     if env.info:
         terminal.report(match_summary(record))
-    return public_result(record, recorder.history())
+    return public_result(record, recorder.history(), partial(functions.set, initial))
 
 
 def listed(constraints: Constraints) -> list[Constraint]:

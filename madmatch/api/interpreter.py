@@ -3,124 +3,32 @@
 from __future__ import annotations
 
 import os
-import sys
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from madmatch.api.model import Result, public_result
-from madmatch.errors import DeckError, Message, Suggestion
+from madmatch.api.optics import Varied, listed_variables, match_optics
+from madmatch.api.output import Streams
+from madmatch.api.table import Table, stored
+from madmatch.api.targets import Target, Wanted, listed_targets
+from madmatch.errors import DeckError, Suggestion
 from madmatch.interpreter import executor as interpreter
 from madmatch.interpreter.assignments import attribute_target
 from madmatch.interpreter.files import Files
 from madmatch.interpreter.lint import set_names, unset_names
-from madmatch.interpreter.output import StyledLine
 from madmatch.interpreter.scope import Deferred, evaluate_text, shared_formula
+from madmatch.matching import result
 from madmatch.modules import COMMANDS, finished_matches
-from madmatch.report.terminal import Terminal
 from madmatch.source import Position, Source, clean, plain_lines
 from madmatch.syntax.ast import Phrase
 from madmatch.syntax.grammar import is_name
 from madmatch.syntax.reader import Statement, fragment
-from madmatch.tables import table as tables
-
-if TYPE_CHECKING:
-    import pandas
-
-
-class Table(Mapping[str, NDArray[Any]]):
-    """Columns by name, each a new array. A column is computed when it is first read."""
-
-    def __init__(self, source: tables.Table) -> None:
-        self._source = source.snapshot()
-
-    @property
-    def header(self) -> dict[str, float | str]:
-        with np.errstate(all="ignore"):
-            return dict(self._source.header)
-
-    def __getitem__(self, name: str) -> NDArray[Any]:
-        source, name = self._source, name.lower()
-        with np.errstate(all="ignore"):
-            values = None if name in source.unsupported else source.column(name)
-        if values is None:
-            raise KeyError(name)
-        return np.array(values, str if isinstance(values, list) else float)
-
-    def __reduce__(self) -> tuple[type[Table], tuple[tables.Table]]:
-        """Pickle the numbers, and not the machine that they came from."""
-        source = self._source
-        columns = {name: self[name] for name in (*source.columns, *source.hidden_columns)}
-        return Table, (_stored(source.name, source.type, columns, self.header, source.columns),)
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._source.columns)
-
-    def __len__(self) -> int:
-        return len(self._source.columns)
-
-    def __repr__(self) -> str:
-        return f"<Table '{self._source.name}': {self._source.size} rows, {len(self)} columns>"
-
-    def to_frame(self, columns: Iterable[str] | None = None) -> pandas.DataFrame:
-        """Return a pandas data frame of all or the named columns, with the header in `attrs`."""
-        try:
-            import pandas
-        except ImportError:
-            raise ImportError("a data frame needs pandas: pip install pandas") from None
-        frame = pandas.DataFrame({name: self[name] for name in columns or self})
-        frame.attrs.update(self.header.items())
-        return frame
-
-
-def _stored(
-    name: str,
-    table_type: str,
-    arrays: Mapping[str, NDArray[Any]],
-    header: tables.Header | None = None,
-    order: Iterable[str] | None = None,
-) -> tables.StoredTable:
-    numbers = {k: a.astype(float).tolist() for k, a in arrays.items() if a.dtype.kind in "biuf"}
-    texts = {k: a.astype(str).tolist() for k, a in arrays.items() if k not in numbers}
-    return tables.StoredTable(name, table_type, numbers, texts, list(order or arrays), header)
-
-
-class _Output:
-    """Output that looks up the streams each time, since notebooks and tests replace them."""
-
-    def __init__(self, quiet: bool) -> None:
-        self._quiet = quiet
-        self._streams = sys.stdout, sys.stderr
-        self._last = Terminal(*self._streams, quiet)
-        self.warnings: list[str] = []
-
-    def _terminal(self) -> Terminal:
-        if self._streams != (sys.stdout, sys.stderr):
-            self._streams = sys.stdout, sys.stderr
-            self._last = Terminal(*self._streams, self._quiet)
-        return self._last
-
-    def show(self, lines: Iterable[StyledLine]) -> None:
-        self._terminal().show(lines)
-
-    def show_live(self, text: str) -> None:
-        self._terminal().show_live(text)
-
-    def print(self, text: str) -> None:
-        self._terminal().print(text)
-
-    def report(self, lines: Iterable[StyledLine]) -> None:
-        self._terminal().report(lines)
-
-    def warn(self, message: Message) -> None:
-        self.warnings.append(str(message))
-        self._terminal().warn(message)
-
-    def flush(self) -> None:
-        self._terminal().flush()
 
 
 class Interpreter:
@@ -142,13 +50,15 @@ class Interpreter:
         check_names: bool = False,
     ) -> None:
         self._check_names = check_names
-        self._output = _Output(quiet)
+        self._output = Streams(quiet)
         files = Files(Path(folder or "").absolute(), safe)
         self._run = interpreter.Interpreter(COMMANDS, self._output, strict, files)
 
     def run(self, text: str, name: str = "<text>") -> None:
         """Run statements. A block, such as a match, may go on in the next call."""
-        self._run.run(plain_lines(text), name, whole=False)
+        with self._run.deferring_interrupts():
+            self._run.run(plain_lines(text), name, whole=False)
+            self._run.allow_interrupt()
 
     def call(self, file: str | os.PathLike[str]) -> None:
         """Run a file."""
@@ -157,11 +67,18 @@ class Interpreter:
 
     def evaluate(self, expression: str) -> float:
         """Return the value of an expression, such as `"table(summ, q1)"` or `"qf->k1"`."""
+        return self._evaluate(expression, warn=True)
+
+    def _located(self, what: str) -> AbstractContextManager[None]:
+        """Give a place to the messages of formulas that Python reads."""
+        return self._run.located_at(Position(Source("<Python>", what, what), 0, len(what)))
+
+    def _evaluate(self, expression: str, warn: bool) -> float:
         where = Position(Source.of("<expression>", expression), 0)
         run = self._run
         with run.located_at(where):
             statement, phrase = fragment(clean(expression), where)
-            if phrase.shape:
+            if phrase.shape and warn:
                 self._check_variables(statement, phrase)
             run.mode.missing_raises = self._check_names
             try:
@@ -237,12 +154,46 @@ class Interpreter:
         shapes = {array.shape for array in arrays.values()}
         if len(shapes) != 1 or len(shapes.pop()) != 1:
             raise ValueError("a table needs one-dimensional columns of one length")
-        self._run.add_table(_stored(name.lower(), "user", arrays))
+        self._run.add_table(stored(name.lower(), "user", arrays))
+
+    def match(
+        self,
+        vary: Varied,
+        targets: Target | Iterable[Target] | Mapping[str, Wanted],
+        *,
+        sequence: str | Sequence[str] | None = None,
+        range: str | tuple[str, str] | None = None,
+        initial: str | Mapping[str, float] | None = None,
+        deltap: float = 0.0,
+        chrom: bool = False,
+        vlength: bool = False,
+        method: str = "lmdif",
+        **settings: Any,
+    ) -> Result:
+        """Change variables until the optics meet the targets, and leave them at the best point.
+
+        `vary` has names or `Variable`s, or maps names to limits `(min, max)`. The optics are
+        periodic, unless `initial` gives values such as `betx` or names a beta0 block. `method` is
+        one of MAD-X's or of `optimize`, and `settings` are its attributes. Raises `InvalidProblem`.
+        """
+        problem = listed_variables(vary), listed_targets(targets)
+        flags = {"deltap": deltap, "chrom": chrom, "vlength": vlength}
+        with self._run.deferring_interrupts(), self._located("match"):
+            return match_optics(
+                self._run, *problem, sequence, range, initial, flags, method, settings
+            )
 
     @property
     def matches(self) -> list[Result]:
-        """The result of each `endmatch` so far."""
-        return list(map(public_result, finished_matches(self._run)))
+        """The result of each match so far."""
+        return [
+            public_result(record, undo=partial(self._set_initial, record))
+            for record in finished_matches(self._run)
+        ]
+
+    def _set_initial(self, record: result.Result) -> None:
+        for row in record.variables:
+            self.define(row.variable.name, row.initial)
 
     @property
     def warnings(self) -> list[str]:

@@ -45,7 +45,7 @@ class _Part:
         found = self._function(state)
         if found is None:
             return None
-        values = _real(found, f"'{self.name}'").ravel()
+        values = real_array(found, f"'{self.name}'").ravel()
         if self.size not in (None, len(values)):
             text = f"'{self.name}' gave {len(values)} values in place of {self.size}"
             raise InvalidProblem(
@@ -57,7 +57,7 @@ class _Part:
     def constraints(self) -> list[problem.Constraint]:
         given, kind = self._given, (self._given.kind or "").lower()
         weight = weight_of(kind, self._weights) if given.weight is None else given.weight
-        weights = _real(weight, f"the weight of '{self.name}'").ravel()
+        weights = real_array(weight, f"the weight of '{self.name}'").ravel()
         size = len(weights) if self.size is None else self.size
         if len(weights) not in (1, size) or not np.isfinite(weights).all():
             raise InvalidProblem(f"'{self.name}' needs one finite weight, or one for each value")
@@ -68,7 +68,7 @@ class _Part:
         return weighted if size == 1 else problem.as_rows(weighted)
 
 
-def _real(found: object, origin: str) -> Vector:
+def real_array(found: object, origin: str) -> Vector:
     try:
         array = np.asarray(found)
         array = array if array.dtype.kind in "bc" else array.astype(float)
@@ -81,7 +81,7 @@ def _real(found: object, origin: str) -> Vector:
 
 
 def _matrix(found: object, origin: str, rows: int, columns: int) -> Vector:
-    matrix = _real(found, origin)
+    matrix = real_array(found, origin)
     is_flat = matrix.ndim < 2 and 1 in (rows, columns) and matrix.size == rows * columns
     if matrix.shape != (rows, columns) and not is_flat:
         raise InvalidProblem(f"{origin} has the shape {matrix.shape}, and needs {rows, columns}")

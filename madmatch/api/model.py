@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from madmatch.matching import result
 from madmatch.matching.result import Status
 from madmatch.matching.settings import Controls, Settings
+from madmatch.report.html import result_html
 from madmatch.report.summary import match_summary
 
 Function: TypeAlias = Callable[..., Any]
@@ -19,7 +20,7 @@ Function: TypeAlias = Callable[..., Any]
 
 @dataclass(frozen=True)
 class Variable:
-    """A variable of `match`.
+    """A variable of `match` or of `Interpreter.match`.
 
     It starts from `value`, or else from `get()`. `set(value)` is called before each evaluation.
 
@@ -87,7 +88,10 @@ class Environment(Controls):
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """A row for each call. At an invalid point `f` is NaN, and `unmet` is -1."""
+    """A row for each call. At an invalid point `f` is NaN, and `unmet` is -1.
+
+    For a match of the optics it has each point that was the best so far, and `f` is the penalty.
+    """
 
     x: NDArray[np.float64]
     f: NDArray[np.float64]
@@ -95,6 +99,17 @@ class History:
 
     def __len__(self) -> int:
         return len(self.f)
+
+
+class Outcome(NamedTuple):
+    """A constraint at the best point."""
+
+    name: str
+    relation: str  # "=", "<" or ">"
+    target: float
+    value: float
+    weight: float
+    met: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,9 +126,34 @@ class Result:
     seconds: float = field(repr=False)
     summary: str = field(repr=False)
     history: History | None = field(repr=False)  # a deck's match keeps none
+    penalty: float = field(default=np.nan, repr=False)  # MAD-X's `tar`
+    constraints: tuple[Outcome, ...] = field(default=(), repr=False)
+    diagnosis: tuple[str, ...] = field(default=(), repr=False)  # why it fell short
+    _html: str | None = field(default=None, repr=False)
+    _undo: Callable[[], None] | None = field(default=None, repr=False)
+
+    def restore(self) -> None:
+        """Put the variables back as they were before the match."""
+        if self._undo is None:
+            raise RuntimeError("this result is not tied to any variables")
+        self._undo()
+
+    def _repr_html_(self) -> str | None:
+        return self._html
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Pickle the numbers, and not the machine that they came from."""
+        return {**vars(self), "_undo": None}
 
 
-def public_result(record: result.Result, history: History | None = None) -> Result:
+def public_result(
+    record: result.Result, history: History | None = None, undo: Callable[[], None] | None = None
+) -> Result:
+    outcomes = (
+        Outcome(each.label, each.relation, row.target, row.value, each.weight, record.is_met(row))
+        for row in record.constraints
+        for each in [row.constraint]
+    )
     return Result(
         record.status,
         record.fmin,
@@ -125,4 +165,9 @@ def public_result(record: result.Result, history: History | None = None) -> Resu
         record.seconds,
         "\n".join(line.text for line in match_summary(record)).strip(),
         history,
+        record.penalty,
+        tuple(outcomes),
+        record.diagnosis if record.shortfall else (),
+        result_html(record),
+        undo,
     )

@@ -10,7 +10,7 @@ from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from madmatch.api.interpreter import Table
+from madmatch.api.table import Table
 from madmatch.errors import DeckError
 from madmatch.interpreter.files import Files
 from madmatch.report.scan_display import ScanDisplay

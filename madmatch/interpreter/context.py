@@ -123,7 +123,7 @@ class Context:
 
     def skip(self, error: DeckError, routine: bool = False) -> None:
         """Give up the present statement, with the error as a warning."""
-        self.diagnostics.skipped = self.statement
+        self.diagnostics.skipped, self.diagnostics.skip_reason = self.statement, error.text
         self.note_loss()
         self.warn(f"{error.text}; the statement is skipped", error.position, error.hint, routine)
 

@@ -29,6 +29,7 @@ def element_statement(
     machine, sequence = run.state.machine, run.state.open_sequence
     label = None if node.label is None else statement.tokens[node.label]
     attributes = _read_attributes(run, statement, node, known)
+    stated = tuple(attributes)
     at, origin = attributes.pop("at", None), attributes.pop("from", None)
     assert not isinstance(at, str | tuple) and (origin is None or isinstance(origin, str))
     if isinstance(at, Dual):
@@ -37,6 +38,7 @@ def element_statement(
     placing = sequence is not None and (label is not None or at is not None)
     if label is not None and not (placing and label in machine.elements):
         element = machine.define_element(label, known)
+        element.stated = stated
         machine.update(element, attributes)
         if element.type.name == "solenoid":
             _fix_solenoid_strength(run, element)
@@ -45,6 +47,7 @@ def element_statement(
         _warn_of_ignored(run, statement, element, attributes)
     else:
         element = known
+        element.stated = tuple(dict.fromkeys(element.stated + stated))
         machine.update(element, attributes)
         if run.state.options["update_from_parent"] and element.name not in ELEMENT_TYPES:
             for child in machine.children(element):

@@ -56,6 +56,7 @@ class Diagnostics:
         self.strict, self._output = strict, output
         self.calls = CallStack()
         self.skipped: Statement | None = None  # the last statement that was
+        self.skip_reason = ""
         self.sources: dict[str, Source] = {}  # the files that have run
         self.frozen: dict[str, tuple[Statement, ast.Slot]] = {}  # attributes that read unset names
         self._warned: dict[tuple[str, tuple[int, int], str], set[str]] = {}

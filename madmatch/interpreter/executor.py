@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+import signal
+import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from itertools import chain
@@ -107,6 +109,29 @@ class Interpreter(Context):
         if self.interrupted:
             self.interrupted = False
             raise KeyboardInterrupt
+
+    @contextmanager
+    def deferring_interrupts(self, always: bool = False) -> Iterator[None]:
+        """Defer Ctrl-C until no cached value is half updated. A second one does not wait.
+
+        Unless `always`, a program that handles the signal in a way of its own keeps that.
+        """
+
+        def interrupt(*_: object) -> None:
+            self.allow_interrupt()
+            self.interrupted = True
+
+        is_main = threading.current_thread() is threading.main_thread()
+        is_free = always or signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        if not (is_main and is_free):
+            yield
+            return
+        handler = signal.signal(signal.SIGINT, interrupt)
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, handler)
+            self.interrupted = False
 
     def _interrupt(self) -> None:
         self.interrupted = True

@@ -38,6 +38,7 @@ class Element:
         "parameter_set",
         "parent",
         "placement",
+        "stated",
         "type",
     )
 
@@ -48,6 +49,7 @@ class Element:
         self.placement: Position | None = None  # if it was defined inside a sequence
         self.parameter_set: ParameterSet | None = None  # once the optics has read it
         self.has_own_cells = False
+        self.stated: tuple[str, ...] = ()  # the attributes that statements have named for it
         # If other elements derive from it: its replaced values, which they may still hold.
         self.former: list[Attribute] | None = None
 

@@ -153,6 +153,9 @@ class SurveyTable(Table):
     def find(self, place: Place) -> int | None:
         return self.section.find(place)
 
+    def layout_rows(self) -> tuple[Layout, Indices]:
+        return self.section.layout, self.section.rows
+
     def selected(self, selection: Selection) -> Indices:
         return selection.rows(self.section)
 

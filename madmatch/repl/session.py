@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import signal
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from itertools import chain
@@ -24,7 +23,8 @@ from madmatch.syntax import ast
 from madmatch.syntax.grammar import Rejected, grammar
 from madmatch.syntax.reader import Block, Statement, fragment
 
-# Half of one of these does no harm, so they need no ';'.
+_GOES_ON = ", = := : + - * / ^ ** -> < > <= >= == <> && ||".split()  # as a last token
+# Half of one of these does no harm, so they need no ';' even in the middle of a paste.
 _ONLY_LOOKING = ("Looking around", "Steering a match", "Keeping a result")
 
 _NOT_REPEATED = ("help", "explain", "view", "savedeck", "return")
@@ -52,7 +52,7 @@ def as_expression(run: Interpreter, statement: Statement) -> ast.Phrase | None:
 
 
 def is_complete(run: Interpreter, text: str, waiting: str = "") -> bool:
-    """Whether Enter should run it. An empty line ends a statement that has no ';'.
+    """Whether Enter should run it. A whole statement needs no ';', and an empty line ends any.
 
     `waiting` has arrived already, as in a paste that the terminal does not mark as one.
     """
@@ -68,10 +68,20 @@ def is_complete(run: Interpreter, text: str, waiting: str = "") -> bool:
         return False
     if not text.rpartition("\n")[2].strip():
         return not waiting.strip()
+    if not waiting.strip():
+        return _is_whole(last)
     if declaration := command_of(run, last):
         is_harmless = declaration.family in _ONLY_LOOKING or last.tokens[0] in ("show", "value")
         return is_harmless or last.tokens[1:] in ([], ["(", ")"])
     return len(last.tokens) == 1 or as_expression(run, last) is not None
+
+
+def _is_whole(statement: Statement) -> bool:
+    tokens = statement.tokens
+    if isinstance(statement.node, ast.Control | ast.MacroDefinition) or tokens[-1] in _GOES_ON:
+        return False
+    is_open = any(tokens.count(left) > tokens.count(right) for left, right in ("()", "{}", "[]"))
+    return not (is_open or '"' in tokens)
 
 
 def _is_closed(brace: Statement) -> bool:
@@ -215,7 +225,7 @@ class Session:
         run, self._waiting = self._run, 0
         self._open_before = run.open_blocks
         try:
-            with _interrupts_deferred(run):
+            with run.deferring_interrupts(always=True):
                 yield
         except Stop:
             pass
@@ -243,19 +253,3 @@ def _all_warnings(run: Interpreter) -> Iterator[None]:
         yield
     finally:
         run.state.options["warn"] = was
-
-
-@contextmanager
-def _interrupts_deferred(run: Interpreter) -> Iterator[None]:
-    """Defer Ctrl-C until no cached value is half updated. A second one does not wait."""
-
-    def interrupt(*_: object) -> None:
-        run.allow_interrupt()
-        run.interrupted = True
-
-    handler = signal.signal(signal.SIGINT, interrupt)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, handler)
-        run.interrupted = False

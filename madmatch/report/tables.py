@@ -13,6 +13,10 @@ from madmatch.tables.table import Column
 _WIDTH_IN_A_PIPE = 100
 _MOST_LISTED = 60
 _GAP = "…"
+USUAL_COLUMNS = {
+    "twiss": "name s betx alfx mux bety alfy muy dx x y".split(),
+    "survey": "name s x y z theta phi psi".split(),
+}
 
 
 def screen_width() -> int:
@@ -49,11 +53,11 @@ def table_lines(
     """
     is_cut = 0 < most < len(rows)
     first, last = (rows[: (most + 1) // 2], rows[len(rows) - most // 2 :]) if is_cut else (rows, ())
-    cells = {
-        name: [name, *_cells(values, first), *[_GAP] * is_cut, *_cells(values, last)]
+    shown = {
+        name: [name, *cells(values, first), *[_GAP] * is_cut, *cells(values, last)]
         for name, values in columns.items()
     }
-    padded = [_padded(texts, isinstance(columns[name], list)) for name, texts in cells.items()]
+    padded = [_padded(texts, isinstance(columns[name], list)) for name, texts in shown.items()]
     fitting = len(padded)
     while (
         not whole
@@ -62,17 +66,17 @@ def table_lines(
     ):
         fitting -= 1
     if fitting < len(padded) and len(rows) == 1:
-        yield from _record({name: texts[1] for name, texts in cells.items()})
+        yield from _record({name: texts[1] for name, texts in shown.items()})
         return
     for number, line in enumerate(zip(*padded[:fitting], strict=True)):
         yield StyledLine("  ".join(line).rstrip(), "plain" if number else "heading")
     if is_cut or not rows:
         yield StyledLine(f"{most * is_cut} of {len(rows):,} rows are shown.")
     if fitting < len(padded):
-        yield from wrapped_list("Not shown:", list(cells)[fitting:])
+        yield from wrapped_list("Not shown:", list(shown)[fitting:])
 
 
-def _cells(values: Column, rows: Sequence[int]) -> list[str]:
+def cells(values: Column, rows: Sequence[int]) -> list[str]:
     if isinstance(values, list):
         return [values[row] for row in rows]
     return [f"{values[row] + 0.0:.7g}" for row in rows]

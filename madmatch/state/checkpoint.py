@@ -22,7 +22,7 @@ from madmatch.tables.table import StoredTable, Table
 _Content: TypeAlias = Formula | Number
 _ABSENT = object()
 _MOST_ROWS_KEPT = 2000
-_NOT_FINITE = {"inf": "1e999", "-inf": "-1e999", "nan": "sqrt(-1)"}  # a name would read as 0
+NOT_FINITE = {"inf": "1e999", "-inf": "-1e999", "nan": "sqrt(-1)"}  # a name would read as 0
 
 
 def assignment(machine: Machine, name: str, value: float | str) -> str:
@@ -32,7 +32,7 @@ def assignment(machine: Machine, name: str, value: float | str) -> str:
     target = f"{owner}, {attribute}" if arrow and owner in machine.elements else name
     if isinstance(value, str):
         return f"{target} := {value};"
-    return f"{target} = {_NOT_FINITE.get(repr(value), repr(value))};"
+    return f"{target} = {NOT_FINITE.get(repr(value), repr(value))};"
 
 
 class Store(NamedTuple):

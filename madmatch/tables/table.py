@@ -11,6 +11,7 @@ import numpy as np
 from madmatch.autodiff.dual import Loss, Number
 from madmatch.errors import DeckError
 from madmatch.expressions.cell import Cell
+from madmatch.lattice.layout import Layout
 from madmatch.lattice.selection import Selection
 from madmatch.lattice.sequence import END, START, Place
 from madmatch.physics.maps import Array, Indices
@@ -76,6 +77,10 @@ class Table(ABC):
         return float(value) if self.loss is None else self.loss.applied_to(float(value))
 
     def find(self, place: Place) -> int | None:
+        return None
+
+    def layout_rows(self) -> tuple[Layout, Indices] | None:
+        """Return where each row lies in a sequence, if the rows are those of one."""
         return None
 
     def evaluate_rows(self, variable: Cell, rows: Iterable[int]) -> list[Number]:

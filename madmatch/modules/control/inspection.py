@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import chain
 
 from madmatch.errors import DeckError, Skipped, Suggestion
@@ -17,14 +17,17 @@ from madmatch.lattice.selection import Selection, name_pattern
 from madmatch.lattice.sequence import Range
 from madmatch.modules.control.printing import definitions
 from madmatch.report.help import command_help, element_help, overview
-from madmatch.report.tables import table_lines, wrapped_list
+from madmatch.report.tables import USUAL_COLUMNS, table_lines, wrapped_list
+from madmatch.state.deck_state import LastingState
 from madmatch.tables.table import Column, Table
 
 _SOURCES_SHOWN = 20
-_USUAL_COLUMNS = {
-    "twiss": "name s betx alfx mux bety alfy muy dx x y".split(),
-    "survey": "name s x y z theta phi psi".split(),
-}
+
+
+class Viewer(LastingState):
+    def __init__(self) -> None:
+        # Takes the columns, the rows and how many to show, in place of the terminal.
+        self.show: Callable[[Mapping[str, Column], Sequence[int], int], None] | None = None
 
 
 @command("help", example="help, vary;")
@@ -146,13 +149,16 @@ def view(
     source = run.state.table(words[0], Skipped)
     chosen = source.selected(Selection(range, class_, name_pattern(pattern) if pattern else None))
     columns = _columns(run, source, words[1:])
-    run.printer.show(table_lines(columns, chosen.tolist(), rows, whole=bool(words[1:])))
+    if (show := run.state.of(Viewer).show) and not (run.mode.muted or run.state.echo_file):
+        show(columns, chosen.tolist(), rows)
+    else:
+        run.printer.show(table_lines(columns, chosen.tolist(), rows, whole=bool(words[1:])))
 
 
 def _columns(run: Interpreter, table: Table, named: list[str]) -> dict[str, Column]:
     selections = run.state.selections.get(table.name, [])
     selected = [name for each in selections for name in table.expand(each.columns)]
-    usual = list(filter(table.has, selected or _USUAL_COLUMNS.get(table.type.lower(), [])))
+    usual = list(filter(table.has, selected or USUAL_COLUMNS.get(table.type.lower(), [])))
     columns = {}
     for name in [*filter(table.has, ("name", "s")), *named] if named else usual or table.columns:
         values = None if name in table.unsupported else table.column(name)

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from madmatch.errors import DeckError, Suggestion
 from madmatch.interpreter.arguments import Argument
 from madmatch.interpreter.declarations import Name, Text, command
 from madmatch.interpreter.executor import Interpreter
-from madmatch.state.deck_state import DEFAULT_OPTIONS
+from madmatch.state.deck_state import DEFAULT_OPTIONS, ModuleState
 
 _ALIASES = {"warning": "warn"}
 # madmatch has only the behaviour of these options' default values.
@@ -16,6 +18,25 @@ _WITHOUT_EFFECT = (
     "cfsbend keep_exp_move missing_file_fatal fdstep bborbit bb_ultra_relati bb_sxy_update "
     "emittance_update fast_error_func exit_loss_turn bucket_swap"
 ).split()
+_OTHER_DEFAULTS: dict[str, Any] = {
+    **dict.fromkeys(("info", "cfsbend", "emittance_update"), True),
+    "rand": "default",
+    "randid": 0,
+    "synrad": 2,
+    "fdstep": 0.0,
+    "reset": False,
+}
+
+
+class _Noted(ModuleState):
+    def __init__(self) -> None:
+        self.values: dict[str, Any] = {}  # of the options that have no effect
+
+
+def option_values(run: Interpreter) -> dict[str, Any]:
+    """Return every option with its present value."""
+    others = dict.fromkeys(_WITHOUT_EFFECT, False) | _OTHER_DEFAULTS | run.state.of(_Noted).values
+    return run.state.options | {"rbarc": run.state.machine.rbarc} | _FIXED | others
 
 
 @command("option", runs_in_check=True, differentiable=True, example="option, -twiss_print;")
@@ -39,6 +60,7 @@ def option(run: Interpreter, *flags: Argument) -> None:
         elif name == "reset" and state:
             run.state.machine.rbarc = True
             run.state.options.update(DEFAULT_OPTIONS)
+            run.state.of(_Noted).values.clear()
         elif name in run.state.options:
             run.state.options[name] = state
         elif name in _FIXED:
@@ -46,7 +68,11 @@ def option(run: Interpreter, *flags: Argument) -> None:
                 raise DeckError(
                     f"madmatch supports only option, {'-' * state}{name}", given.name_position
                 )
-        elif name not in (*_WITHOUT_EFFECT, "reset") and not name.startswith("sc_"):
+        elif name in _WITHOUT_EFFECT:
+            kind = type(_OTHER_DEFAULTS.get(name, False))
+            is_number = kind is not bool and given.name
+            run.state.of(_Noted).values[name] = kind(given.number() if is_number else state)
+        elif name != "reset" and not name.startswith("sc_"):
             hint = Suggestion(name, [*run.state.options, "rbarc", *_WITHOUT_EFFECT])
             run.warn(f"there is no option '{name}'", given.name_position, hint)
 

@@ -19,6 +19,7 @@ from madmatch.interpreter.declarations import (
 )
 from madmatch.interpreter.executor import Interpreter
 from madmatch.interpreter.scope import define_text
+from madmatch.lattice.selection import Selection
 from madmatch.physics.maps import Indices
 from madmatch.physics.optics.solution import COLUMNS, SUMMARY
 from madmatch.state.deck_state import ModuleState
@@ -238,7 +239,7 @@ def write_table(run: Interpreter, table: Table, file: str | None) -> None:
     ] or table.columns
     for caveat in filter(None, map(table.caveats.get, names)):
         run.warn(caveat, routine=True)
-    rows = _selected_rows(run, table)
+    rows = selected_rows(run, table, selections)
     columns: dict[str, Column] = {}
     for name in dict.fromkeys(names):
         if name in table.unsupported or (values := table.written_column(name)) is None:
@@ -263,8 +264,7 @@ def write_table(run: Interpreter, table: Table, file: str | None) -> None:
         run.files.write(file, lines)
 
 
-def _selected_rows(run: Interpreter, table: Table) -> Indices:
-    selections = run.state.selections.get(table.name, [])
+def selected_rows(run: Interpreter, table: Table, selections: list[Selection]) -> Indices:
     chosen = np.full(table.size, not any(selection.keep for selection in selections))
     for selection in sorted(selections, key=lambda selection: not selection.keep):
         try:

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Hashable
 from contextlib import suppress
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -57,6 +57,14 @@ class Goal(NamedTuple):
     def key(self) -> Hashable:
         """What identifies this goal, even after the goals are collected again."""
         return self.statement, self.constraint[:3], self.constraint.owner
+
+
+class Conditions(Protocol):
+    """Goals, and the way to read their values."""
+
+    def goals(self) -> list[Goal]: ...
+
+    def read(self, sides: Sides) -> None: ...
 
 
 class Condition(NamedTuple):
@@ -123,7 +131,7 @@ class ConstraintGroup:
 
     def __init__(self, macro: tuple[str, Block] | None = None) -> None:
         self.macro = macro
-        self.conditions: list[Condition | RowConditions] = []
+        self.conditions: list[Conditions] = []
         self.objective: Callable[[], Number] | None = None
 
     @property

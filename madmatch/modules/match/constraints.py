@@ -60,6 +60,13 @@ _MADX_WEIGHTS = {
 }
 
 
+def default_weight(kind: str, is_global: bool) -> float:
+    """Return the weight of a quantity for which no statement has given one."""
+    if is_global and kind in _GLOBAL_WEIGHTS:
+        return _GLOBAL_WEIGHTS[kind]
+    return weight_of(kind, {}, WEIGHTS | _MADX_WEIGHTS)
+
+
 class _Style(NamedTuple):
     """What a statement says of all its constraints."""
 

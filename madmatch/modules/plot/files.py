@@ -34,12 +34,17 @@ class PlotFiles(LastingState):
 
     def __init__(self) -> None:
         self._books: dict[Path, _Book] = {}
+        self.show: Callable[[bytes], None] | None = None  # takes each plot as a PNG, in a notebook
         self._legacy: Path | None = None  # the book for plots that name no format
         self._grown: dict[Path, Callable[[str], None]] = {}  # with a way to warn at their plot
 
     def add(self, run: Interpreter, chart: Chart, name: str, warn: Callable[[str], None]) -> None:
         """Send a chart to its file, or raise `DeckError`."""
         kind = picture_format(name)
+        if self.show is not None and not run.mode.muted:
+            self.show(_png(chart))
+        if self.show is not None and kind is None:
+            return
         if kind in ("png", "svg"):
             _write(_Book(run.files, name, [chart]))
             return
@@ -81,6 +86,14 @@ class PlotFiles(LastingState):
                 run.printer.output.report([StyledLine(text)])
         for tell in failures if may_warn else ():
             tell()
+
+
+def _png(chart: Chart) -> bytes:
+    with drawing("the plot"):
+        from madmatch.report.plots.canvas import as_png
+        from madmatch.report.plots.chart import draw_chart
+
+        return as_png(partial(draw_chart, chart))
 
 
 def _write(book: _Book, draft: bool = False) -> None:

@@ -107,6 +107,7 @@ def beam(
             f"'{particle}' is not a known particle, so it gets the electron's mass",
             hint=Suggestion(particle or "", PARTICLES),
         )
+    sequence = None if sequence == "default_beam" else sequence  # as MAD-X calls it
     updated = run.state.machine.beams.get(sequence) or Beam()
     updated.update(particle, given)
     run.state.machine.beams[sequence] = updated

@@ -226,6 +226,7 @@ def twiss(
             raise
         run.state.tables.pop(table, None)
         run.state.tables.pop("summ", None)
+        run.state.of(TwissState).failure = str(failure)
         run.warn(f"twiss failed: {failure}")
 
 

@@ -46,6 +46,7 @@ class TwissState(ModuleState):
         self.dispersion = Closure().dispersion
         self.trying = False  # a match is trying a point, and takes a failure as an invalid one
         self.listeners: list[Callable[[TwissTable], None]] = []  # for each twiss that succeeds
+        self.failure: str | None = None  # of the last `twiss` that failed, until someone clears it
         self._recent: list[tuple[Beamline, Twiss]] = []
 
     def stores(self) -> list[Store]:

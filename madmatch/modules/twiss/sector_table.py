@@ -6,7 +6,7 @@ from itertools import product
 
 import numpy as np
 
-from madmatch.lattice.layout import Section
+from madmatch.lattice.layout import Layout, Section
 from madmatch.lattice.selection import Selection
 from madmatch.lattice.sequence import Place
 from madmatch.modules.twiss.readings import Readings
@@ -43,6 +43,9 @@ class SectorTable(Table):
     def find(self, place: Place) -> int | None:
         found = np.flatnonzero(self._rows == self._section.find(place))
         return int(found[0]) if len(found) else None
+
+    def layout_rows(self) -> tuple[Layout, Indices]:
+        return self._section.layout, self._section.rows[self._rows]
 
     def selected(self, selection: Selection) -> Indices:
         return np.flatnonzero(np.isin(self._rows, selection.rows(self._section)))

@@ -13,7 +13,7 @@ from madmatch.expressions.cell import Cell
 from madmatch.lattice.beam import Beam
 from madmatch.lattice.catalogue import ELEMENT_TYPES
 from madmatch.lattice.element import Element
-from madmatch.lattice.layout import Section
+from madmatch.lattice.layout import Layout, Section
 from madmatch.lattice.revisions import SHOWN, Snapshot
 from madmatch.lattice.selection import Selection
 from madmatch.lattice.sequence import Place
@@ -129,6 +129,9 @@ class TwissTable(Table):
 
     def find(self, place: Place) -> int | None:
         return self.row_of(self.section.layout.find(place))
+
+    def layout_rows(self) -> tuple[Layout, Indices]:
+        return self.section.layout, self.section.rows[self.solution.points.rows]
 
     def row_of(self, row_in_layout: int | None) -> int | None:
         """As in MAD-X, an element with several rows is found at the first."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import logging
 import math
 import warnings
@@ -76,6 +77,12 @@ def save(files: Files, name: str, pages: Iterable[Page], draft: bool = False) ->
     check_picture_name(name)
     with files.replacing(name) as path, path.open("wb") as file, _styled(draft):
         _write(file, picture_format(name) or "", map(_drawn, pages))
+
+
+def as_png(page: Page) -> bytes:
+    with io.BytesIO() as file, _styled(draft=False):
+        _write(file, "png", [_drawn(page)])
+        return file.getvalue()
 
 
 @contextmanager
