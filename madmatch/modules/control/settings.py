@@ -4,15 +4,13 @@ from __future__ import annotations
 
 from typing import Any
 
-from madmatch.errors import DeckError, Suggestion
+from madmatch.errors import Suggestion
 from madmatch.interpreter.arguments import Argument
 from madmatch.interpreter.declarations import Name, Text, command
 from madmatch.interpreter.executor import Interpreter
 from madmatch.state.deck_state import DEFAULT_OPTIONS, ModuleState
 
 _ALIASES = {"warning": "warn"}
-# madmatch has only the behaviour of these options' default values.
-_FIXED = {"threader": False}
 _WITHOUT_EFFECT = (
     "echomacro echosystem info debug verbose tell trace verify no_fatal_stop randid synrad "
     "cfsbend keep_exp_move missing_file_fatal fdstep bborbit bb_ultra_relati bb_sxy_update "
@@ -36,13 +34,14 @@ class _Noted(ModuleState):
 def option_values(run: Interpreter) -> dict[str, Any]:
     """Return every option with its present value."""
     others = dict.fromkeys(_WITHOUT_EFFECT, False) | _OTHER_DEFAULTS | run.state.of(_Noted).values
-    return run.state.options | {"rbarc": run.state.machine.rbarc} | _FIXED | others
+    return run.state.options | {"rbarc": run.state.machine.rbarc} | others
 
 
 @command("option", runs_in_check=True, differentiable=True, example="option, -twiss_print;")
 def option(run: Interpreter, *flags: Argument) -> None:
     """Turn options on (`name`) or off (`-name`). `warn`, `echo`, `twiss_print`, `rbarc`, `sympl`,
-    `thin_foc`, `thin_cf`, `update_from_parent`, `plot` and `finite_differences` have an effect."""
+    `thin_foc`, `thin_cf`, `threader`, `update_from_parent`, `plot` and `finite_differences` have
+    an effect."""
     for given in flags:
         if given.name == "rand":
             if given.word() != "default":
@@ -63,11 +62,6 @@ def option(run: Interpreter, *flags: Argument) -> None:
             run.state.of(_Noted).values.clear()
         elif name in run.state.options:
             run.state.options[name] = state
-        elif name in _FIXED:
-            if state != _FIXED[name]:
-                raise DeckError(
-                    f"madmatch supports only option, {'-' * state}{name}", given.name_position
-                )
         elif name in _WITHOUT_EFFECT:
             kind = type(_OTHER_DEFAULTS.get(name, False))
             is_number = kind is not bool and given.name
