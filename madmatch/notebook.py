@@ -13,6 +13,7 @@ from IPython.core.error import UsageError
 from IPython.display import display
 
 from madmatch.api.interpreter import Interpreter
+from madmatch.api.optics import SOURCE_NAME
 from madmatch.cpymad import Madx
 from madmatch.errors import DeckError
 from madmatch.interpreter.output import StyledLine
@@ -52,6 +53,10 @@ def _show_result(block: MatchBlock, result: Result) -> Iterator[StyledLine]:
     """Show the summary when it is iterated, which it is not if the output is quiet."""
     if block.run.state.echo_file is not None:
         yield from match_summary(result)
+    elif block.run.position and block.run.position.source.name == SOURCE_NAME:
+        # `Interpreter.match` returns its result, which the cell may show itself.
+        if result.shortfall:
+            yield StyledLine(f"{result.status}: {result.shortfall}.", "bad")
     else:
         _show_html(result_html(result), match_summary(result))
 

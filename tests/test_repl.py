@@ -70,7 +70,7 @@ def test_a_paste_that_is_not_marked_splits_no_statement(start):
 
 def test_a_dumb_terminal_gets_a_plain_prompt(start):
     console = start(TERM="dumb")
-    console.child.send("a = 1\r + 2;\r")
+    console.child.send("a = 1 +\r 2;\r")
     console.ready(console.screen.cursor.y)
     console.child.send("14*a\r")
     console.wait_for(lambda: "\n42" in console.text())

@@ -114,13 +114,40 @@ def test_a_bare_name_is_explained_and_creates_nothing(run):
             for text in ("", "! note", "a = 1;", "kqf*2", "qf->k1", "twiss", "help vary")
         ),
         *((text, True) for text in ("if (a > 0) { b = 1; }", "a = 1\n", "a = 1; /* b */", "}")),
-        *((text, False) for text in ("a = 1", "kqf*", "twiss, chrom", "explain a,", "if (a)")),
-        *((text, False) for text in ("m: macro = {\n", "a = 1; /* b\n", "m: multipole, knl={0}")),
+        *((text, True) for text in ("a = 1", "twiss, chrom", "m: multipole, knl={0}")),
+        *((text, True) for text in ("c: line=(qf, qd)", "use, period=ring, range=#s/#e")),
+        *((text, False) for text in ("a =", "a := (1 + 2", "kqf*", "explain a,", "if (a)", "q:")),
+        *((text, False) for text in ("m: macro = {\n", "a = 1; /* b\n", "m: multipole, knl={0")),
+        *((text, False) for text in ("m: macro =", "twiss, betx=", 'print, text="a', "a = qf->")),
         ("while (a < 1) { if (a > 0) { b = 1; }", False),
     ],
 )
 def test_enter_waits_for_the_end_of_a_statement(run, text, complete):
     assert is_complete(run(RING).interpreter, text) is complete
+
+
+def test_a_statement_in_a_paste_waits_for_its_semicolon(run):
+    assert not is_complete(run(RING).interpreter, "a = 1", waiting=" + 2;")
+
+
+def test_a_statement_with_no_semicolon_runs_without_a_warning(run):
+    done = converse(run, ["a = 2", "w: quadrupole, l=a", "b = w->l*3", "twiss, chrom"])
+    assert (done["b"], done.warnings) == (6, "") and done.column("wx").any()
+
+
+@pytest.mark.parametrize(
+    ("written", "meant"),
+    [
+        ("kqf=0.3", "kqf = 0.3"),
+        ("range=#e, kqf<0.3", "kqf < 0.3"),
+        ("kqf + kqd = 0", "kqf + kqd = 0"),
+        ("qf->k1 > 0", "qf->k1 > 0"),
+    ],
+)
+def test_a_constraint_on_a_variable_suggests_expr(run, written, meant):
+    done = converse(run, [OPEN, f"constraint, {written}"])
+    assert f"write expr = {meant}\n" in done.warnings
+    assert converse(run, ["match", f"constraint, expr = {meant}"]).warnings == ""
 
 
 def offered(interpreter, text):

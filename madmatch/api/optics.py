@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from madmatch.api.model import History, Result, Variable, public_result
-from madmatch.api.targets import Target, constrain, range_of
+from madmatch.api.targets import FunctionFailed, Target, constrain, range_of
 from madmatch.errors import DeckError, Suggestion, hint_text
 from madmatch.interpreter.assignments import attribute_target
 from madmatch.interpreter.executor import Interpreter
@@ -32,6 +32,7 @@ Varied: TypeAlias = (
     | Mapping[str, tuple[float | None, float | None] | None]
 )
 
+SOURCE_NAME = "<match>"  # of the block's statements, in messages
 _OF_MADX = ("jacobian", "lmdif", "simplex", "migrad", "siman")
 _TOLERANCE = 1e-20  # of the penalty; MAD-X's 1e-6 would leave a tune off by 1e-4
 _OF_VARY = [
@@ -62,6 +63,9 @@ def _check_variable(run: Interpreter, variable: Variable) -> None:
         raise InvalidProblem(f"'{name}' is neither a variable nor element->attribute")
     if variable.get or variable.set:
         raise InvalidProblem(f"'{name}' belongs to the deck, so it takes no get or set")
+    for key in (*_OF_VARY, "value"):
+        if isinstance(given := getattr(variable, key), str):
+            raise InvalidProblem(f"{key} of '{name}' must be a number, not {given!r}")
     if None not in (variable.min, variable.max) and (variable.min or 0) > (variable.max or 0):
         raise InvalidProblem(f"the limits of '{name}' are the wrong way round")
     if name in run.state.variables.constants:
@@ -174,7 +178,7 @@ def match_optics(
 
     def pieces() -> Iterable[Source]:
         # The targets go in between two pieces of one text, so that any error drops the block.
-        yield (source := Source.of("<match>", "\n".join(lines)))
+        yield (source := Source.of(SOURCE_NAME, "\n".join(lines)))
         assert state.block is not None
         blocks.append(block := state.block)
         for each in variables:
@@ -186,9 +190,12 @@ def match_optics(
         except BaseException:
             _restore(block)
             raise
-        yield Source.of("<match>", ending, len(lines) + 1)
+        yield Source.of(SOURCE_NAME, ending, len(lines) + 1)
 
-    run.run_pieces(pieces(), whole=False)
+    try:
+        run.run_pieces(pieces(), whole=False)
+    except FunctionFailed as carrier:
+        raise carrier.__cause__ or carrier from None
     return block_result(blocks[0], state)
 
 

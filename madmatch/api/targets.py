@@ -115,6 +115,10 @@ def _check_quantity(name: str, is_local: bool) -> None:
     raise InvalidProblem(f"'{name}' is not a quantity of the optics", hint)
 
 
+class FunctionFailed(Exception):
+    """Carries a user's exception past the interpreter, which would blame the deck for it."""
+
+
 class _FunctionConditions:
     """The constraints on the values of a Python function, whose slopes come from differences."""
 
@@ -138,7 +142,10 @@ class _FunctionConditions:
         ]
 
     def _values(self) -> Vector:
-        found = self._function(Table(self._run.state.tables["twiss"]))
+        try:
+            found = self._function(Table(self._run.state.tables["twiss"]))
+        except (ArithmeticError, RecursionError) as error:
+            raise FunctionFailed from error
         if found is None:
             return np.full(self.size or 1, np.nan)
         values = real_array(found, f"'{self._name}'").ravel()

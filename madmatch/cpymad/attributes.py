@@ -33,6 +33,7 @@ _OWN_DEFAULTS: dict[tuple[str, str], Any] = {
     **{(name, "magnet"): 1 for name in _MAGNETS.split()},
     **{(name, "fringe"): 1 for name in ("rbend", "sbend")},
     **{("beambeam", name): 0.0 for name in ("xma", "yma")},
+    ("changeref", "misexit"): 0.0,
 }
 
 # madmatch accepts these attributes on these types, and MAD-X does not list them there.

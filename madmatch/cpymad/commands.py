@@ -22,7 +22,7 @@ _SCALARS = {
 }
 _TO_ARRAY = types.PARAM_TYPE_DOUBLE_ARRAY - types.PARAM_TYPE_DOUBLE
 # Of the attributes that a command reads for itself, these are texts and the rest are numbers.
-_TEXTS = frozenset("column deltap expr name table haxis particle".split())
+_TEXTS = frozenset("column deltap expr name table haxis particle title".split())
 _NUMBERS_BY_KIND = ("weight",)  # commands whose attributes have names of the user's choice
 _BEAM = """particle sequence bunched radiate mass charge energy pc gamma beta brho ex exn ey eyn et
     sigt sige kbunch npart bcurrent freq0 circ dtbyds deltap alfa u0 qs arad bv pdamp

@@ -21,6 +21,7 @@ from madmatch.lattice import element as lattice
 from madmatch.lattice.catalogue import ELEMENT_TYPES
 from madmatch.lattice.layout import boundary_marker
 from madmatch.lattice.sequence import Sequence as PlacedSequence
+from madmatch.modules.sequence.commands import Usage
 
 
 def _parameter(
@@ -46,22 +47,18 @@ def _parameter(
 
 
 def _is_own(element: lattice.Element, name: str, held: lattice.Attribute) -> bool:
-    """Tell whether an attribute has changed since the element inherited it."""
-    parent = element.parent
-    if parent is None:
-        return held != element.type.defaults.get(name)
-    return held != parent.attributes.get(name) and not any(
-        held is each for each in parent.former or ()
-    )
+    """Tell whether an element that no statement defined, such as a slice, has a value of its own."""
+    inherited = element.type.defaults if element.parent is None else element.parent.attributes
+    return element.stated is None and held != inherited.get(name)
 
 
 def _position(element: lattice.Element) -> dict[str, lattice.Attribute]:
     """Return the `at` and `from` of an element's definition, which its descendants inherit."""
     seen, ancestor = set(), element
-    while "at" not in ancestor.stated and ancestor.parent and ancestor not in seen:
+    while "at" not in (ancestor.stated or ()) and ancestor.parent and ancestor not in seen:
         seen.add(ancestor)
         ancestor = ancestor.parent
-    if "at" not in ancestor.stated or ancestor.placement is None:
+    if "at" not in (ancestor.stated or ()) or ancestor.placement is None:
         return {}
     return {"at": ancestor.placement.at, "from": ancestor.placement.origin or ""}
 
@@ -81,7 +78,7 @@ class Element(Command):
         placed: Mapping[str, lattice.Attribute] | None = None,
     ) -> None:
         """`placed` has the attributes of one occurrence in a sequence."""
-        machine, stated = madx._run.state.machine, element.stated
+        machine, stated = madx._run.state.machine, element.stated or ()
         held = {**element.attributes, **_position(element), **(placed or {})}
         own: dict[str, Parameter] = {}
         with madx._reading(element.name):
@@ -189,7 +186,7 @@ def checked_index(index: int, size: int) -> int:
 
 
 class GlobalElementList(Namespace[Element]):
-    """All elements, by name or by number. The markers at the ends of sequences come last."""
+    """All elements, by name or by number."""
 
     def __init__(self, madx: Session) -> None:
         self._madx = madx
@@ -218,7 +215,14 @@ class GlobalElementList(Namespace[Element]):
         return name in elements or ("$" in name and name in self._markers())
 
     def __iter__(self) -> Iterator[str]:
-        return iter(dict.fromkeys((*self._madx._run.state.machine.elements, *self._markers())))
+        state = self._madx._run.state
+        ranks = {name: (rank, 1) for rank, name in enumerate(state.machine.elements)}
+        # The markers at the ends of a sequence enclose the elements that were defined inside it.
+        counts, last = state.of(Usage).element_counts, (len(ranks), len(ranks))
+        for name in sequence_names(self._madx):
+            for end, count in zip(("$start", "$end"), counts.get(name, last), strict=True):
+                ranks.setdefault(name + end, (count, 0))
+        return iter(sorted(ranks, key=ranks.__getitem__))
 
     def __len__(self) -> int:
         return len(list(iter(self)))

@@ -21,6 +21,7 @@ from madmatch.lattice import element as lattice
 from madmatch.lattice import sequence as placed
 from madmatch.lattice.layout import GAP, Geometry, GeometryReader, Layout, Overlap, boundary_marker
 from madmatch.lattice.machine import Machine
+from madmatch.modules.sequence.commands import Usage
 from madmatch.modules.twiss.tables import TwissTable
 from madmatch.physics.elements.declaration import OFFSETS
 
@@ -321,7 +322,7 @@ class Sequence:
 
 
 class SequenceMap(View[Sequence]):
-    """The sequences by name. Call it for the one in use, which may be None."""
+    """The sequences by name. Call it for the one that was used or defined last, if any."""
 
     def __init__(self, madx: Session) -> None:
         super().__init__(
@@ -330,4 +331,10 @@ class SequenceMap(View[Sequence]):
         self._madx = madx
 
     def __call__(self) -> Sequence | None:
-        return self.get(self._madx._run.state.machine.current or "")
+        state = self._madx._run.state
+        usage = state.of(Usage)
+        if usage.defined_since_use and usage.element_counts:  # as in MAD-X
+            return self.get(
+                max(reversed(usage.element_counts), key=usage.element_counts.__getitem__)
+            )
+        return self.get(state.machine.current or "")

@@ -163,6 +163,8 @@ def _term(value: Any) -> str:
 
 
 def _range(value: Any) -> str:
+    if not (isinstance(value, str) or (isinstance(value, tuple | list) and len(value) == 2)):
+        raise TypeError(f"a range is a text or a pair of places, not a {type(value).__name__}")
     return str(normalize_range_name(value if isinstance(value, str) else "/".join(value)))
 
 
@@ -206,7 +208,7 @@ def format_cmdpar(cmd: Typed, key: str, value: Any) -> str:
         return _constraint(key, value)
     is_text = dtype in (PARAM_TYPE_STRING, PARAM_TYPE_STRING_ARRAY)
     if isinstance(value, bool | np.bool_) and (is_text or dtype == PARAM_TYPE_LOGICAL):
-        if _keeps_case(key):  # the command's own name for the file
+        if is_text and key.endswith("file"):  # the command's own name for the file
             return key if value else ""
         return f"{key}={str(value).lower()}"
     if key == "range":

@@ -45,7 +45,10 @@ class VarParamList(View[Parameter]):
         if is_constant := name in variables.constants:
             var_type = types.VAR_TYPE_CONST
         inform = int(not (is_constant and name in CONSTANTS))
-        return Parameter(name, value, formula_text(cell), types.PARAM_TYPE_DOUBLE, inform, var_type)
+        is_whole = name in variables.integers and value.is_integer()
+        dtype = types.PARAM_TYPE_INTEGER if is_whole else types.PARAM_TYPE_DOUBLE
+        number = int(value) if is_whole else value
+        return Parameter(name, number, formula_text(cell), dtype, inform, var_type)
 
 
 class _Definitions(MutableNamespace[Any]):

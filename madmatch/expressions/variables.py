@@ -88,6 +88,7 @@ class Variables(dict[str, Cell]):
         super().__init__((name, Cell(name, value)) for name, value in CONSTANTS.items())
         self.constants = set(CONSTANTS) - {"twiss_tol"}
         self.pins: dict[str, Pin] = {}
+        self.integers: set[str] = set()  # whose last assignment said `int`
 
     def __missing__(self, name: str) -> Cell:
         cell = self[name] = Cell(name)

@@ -80,6 +80,7 @@ def assign(run: Context, statement: Statement, node: ast.Assignment) -> None:
     if name in run.diagnostics.frozen:
         warn_if_frozen(run, name)
 
+    (variables.integers.add if "int" in qualifiers else variables.integers.discard)(name)
     if node.deferred and "const" not in qualifiers:
         formula = Deferred(run, statement, node.value, whole="int" in qualifiers)
         variables[name].define(formula)

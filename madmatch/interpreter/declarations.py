@@ -251,16 +251,10 @@ class Declaration:
         hint: Hint = Suggestion(name, [*self.parameters, *self.extra, *self.ignored])
         if given.tokens[0] in given.run.command_names and not given.name:
             hint = f"is a ';' missing before '{given.tokens[0]}'?"
-        elif self.extra and "expr" in self.parameters and _reads_the_deck(given):
-            written = f"{given.name} {given.operator.lstrip(':')} {given.written}".strip()
+        elif self.extra and "expr" in self.parameters and given.name in given.run.state.variables:
+            written = f"{given.name} {given.operator.lstrip(':')} {given.written}"
             hint = f"to constrain a variable, write expr = {written}"
         return DeckError(f"'{command}' has no attribute '{name}'", position, hint)
-
-
-def _reads_the_deck(given: Argument) -> bool:
-    """Tell whether an argument starts with a variable or with `element->attribute`."""
-    state, tokens = given.run.state, [given.name] if given.name else given.tokens
-    return "->" in tokens or any(token in state.variables for token in tokens)
 
 
 def _parameter(declared: inspect.Parameter) -> Parameter:

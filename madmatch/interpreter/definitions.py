@@ -47,7 +47,7 @@ def element_statement(
         _warn_of_ignored(run, statement, element, attributes)
     else:
         element = known
-        element.stated = tuple(dict.fromkeys(element.stated + stated))
+        element.state(stated)
         machine.update(element, attributes)
         if run.state.options["update_from_parent"] and element.name not in ELEMENT_TYPES:
             for child in machine.children(element):

@@ -27,7 +27,7 @@ from madmatch.interpreter.files import Files
 from madmatch.interpreter.lint import warn_of_text
 from madmatch.interpreter.lookups import paste_table_text
 from madmatch.interpreter.output import Output
-from madmatch.interpreter.recovery import recovered
+from madmatch.interpreter.recovery import expression_hint, recovered
 from madmatch.interpreter.scope import Scope, evaluate_text
 from madmatch.lattice.sequence import Sequence
 from madmatch.recursion import is_stack_deep, on_new_stack
@@ -214,8 +214,8 @@ class Interpreter(Context):
         elif isinstance(node, ast.Assignment):
             try:
                 assign(self, statement, node)
-            except ParseError as error:
-                self.skip(error)
+            except ParseError as fault:
+                self.skip(fault)
         elif isinstance(node, ast.MacroDefinition):
             self._define_macro(statement, node)
         elif isinstance(node, ast.LineDefinition):
@@ -223,7 +223,9 @@ class Interpreter(Context):
         elif node is TOO_DEEP:
             raise DeckError(TOO_DEEP.problem)
         elif isinstance(node, ast.Invalid):
-            self.skip(ParseError(node.problem) if node.problem else statement.unexpected(node.slot))
+            error = ParseError(node.problem) if node.problem else statement.unexpected(node.slot)
+            error.hint = error.hint or expression_hint(statement, node.slot)
+            self.skip(error)
 
     def _command(self, statement: Statement, node: ast.Command) -> None:
         name = statement.tokens[node.name]

@@ -26,6 +26,21 @@ def warn_of_inclusive_bound(run: Context, statement: Statement, slot: ast.Slot) 
     run.warn(text, statement.position(slot), f"write '{operator[0]}'")
 
 
+def expression_hint(statement: Statement, slot: ast.Slot) -> str | None:
+    """Suggest `expr=` where a constraint has an expression before the relation at `slot`."""
+    tokens = statement.tokens
+    if tokens[0] != "constraint" or "".join(tokens[slot : slot + 1]) not in ("=", "<", ">"):
+        return None
+    depth, start = 0, slot
+    while start > 1 and (depth or tokens[start - 1] != ","):
+        start -= 1
+        depth += (tokens[start] == ")") - (tokens[start] == "(")
+    if "expr" in tokens[start:slot]:
+        return None
+    source, offset, length = statement.position(start, len(tokens))
+    return f"to constrain an expression, write expr = {source.text[offset : offset + length]}"
+
+
 def _with_strict_bounds(run: Context, statement: Statement) -> Statement:
     if statement.tokens[0] not in ("constraint", "global"):
         return statement

@@ -49,7 +49,8 @@ class Element:
         self.placement: Position | None = None  # if it was defined inside a sequence
         self.parameter_set: ParameterSet | None = None  # once the optics has read it
         self.has_own_cells = False
-        self.stated: tuple[str, ...] = ()  # the attributes that statements have named for it
+        # If a statement defined it: the attributes that it was given, and did not inherit.
+        self.stated: tuple[str, ...] | None = None
         # If other elements derive from it: its replaced values, which they may still hold.
         self.former: list[Attribute] | None = None
 
@@ -63,6 +64,12 @@ class Element:
         if parent is not self:
             self.parent, parent.former = parent, parent.former or []
         self.type, self.attributes, self.parameter_set = parent.type, attributes, None
+        self.stated = None
+
+    def state(self, names: tuple[str, ...]) -> None:
+        """Note that these attributes have been given anew."""
+        if self.stated is not None:
+            self.stated = tuple(dict.fromkeys(self.stated + names))
 
     def is_a(self, class_name: str) -> bool:
         ancestor: Element | None = self

@@ -92,6 +92,7 @@ class Machine:
         if not isinstance(cell, Cell) or cell.formula is not None:
             cell = Cell(f"{element.name}->{name}")
             element.has_own_cells = True
+            element.state((name,))
             self.update(element, {name: cell})
         cell.set(number)
 

@@ -26,6 +26,7 @@ from madmatch.state.deck_state import ModuleState
 class Usage(ModuleState):
     def __init__(self) -> None:
         self.defined_since_use = False  # a sequence
+        self.element_counts: dict[str, tuple[int, int]] = {}  # before and after each sequence
         self.continued: set[str] = set()  # sequences whose survey MAD-X carries on past their end
 
 
@@ -61,6 +62,7 @@ def sequence(
     run.state.open_sequence = Sequence(
         run.label(), l_.value(), refer.replace("center", "centre"), refpos
     )
+    run.state.of(Usage).element_counts[run.label()] = (len(run.state.machine.elements),) * 2
     run.open_block("endsequence", lambda _: setattr(run.state, "open_sequence", None))
 
 
@@ -76,6 +78,8 @@ def end_sequence(run: Interpreter, *remarks: Argument) -> None:
         run.warn("'endsequence' takes no attributes, so this is ignored", remarks[0].name_position)
     if run.close_block("endsequence") and run.state.open_sequence is not None:
         run.state.machine.define_beamline(run.state.open_sequence)
+        counts, name = run.state.of(Usage).element_counts, run.state.open_sequence.name
+        counts[name] = counts.get(name, (0, 0))[0], len(run.state.machine.elements)
         run.state.open_sequence, run.state.of(Usage).defined_since_use = None, True
 
 
