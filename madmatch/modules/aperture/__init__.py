@@ -1,0 +1,1 @@
+"""The aperture model: how many beam sizes fit into the pipe along the machine."""
