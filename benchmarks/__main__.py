@@ -58,6 +58,11 @@ def _twiss(lattice: str, knob: str) -> float:
         f"{'twiss after a knob':34} madmatch {1e3 * ours:.1f} ms   "
         f"MAD-X {1e3 * theirs:.0f} ms   {theirs / ours:.1f}× as fast"
     )
+    script, peer = steps.knob_from_python(lattice, knob)
+    print(
+        f"{'the same from a cpymad script':34} madmatch {1e3 * script:.1f} ms   "
+        f"cpymad {1e3 * peer:.0f} ms   {peer / script:.1f}× as fast"
+    )
     return ours
 
 

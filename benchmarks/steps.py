@@ -4,9 +4,11 @@ import io
 import itertools
 import timeit
 from collections.abc import Callable, Sequence
+from typing import Any
 
 from cpymad.madx import Madx
 
+import madmatch.cpymad
 from madmatch.interpreter.executor import Interpreter
 from madmatch.matching.search import Search
 from madmatch.modules import COMMANDS
@@ -42,6 +44,21 @@ def twiss_after_a_knob(deck: str, knob: str) -> tuple[float, float]:
             return [madx.table.twiss[name] for name in _COLUMNS]
 
         return _fastest(ours), _fastest(theirs)
+
+
+def knob_from_python(deck: str, knob: str) -> tuple[float, float]:
+    """The seconds to set a knob and read a column, through `madmatch.cpymad` and through cpymad."""
+
+    def seconds(madx: Any) -> float:
+        def step() -> object:
+            madx.globals[knob] = madx.eval(knob) + 1e-9
+            return madx.twiss().betx
+
+        with madx:
+            madx.input(deck)
+            return _fastest(step)
+
+    return seconds(madmatch.cpymad.Madx(stdout=False)), seconds(Madx(stdout=False))
 
 
 def jacobian(deck: str, variables: Sequence[str], constraints: str) -> float:

@@ -94,10 +94,10 @@ def test_a_cell_runs_on_the_interpreter_that_it_names(kernel):
 
 def test_progress_updates_in_place_and_an_interrupt_keeps_the_best_point(kernel):
     def interrupt_later(outputs):
-        if len(outputs) == 3:
+        if len(outputs) == 4:
             kernel.manager.interrupt_kernel()
 
-    outputs = kernel.run(SLOW_MATCH, interrupt_later)
+    _, *outputs = kernel.run(SLOW_MATCH, interrupt_later)  # after a warning that MAD-X differs
     (first, progress), *updates, (_, summary), (last, error) = outputs
     assert first == "display_data" and "penalty" in progress["data"]["text/plain"], progress
     assert {(kind, str(each["transient"])) for kind, each in updates} == {

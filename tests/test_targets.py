@@ -36,7 +36,7 @@ def test_madx_finds_the_targets_met_with_the_saved_strengths(deck, pair, tmp_pat
     found = [pair.madx.table.summ[name][0] for name in ("q1", "q2", "dq1", "dq2")]
     assert found == pytest.approx([2.28, 2.19, 1, -1], abs=1e-8)
     assert (result.status, result.feasible, result.diagnosis) == ("FMIN", True, ())
-    assert [(c.name, c.target, c.met) for c in result.constraints][0] == ("q1", 2.28, True)
+    assert result.constraints[0] == ("q1", "=", 2.28, pytest.approx(2.28), 10, True)
     assert result.penalty == deck["tar"] < 1e-20 and result.variables["qd->k1"] == deck["qd->k1"]
     assert result.ncall < 15 and DIFFERENCES not in result.summary
     assert result.history.x[0].tolist() == [0.4, -0.38, 0, 0]

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from madmatch.api.lowering import real_array
 from madmatch.api.table import Table, place_of
 from madmatch.errors import DeckError, Suggestion, hint_text
+from madmatch.expressions.cell import current
 from madmatch.interpreter.executor import Interpreter
 from madmatch.lattice.selection import Selection
 from madmatch.lattice.sequence import Range
@@ -162,12 +163,12 @@ class _FunctionConditions:
             values = list(map(loss.applied_to, values))
         for goal in self._patterns:
             sides.values.extend(values)
-            sides.targets.extend([goal.target] * len(values))
+            sides.targets.extend([current(goal.target)] * len(values))
 
 
 def listed_targets(targets: Target | Mapping[str, Wanted] | Iterable[Target]) -> list[Target]:
     if isinstance(targets, Mapping):
-        return [Target(**targets)]  # type: ignore[arg-type]
+        return [Target(**targets)]
     found = list(targets) if isinstance(targets, Iterable) else [targets]
     if not found or not all(isinstance(each, Target) for each in found):
         raise InvalidProblem("a match needs targets, each a Target")

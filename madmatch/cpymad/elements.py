@@ -47,7 +47,7 @@ def _parameter(
 
 
 def _is_own(element: lattice.Element, name: str, held: lattice.Attribute) -> bool:
-    """Tell whether an element that no statement defined, such as a slice, has a value of its own."""
+    """Tell whether an element that no statement defined, such as a slice, has its own value."""
     inherited = element.type.defaults if element.parent is None else element.parent.attributes
     return element.stated is None and held != inherited.get(name)
 

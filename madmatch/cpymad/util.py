@@ -144,7 +144,7 @@ def normalize_range_name(name: Any) -> Any:
 def format_number(value: Any) -> str:
     if isinstance(value, bool | np.bool_):
         return str(int(value))
-    if not isinstance(value, Real | np.ndarray) or getattr(value, "ndim", 0):
+    if not (isinstance(value, Real) or (isinstance(value, np.ndarray) and not value.ndim)):
         raise TypeError(f"{value!r} is neither a number nor the text of an expression")
     return NOT_FINITE.get(str(value), str(value))
 

@@ -11,7 +11,7 @@ from madmatch.errors import DeckError, Skipped
 from madmatch.expressions.cell import Value, current
 from madmatch.interpreter.declarations import FileName, Name, command
 from madmatch.interpreter.executor import Interpreter
-from madmatch.lattice.layout import Section
+from madmatch.lattice.layout import Layout, Section
 from madmatch.lattice.selection import Selection
 from madmatch.lattice.sequence import Place
 from madmatch.modules.control.tables import write_table
