@@ -1,8 +1,11 @@
 """The same script gives the same values through cpymad and through `madmatch.cpymad`."""
 
+import gc
 import io
+import pickle
 import subprocess
 import sys
+import weakref
 from collections.abc import Mapping, Sequence
 from types import SimpleNamespace
 
@@ -206,6 +209,21 @@ def errors(m, lib):
     m.efcomp(dkn=[0, 1e-3], dks=[1e-5])
     packed = m.sequence.packed
     yield described(packed.expanded_elements), described(packed.elements), m.twiss(**START).x
+
+
+@script
+def correction_and_aperture(m, lib):
+    m.input("""qd: q, k1=-0.3; q, apertype=circle, aperture={0.05}; c: hkicker; bpm: monitor;
+        cell: line=(q, c, d, qd, d, bpm); ring: line=(9*cell); beam, ex=1e-7, ey=1e-7; use, sequence=ring;""")
+    m.select(flag="error", class_="q")
+    m.ealign(dx=1e-4)
+    m.etable(table="kept")
+    m.twiss()
+    m.correct(plane="x", mode="svd")
+    yield [(each.chkick, each.enable) for each in m.sequence.ring.expanded_elements]
+    m.twiss()
+    m.aperture(interval=1)
+    yield [m.table[name].name for name in ("kept", "corr", "mon", "aperture")], m.table.aperture.n1
 
 
 @script
@@ -454,6 +472,18 @@ def test_output_goes_where_it_is_sent(tmp_path, capfd):
     assert "warning" in both.getvalue() and capfd.readouterr() == ("", "")
     Madx(stdout=False).input("nonsense")
     assert "<input 1>:1:1: warning" in capfd.readouterr().err
+
+
+def test_a_summary_pickles_and_a_dropped_madx_is_freed():
+    madx = Madx(stdout=False)
+    madx.input(LATTICE + "beam; use, sequence=arc;")
+    table = madx.twiss(**START)
+    assert pickle.loads(pickle.dumps(table.summary)).length == 10
+    assert madx.sequence.arc.expanded_elements[2].name == madx.sequence.arc.elements[1].name
+    machine = weakref.ref(madx.deck._run.state.machine)
+    del madx, table
+    gc.collect()
+    assert machine() is None
 
 
 def test_the_command_log_replays(tmp_path):

@@ -50,7 +50,7 @@ class AttrDict(Namespace[Any]):
     """A dictionary with lower-case keys."""
 
     def __init__(self, data: Mapping[str, Any]) -> None:
-        self._data = {key.lower(): value for key, value in data.items()}
+        self._data: Mapping[str, Any] = {key.lower(): value for key, value in data.items()}
 
     def __getitem__(self, name: str) -> Any:
         return self._data[name.lower()]
@@ -62,7 +62,7 @@ class AttrDict(Namespace[Any]):
         return len(self._data)
 
     def update(self, *args: Any, **kwargs: Any) -> None:
-        self._data.update(AttrDict(dict(*args, **kwargs)))
+        self._data = {**self._data, **AttrDict(dict(*args, **kwargs))}
 
 
 class View(Namespace[V]):

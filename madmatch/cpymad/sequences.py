@@ -24,6 +24,9 @@ from madmatch.lattice.machine import Machine
 from madmatch.modules.sequence.commands import Usage
 from madmatch.modules.twiss.tables import TwissTable
 from madmatch.physics.elements.declaration import OFFSETS
+from madmatch.state.deck_state import DeckState, LastingState
+
+_STEERING = ("kicker", "hkicker", "vkicker", "monitor", "hmonitor", "vmonitor")
 
 
 class _Node(NamedTuple):
@@ -61,9 +64,12 @@ class _Nodes:
         return {name: index for index, name in enumerate(self.names)} | ends
 
 
-# Scripts index these lists in loops, so each is made once for each layout.
-_MEMBERS: WeakKeyDictionary[Layout, _Nodes] = WeakKeyDictionary()
-_EXPANDED: WeakKeyDictionary[Layout, _Nodes] = WeakKeyDictionary()
+class _Lists(LastingState):
+    """Scripts index the lists of members in loops, so each is made once for each layout."""
+
+    def __init__(self) -> None:
+        self.members: WeakKeyDictionary[Layout, _Nodes] = WeakKeyDictionary()
+        self.expanded: WeakKeyDictionary[Layout, _Nodes] = WeakKeyDictionary()
 
 
 def _placements(sequence: placed.Sequence) -> Iterator[placed.Placement | None]:
@@ -77,8 +83,9 @@ def _placements(sequence: placed.Sequence) -> Iterator[placed.Placement | None]:
     yield from [None] * sequence.framed
 
 
-def _expansion(machine: Machine, layout: Layout) -> _Nodes:
-    if layout not in _EXPANDED:
+def _expansion(state: DeckState, layout: Layout) -> _Nodes:
+    machine, known = state.machine, state.of(_Lists).expanded
+    if layout not in known:
         sequence = machine.beamlines.get(layout.name)
         waiting = _placements(sequence) if isinstance(sequence, placed.Sequence) else iter(())
         nodes, position = [], 0.0
@@ -90,20 +97,21 @@ def _expansion(machine: Machine, layout: Layout) -> _Nodes:
                 placement = None
             nodes.append(_Node(element, name, length, position, placement))
             position += length
-        _EXPANDED[layout] = _Nodes(nodes)
-    return _EXPANDED[layout]
+        known[layout] = _Nodes(nodes)
+    return known[layout]
 
 
-def _members(machine: Machine, name: str) -> _Nodes:
+def _members(state: DeckState, name: str) -> _Nodes:
+    machine, known = state.machine, state.of(_Lists).members
     sequence = machine.beamline(name)
     try:
         layout = machine.layout(name)
     except Overlap:  # a sequence that cannot be used can still be looked at
         layout = None
     if not isinstance(sequence, placed.Sequence):
-        return _expansion(machine, layout or machine.layout(name))
-    if layout is not None and layout in _MEMBERS:
-        return _MEMBERS[layout]
+        return _expansion(state, layout or machine.layout(name))
+    if layout is not None and layout in known:
+        return known[layout]
     reader = GeometryReader(machine.rbarc)
     geometry = Geometry(sequence, reader)
     nodes = [
@@ -118,7 +126,7 @@ def _members(machine: Machine, name: str) -> _Nodes:
         nodes.append(_Node(end, end.name, 0.0, reader.length(sequence), None))
     found = _Nodes(nodes)
     if layout is not None:
-        _MEMBERS[layout] = found
+        known[layout] = found
     return found
 
 
@@ -133,7 +141,8 @@ def _errors(machine: Machine, layout: Layout | None, row: int) -> dict[str, Any]
             details["field_errors"] = FieldError(*errors.fields[row].tolist())
         if errors.kicks is not None:
             kicks = errors.kicks[row].tolist()
-        details["enable"] = int(row not in errors.disabled)
+        is_steering = layout.elements[row].type.name in _STEERING
+        details["enable"] = int(is_steering and row not in errors.disabled)
     return {"enable": 0, **details, "chkick": kicks[0], "cvkick": kicks[1]}
 
 
@@ -149,7 +158,7 @@ class ElementList(abc.Sequence[Any]):
 
     def _nodes(self) -> _Nodes:
         with self._madx._reading(self._name):
-            return _members(self._madx._run.state.machine, self._name)
+            return _members(self._madx._run.state, self._name)
 
     def _member(self, nodes: _Nodes, index: int) -> Any:
         item, name, length, position, placement = nodes.all[index]
@@ -220,7 +229,7 @@ class ExpandedElementList(ElementList):
 
     def _nodes(self) -> _Nodes:
         layout = self._layout()
-        return _Nodes(()) if layout is None else _expansion(self._madx._run.state.machine, layout)
+        return _Nodes(()) if layout is None else _expansion(self._madx._run.state, layout)
 
 
 class Sequence:

@@ -24,28 +24,43 @@ from madmatch.lattice.layout import GAP, Layout
 from madmatch.lattice.selection import Selection
 from madmatch.modules.control.tables import selected_rows
 from madmatch.report.html import table_html
+from madmatch.state.deck_state import LastingState
 from madmatch.tables import table as tables
 
 if TYPE_CHECKING:
     import pandas
 
-_NODE_NAMES: WeakKeyDictionary[Layout, NDArray[np.str_]] = WeakKeyDictionary()
+
+class _NodeNames(LastingState):
+    def __init__(self) -> None:
+        self.by_layout: WeakKeyDictionary[Layout, NDArray[np.str_]] = WeakKeyDictionary()
 
 
-def _node_names(source: tables.Table) -> NDArray[np.str_] | None:
+class _Summary(AttrDict):
+    """A table's header, which is not copied, since its values may be computed on demand."""
+
+    def __init__(self, header: tables.Header) -> None:
+        self._data = header
+
+    def __reduce__(self) -> tuple[type[AttrDict], tuple[dict[str, Any]]]:
+        return AttrDict, (dict(self),)
+
+
+def _node_names(madx: Session, source: tables.Table) -> NDArray[np.str_] | None:
     """Return each row's element as `qf:2`, if the rows are those of a sequence."""
     found = source.layout_rows()
     if found is None:
         return None
     layout, rows = found
-    if layout not in _NODE_NAMES:
+    known = madx._run.state.of(_NodeNames).by_layout
+    if layout not in known:
         counts: Counter[str] = Counter()
         names = []
         for element, name in zip(layout.elements, layout.names, strict=True):
             counts[name] += element is not GAP
             names.append(f"{name}:{counts[name] * (element is not GAP)}")
-        _NODE_NAMES[layout] = np.array(names)
-    return _NODE_NAMES[layout][rows]
+        known[layout] = np.array(names)
+    return known[layout][rows]
 
 
 class Table(Namespace[Any]):
@@ -126,7 +141,7 @@ class Table(Namespace[Any]):
     def row_names(self, rows: Any = None) -> list[str]:
         """Return the places of the rows as in a range, such as `#s` and `qf[2]`."""
         source = self._source
-        if (nodes := _node_names(source)) is not None:
+        if (nodes := _node_names(self._madx, source)) is not None:
             names = [normalize_range_name(name_from_internal(name)) for name in nodes.tolist()]
         elif source.type == "summ":
             names = ["#e"] * source.size
@@ -146,25 +161,24 @@ class Table(Namespace[Any]):
     @property
     def summary(self) -> AttrDict:
         """The header of the table."""
-        with np.errstate(all="ignore"):
-            header = self._source.header
+        header = self._source.header
         if not header:
             raise ValueError(f"table '{self._name}' has no summary")
-        return AttrDict(header)
+        return _Summary(header)
 
-    def _whole(self, name: str) -> NDArray[Any]:
+    def _whole(self, name: str, rows: slice = slice(None)) -> NDArray[Any]:
         source, name = self._source, name.lower()
         is_counted = name == "name" and source.type != "sectormap"
-        if is_counted and (nodes := _node_names(source)) is not None:
-            return nodes
+        if is_counted and (nodes := _node_names(self._madx, source)) is not None:
+            return nodes[rows]
         with np.errstate(all="ignore"):
             values = None if name in source.unsupported else source.column(name)
         if values is None:
             raise KeyError(f"table '{self._name}' has no column {name!r}")
         if not isinstance(values, list):
-            return np.array(values, float)
+            return np.array(values[rows], float)
         is_from_file = isinstance(source, tables.StoredTable) and bool(source.header)
-        return np.array([text.lower() for text in values] if is_from_file else values, str)
+        return np.array([text.lower() if is_from_file else text for text in values[rows]], str)
 
     def column(self, column: str, rows: Any = None) -> Any:
         """Read a column as it is now."""
@@ -206,7 +220,8 @@ class Table(Namespace[Any]):
         size = self._source.size
         if not -size <= index < size:
             raise IndexError(f"table '{self._name}' has {size} rows, and no row {index}")
-        return AttrDict({name: self._whole(name)[index].item() for name in self.col_names(columns)})
+        one = slice(index % size, index % size + 1)
+        return AttrDict({name: self._whole(name, one).item() for name in self.col_names(columns)})
 
     def copy(self, columns: Any = None, rows: Any = None) -> dict[str, NDArray[Any]]:
         """Return columns as arrays that no later statement changes."""

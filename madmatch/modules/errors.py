@@ -213,7 +213,9 @@ def _error_table(run: Interpreter, name: str, everything: bool) -> StoredTable:
     values = np.hstack([fields, known.alignment_at(rows), np.zeros((len(rows), len(_RF_COLUMNS)))])
     numbers = dict(zip((*_FIELD_COLUMNS, *ALIGNMENT, *_RF_COLUMNS), values.T.tolist(), strict=True))
     names = [layout.names[row].upper() for row in rows.tolist()]
-    return StoredTable(name, "efield", numbers, {"name": names}, ["name", *numbers])
+    table = StoredTable(name, "efield", numbers, {"name": names}, ["name", *numbers])
+    table.origin = layout, rows
+    return table
 
 
 @command(

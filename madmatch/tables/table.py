@@ -137,6 +137,7 @@ class StoredTable(Table):
         self.numbers, self.texts, self._order, self._header = numbers, texts, order, header or {}
         self._rows_by_name: dict[str, list[int]] | None = None
         self._is_shared = False
+        self.origin: tuple[Layout, Indices] | None = None  # if its rows are elements of a sequence
 
     @property
     def size(self) -> int:
@@ -171,6 +172,9 @@ class StoredTable(Table):
                 self._rows_by_name.setdefault(name.lower().partition(":")[0], []).append(row)
         rows = self._rows_by_name.get(place.name, ())
         return rows[place.occurrence - 1] if 0 < place.occurrence <= len(rows) else None
+
+    def layout_rows(self) -> tuple[Layout, Indices] | None:
+        return self.origin if self.origin and len(self.origin[1]) == self.size else None
 
     def snapshot(self) -> Table:
         self._is_shared = True

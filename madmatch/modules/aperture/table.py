@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from madmatch.lattice.layout import Section
+from madmatch.lattice.layout import Layout, Section
 from madmatch.lattice.selection import Selection
 from madmatch.lattice.sequence import Place
 from madmatch.physics import aperture as physics
@@ -59,6 +59,9 @@ class ApertureTable(Table):
         """As in MAD-X, an element with several rows is found at the first."""
         index = self.section.find(place)
         return None if index is None else int(self._rows.searchsorted(index))
+
+    def layout_rows(self) -> tuple[Layout, Indices]:
+        return self.section.layout, self.section.rows[self._rows]
 
     def selected(self, selection: Selection) -> Indices:
         return np.flatnonzero(np.isin(self._rows, selection.rows(self.section)))

@@ -115,7 +115,9 @@ def _corrector_table(name: str, done: Correction, index: int) -> StoredTable:
         for when, settings in (("old", done.before), ("correction", done.after))
         for plane in PLANES
     }
-    return _table(name, [names[row] for row in rows.tolist()], columns)
+    table = _table(name, [names[row] for row in rows.tolist()], columns)
+    table.origin = section.layout, rows
+    return table
 
 
 def _monitor_table(done: Correction) -> StoredTable:
@@ -134,7 +136,10 @@ def _monitor_table(done: Correction) -> StoredTable:
         lines = place[np.isin(rows, beam.monitors)]
         columns[f"{done.plane}.old"][lines] = done.system.readings[own]
         columns[done.plane][lines] = done.residual[own]
-    return _table("mon", names, columns)
+    table = _table("mon", names, columns)
+    if len(beams) == 1:
+        table.origin = beams[0].section.layout, everywhere[0]
+    return table
 
 
 def rms(values: Array) -> float:

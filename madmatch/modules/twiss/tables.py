@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from copy import copy
 from functools import cached_property
 
@@ -21,7 +21,7 @@ from madmatch.modules.twiss.readings import Readings
 from madmatch.physics.maps import Array, Indices
 from madmatch.physics.optics import modes
 from madmatch.physics.optics.observation import R_MATRIX, SIGMA_MATRIX, Points, smooth_points
-from madmatch.physics.optics.solution import COLUMNS, MULTIPOLES, SUMMARY, strength_column
+from madmatch.physics.optics.solution import COLUMNS, MULTIPOLES, SUMMARY, Solution, strength_column
 from madmatch.physics.optics.twiss import CHROMATIC, ORBIT
 from madmatch.tables.table import Column, Header, Table
 
@@ -61,6 +61,23 @@ _OPTICS_HEADER = (
     "dqmin_phase"
 ).split()
 _BEAM_HEADER = "mass charge energy pc gamma kbunch bcurrent sige sigt npart ex ey et".split()
+
+
+class _Header(Mapping[str, float | str]):
+    """The header of a twiss table. An entry of the optics is computed when it is read."""
+
+    def __init__(self, known: Header, solution: Solution) -> None:
+        self._known, self._solution = known, solution
+
+    def __getitem__(self, name: str) -> float | str:
+        with np.errstate(all="ignore"):
+            return self._solution.summary(name) if name in _OPTICS_HEADER else self._known[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter((*self._known, *_OPTICS_HEADER))
+
+    def __len__(self) -> int:
+        return len(self._known) + len(_OPTICS_HEADER)
 
 
 class TwissTable(Table):
@@ -108,13 +125,13 @@ class TwissTable(Table):
 
     @property
     def header(self) -> Header:
-        return {
+        known: Header = {
             "sequence": self.section.layout.name.upper(),
             "particle": self._particle.upper(),
             **{name: self._beam[name] for name in _BEAM_HEADER if name in self._beam},
             "bv_flag": self._beam["bv"],
-            **{name: self.header_solution.summary(name) for name in _OPTICS_HEADER},
         }
+        return _Header(known, self.header_solution)
 
     @property
     def may_be_coupled(self) -> bool:
