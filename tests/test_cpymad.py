@@ -377,6 +377,12 @@ def test_every_attribute_is_written_as_cpymad_writes_it(pair):
     assert compared > 500 and different == []
 
 
+@pytest.mark.parametrize("name", ["madx", "types", "util"])
+def test_each_public_name_can_be_imported(name):
+    ours, theirs = (getattr(package, name) for package in (madmatch.cpymad, cpymad))
+    assert [each for each in theirs.__all__ if not hasattr(ours, each)] == []
+
+
 def outcome(function, *args, **kwargs):
     try:
         return comparable(function(*args, **kwargs))

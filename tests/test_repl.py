@@ -34,7 +34,7 @@ def start(tmp_path):
 
 def test_statements_and_blocks_go_over_several_lines(start):
     console = start()
-    for line in ("a = 1", " + 2;", "m: macro = {", "", "a = 10*a;", "};", "exec, m;"):
+    for line in ("a = 1 +", " 2", "m: macro = {", "", "a = 10*a;", "};", "exec, m;"):
         row = console.screen.cursor.y
         console.child.send(f"{line}\r")
         console.wait_for(lambda: console.screen.cursor.y > row and console.line)  # noqa: B023

@@ -98,6 +98,11 @@ def test_a_function_reads_matrices_and_chromatic_functions(deck):
     assert twiss(deck, ", rmatrix")["re12", "qd[1]"] == pytest.approx(-3.8)
 
 
+def test_a_radiation_integral_needs_no_flag(deck):
+    wanted = 1.02 * twiss(deck, ", chrom").header["synch_1"]
+    assert wanted > 0 and deck.match("kqf", {"synch_1": wanted}).status == "FMIN"
+
+
 def test_a_limit_holds_and_is_named_in_the_diagnosis(deck):
     result = deck.match({"kqf": (0.39, 0.5), "kqd": None}, TUNES)
     assert deck["kqf"] == 0.39 and not result.feasible and result.penalty > 1

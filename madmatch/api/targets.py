@@ -189,6 +189,8 @@ def constrain(block: MatchBlock, targets: Iterable[Target], statement: Statement
         for name in [target._sequence] if target._sequence else groups:
             group, owner = groups[name], name * (len(groups) > 1)
             for quantity, goals in _goals(block, target, group, owner, statement):
+                if quantity.name.startswith("synch_"):  # which are 0 without it
+                    group.request = group.request._replace(chrom=True)
                 if target._function is None:
                     group.optics.setdefault(quantity, []).extend(goals)
                 else:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable, Mapping
 from numbers import Real
-from types import SimpleNamespace
 from typing import Any, Self
 
 import numpy as np
@@ -28,17 +27,21 @@ from madmatch.modules.twiss.compute import TwissState
 __all__ = [
     "ArrayAttribute",
     "AttrDict",
+    "BaseTypeMap",
     "Command",
     "CommandLog",
+    "CommandMap",
     "Element",
     "ElementList",
     "ExpandedElementList",
     "GlobalElementList",
     "Madx",
     "MadxError",
+    "Metadata",
     "Sequence",
     "SequenceMap",
     "Table",
+    "TableMap",
     "TwissFailed",
     "VarList",
     "VarParamList",
@@ -59,7 +62,27 @@ class Version:
 
 
 _FOLLOWED = Version("5.09.03", "2024.04.25")
-metadata = SimpleNamespace(__title__="MAD-X", __version__=_FOLLOWED.release)
+
+
+class Metadata:
+    """The program whose numbers madmatch gives."""
+
+    __title__, __version__ = "MAD-X", _FOLLOWED.release
+
+
+metadata = Metadata()
+
+
+class CommandMap(View[Command]):
+    """The commands and the element types, by name."""
+
+
+class BaseTypeMap(View[Element]):
+    """The element types, by name."""
+
+
+class TableMap(View[Table]):
+    """The tables, by name."""
 
 
 class Madx(Session):
@@ -95,12 +118,14 @@ class Madx(Session):
         self._redirect(stdout, stderr)
         self.globals = VarList(self)
         self.elements = GlobalElementList(self)
-        self.base_types = View("base type", lambda: ELEMENT_TYPES, self.elements.__getitem__)
+        self.base_types = BaseTypeMap("base type", lambda: ELEMENT_TYPES, self.elements.__getitem__)
         self.sequence = SequenceMap(self)
         self.beams = View("beam", self._beam_names, self._beam)
-        self.table = View("table", lambda: self._run.state.tables, lambda name: Table(name, self))
+        self.table = TableMap(
+            "table", lambda: self._run.state.tables, lambda name: Table(name, self)
+        )
         names = dict.fromkeys((*self._run.commands, *ELEMENT_TYPES))
-        self.command = View("command", lambda: names, self._command)
+        self.command = CommandMap("command", lambda: names, self._command)
 
     def _command(self, name: str) -> Command:
         if name in ELEMENT_TYPES:
