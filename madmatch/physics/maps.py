@@ -20,6 +20,7 @@ Indices = NDArray[np.intp]
 
 X, PX, Y, PY, T, PT = range(6)
 IDENTITY = np.eye(6)
+_BLOCK_ROWS = 1024
 SYMPLECTIC_FORM = np.kron(np.eye(3), [[0.0, 1.0], [-1.0, 0.0]])
 
 # Below this departure from symplecticity, one linear correction equals Healy's to round-off.
@@ -145,3 +146,15 @@ def _scan(matrices: Array, out: Array) -> None:
     if len(matrices) > 1:
         _scan(matrices[1::2] @ matrices[:-1:2], out[1::2])
         np.matmul(matrices[2::2], out[1:-1:2], out=out[2::2])
+
+
+def tall_product(rows: Array, factor: Array) -> Array:
+    """Return `rows @ factor`, in blocks too small for BLAS to wake its threads.
+
+    In a Python program that has not switched them off, they would take longer than a whole twiss.
+    """
+    product = np.empty((len(rows), *factor.shape[1:]), np.result_type(rows, factor))
+    for start in range(0, len(rows), _BLOCK_ROWS):
+        block = slice(start, start + _BLOCK_ROWS)
+        np.matmul(rows[block], factor, out=product[block])
+    return product

@@ -16,7 +16,20 @@ from madmatch.physics.elements.declaration import (
     attribute_names,
 )
 from madmatch.physics.elements.expansion import about, collected, forward_momentum
-from madmatch.physics.maps import IDENTITY, PT, PX, PY, Array, Maps, T, X, Y, apply, contract
+from madmatch.physics.maps import (
+    IDENTITY,
+    PT,
+    PX,
+    PY,
+    Array,
+    Maps,
+    T,
+    X,
+    Y,
+    apply,
+    contract,
+    tall_product,
+)
 from madmatch.physics.reference import Reference
 
 
@@ -56,7 +69,7 @@ def slope(length: Array, reference: Reference, vectors: Array, orbit: Array | No
     """Return the matrices t·v of drifts. Only an exact drift's t depends on the `orbit`."""
     if reference.approximations.exact and orbit is not None:
         return contract(drift_about(length, reference, orbit).t, vectors)
-    product: Array = (vectors * length[:, None]) @ per_metre(reference)[1].reshape(36, 6).T
+    product = tall_product(vectors * length[:, None], per_metre(reference)[1].reshape(36, 6).T)
     return product.reshape(-1, 6, 6)
 
 

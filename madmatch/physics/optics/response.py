@@ -33,6 +33,7 @@ from madmatch.physics.maps import (
     apply,
     contract,
     symplectic_inverse,
+    tall_product,
     transform,
 )
 from madmatch.physics.optics.steps import StepMaps
@@ -139,7 +140,7 @@ class Response:
         of_element = (step_maps.r_gap[:, None] @ behind).swapaxes(2, 3).reshape(-1, count, 36)
         of_gap = (behind @ step_maps.r_element[:, None]).swapaxes(2, 3).reshape(-1, 36)
         to_orbit = of_element @ step_maps.t_element.reshape(-1, 36, 6) @ step_maps.r_gap
-        in_gap = of_gap @ drift.per_metre(steps.reference)[1].reshape(36, 6)
+        in_gap = tall_product(of_gap, drift.per_metre(steps.reference)[1].reshape(36, 6))
         to_orbit += in_gap.reshape(-1, count, 6) * steps.gaps[:, None, None]
         ahead = np.zeros((len(products), count, 6))
         ahead[:-1] = 2 * (to_orbit @ products[:-1])[::-1].cumsum(axis=0)[::-1]

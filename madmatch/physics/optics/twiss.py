@@ -18,6 +18,7 @@ from madmatch.physics.maps import (
     T,
     prefix_products,
     symplectic_inverse,
+    tall_product,
 )
 from madmatch.physics.optics import modes
 from madmatch.physics.optics.beamline import Beamline, MapCache, OpticsFailure
@@ -291,7 +292,7 @@ def compaction_from(turn: Array, reference: Reference, length: float, dispersion
 
 def _times(matrices: Array, factor: Array) -> Array:
     """Multiply each of `matrices` by one matrix or vector, as a single product."""
-    product: Array = matrices.reshape(-1, 6) @ factor
+    product = tall_product(matrices.reshape(-1, 6), factor)
     return product.reshape(len(matrices), 6, *factor.shape[1:])
 
 
