@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from madmatch.autodiff.dual import Number
-from madmatch.errors import ParseError, SkippedResult, Suggestion
+from madmatch.errors import ParseError, Suggestion
 from madmatch.expressions.cell import Cell, Value, current
 from madmatch.expressions.compiler import Compiled, compile_arguments, compile_phrase
 from madmatch.expressions.functions import EXTRA_FUNCTIONS, FUNCTIONS, truncate
@@ -93,8 +93,6 @@ class Scope:
                 return current(run.state.last_match[name])
         elif owner == "beam" or owner.startswith("beam%"):
             beam = machine.beam(owner[5:] or None)
-            if name in beam.withheld:
-                raise SkippedResult(f"'{owner}->{name}'", beam.withheld[name])
             if name in beam.values:
                 return beam.values[name]
         elif isinstance(sequence := machine.beamlines.get(owner), Sequence) and name == "l":

@@ -3,7 +3,7 @@
 from types import ModuleType
 
 from madmatch.interpreter.declarations import Declaration
-from madmatch.modules import errors, survey
+from madmatch.modules import emit, errors, survey
 from madmatch.modules.aperture import commands as aperture
 from madmatch.modules.control import files, flow, inspection, printing, settings, tables
 from madmatch.modules.correct import commands as correct
@@ -29,6 +29,7 @@ _FAMILIES: dict[str, ModuleType] = {
     "Tables": tables,
     "Optics": twiss,
     "Orbit correction": correct,
+    "Radiation": emit,
     "Survey": survey,
     "Aperture": aperture,
     "Matching": match,

@@ -12,7 +12,6 @@ from madmatch.interpreter.executor import Interpreter
 
 # These only produce output. Each is listed with the tables that it would make.
 OUTPUT_ONLY = {
-    "emit": "emit emitsumm",
     "ibs": "ibs",
     "touschek": "touschek",
     "sodd": "detune_1_end detune_1_all detune_2_end distort_1_f_end distort_1_h_end",
@@ -36,11 +35,10 @@ OUTPUT_ONLY = {
     ),
 }
 # What else they would set.
-_BEAM_VALUES = {"emit": "ex ey exn eyn et sigt sige u0 qs"}
 _VARIABLES = {"ibs": "ibs.tx ibs.ty ibs.tl"}
 # These would change the machine, the variables or a match.
 CHANGING = (
-    "getorbit getkick getdisp taper sxfread "
+    "getorbit getkick getdisp sxfread "
     "sddsin distribution ptc_varyknob level couple fix rmatrix tmatrix"
 ).split()
 
@@ -69,8 +67,6 @@ def _skipped(name: str, tables: str) -> Declaration:
             run.state.withheld_tables[table] = name
         for file in (given for given in arguments if given.name == "file"):
             run.files.unwritten[run.files.path(file.file_name())] = name
-        beam = run.state.machine.beam(run.state.machine.current)
-        beam.withheld.update(dict.fromkeys(_BEAM_VALUES.get(name, "").split(), name))
         for variable in _VARIABLES.get(name, "").split():
             run.state.variables[variable].define(_Unknown(variable, name))
         run.warn(f"madmatch has no '{name}'; it only produces output, so it is skipped")
