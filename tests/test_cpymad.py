@@ -227,6 +227,16 @@ def correction_and_aperture(m, lib):
 
 
 @script
+def emittances(m, lib):
+    m.input("""qd: q, k1=-0.3; dip, angle=twopi/24; rf: rfcavity, volt=2, lag=0.45, harmon=100;
+        cell: line=(q, dip, qd, dip); ring: line=(12*cell, rf);""")
+    m.beam(particle="electron", energy=1, radiate=True)
+    m.use("ring")
+    m.emit()
+    yield np.round(m.beam.pdamp, 5), round(m.beam.ex * 1e9, 3), round(m.beam.u0, 9)
+
+
+@script
 def beams_and_options(m, lib):
     yield dict(m.beam), list(m.beams)
     m.beam(particle="electron", energy=2)

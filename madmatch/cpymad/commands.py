@@ -168,11 +168,11 @@ def beam_of(madx: Session, sequence: str | None) -> Command:
     beam = machine.beam(sequence)
     owner = sequence if sequence in machine.beams else None
     values: dict[str, Any] = {
-        "pdamp": [1.0, 1.0, 2.0],
+        "pdamp": list(map(float, beam.partitions)),
         **{name: float(value) for name, value in beam.values.items()},
         **{name: bool(beam.values[name]) for name in ("bunched", "radiate")},
         "particle": beam.particle,
         "sequence": owner or DEFAULT_BEAM * (None in machine.beams),
     }
-    known = {name: parameter_of(name, values[name]) for name in _BEAM if name not in beam.withheld}
+    known = {name: parameter_of(name, values[name]) for name in _BEAM}
     return _Beam(madx, "beam", lambda: known)

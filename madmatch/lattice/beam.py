@@ -34,7 +34,7 @@ class Beam:
     def __init__(self) -> None:
         self.particle = "positron"
         self.values = dict.fromkeys(QUANTITIES, 0.0) | _DEFAULTS
-        self.partitions: tuple[float, ...] = (1.0, 1.0, 2.0)  # pdamp, which only `show` reads
+        self.partitions: tuple[float, ...] = (1.0, 1.0, 2.0)  # pdamp
         self.update(None, {})
 
     def __eq__(self, other: object) -> bool:
