@@ -196,8 +196,24 @@ def sequences(m, lib):
         "x" in members,
     )
     yield raised(members.__getitem__, 99), raised(members.__getitem__, "no"), raised(members.at, -1)
-    m.command.makethin(sequence="packed")
-    yield m.sequence.packed.element_names(), list(m.sequence.packed.elements["q[2]"].knl)[:2]
+    m.input("packed: sequence, l=9; q, at=1; dip, at=4; q, at=7; endsequence;")
+    yield m.sequence.packed.is_expanded, len(m.sequence.packed.expanded_elements)
+
+
+@script
+def slices(m, lib):
+    m.input("beam; s: sequence, l=9; a: q, at=1; b: dip, at=4; c: q, at=7; hk, at=8; endsequence;")
+    m.use("s")
+    m.select(flag="makethin", range="a/b", slice=2)
+    m.makethin(sequence="s", makedipedge=True)
+    m.use("s")
+    members = m.sequence.s.expanded_elements
+    yield described(members)
+    for each in members:
+        yield [each.name, *(each.get(name) for name in ("lrad", "angle", "h", "kick"))]
+        yield np.trim_zeros(list(each.get("knl", ())), "b")
+    m.globals.kq = 0.5
+    yield m.eval(m.elements["a..1"].defs.knl[1]), m.elements.c.knl[1], m.elements.c.base_type.name
 
 
 @script

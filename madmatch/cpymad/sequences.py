@@ -224,8 +224,9 @@ class ExpandedElementList(ElementList):
     """The elements that `use` has laid out, with the drifts between them."""
 
     def _layout(self) -> Layout | None:
-        section = self._madx._run.state.machine.in_use.get(self._name)
-        return None if section is None else section.layout
+        state = self._madx._run.state
+        section = state.machine.in_use.get(self._name)
+        return None if section is None or self._name in state.of(Usage).unused else section.layout
 
     def _nodes(self) -> _Nodes:
         layout = self._layout()
@@ -255,7 +256,7 @@ class Sequence:
 
     @property
     def is_expanded(self) -> bool:
-        return self._name in self._madx._run.state.machine.in_use
+        return self.expanded_elements._layout() is not None
 
     @property
     def has_beam(self) -> bool:

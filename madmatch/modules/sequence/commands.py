@@ -27,6 +27,7 @@ class Usage(ModuleState):
     def __init__(self) -> None:
         self.defined_since_use = False  # a sequence
         self.element_counts: dict[str, tuple[int, int]] = {}  # before and after each sequence
+        self.unused: set[str] = set()  # sequences that have not been used since their definition
         self.continued: set[str] = set()  # sequences whose survey MAD-X carries on past their end
 
 
@@ -80,6 +81,7 @@ def end_sequence(run: Interpreter, *remarks: Argument) -> None:
         run.state.machine.define_beamline(run.state.open_sequence)
         counts, name = run.state.of(Usage).element_counts, run.state.open_sequence.name
         counts[name] = counts.get(name, (0, 0))[0], len(run.state.machine.elements)
+        run.state.of(Usage).unused.add(name)
         run.state.open_sequence, run.state.of(Usage).defined_since_use = None, True
 
 
@@ -144,6 +146,7 @@ def use(
     if not isinstance(run.state.machine.beamlines[chosen], Sequence):
         _warn_of_misaligned_members(run, whole.layout)
     run.state.of(Usage).defined_since_use = False
+    run.state.of(Usage).unused.discard(chosen)
     if chosen not in run.state.machine.beams and None not in run.state.machine.beams:
         run.warn(
             "no beam is defined, which stops MAD-X; positrons of 1 GeV are assumed",
@@ -168,6 +171,7 @@ def section_in_use(run: Interpreter, name: str | None, span: Range | None = None
     if name not in machine.in_use:
         machine.beamline(name, missing=Skipped)
         machine.in_use[name] = machine.layout(name).section(WHOLE)
+        run.state.of(Usage).unused.discard(name)
         run.warn(
             f"'{name}' is not in use, so MAD-X would skip this; it is expanded now",
             hint=f"add use, sequence={name};",
