@@ -8,6 +8,7 @@ from typing import NamedTuple, Protocol, TypeAlias
 from madmatch.autodiff.dual import Number, plain
 from madmatch.expressions.cell import Cell, Value, current
 from madmatch.physics.elements.declaration import ElementType
+from madmatch.physics.elements.model import ElementModel
 
 Attribute: TypeAlias = Value | str | tuple[Value, ...]
 
@@ -70,6 +71,12 @@ class Element:
         """Note that these attributes have been given anew."""
         if self.stated is not None:
             self.stated = tuple(dict.fromkeys(self.stated + names))
+
+    @property
+    def model(self) -> ElementModel | None:
+        """How it acts on the beam, or None if it is only a drift."""
+        needed = self.type.drift_without
+        return None if needed and not self.array(needed) else self.type.model
 
     def is_a(self, class_name: str) -> bool:
         ancestor: Element | None = self
