@@ -243,6 +243,26 @@ def correction_and_aperture(m, lib):
 
 
 @script
+def tracking(m, lib):
+    m.input(
+        "mp, apertype=circle, aperture={0.02}; thin: line=(mp, d, mp, d); beam; use, sequence=thin;"
+    )
+    for onetable, name in ((True, "trackone"), (False, "track.obs0002.p0001")):
+        m.track(onepass=True, onetable=onetable, recloss=True, aperture=True)
+        m.start(x=1e-3)
+        m.start(x=0.03)
+        m.observe(place="mp[2]")
+        m.run(turns=2)
+        m.endtrack()
+        yield (
+            m.table[name].copy(["turn", "x"]),
+            list(m.table[name].dframe().index),
+            "name" in m.table[name],
+        )
+        yield m.table.tracksumm.row_names(), m.table.trackloss.element
+
+
+@script
 def emittances(m, lib):
     m.input("""qd: q, k1=-0.3; dip, angle=twopi/24; rf: rfcavity, volt=2, lag=0.45, harmon=100;
         cell: line=(q, dip, qd, dip); ring: line=(12*cell, rf);""")

@@ -168,7 +168,7 @@ class Table(Namespace[Any]):
 
     def _whole(self, name: str, rows: slice = slice(None)) -> NDArray[Any]:
         source, name = self._source, name.lower()
-        is_counted = name == "name" and source.type != "sectormap"
+        is_counted = name == "name" and source.has(name) and source.type != "sectormap"
         if is_counted and (nodes := _node_names(self._madx, source)) is not None:
             return nodes[rows]
         with np.errstate(all="ignore"):
@@ -177,8 +177,10 @@ class Table(Namespace[Any]):
             raise KeyError(f"table '{self._name}' has no column {name!r}")
         if not isinstance(values, list):
             return np.array(values[rows], float)
+        # MAD-X holds names in lower case, also those that it has read from a file.
         is_from_file = isinstance(source, tables.StoredTable) and bool(source.header)
-        return np.array([text.lower() if is_from_file else text for text in values[rows]], str)
+        keeps_case = not is_from_file and (source.type == "user" or name == "comments")
+        return np.array([text if keeps_case else text.lower() for text in values[rows]], str)
 
     def column(self, column: str, rows: Any = None) -> Any:
         """Read a column as it is now."""

@@ -148,6 +148,7 @@ def publish(run: Interpreter, study: Study, outcome: Outcome, every: int) -> Non
     for name in [name for name in run.state.tables if name.startswith("track.obs")]:
         del run.state.tables[name]
     run.add_table(summary := RowTable("tracksumm", "tracksumm", outcome.summary))
+    summary.places = partial(outcome.observed_at, -1)
     if len(set(outcome.summary_order())) < len(outcome.start):
         text = "as in MAD-X, tracksumm lists some particles twice, in place of lost ones"
         summary.caveats = dict.fromkeys(COLUMNS, f"{text}; track, recloss lists those")
@@ -159,6 +160,7 @@ def publish(run: Interpreter, study: Study, outcome: Outcome, every: int) -> Non
             _header(run, study, outcome),
         )
         run.add_table(table := RowTable("trackone", "trackone", rows, header))
+        table.places = partial(outcome.places_in_one_table, study.only_average)
         if study.writes:
             lines = _segment_lines(run, table, outcome, study.only_average, every)
             run.files.write(f"{study.file}one{study.extension}", lines)
@@ -177,6 +179,7 @@ def _publish_by_particle(run: Interpreter, study: Study, outcome: Outcome) -> No
             suffix = f".obs{place + 2:04}.p{particle + 1:04}"
             rows = partial(outcome.of_particle, place, particle)
             run.add_table(table := RowTable(f"track{suffix}", "trackobs", rows))
+            table.places = partial(outcome.observed_at, place)
             if study.writes:
                 write_table(run, table.copy(), f"{study.file}{suffix}{study.extension}")
 

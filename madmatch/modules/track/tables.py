@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from madmatch.lattice.layout import Section
+from madmatch.lattice.layout import Layout, Section
 from madmatch.modules.track.recording import Recording
 from madmatch.physics.maps import Array, Indices
 from madmatch.physics.optics.twiss import ORBIT
@@ -31,6 +31,13 @@ class RowTable(Table):
     ) -> None:
         super().__init__(name, table_type)
         self.rows, self._header, self._texts = rows, header or {}, texts or {}
+        self.places: Callable[[], tuple[Layout, Indices]] | None = None  # for all rows, or for each
+
+    def layout_rows(self) -> tuple[Layout, Indices] | None:
+        if self.places is None:
+            return None
+        layout, rows = self.places()
+        return layout, np.broadcast_to(rows, self.size)
 
     @cached_property
     def _values(self) -> Array:
@@ -167,6 +174,16 @@ class Outcome:
                 yield segment(int(places[place]), turn, points[place])
         if (end := self._unrecorded_end) is not None:
             yield segment(int(places[-1]), self.bunch.turns, end)
+
+    def observed_at(self, place: int) -> tuple[Layout, Indices]:
+        """Return the row in the layout of an observed place, where -1 is the end."""
+        return self.section.layout, self.section.rows[np.append(self._observed, -1)[[place]]]
+
+    def places_in_one_table(self, average: bool) -> tuple[Layout, Indices]:
+        """As in MAD-X, the start counts as the end of the turn before."""
+        pairs = ((-1 if row is None else row, len(rows)) for row, _, rows in self.segments(average))
+        rows, counts = zip(*pairs, strict=True)
+        return self.section.layout, self.section.rows[np.repeat(rows, counts)]
 
     def in_one_table(self, average: bool) -> Array:
         return np.vstack([segment.rows for segment in self.segments(average)])
