@@ -27,7 +27,9 @@ def madx(tmp_path):
 
 @pytest.mark.filterwarnings("ignore")
 def test_xsuite_loads_a_sequence_with_its_formulas(madx):
-    xtrack = pytest.importorskip("xtrack")
+    pytest.importorskip("xsuite")  # xtrack alone has no compiled kernels
+    import xtrack
+
     line = xtrack.Line.from_madx_sequence(madx.sequence.ring, deferred_expressions=True)
     line.particle_ref = xtrack.Particles(mass0=madx.beam.mass * 1e9, gamma0=madx.beam.gamma)
     tunes = []
