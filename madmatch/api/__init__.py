@@ -6,6 +6,7 @@ from madmatch.api.model import Constraint, Environment, History, Result, Variabl
 from madmatch.api.scans import run_scan
 from madmatch.api.table import Table
 from madmatch.api.targets import Target
+from madmatch.api.tracking import Tracks
 from madmatch.api.tradeoff import Curve, tradeoff
 from madmatch.errors import DeckError
 from madmatch.matching.problem import InvalidProblem
@@ -23,6 +24,7 @@ __all__ = [
     "Status",
     "Table",
     "Target",
+    "Tracks",
     "Variable",
     "match",
     "run_scan",

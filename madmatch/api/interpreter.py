@@ -17,6 +17,7 @@ from madmatch.api.optics import Varied, listed_variables, match_optics
 from madmatch.api.output import Streams
 from madmatch.api.table import Table, stored
 from madmatch.api.targets import Target, Wanted, listed_targets
+from madmatch.api.tracking import Tracks, track_array
 from madmatch.errors import DeckError, Suggestion
 from madmatch.interpreter import executor as interpreter
 from madmatch.interpreter.assignments import attribute_target
@@ -182,6 +183,22 @@ class Interpreter:
             return match_optics(
                 self._run, *problem, sequence, range, initial, flags, method, settings
             )
+
+    def track(
+        self,
+        particles: ArrayLike,
+        turns: int = 1,
+        *,
+        every: int = 0,
+        onepass: bool = True,
+        aperture: bool = False,
+    ) -> Tracks:
+        """Track an array of rows x, px, y, py, t, pt through the sequence in use.
+
+        Every `every`-th turn is kept. `onepass` and `aperture` are those of the command `track`.
+        """
+        with self._run.located_at(Position(Source.of("<track>", "track"), 0)):
+            return track_array(self._run, particles, turns, every, onepass, aperture)
 
     @property
     def matches(self) -> list[Result]:

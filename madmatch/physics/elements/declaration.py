@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from madmatch.physics.elements.model import ElementModel
 
@@ -82,9 +82,8 @@ class ElementType:
     texts: str = ""
     flags: str = ""
     numbers: tuple[str, ...] = ()  # single numbers here, though arrays in another type
-    unmodelled: tuple[str, ...] = ()  # to set one of these is an error in a twiss
     drift_without: str = ""  # unless this array is given, its model is not needed
-    supported: bool = True  # otherwise its mere presence is an error in a twiss
+    supported: bool = True  # otherwise its presence is an error in a twiss
 
     thin: bool = False  # MAD-X gives it no length, whatever `l` says
     rectangular: bool = False  # its faces are parallel, and with `rbarc` its `l` is the chord
@@ -93,6 +92,7 @@ class ElementType:
 
     ignores_field_errors: bool = False  # `efcomp` gives it errors, as in MAD-X, which do not act
     main_strength: str = ""  # the attribute, or the array, to which relative field errors refer
+    track_skips: Literal["never", "while off", "always"] = "never"  # as in MAD-X, length and all
     reads: str = ""  # the planes, x and y, in which it is a monitor for `correct`
     steers: str = ""  # and those in which it is a corrector
 

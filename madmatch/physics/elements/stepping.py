@@ -29,12 +29,16 @@ def compilable(function: F) -> F:
     return function
 
 
+class NotTrackable(Exception):
+    """An element has settings for which there is no step. The text describes such an element."""
+
+
 class Step(NamedTuple):
     """One step of many elements. Each array has an entry for each of their parameter sets."""
 
     function: Callable[..., Point]
     parameters: tuple[Array | float, ...]
-    where: Array | bool = True  # the parameter sets that have this step
+    where: Array | np.bool_ | bool = True  # the parameter sets that have this step
     is_random: bool = False  # then a normal deviate comes before the parameters
 
 
@@ -47,7 +51,6 @@ class Conditions(NamedTuple):
     """What the steps of an element depend on, besides its own parameters."""
 
     reference: Reference
-    slip: float = 0.0  # of t per metre, for an off-momentum reference particle
     quantum: bool = False  # radiation fluctuates
     longest_delay: float = np.inf  # m; at a cavity, a particle with a larger |t| is lost
     turn: int = 1
