@@ -18,12 +18,21 @@ __all__ = [
     "Result",
     "Status",
     "Table",
+    "Target",
     "Tracks",
     "Variable",
     "match",
     "run_scan",
     "tradeoff",
 ]
+
+
+def load_ipython_extension(shell: object) -> None:
+    """Give IPython the `%%madx` cell. `%load_ext madmatch` calls this."""
+    from madmatch.notebook import load
+
+    load(shell)
+
 
 if TYPE_CHECKING:
     from madmatch.api import (
@@ -37,6 +46,7 @@ if TYPE_CHECKING:
         Result,
         Status,
         Table,
+        Target,
         Tracks,
         Variable,
         match,

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+import signal
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from itertools import chain
@@ -26,7 +28,7 @@ from madmatch.interpreter.files import Files
 from madmatch.interpreter.lint import warn_of_text
 from madmatch.interpreter.lookups import paste_table_text
 from madmatch.interpreter.output import Output
-from madmatch.interpreter.recovery import recovered
+from madmatch.interpreter.recovery import expression_hint, recovered
 from madmatch.interpreter.scope import Scope, evaluate_text
 from madmatch.lattice.sequence import Sequence
 from madmatch.recursion import is_stack_deep, on_new_stack
@@ -111,6 +113,29 @@ class Interpreter(Context):
             self.interrupted = False
             raise KeyboardInterrupt
 
+    @contextmanager
+    def deferring_interrupts(self, always: bool = False) -> Iterator[None]:
+        """Defer Ctrl-C until no cached value is half updated. A second one does not wait.
+
+        Unless `always`, a program that handles the signal in a way of its own keeps that.
+        """
+
+        def interrupt(*_: object) -> None:
+            self.allow_interrupt()
+            self.interrupted = True
+
+        is_main = threading.current_thread() is threading.main_thread()
+        is_free = always or signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        if not (is_main and is_free):
+            yield
+            return
+        handler = signal.signal(signal.SIGINT, interrupt)
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, handler)
+            self.interrupted = False
+
     def _interrupt(self) -> None:
         self.interrupted = True
 
@@ -192,8 +217,8 @@ class Interpreter(Context):
         elif isinstance(node, ast.Assignment):
             try:
                 assign(self, statement, node)
-            except ParseError as error:
-                self.skip(error)
+            except ParseError as fault:
+                self.skip(fault)
         elif isinstance(node, ast.MacroDefinition):
             self._define_macro(statement, node)
         elif isinstance(node, ast.LineDefinition):
@@ -201,7 +226,9 @@ class Interpreter(Context):
         elif node is TOO_DEEP:
             raise DeckError(TOO_DEEP.problem)
         elif isinstance(node, ast.Invalid):
-            self.skip(ParseError(node.problem) if node.problem else statement.unexpected(node.slot))
+            error = ParseError(node.problem) if node.problem else statement.unexpected(node.slot)
+            error.hint = error.hint or expression_hint(statement, node.slot)
+            self.skip(error)
 
     def _command(self, statement: Statement, node: ast.Command) -> None:
         name = statement.tokens[node.name]

@@ -38,6 +38,7 @@ class Element:
         "parameter_set",
         "parent",
         "placement",
+        "stated",
         "type",
     )
 
@@ -48,6 +49,8 @@ class Element:
         self.placement: Position | None = None  # if it was defined inside a sequence
         self.parameter_set: ParameterSet | None = None  # once the optics has read it
         self.has_own_cells = False
+        # If a statement defined it: the attributes that it was given, and did not inherit.
+        self.stated: tuple[str, ...] | None = None
         # If other elements derive from it: its replaced values, which they may still hold.
         self.former: list[Attribute] | None = None
 
@@ -61,6 +64,12 @@ class Element:
         if parent is not self:
             self.parent, parent.former = parent, parent.former or []
         self.type, self.attributes, self.parameter_set = parent.type, attributes, None
+        self.stated = None
+
+    def state(self, names: tuple[str, ...]) -> None:
+        """Note that these attributes have been given anew."""
+        if self.stated is not None:
+            self.stated = tuple(dict.fromkeys(self.stated + names))
 
     @property
     def model(self) -> ElementModel | None:

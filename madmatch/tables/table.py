@@ -11,6 +11,7 @@ import numpy as np
 from madmatch.autodiff.dual import Loss, Number
 from madmatch.errors import DeckError
 from madmatch.expressions.cell import Cell
+from madmatch.lattice.layout import Layout
 from madmatch.lattice.selection import Selection
 from madmatch.lattice.sequence import END, START, Place
 from madmatch.physics.maps import Array, Indices
@@ -78,6 +79,10 @@ class Table(ABC):
     def find(self, place: Place) -> int | None:
         return None
 
+    def layout_rows(self) -> tuple[Layout, Indices] | None:
+        """Return where each row lies in a sequence, if the rows are those of one."""
+        return None
+
     def evaluate_rows(self, variable: Cell, rows: Iterable[int]) -> list[Number]:
         """Evaluate the variable with `table(name, column)` reading each of `rows` in turn."""
         values = []
@@ -132,6 +137,7 @@ class StoredTable(Table):
         self.numbers, self.texts, self._order, self._header = numbers, texts, order, header or {}
         self._rows_by_name: dict[str, list[int]] | None = None
         self._is_shared = False
+        self.origin: tuple[Layout, Indices] | None = None  # if its rows are elements of a sequence
 
     @property
     def size(self) -> int:
@@ -166,6 +172,9 @@ class StoredTable(Table):
                 self._rows_by_name.setdefault(name.lower().partition(":")[0], []).append(row)
         rows = self._rows_by_name.get(place.name, ())
         return rows[place.occurrence - 1] if 0 < place.occurrence <= len(rows) else None
+
+    def layout_rows(self) -> tuple[Layout, Indices] | None:
+        return self.origin if self.origin and len(self.origin[1]) == self.size else None
 
     def snapshot(self) -> Table:
         self._is_shared = True

@@ -227,6 +227,7 @@ def twiss(
         run.state.of(TwissState).last_table = table
         run.state.tables.pop(table, None)
         run.state.tables.pop("summ", None)
+        run.state.of(TwissState).failure = str(failure)
         run.warn(f"twiss failed: {failure}")
 
 

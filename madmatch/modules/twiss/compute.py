@@ -55,6 +55,7 @@ class TwissState(ModuleState):
         self.trying = False  # a match is trying a point, and takes a failure as an invalid one
         self.listeners: list[Callable[[TwissTable], None]] = []  # for each twiss that succeeds
         self.filters: list[Callable[[Request], Request]] = []  # each may change what is asked for
+        self.failure: str | None = None  # of the last `twiss` that failed, until someone clears it
         self._recent: list[tuple[Beamline, Twiss]] = []
 
     def stores(self) -> list[Store]:
