@@ -1,0 +1,1 @@
+"""Symplectic integration through thick magnets, in the manner that PTC's settings choose."""

@@ -1,0 +1,157 @@
+"""The steps that make up a magnet, a drift and a displaced element."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import zip_longest
+
+import numpy as np
+
+from madmatch.autodiff.dual import Number, plain
+from madmatch.physics.integrators import bodies, fringes
+from madmatch.physics.integrators.steps import (
+    DRIFT_KICK,
+    MATRIX_KICK,
+    Coordinates,
+    Integration,
+    NotModelled,
+    Quantity,
+    Settings,
+    Step,
+    field_terms,
+)
+from madmatch.physics.maps import Array
+
+
+def drift(
+    x: Quantity, px: Quantity, y: Quantity, py: Quantity, t: Quantity, pt: Quantity,
+    exact: bool, beta: Quantity, length: Quantity,
+) -> Coordinates:  # fmt: skip
+    return bodies.drifting(pt, exact, beta)((x, px, y, py, t, pt), length)
+
+
+def thin_kick(
+    x: Quantity, px: Quantity, y: Quantity, py: Quantity, t: Quantity, pt: Quantity,
+    *field: Quantity,
+) -> Coordinates:  # fmt: skip
+    return bodies.kicking(field)((x, px, y, py, t, pt), 1.0)
+
+
+def roll(
+    x: Quantity, px: Quantity, y: Quantity, py: Quantity, t: Quantity, pt: Quantity, angle: Quantity
+) -> Coordinates:
+    c, s = np.cos(angle), np.sin(angle)
+    return x * c + y * s, px * c + py * s, y * c - x * s, py * c - px * s, t, pt
+
+
+def change_frame(
+    x: Quantity, px: Quantity, y: Quantity, py: Quantity, t: Quantity, pt: Quantity,
+    beta: Quantity, *frame: Quantity,
+) -> Coordinates:  # fmt: skip
+    """Go straight on to the plane of another frame, given by its origin and its three axes."""
+    pz = np.sqrt(bodies.momentum_squared(pt, beta) - px * px - py * py)
+    axes = frame[3:6], frame[6:9], frame[9:]
+    x, y, z = ((x - frame[0]) * a + (y - frame[1]) * b - frame[2] * c for a, b, c in axes)
+    px, py, pz = (px * a + py * b + pz * c for a, b, c in axes)
+    path = -z / pz
+    return x + px * path, px, y + py * path, py, t - (1 / beta + pt) * path, pt
+
+
+def drift_steps(element: Settings, integration: Integration) -> list[Step]:
+    length = element.length
+    return [Step(drift, (integration.exact, integration.beta, length), length)] if length else []
+
+
+def tilted(steps: list[Step], tilt: Number) -> list[Step]:
+    return [Step(roll, (tilt,)), *steps, Step(roll, (-tilt,))] if tilt and steps else steps
+
+
+def summed(*strengths: Sequence[Number], scale: Number = 1.0) -> list[Number]:
+    """Add lists of strengths order by order."""
+    return [scale * sum(terms) for terms in zip_longest(*strengths, fillvalue=0.0)]
+
+
+def magnet_field(
+    element: Settings, integration: Integration, normal: Sequence[Number], skew: Sequence[Number]
+) -> tuple[Number, ...]:
+    """Return the `field_terms` of these strengths, with `knl`, `ksl` and the errors added."""
+    per_metre = 1 / element.length if element.length else 1.0
+    normal, skew = (
+        summed(
+            own,
+            summed(element.arrays.get(name, ()), errors, scale=per_metre),
+            scale=integration.direction,
+        )
+        for own, name, errors in zip((normal, skew), ("knl", "ksl"), element.errors, strict=True)
+    )
+    return field_terms(normal, skew)
+
+
+def body_steps(
+    integration: Integration, length: float, field: tuple[Number, ...], h: Number | None = None
+) -> list[Step]:
+    """Return the steps through a thick magnet. A bend has the curvature `h`, which may be 0."""
+    model, method, count, exact = integration[:4]
+    if model not in (DRIFT_KICK, MATRIX_KICK):
+        raise NotModelled(f"a field in model={model}")
+    piece, beta = length / count, integration.beta
+    if exact and h is not None:
+        h = h if plain(h) else int(float(h))  # the formulas divide by it, so a derivative is lost
+        solved, degree = model == MATRIX_KICK and bool(h), integration.sector_order
+        step = Step(bodies.sector, (method, solved, degree, beta, piece, h, *field), piece)
+    elif field or h:
+        function = bodies.drift_kick if model == DRIFT_KICK else bodies.matrix_kick
+        step = Step(function, (method, exact, beta, piece, h or 0, *field), piece)
+    else:
+        step = Step(drift, (exact, beta, piece), piece)
+    return [step] * count
+
+
+def has_fringe(element: Settings, side: int) -> bool:
+    return not element.get("kill_ent_fringe" if side > 0 else "kill_exi_fringe")
+
+
+def fringe_field(
+    element: Settings, integration: Integration, side: int, field: tuple[Number, ...]
+) -> tuple[Number, ...]:
+    """Return the multipoles that have a fringe field at this side."""
+    is_on = integration.fringe or int(plain(element.get("fringe"))) & 2
+    field = field[: 2 * int(plain(element.get("frngmax", 2.0)))]
+    return field if is_on and has_fringe(element, side) and any(field) else ()
+
+
+def straight_steps(
+    element: Settings, integration: Integration, field: tuple[Number, ...], tilt: Number
+) -> list[Step]:
+    if not element.length:
+        return tilted([Step(thin_kick, field)] if field else [], tilt)
+    entrance, exit_ = (
+        [Step(fringes.multipole_fringe, (side, integration.beta, *terms))] if terms else []
+        for side in (1, -1)
+        for terms in [fringe_field(element, integration, side, field)]
+    )
+    return tilted([*entrance, *body_steps(integration, element.length, field), *exit_], tilt)
+
+
+def _turn(angle: float, start: int, towards: int) -> Array:
+    turn = np.eye(4)
+    turn[start, start] = turn[towards, towards] = np.cos(angle)
+    turn[towards, start], turn[start, towards] = np.sin(angle), -np.sin(angle)
+    return turn
+
+
+def frame_step(frame: Array, beta: float) -> Step:
+    return Step(change_frame, (beta, *frame[:3, [3, 0, 1, 2]].T.ravel().tolist()))
+
+
+def misaligned(
+    steps: list[Step], offsets: Sequence[float], shape: Sequence[float], beta: float
+) -> list[Step]:
+    """Displace an element, whose length, angle and tilt are `shape`, about its entrance."""
+    (phi, theta, psi), (length, angle, tilt) = offsets[3:], shape
+    moved = _turn(phi, 2, 1) @ _turn(theta, 2, 0) @ _turn(psi, 0, 1)
+    moved[:3, 3] = offsets[:3]
+    half, chord = _turn(-angle / 2, 2, 0), np.eye(4)
+    chord[2, 3] = length * np.sinc(angle / (2 * np.pi))
+    end = _turn(tilt, 0, 1) @ half @ chord @ half @ _turn(-tilt, 0, 1)
+    return [frame_step(moved, beta), *steps, frame_step(np.linalg.inv(moved @ end) @ end, beta)]

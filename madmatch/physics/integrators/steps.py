@@ -1,0 +1,94 @@
+"""What an element is to an integrator: a short list of symplectic steps.
+
+A step is a function of the six coordinates and of parameters, in plain arithmetic, so it takes
+numbers, arrays and power series alike. A parameter that is an `int` or a `bool` selects a form of
+the step. Any other may be an array, with an entry for each of many elements, or a series.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from math import factorial
+from typing import Any, NamedTuple, TypeAlias
+
+from madmatch.autodiff.dual import Number
+
+Quantity: TypeAlias = Any  # a number, an array or a power series
+Coordinates: TypeAlias = tuple[Quantity, Quantity, Quantity, Quantity, Quantity, Quantity]
+
+DRIFT_KICK, MATRIX_KICK = 1, 2
+
+
+class Step(NamedTuple):
+    function: Callable[..., Coordinates]
+    parameters: tuple[Number, ...]
+    length: float = 0.0  # m, by which it advances along the design orbit
+
+
+class NotModelled(Exception):
+    """An element has a setting for which there are no steps. The text completes "it has …"."""
+
+
+class Integration(NamedTuple):
+    """The choices that turn an element into steps."""
+
+    model: int  # how the Hamiltonian is split
+    method: int  # the order of the integrator
+    nst: int  # the number of steps
+    exact: bool  # otherwise the square root of the Hamiltonian is expanded
+    fringe: bool  # all magnets have hard-edge fringe fields, and not only the bends
+    time: bool  # the longitudinal pair is time and energy, and not path length and momentum
+    total_path: bool  # cavities see the whole time of flight, and not only its deviation
+    cavities: bool  # whether they are on
+    design_beta: float
+    pc: float  # GeV
+    charge: float
+    direction: float  # -1 for a beam that meets the fields from the other side
+    circumference: float  # m
+    sector_order: int  # to which Maxwell's equations are solved in a bend
+
+    @property
+    def beta(self) -> float:
+        """With β = 1, the formulas for time and energy are those for path length and momentum."""
+        return self.design_beta if self.time else 1.0
+
+
+class Settings(NamedTuple):
+    """The values that an element's attributes had when the line was built."""
+
+    length: float  # m, along the orbit
+    numbers: Mapping[str, Number]
+    arrays: Mapping[str, tuple[Number, ...]]
+    errors: tuple[Sequence[float], Sequence[float]] = ((), ())  # integrated, normal and skew
+    position: float = 0.0  # m, of its entrance; only given to elements that depend on time
+
+    def get(self, name: str, default: Number = 0.0) -> Number:
+        return self.numbers.get(name, default)
+
+    def term(self, array: str, order: int) -> Number:
+        values = self.arrays.get(array, ())
+        return values[order] if order < len(values) else 0.0
+
+    def refuse(self, *names: str) -> None:
+        for name in names:
+            if self.get(name) or any(self.arrays.get(name, ())):
+                raise NotModelled(name)
+
+
+def field_terms(normal: Sequence[Number], skew: Sequence[Number]) -> tuple[Number, ...]:
+    """List b₀, a₀, b₁, a₁, … of By + i·Bx = Σ (bₙ + i·aₙ)·(x + i·y)ⁿ, given MAD's kₙ = n!·bₙ.
+
+    A term that is absent is the integer 0, so that a step can leave it out.
+    """
+    terms: list[Number] = []
+    for order in range(max(len(normal), len(skew))):
+        for strengths in (normal, skew):
+            strength = strengths[order] if order < len(strengths) else 0
+            terms.append(strength / factorial(order) if strength else 0)
+    while terms and not (terms[-1] or terms[-2]):
+        del terms[-2:]
+    return tuple(terms)
+
+
+def is_absent(term: Quantity) -> bool:
+    return type(term) is int and term == 0
