@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -17,8 +17,10 @@ from madmatch.modules.correct.system import (
     System,
     shared_last,
 )
+from madmatch.modules.plot.diagrams import offer
 from madmatch.modules.twiss.compute import TwissState
 from madmatch.physics.maps import Array
+from madmatch.report.plots.content import Diagram, Panel, Series
 from madmatch.state.deck_state import LastingState, ModuleState
 from madmatch.tables.table import StoredTable
 
@@ -46,7 +48,6 @@ class CorrectionOptions(ModuleState):
 
 class Corrections(LastingState):
     def __init__(self) -> None:
-        self.listeners: list[Callable[[Correction], None]] = []  # not told during a match
         self.logs: dict[str, list[str]] = {}  # the lines of each file that grows during a run
         self.count = 0
 
@@ -79,9 +80,21 @@ def publish(
         run.warn(text, hint="try cond=1, or fewer correctors", routine=True)
     if verbosity := run.state.of(CorrectionOptions).verbosity:
         run.printer.report(_summary(done, mode, with_kicks=verbosity > 1))
-    if not run.mode.muted:
-        for listener in run.state.of(Corrections).listeners:
-            listener(done)
+    offer(run, f"orbit-{done.plane}", lambda: _diagram(done, mode))
+
+
+def _diagram(done: Correction, mode: str) -> Diagram:
+    system, orbits, kicks = done.system, [], []
+    for beam, rows, columns in zip(system.beams, system.rows, system.columns, strict=True):
+        s, name = beam.section.layout.lengths.cumsum(), beam.section.layout.name
+        for label, orbit in (("before", system.readings), ("after, predicted", done.residual)):
+            orbits.append(Series(f"{name} {label}", s[beam.monitors], orbit[rows] * _MILLI))
+        kicks.append(Series(name, s[beam.correctors], done.kicks[columns] * _MILLI, "bars"))
+    sizes = " to ".join(f"{rms(each) * _MILLI:.3g}" for each in (system.readings, done.residual))
+    return Diagram(
+        f"Orbit correction by {mode}: from {sizes} mm rms at the monitors",
+        [Panel("", f"{done.plane} (mm)", orbits), Panel("s (m)", "added kick (mrad)", kicks)],
+    )
 
 
 def _table(name: str, names: list[str], columns: dict[str, Array]) -> StoredTable:
