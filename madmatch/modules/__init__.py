@@ -11,6 +11,10 @@ from madmatch.modules.match import commands as match
 from madmatch.modules.match import constraints, export, methods, steering, tradeoff
 from madmatch.modules.match.commands import finished_matches
 from madmatch.modules.plot import commands as plot
+from madmatch.modules.ptc import map_tables as ptc_maps
+from madmatch.modules.ptc import normal as ptc_normal
+from madmatch.modules.ptc import session as ptc_session
+from madmatch.modules.ptc import twiss as ptc_twiss
 from madmatch.modules.sequence import commands as sequence
 from madmatch.modules.sequence import editing, makethin
 from madmatch.modules.twiss import commands as twiss
@@ -31,6 +35,10 @@ _FAMILIES: dict[str, ModuleType] = {
     "Orbit correction": correct,
     "Survey": survey,
     "Aperture": aperture,
+    "PTC layouts": ptc_session,
+    "PTC optics": ptc_twiss,
+    "PTC maps": ptc_maps,
+    "PTC normal forms": ptc_normal,
     "Matching": match,
     "Constraints": constraints,
     "Methods": methods,

@@ -17,6 +17,7 @@ from madmatch.lattice.layout import Section
 from madmatch.lattice.revisions import SHOWN, Snapshot
 from madmatch.lattice.selection import Selection
 from madmatch.lattice.sequence import Place
+from madmatch.modules.twiss.element_columns import APERTURES, TEXTS, ElementColumns
 from madmatch.modules.twiss.readings import Readings
 from madmatch.physics.maps import Array, Indices
 from madmatch.physics.optics import modes
@@ -25,23 +26,13 @@ from madmatch.physics.optics.solution import COLUMNS, MULTIPOLES, SUMMARY, stren
 from madmatch.physics.optics.twiss import CHROMATIC, ORBIT
 from madmatch.tables.table import Column, Header, Table
 
-_TEXTS = ("name", "keyword", "parent", "comments", "apertype")
-_APERTURES = {
-    f"{prefix}_{index + 1}": (attribute, index)
-    for prefix, attribute, count in (
-        ("aper", "aperture", 4),
-        ("aptol", "aper_tol", 3),
-        ("apoff", "aper_offset", 2),
-    )
-    for index in range(count)
-}
 _BY_MODE = [f"{name}{i}{j}" for name in ("beta", "alfa", "gama") for i in "123" for j in "123"]
 # Only PTC fills these, but for the transverse Ripken functions.
 _OF_PTC = (
     *_BY_MODE, *(f"{name}p" for name in _BY_MODE),
     *(f"disp{i}{order}" for order in ("", "p", "p2", "p3") for i in "1234"), "mu1", "mu2", "mu3",
 )  # fmt: skip
-_DEFAULT_COLUMNS = [
+DEFAULT_COLUMNS = [
     "name", "keyword", "s", "betx", "alfx", "mux", "bety", "alfy", "muy", *ORBIT, *modes.DISPERSION,
     *CHROMATIC, *modes.COUPLING, "energy", "l", "angle", *MULTIPOLES, "ksi", "hkick", "vkick",
     "tilt", "e1", "e2", "h1", "h2", "hgap", "fint", "fintx", "volt", "lag", "freq", "harmon",
@@ -49,23 +40,19 @@ _DEFAULT_COLUMNS = [
     "parent", "comments", *R_MATRIX, "kmax", "kmin", "calib", "polarity", "alfa", *_OF_PTC,
     *SIGMA_MATRIX, "n1",
 ]  # fmt: skip
-BUILT_IN = frozenset((*_DEFAULT_COLUMNS, *_TEXTS, *_APERTURES, "re"))
+BUILT_IN = frozenset((*DEFAULT_COLUMNS, *TEXTS, *APERTURES, "re"))
 _SIGMA_XY = [f"sig{pair}" for i in "12" for j in "34" for pair in (i + j, j + i)]
-# As in MAD-X, these columns leave out what a correction or a taper adds, although it acts.
-_WITHOUT = {name: added for each in ELEMENT_TYPES.values() for name, added in each.added.items()}
-_SHOWN_BY_SOME = {name for each in ELEMENT_TYPES.values() for name in each.shown}
-_FIXED_BY_SOME = {name for each in ELEMENT_TYPES.values() for name in each.fixed_columns}
 _OPTICS_HEADER = (
     "length alfa orbit5 gammatr q1 q2 dq1 dq2 dxmax dymax xcomax ycomax betxmax betymax xcorms "
     "ycorms dxrms dyrms deltap synch_1 synch_2 synch_3 synch_4 synch_5 synch_6 synch_8 dqmin "
     "dqmin_phase"
 ).split()
-_BEAM_HEADER = "mass charge energy pc gamma kbunch bcurrent sige sigt npart ex ey et".split()
+BEAM_HEADER = "mass charge energy pc gamma kbunch bcurrent sige sigt npart ex ey et".split()
 
 
 class TwissTable(Table):
     differentiable = True
-    hidden_columns = ("apertype", *_APERTURES)
+    hidden_columns = ("apertype", *APERTURES)
 
     def __init__(
         self,
@@ -79,12 +66,20 @@ class TwissTable(Table):
         """The columns in `zeros` were not asked for, and read as 0, as in MAD-X."""
         super().__init__(name, "twiss")
         self.section, self.readings, self.solution = section, readings, readings.solution
-        self.header_solution, self._snapshot = self.solution, snapshot
+        self.header_solution = self.solution
         self._particle = beam.particle
         self._beam = {key: v for key, v in beam.values.items() if key not in beam.withheld}
         has_sigma = self.solution.has_sigma and {"ex", "ey", "et"}.isdisjoint(beam.withheld)
         self.unsupported = frozenset(() if has_sigma else SIGMA_MATRIX)
         twiss = self.solution.twiss
+        self._of_elements = ElementColumns(
+            section,
+            snapshot,
+            twiss.line,
+            lambda: twiss.tuned_line,
+            twiss.reference.direction,
+            beam.values["energy"],
+        )
         if not twiss.periodic and any(map(twiss.given.get, modes.COUPLING)):
             text = "from coupled initial values, MAD-X's x-y terms of sig are no beam's, or NaN"
             self.caveats = dict.fromkeys(_SIGMA_XY, f"{text}; madmatch's are the matched beam's")
@@ -99,19 +94,19 @@ class TwissTable(Table):
     @property
     def columns(self) -> list[str]:
         return [
-            name for name in (*_DEFAULT_COLUMNS, *self._of_user) if name not in self.unsupported
+            name for name in (*DEFAULT_COLUMNS, *self._of_user) if name not in self.unsupported
         ]
 
     @property
     def text_columns(self) -> list[str]:
-        return [name for name in _TEXTS if name in _DEFAULT_COLUMNS]
+        return [name for name in TEXTS if name in DEFAULT_COLUMNS]
 
     @property
     def header(self) -> Header:
         return {
             "sequence": self.section.layout.name.upper(),
             "particle": self._particle.upper(),
-            **{name: self._beam[name] for name in _BEAM_HEADER if name in self._beam},
+            **{name: self._beam[name] for name in BEAM_HEADER if name in self._beam},
             "bv_flag": self._beam["bv"],
             **{name: self.header_solution.summary(name) for name in _OPTICS_HEADER},
         }
@@ -220,9 +215,9 @@ class TwissTable(Table):
         if name in COLUMNS:
             return self.solution.column(name)
         rows = self.solution.points.rows
-        if name not in _TEXTS:
-            return self._numbers(name)[rows]
-        texts = self._texts(name)
+        if name not in TEXTS:
+            return self._of_elements.numbers(name)[rows]
+        texts = self._of_elements.texts(name)
         return texts if self.solution.points.shares is None else [texts[i] for i in rows.tolist()]
 
     def written_column(self, name: str) -> Column | None:
@@ -232,55 +227,6 @@ class TwissTable(Table):
             if isinstance(values, list) and name != "comments"
             else values
         )
-
-    @cached_property
-    def _elements(self) -> list[Element]:
-        return self._snapshot.elements(self.section.of(self.section.layout.elements))
-
-    def _texts(self, name: str) -> list[str]:
-        if name == "name":
-            return self.section.of(self.section.layout.names)
-        if name == "keyword":
-            return [element.type.name for element in self._elements]
-        if name == "parent":
-            return [(element.parent or element.type).name for element in self._elements]
-        if name == "comments":
-            return [str(element.attributes.get(name, "")) for element in self._elements]
-        return [
-            str(e.attributes.get(name, "none" if e.type.is_drift else "circle"))
-            for e in self._elements
-        ]
-
-    def _numbers(self, name: str) -> Array:
-        twiss = self.solution.twiss
-        if name == "l":
-            return twiss.line.lengths
-        if name == "energy":
-            return np.full(self.section.size, self._beam["energy"])
-        if name in _APERTURES:
-            attribute, index = _APERTURES[name]
-            entries = (element.array(attribute)[index : index + 1] for element in self._elements)
-            return np.array(
-                [self._snapshot.number(entry[0]) if entry else 0.0 for entry in entries]
-            )
-        given = np.zeros(self.section.size)
-        if name in SHOWN:
-            given[:] = [self._snapshot.number(element.value(name)) for element in self._elements]
-        if name in _SHOWN_BY_SOME:
-            for row in (i for i, e in enumerate(self._elements) if name in e.type.shown):
-                given[row] = self._snapshot.number(self._elements[row].value(name))
-        if name in _FIXED_BY_SOME:
-            for row in (i for i, e in enumerate(self._elements) if name in e.type.fixed_columns):
-                given[row] = self._elements[row].type.fixed_columns[name]
-        column = strength_column(twiss, name, given)
-        if name in _WITHOUT:
-            added = [self._snapshot.number(e.value(_WITHOUT[name])) for e in self._elements]
-            column -= (1 if name == "lag" else twiss.reference.direction) * np.array(added)
-        if name in ("hkick", "vkick"):  # which is shown even where `kick` overrides it
-            for row in (i for i, e in enumerate(self._elements) if e.value("kick")):
-                own = self._snapshot.number(self._elements[row].value(name))
-                column[row] = own * twiss.reference.direction or column[row]
-        return column
 
 
 class SummaryTable(Table):

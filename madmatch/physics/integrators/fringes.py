@@ -109,8 +109,10 @@ def pole_face(
 
     def gradient_wedge(z: Coordinates) -> Coordinates:
         x, px, y, py, t, pt = z
-        strength = angle * gradient
-        return x, px + (x * x - y * y) * strength, y, py - x * y * (2 * strength), t, pt
+        # The weights are MAD-8's, unless the hard edge of the gradient is added.
+        strength, (along, across) = angle * gradient, (1.25, 0.75) if field else (1, 1)
+        px = px + (x * x * along - y * y * across) * strength
+        return x, px, y, py - x * y * (2 * across * strength), t, pt
 
     def thin_lens(z: Coordinates) -> Coordinates:
         x, px, y, py, t, pt = z
@@ -128,7 +130,7 @@ def pole_face(
         (exact and is_on and not is_absent(bow), lambda z: curved_face(z, beta, dipole, bow)),
         (exact and is_on and has_fringe, lambda z: dipole_fringe(z, beta, side * dipole, extent)),
         (bool(field), lambda z: multipole_fringe(*z, side, beta, *field)),
-        (exact and is_turned and not (field or is_absent(gradient)), gradient_wedge),
+        (exact and is_turned and not is_absent(gradient), gradient_wedge),
         (exact and is_turned, lambda z: wedge(z, -angle, beta, dipole)),
     )
     z = x, px, y, py, t, pt

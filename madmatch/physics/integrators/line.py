@@ -76,7 +76,7 @@ class Line:
         sequence: Indices,
         parameters: int = 0,
         cache: MapCache | None = None,
-        on_progress: Callable[[], None] = lambda: None,
+        on_progress: Callable[[float], None] = lambda share: None,
     ) -> None:
         """`sequence` indexes `steps`, whose `Dual` numbers have derivatives by `parameters`."""
         self.steps, self.sequence, self.scalars = steps, sequence, algebra(0, 0, parameters)
@@ -113,7 +113,7 @@ class Line:
     def _images(self, orbit: Series, variables: int, order: int) -> tuple[Series, Indices]:
         """Return where the steps take the orbit and its neighbourhood. For -t, its increase."""
         full = orbit.algebra.resized(variables=variables, order=order)
-        parts, sequence, count = [], np.empty_like(self.sequence), 0
+        parts, sequence, count, done = [], np.empty_like(self.sequence), 0, 0
         for batch in self._batches:
             points, which = orbit.coefficients[:, :, batch.places], batch.which
             points[:, 5] *= variables == 6
@@ -129,13 +129,15 @@ class Line:
             own = algebra(variables, order, len(points) - 1)
             chunk = max(1, _CHUNK // len(own.product_table().left))
             for start in range(0, len(which), chunk):
+                self._on_progress((done + len(batch.places) * start / len(which)) / len(sequence))
                 part = np.s_[..., start : start + chunk]
                 parts.append(self._evaluated(batch, own, points[part], values[part]).to(full))
+            done += len(batch.places)
+        self._on_progress(1.0)
         return concatenate(parts, 1), sequence
 
     def _evaluated(self, batch: _Batch, own: Algebra, points: Array, values: Array) -> Series:
         def compute() -> Series:
-            self._on_progress()
             scalars = algebra(0, 0, own.parameters)
             start = Series(scalars, points).to(own) + taylor_maps.identity(own, 6)[:, None]
             given = (_parameter(Series(scalars, row), own) for row in values.swapaxes(0, 1))
@@ -147,17 +149,18 @@ class Line:
         key = batch.function, batch.form, own, points.tobytes(), values.tobytes()
         return self._cache.get(key, compute)
 
-    def orbit(self, start: Series, variables: int, closed: int = 0, slip: float = 0.0) -> Series:
+    def orbit(self, start: Series, variables: int, closed: int, slip: Series) -> Series:
         """Return the trajectory from `start`, or the one that closes in its first coordinates.
 
         In one turn, the last coordinate of an orbit that is closed in all six grows by `slip`.
         """
         orbit = np.zeros((6, len(self.sequence) + 1))
         orbit[4:], orbit[:, 0] = start.value[4:, None], start.value
+        gaps = np.outer(np.arange(6) == 5, slip.coefficients)[:closed]
         with np.errstate(all="ignore"):
-            found = self._newton(orbit, variables, closed, slip)
+            found = self._newton(orbit, variables, closed, gaps[:, :1])
             if found is None:
-                found = self._newton(self._tracked(start.value), variables, closed, slip)
+                found = self._newton(self._tracked(start.value), variables, closed, gaps[:, :1])
         if found is None:
             raise OpticsFailure(
                 "there is no closed orbit near the start" if closed else "the trajectory is lost"
@@ -166,14 +169,14 @@ class Line:
         if self.scalars.parameters:
             result.coefficients[1:, closed:, 0] = start.coefficients[1:, closed:]
             mismatch, matrices = self._linearised(result, variables)
-            if mismatch[1:].any():
-                result.coefficients[1:] += _correction(matrices, mismatch[1:], closed, 0.0)
+            if gaps[:, 1:].any() or not abs(mismatch[1:]).max() < _ROUND_OFF:
+                result.coefficients[1:] += _correction(matrices, mismatch[1:], closed, -gaps[:, 1:])
         return result
 
-    def _newton(self, orbit: Array, variables: int, closed: int, slip: float) -> Array | None:
+    def _newton(self, orbit: Array, variables: int, closed: int, slip: Array) -> Array | None:
         for _ in range(_MOST_ITERATIONS):
             mismatch, matrices = self._linearised(Series(algebra(0, 0, 0), orbit[None]), variables)
-            gap = (orbit[:, -1] - orbit[:, 0] - slip * (np.arange(6) == 5))[:closed, None]
+            gap = (orbit[:, -1] - orbit[:, 0])[:closed, None] - slip
             if not np.isfinite(mismatch).all():
                 return None
             if max(abs(mismatch).max(), abs(gap).max(initial=0)) < _ROUND_OFF:
@@ -210,7 +213,7 @@ def _parameter(values: Series, own: Algebra) -> Quantity:
     return values.value[0] if (values.value == values.value[0]).all() else values.value
 
 
-def _correction(matrices: Array, mismatch: Array, closed: int, gap: Array | float) -> Array:
+def _correction(matrices: Array, mismatch: Array, closed: int, gap: Array) -> Array:
     """Solve dᵢ₊₁ = Mᵢ·dᵢ + mismatchᵢ, for several mismatches along the first axis."""
     count = len(mismatch)
     affine = np.zeros((len(matrices) + 1, 6, 6 + count))

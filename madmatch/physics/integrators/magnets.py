@@ -97,6 +97,8 @@ def body_steps(
     piece, beta = length / count, integration.beta
     if exact and h is not None:
         h = h if plain(h) else int(float(h))  # the formulas divide by it, so a derivative is lost
+        if len(field) > 2 * (integration.sector_order + 1):
+            raise NotModelled("more multipoles than sector_nmul allows")
         solved, degree = model == MATRIX_KICK and bool(h), integration.sector_order
         step = Step(bodies.sector, (method, solved, degree, beta, piece, h, *field), piece)
     elif field or h:
@@ -144,14 +146,12 @@ def frame_step(frame: Array, beta: float) -> Step:
     return Step(change_frame, (beta, *frame[:3, [3, 0, 1, 2]].T.ravel().tolist()))
 
 
-def misaligned(
-    steps: list[Step], offsets: Sequence[float], shape: Sequence[float], beta: float
-) -> list[Step]:
-    """Displace an element, whose length, angle and tilt are `shape`, about its entrance."""
+def misalignment(offsets: Sequence[float], shape: Sequence[float], beta: float) -> tuple[Step, Step]:
+    """Return the steps into and out of an element whose length, angle and tilt are `shape`."""
     (phi, theta, psi), (length, angle, tilt) = offsets[3:], shape
     moved = _turn(phi, 2, 1) @ _turn(theta, 2, 0) @ _turn(psi, 0, 1)
     moved[:3, 3] = offsets[:3]
     half, chord = _turn(-angle / 2, 2, 0), np.eye(4)
     chord[2, 3] = length * np.sinc(angle / (2 * np.pi))
     end = _turn(tilt, 0, 1) @ half @ chord @ half @ _turn(-tilt, 0, 1)
-    return [frame_step(moved, beta), *steps, frame_step(np.linalg.inv(moved @ end) @ end, beta)]
+    return frame_step(moved, beta), frame_step(np.linalg.inv(moved @ end) @ end, beta)

@@ -42,7 +42,6 @@ class Integration(NamedTuple):
     cavities: bool  # whether they are on
     design_beta: float
     pc: float  # GeV
-    charge: float
     direction: float  # -1 for a beam that meets the fields from the other side
     circumference: float  # m
     sector_order: int  # to which Maxwell's equations are solved in a bend
@@ -60,7 +59,7 @@ class Settings(NamedTuple):
     numbers: Mapping[str, Number]
     arrays: Mapping[str, tuple[Number, ...]]
     errors: tuple[Sequence[float], Sequence[float]] = ((), ())  # integrated, normal and skew
-    position: float = 0.0  # m, of its entrance; only given to elements that depend on time
+    position: float = 0.0  # m, of its entrance; only given to an element with a voltage
 
     def get(self, name: str, default: Number = 0.0) -> Number:
         return self.numbers.get(name, default)

@@ -168,9 +168,10 @@ class NormalForm:
             total = compose(total, flow(field))
         return total
 
-    @property
-    def fields(self) -> list[Series]:
-        return self._normalised[1]
+    @cached_property
+    def generating_function(self) -> Series:
+        """The sum of the functions whose flows make up the third part of A."""
+        return self.potential(sum(self._normalised[1], self._unit * 0j))
 
     @cached_property
     def transformation(self) -> Series:

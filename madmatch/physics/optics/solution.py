@@ -13,6 +13,7 @@ from madmatch.physics.maps import Array, Indices, T
 from madmatch.physics.optics import modes
 from madmatch.physics.optics.chromatic import ChromaticFunctions
 from madmatch.physics.optics.integrals import INTEGRALS, coupling_coefficient, radiation_integrals
+from madmatch.physics.optics.beamline import ElementGroup
 from madmatch.physics.optics.observation import R_MATRIX, SIGMA_MATRIX, Observation, Points
 from madmatch.physics.optics.twiss import CHROMATIC, ORBIT, PHASES, Twiss
 
@@ -162,13 +163,13 @@ class Solution:
         return twiss.chromaticity
 
 
-def strength_column(twiss: Twiss, name: str, column: Array) -> Array:
+def strength_column(
+    groups: tuple[ElementGroup, ...], direction: float, name: str, column: Array
+) -> Array:
     """Fill in a strength column, integrated and signed as MAD-X shows it, at the rows whose model
     has that parameter.
     """
-    direction = twiss.reference.direction
-    groups = twiss.tuned_line.groups if name == "freq" else twiss.line.designed
-    for group in groups or twiss.line.groups:
+    for group in groups:
         model = group.model
         if name in model.columns:
             if (formula := model.columns[name]) is None:

@@ -1,0 +1,231 @@
+"""A PTC layout: the sequence in use with the values of one moment, and its splitting into steps."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from madmatch.autodiff.dual import Number, plain
+from madmatch.errors import DeckError
+from madmatch.expressions.cell import current
+from madmatch.interpreter.executor import Interpreter
+from madmatch.lattice.element import Element
+from madmatch.lattice.layout import Section
+from madmatch.modules.twiss.element_columns import ElementColumns
+from madmatch.physics.elements.declaration import OFFSETS, ElementType
+from madmatch.physics.integrators import magnets
+from madmatch.physics.integrators.bodies import KICK_WEIGHTS
+from madmatch.physics.integrators.elements import SPLIT
+from madmatch.physics.integrators.steps import Integration, NotModelled, Settings, Step
+from madmatch.physics.maps import Array, Indices
+from madmatch.physics.reference import SPEED_OF_LIGHT
+
+_MOST_STEPS = 10_000  # in one element
+# Attributes that differ between elements which are otherwise equal, and have no effect on the beam.
+_LABELS = frozenset(
+    "at from slot_id assembly_id mech_sep v_pos comments type kmax kmin calib polarity aperture "
+    "apertype aper_offset aper_tol aper_vx aper_vy aper_tilt".split()
+)
+
+
+class Switches(NamedTuple):
+    time: bool = True
+    fringe: bool = False
+    totalpath: bool = False
+    nocavity: bool = False
+    exact_mis: bool = True
+
+
+class Splitting(NamedTuple):
+    """The distinct steps of a line, and their sequence."""
+
+    steps: list[Step]
+    sequence: Indices
+    ends: Indices  # for each row, the number of steps up to its exit
+
+    @property
+    def lengths(self) -> Array:
+        return np.array([step.length for step in self.steps])[self.sequence]
+
+
+class _Magnet(NamedTuple):
+    """Elements that have the same type and settings."""
+
+    type: ElementType
+    settings: Settings
+    row: int  # of the first
+
+
+def _settings(element: Element, length: float, errors: Array | None, kicks: Array | None) -> Settings:
+    numbers: dict[str, Number] = {}
+    arrays: dict[str, tuple[Number, ...]] = {}
+    for name, value in element.attributes.items():
+        if name in _LABELS or name == "l" or isinstance(value, str):
+            continue
+        if isinstance(value, tuple):
+            arrays[name] = tuple(map(current, value))
+        else:
+            numbers[name] = current(value)
+    numbers |= element.type.constants
+    for name, source in element.type.overridden.items():
+        numbers[name] = numbers.get(source) or numbers.get(name, 0.0)
+    for name, source in element.type.added.items():
+        numbers[name] = numbers.get(name, 0.0) + numbers.get(source, 0.0)
+    for name, kick in zip(("hkick", "vkick"), () if kicks is None else kicks.tolist(), strict=False):
+        numbers[name] = numbers.get(name, 0.0) + kick
+    if errors is None:
+        return Settings(length, numbers, arrays)
+    normal, skew = (np.trim_zeros(terms, "b").tolist() for terms in errors)
+    return Settings(length, numbers, arrays, (normal, skew))
+
+
+def check_integration(model: int, method: int, nst: int) -> None:
+    if model not in (1, 2, 3):
+        raise DeckError(f"model must be 1, 2 or 3, not {model}")
+    if method not in KICK_WEIGHTS:
+        raise DeckError(f"madmatch integrates with method 2, 4 or 6, not {method}")
+    if not 0 < nst <= _MOST_STEPS:
+        raise DeckError(f"nst must be between 1 and {_MOST_STEPS}, not {nst}")
+
+
+class PtcLayout:
+    def __init__(
+        self,
+        run: Interpreter,
+        section: Section,
+        choices: tuple[int, int, int, bool],
+        is_closed: bool,
+        sector_terms: int | None,
+    ) -> None:
+        """The `choices` are model, method, nst and exact."""
+        machine, name = run.state.machine, section.layout.name
+        self.section, self.is_closed, self.trace = section, is_closed, run.mode.trace
+        self.elements = section.of(section.layout.elements)
+        self.lengths = section.layout.lengths[section.rows]
+        self.length = float(self.lengths.sum())
+        self.reference = reference = machine.reference(name, 0.0)
+        machine.beam(name).circulate(section.layout.length)
+        self.beam = machine.beam(name).copy()
+        self._magnets, self._magnet_of_row = self._read(run)
+        self._integration = Integration(
+            *choices, False, True, False, False, reference.beta, reference.pc, reference.direction,
+            self.length, self._sector_terms() + 1 if sector_terms is None else sector_terms - 1,
+        )  # fmt: skip
+        line = machine.arrays(section).poll()[0]
+        with run.mode.muting():
+            snapshot = machine.revisions.snapshot()
+        self.columns = ElementColumns(
+            section, snapshot, line, lambda: line, reference.direction, self.beam.values["energy"]
+        )
+
+    def _read(self, run: Interpreter) -> tuple[list[_Magnet], list[int]]:
+        errors = run.state.machine.imperfections(self.section.layout)
+        kicked = set() if errors.kicks is None else set(errors.kicks.any(axis=1).nonzero()[0].tolist())
+        starts = (self.lengths.cumsum() - self.lengths).tolist()
+        magnets: list[_Magnet] = []
+        known: dict[Hashable, int] = {}
+        magnet_of_row = []
+        for index, (row, element, length) in enumerate(
+            zip(self.section.rows.tolist(), self.elements, self.lengths.tolist(), strict=True)
+        ):
+            key: Hashable = index
+            if not (row in errors.fields or row in kicked or "volt" in element.attributes):
+                given = (item for item in element.attributes.items() if item[0] not in _LABELS)
+                key = (element.type, length, *given)
+            magnet_of_row.append(known.setdefault(key, len(magnets)))
+            if magnet_of_row[-1] == len(magnets):
+                kicks = errors.kicks[row] if errors.kicks is not None else None
+                settings = _settings(element, length, errors.fields.get(row), kicks)
+                if "volt" in element.attributes:
+                    settings = settings._replace(position=starts[index])
+                magnets.append(_Magnet(element.type, settings, index))
+        return magnets, magnet_of_row
+
+    def _sector_terms(self) -> int:
+        """Count the multipoles of the bend that has the most."""
+        counts = [1]
+        for bend in (magnet.settings for magnet in self._magnets if magnet.type.is_bend):
+            counts += [n + 1 for n in range(4) if bend.get(f"k{n}") or bend.get(f"k{n}s")]
+            counts += map(len, (*bend.errors, bend.arrays.get("knl", ()), bend.arrays.get("ksl", ())))
+        return max(counts)
+
+    @property
+    def has_voltage(self) -> bool:
+        return any(plain(magnet.settings.get("volt")) for magnet in self._magnets)
+
+    def harmonic_number(self) -> Number:
+        """Return how many periods of the slowest cavity fit into the design time of one turn."""
+        frequency = 1e-6 * self.reference.beta * SPEED_OF_LIGHT / self.length
+        cavities = (each.settings for each in self._magnets if plain(each.settings.get("volt")))
+        harmonics = (each.get("harmon") or each.get("freq") / frequency for each in cavities)
+        return min(harmonics, key=plain)
+
+    def split(self, switches: Switches, cavities: bool, offsets: Array | None) -> Splitting:
+        """Split every element. The `offsets` are the misalignments, by row of the layout."""
+        integration = self._integration._replace(
+            fringe=switches.fringe, time=switches.time, total_path=switches.totalpath,
+            cavities=cavities,
+        )  # fmt: skip
+        numbers: dict[Hashable, int] = {}
+        steps: list[Step] = []
+
+        def numbered(own: list[Step]) -> list[int]:
+            indices = []
+            for step in own:
+                # An integer selects a form, so it must not be taken for the equal float.
+                key = step, tuple(map(type, step.parameters))
+                indices.append(numbers.setdefault(key, len(steps)))
+                if indices[-1] == len(steps):
+                    steps.append(step)
+            return indices
+
+        by_magnet = [numbered(self._steps(magnet, integration)) for magnet in self._magnets]
+        by_row = [by_magnet[index] for index in self._magnet_of_row]
+        if offsets is not None:
+            offsets = offsets[self.section.rows]
+            for row in np.flatnonzero(offsets.any(axis=1)).tolist():
+                entering, leaving = self._frames(row, offsets[row], switches, integration)
+                by_row[row] = [*numbered([entering]), *by_row[row], *numbered([leaving])]
+        if not steps:
+            by_row[-1] = numbered([Step(magnets.thin_kick, ())])
+        sequence = np.array([index for row in by_row for index in row], np.intp)
+        return Splitting(steps, sequence, np.cumsum(list(map(len, by_row))))
+
+    def _steps(self, magnet: _Magnet, integration: Integration) -> list[Step]:
+        element_type, settings, row = magnet
+        own = {
+            name: int(plain(settings.numbers[name]))
+            for name in ("model", "method", "nst", "exact")
+            if plain(settings.get(name, -1.0)) > (-1 if name == "exact" else 0)
+        }
+        if own:
+            integration = integration._replace(**own)  # type: ignore[arg-type]
+            check_integration(*integration[:3])
+        split = SPLIT.get(element_type.name) or (None if element_type.model else magnets.drift_steps)
+        try:
+            settings.refuse(*element_type.unmodelled)
+            if split is None:
+                raise NotModelled("an effect")
+            return split(settings, integration)
+        except NotModelled as setting:
+            raise DeckError(
+                f"{element_type.name} '{self.section.label(row)}' has {setting}, "
+                "which madmatch does not model in the ptc commands"
+            ) from None
+
+    def _frames(
+        self, row: int, offsets: Array, switches: Switches, integration: Integration
+    ) -> tuple[Step, Step]:
+        if not switches.exact_mis and offsets[2:5].any():
+            raise DeckError(
+                f"'{self.section.label(row)}' has ds, dphi or dtheta, "
+                "which madmatch does not model with exact_mis=false",
+                hint="write exact_mis=true",
+            )
+        element_type, settings, _ = self._magnets[self._magnet_of_row[row]]
+        angle = float(settings.get("angle")) * integration.direction if element_type.is_bend else 0.0
+        shape = settings.length, angle, float(settings.get("tilt")) if angle else 0.0
+        return magnets.misalignment(offsets.tolist(), shape, integration.beta)

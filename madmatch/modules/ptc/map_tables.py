@@ -1,0 +1,154 @@
+"""The coefficients of maps in tables: `map_table`, and those that `ptc_select` asks for."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from madmatch.autodiff.dual import Number
+from madmatch.autodiff.power_series import Series, stack
+from madmatch.errors import DeckError, Skipped, Suggestion
+from madmatch.interpreter.declarations import Name, Text, command
+from madmatch.interpreter.executor import Interpreter
+from madmatch.modules.ptc.expansion import COORDINATES, SIGNS, Expansion
+from madmatch.modules.ptc.optics import Optics
+from madmatch.modules.ptc.session import LAYOUT
+from madmatch.modules.ptc.tables import SeriesTable
+from madmatch.physics.maps import Indices
+from madmatch.state.deck_state import ModuleState
+
+_EXPONENTS = ("nx", "nxp", "ny", "nyp", "ndeltap", "nt")
+
+
+class _Term(NamedTuple):
+    component: int
+    exponents: tuple[int, ...]
+
+
+class _Selected(ModuleState):
+    def __init__(self) -> None:
+        self.terms: dict[tuple[str, str], _Term] = {}  # by table and column
+
+
+def whole_map(expansion: Expansion) -> Series:
+    """Return the map of the line with its orbit, in the variables that PTC has for this `icase`."""
+    total = expansion.total(expansion.order)
+    if expansion.icase == 56:
+        total = total.to(total.algebra.resized(variables=6))
+        total.coefficients[6, 5] = 1
+    end = expansion.orbit_at(expansion.splitting.ends[-1:])[:, 0]
+    return (total + end.to(total.algebra))[: total.algebra.variables]
+
+
+def map_table(expansion: Expansion) -> SeriesTable:
+    """As in MAD-X, a coefficient that is zero has no row."""
+    total = whole_map(expansion)
+    components, monomials = np.nonzero(total.blocks[0].T)
+    exponents = np.pad(total.algebra.exponents, ((0, 0), (0, 6 - total.algebra.variables)))[monomials]
+    names = [
+        f"C{component + 1}_{''.join(map(str, row))}"
+        for component, row in zip(components.tolist(), exponents.tolist(), strict=True)
+    ]
+    columns = {
+        "name": names,
+        "coef": Series(expansion.line.scalars, total.blocks[:, monomials, components]),
+        "n_vector": components + 1,
+        "nv": np.full(len(names), total.algebra.variables),
+        "order": exponents.sum(axis=1),
+        **dict(zip(_EXPONENTS, exponents.T, strict=True)),
+    }
+    return SeriesTable("map_table", "map_tab", columns, expansion.trace)
+
+
+def _rows_of_map_table(run: Interpreter) -> list[tuple[_Term, Number]]:
+    table = run.state.table("map_table")
+    if missing := [
+        name for name in ("coef", "n_vector", *_EXPONENTS) if not isinstance(table.column(name), np.ndarray)
+    ]:
+        raise DeckError(f"table 'map_table' has no numeric column '{missing[0]}'")
+    integers = np.array([table.column(name) for name in ("n_vector", *_EXPONENTS)], float).T
+    if not ((integers >= np.eye(7)[0]) & (integers <= [6] + [99] * 6)).all():
+        raise DeckError("table 'map_table' has a component or an exponent that is out of range")
+    return [
+        (_Term(component - 1, tuple(exponents)), table.number("coef", row) or 0.0)
+        for row, (component, *exponents) in enumerate(integers.astype(int).tolist())
+    ]
+
+
+def read_orbit(run: Interpreter) -> dict[str, Number]:
+    return dict.fromkeys(COORDINATES, 0.0) | {
+        COORDINATES[term.component]: value * int(SIGNS[term.component])
+        for term, value in _rows_of_map_table(run)
+        if not any(term.exponents)
+    }
+
+
+def read_map(run: Interpreter, expansion: Expansion) -> Series:
+    algebra = expansion.algebra(expansion.order)
+    blocks = np.zeros((1 + algebra.parameters, algebra.monomials, 6))
+    for (component, exponents), value in _rows_of_map_table(run):
+        if 0 < sum(exponents) == sum(exponents[: algebra.variables]) <= algebra.order:
+            index = algebra.indices(exponents[: algebra.variables])
+            blocks[:, index, component] = expansion.scalars([value]).coefficients[:, 0]
+    return Series.of_blocks(algebra, blocks)
+
+
+@command(
+    "ptc_select",
+    differentiable=True,
+    ignored="parametric quantity",
+    example='create, table=terms, column=_name, t116;\n'
+    'ptc_select, table=terms, column=t116, polynomial=1, monomial="100010";\n'
+    f"{LAYOUT}ptc_twiss, icase=5, no=2;",
+    notes={
+        "polynomial": "the coordinate, from 1 to 6",
+        "monomial": "a digit for the power of each variable; the momentum is the fifth with "
+        "icase=5, and otherwise the sixth",
+    },
+)
+def select_term(
+    run: Interpreter, *, table: Name, column: Name, polynomial: int, monomial: Text
+) -> None:
+    """Let each `ptc_twiss` fill a column of a user's table with a coefficient of the map so far."""
+    target = run.state.table(table, Skipped)
+    if not isinstance(target.column(column), np.ndarray):
+        hint = Suggestion(column, target.columns)
+        raise Skipped(f"table '{table}' has no numeric column '{column}'", hint=hint)
+    if not (0 < polynomial <= 6 and monomial.isascii() and monomial.isdigit()):
+        raise DeckError("polynomial must be between 1 and 6, and monomial a string of digits")
+    exponents = tuple(map(int, monomial.ljust(6, "0")[:6]))
+    run.state.of(_Selected).terms[table, column] = _Term(polynomial - 1, exponents)
+
+
+def _coefficients(optics: Optics, term: _Term, order: int) -> Series:
+    expansion, (component, exponents) = optics.expansion, term
+    sign = 1
+    if expansion.icase in (56, 6):  # only there does MAD-X convert to its own coordinates
+        component = (0, 1, 2, 3, 5, 4)[component]
+        exponents, sign = (*exponents[:4], exponents[5], exponents[4]), int(SIGNS[component])
+        sign *= (-1) ** exponents[5]
+    known, zero = exponents[: expansion.variables], optics.orbit[0] * 0.0
+    if expansion.icase == 56 and exponents[5]:
+        return zero + float(component == 5 and sum(exponents) == 1)
+    if not any(known):
+        return optics.orbit[component] * sign
+    return optics.running(order)[component].coefficient(known) * sign if sum(known) <= order else zero
+
+
+def fill_selected(run: Interpreter, optics: Optics, rows: Indices) -> None:
+    """Replace the rows of each table that `ptc_select` has named."""
+    terms, expansion = run.state.of(_Selected).terms, optics.expansion
+    degrees = (sum(term.exponents) for term in terms.values())
+    order = max(1, min(expansion.order, max(degrees, default=1)))
+    for name in dict.fromkeys(name for name, _ in terms if name in run.state.tables):
+        old, columns = run.state.tables[name], {}
+        for column in old.columns:
+            if (name, column) in terms:
+                columns[column] = _coefficients(optics, terms[name, column], order)
+            elif column in old.text_columns:
+                texts = expansion.layout.columns.texts(column) if column in ("name", "keyword", "parent") else None
+                columns[column] = [texts[row].upper() if texts else "" for row in rows.tolist()]
+            else:
+                columns[column] = np.zeros(len(rows))
+        run.add_table(SeriesTable(name, old.type, columns, expansion.trace))

@@ -1,0 +1,299 @@
+"""The `ptc_twiss` command and its tables."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from functools import cache
+
+import numpy as np
+
+from madmatch.autodiff import taylor_maps
+from madmatch.autodiff.dual import Number, plain
+from madmatch.autodiff.power_series import Series, stack
+from madmatch.errors import DeckError
+from madmatch.interpreter.arguments import Argument
+from madmatch.interpreter.declarations import BetaBlockName, FileName, Name, command
+from madmatch.interpreter.executor import Interpreter
+from madmatch.lattice.selection import Selection
+from madmatch.lattice.sequence import WHOLE, Place, Range
+from madmatch.modules.control.tables import write_table
+from madmatch.modules.ptc import map_tables, resonances
+from madmatch.modules.ptc.expansion import COORDINATES, SIGNS, Expansion, reporting_failure
+from madmatch.modules.ptc.optics import SUMMARY, Optics
+from madmatch.modules.ptc.session import LAYOUT
+from madmatch.modules.ptc.tables import as_number
+from madmatch.modules.twiss.commands import initial_values
+from madmatch.modules.twiss.element_columns import APERTURES, TEXTS
+from madmatch.modules.twiss.tables import BEAM_HEADER, BUILT_IN, DEFAULT_COLUMNS
+from madmatch.physics.maps import Indices
+from madmatch.physics.normal_form.nonlinear import NormalForm
+from madmatch.physics.optics.beamline import OpticsFailure
+from madmatch.physics.optics.observation import R_MATRIX
+from madmatch.physics.optics.solution import COLUMNS
+from madmatch.physics.optics.twiss import INITIAL_VALUES
+from madmatch.tables.table import Column, Header, Table
+
+_EIGENVECTORS = frozenset(f"eign{i}{j}" for i in "123456" for j in "123456")
+
+
+class PtcTwissTable(Table):
+    """A column that nobody reads is never computed."""
+
+    differentiable = True
+    hidden_columns = ("apertype", *APERTURES)
+    unsupported = _EIGENVECTORS | {"eign"}
+
+    def __init__(self, name: str, optics: Optics, rows: Indices, rmatrix: bool) -> None:
+        """Each point of the `optics` lies in one of the layout's `rows`."""
+        super().__init__(name, "twiss")
+        self._optics, self._rows, self._rmatrix = optics, rows, rmatrix
+        self._layout, self._trace = optics.expansion.layout, optics.expansion.trace
+        self.of_user: dict[str, list[Number]] = {}
+        self._computed: dict[str, Column] = {}
+
+    @property
+    def size(self) -> int:
+        return len(self._rows)
+
+    @property
+    def columns(self) -> list[str]:
+        return [*DEFAULT_COLUMNS, *self.of_user]
+
+    @property
+    def text_columns(self) -> list[str]:
+        return [name for name in TEXTS if name in DEFAULT_COLUMNS]
+
+    @property
+    def header(self) -> Header:
+        beam = self._layout.beam
+        return {
+            "sequence": self._layout.section.layout.name.upper(),
+            "particle": beam.particle.upper(),
+            **{name: beam.values[name] for name in BEAM_HEADER if name not in beam.withheld},
+            **{name: float(self._optics.summary(name).value) for name in ("deltap", *SUMMARY)},
+        }
+
+    def header_number(self, name: str) -> Number | None:
+        return as_number(self._optics.summary(name), self._trace) if name in SUMMARY else None
+
+    def find(self, place: Place) -> int | None:
+        row = self._layout.section.find(place)
+        return None if row is None else int(self._rows.searchsorted(row))
+
+    def selected(self, selection: Selection) -> Indices:
+        return np.flatnonzero(np.isin(self._rows, selection.rows(self._layout.section)))
+
+    def expand(self, columns: tuple[str, ...]) -> Iterator[str]:
+        for name in columns:
+            yield from R_MATRIX if name == "re" else (name,)
+
+    def _of_beam(self, name: str) -> Series | None:
+        return None if name in R_MATRIX and not self._rmatrix else self._optics.column(name)
+
+    def number(self, column: str, row: int) -> Number | None:
+        if column in self.of_user:
+            number = self.of_user[column][row]
+            return number if self._trace and not self._trace.is_over else plain(number)
+        if (series := self._of_beam(column)) is not None:
+            return as_number(series[row], self._trace)
+        value = super().number(column, row)
+        if value is None or self._trace is None or column in COLUMNS or column == "l":
+            return value
+        return self._trace.loss(f"{column} has no exact derivative").applied_to(value)
+
+    def column(self, name: str) -> Column | None:
+        if name in self.of_user:
+            return np.array(list(map(plain, self.of_user[name])))
+        if name not in BUILT_IN or name == "re":
+            return None
+        if name not in self._computed:
+            self._computed[name] = self._built_in(name)
+        return self._computed[name]
+
+    def _built_in(self, name: str) -> Column:
+        if name in TEXTS:
+            texts = self._layout.columns.texts(name)
+            return [texts[row] for row in self._rows.tolist()]
+        if name == "s":
+            lengths = self._optics.expansion.splitting.lengths
+            return np.append(0, lengths.cumsum())[self._optics.counts]
+        if (series := self._of_beam(name)) is not None:
+            return series.value
+        return np.zeros(self.size) if name in COLUMNS else self._layout.columns.numbers(name)[self._rows]
+
+    def written_column(self, name: str) -> Column | None:
+        values = self.column(name)
+        is_upper = isinstance(values, list) and name != "comments"
+        return [str(text).upper() for text in values] if values is not None and is_upper else values
+
+
+class PtcSummaryTable(Table):
+    differentiable = True
+
+    def __init__(self, name: str, optics: Optics) -> None:
+        super().__init__(name, "summ")
+        self._optics = optics
+
+    @property
+    def size(self) -> int:
+        return 1
+
+    @property
+    def columns(self) -> list[str]:
+        return SUMMARY
+
+    def column(self, name: str) -> Column | None:
+        return self._optics.summary(name).value[None] if name in SUMMARY else None
+
+    def number(self, column: str, row: int) -> Number | None:
+        if column not in SUMMARY:
+            return None
+        return as_number(self._optics.summary(column), self._optics.expansion.trace)
+
+
+def _points(expansion: Expansion, slices: bool, centres: bool) -> tuple[Indices, Indices]:
+    """Return for each row of the table its element, and the number of steps before it."""
+    ends = expansion.splitting.ends
+    if not (slices or centres):
+        return np.arange(len(ends)), ends
+    is_body, points = expansion.splitting.lengths != 0, []
+    for row, (first, last) in enumerate(zip([0, *ends.tolist()], ends.tolist(), strict=False)):
+        body = (first + np.flatnonzero(is_body[first:last])).tolist()
+        if not body:
+            inside = [first if slices else last]
+        else:
+            inside = body if slices else body[len(body) // 2 :][: len(body) % 2 == 0]
+        points += [(row, count) for count in (*inside, last)]
+    rows, counts = np.array(points).T
+    return rows, counts
+
+
+def _initial_frame(expansion: Expansion, given: Mapping[str, Number], scaled: bool) -> Series:
+    """Return the matrix from normalised coordinates, as PTC builds it from initial values."""
+    has_time = expansion.icase in (56, 6)
+    names = ("betx", "bety", "betz")[: 2 + has_time]
+    if not all(plain(given.get(name, 0.0)) > 0 for name in names):
+        raise OpticsFailure(f"the initial {', '.join(names[:-1])} and {names[-1]} must be positive")
+    frame = Series.constant(expansion.line.scalars, np.eye(6))
+    scale = 1 + expansion.start[4] * scaled
+    for row, plane in zip((0, 2, 4), "xyz"[: len(names)], strict=False):
+        beta, alpha = expansion.scalars([given[f"bet{plane}"], given.get(f"alf{plane}", 0.0)])
+        beta = (1 + alpha * alpha) / beta if plane == "z" else beta
+        frame[row, row], frame[row + 1, row + 1] = (beta / scale) ** 0.5, (beta / scale) ** -0.5
+        frame[row + 1, row] = -alpha * (beta * scale) ** -0.5
+    frame[:4, 4] = expansion.scalars([given.get(name, 0.0) for name in ("dx", "dpx", "dy", "dpy")])
+    return frame
+
+
+def _given_matrix(expansion: Expansion, given: Mapping[str, Number]) -> Series:
+    order = [1, 2, 3, 4, 6, 5]
+    rows = [[given.get(f"re{i}{j}", float(i == j)) for j in order] for i in order]
+    return stack(list(map(expansion.scalars, rows))) * np.outer(SIGNS, SIGNS)
+
+
+def _normal_forms(expansion: Expansion, one_turn: Series) -> Callable[[int], NormalForm]:
+    return cache(lambda order: NormalForm(one_turn.to(expansion.algebra(order))))
+
+
+@command(
+    "ptc_twiss",
+    differentiable=True,
+    extra=(*INITIAL_VALUES, *R_MATRIX, "energy", "betz", "alfz", "muz"),
+    ignored="savemaps writetmap xdistr ydistr zdistr deltapreadsize bunchlegngth",
+    unsupported="initial_map_manual initial_ascript_manual initial_moments_manual",
+    bare={
+        **dict.fromkeys(("file", "table"), "ptc_twiss"),
+        **dict.fromkeys(("summary_file", "summary_table"), "ptc_twiss_summary"),
+    },
+    example=LAYOUT + 'ptc_twiss, icase=5, no=2, closed_orbit, file="ptc.tfs";',
+    notes={
+        "icase": "4, 5 with the momentum, 56 with the time as well, or 6 with cavities",
+        "no": "the order of the maps",
+        "closed_orbit": "seek it, and take the given orbit as a guess",
+        "deltap_dependency": "compute beta11p, disp1p and so on",
+        "slice_magnets": "add a row for each integration step",
+        "center_magnets": "add a row at the centre of each magnet with an even `nst`",
+        "initial_matrix_table": "start from the periodic optics of the map in `map_table`",
+        "initial_matrix_manual": "start from the periodic optics of the matrix re11 … re66",
+        "ring_parameters": "give the summary of a ring even with initial values",
+        "maptable": "put the map of the line into `map_table`",
+        "normal": "put the normal form into `nonlin`",
+        "trackrdts": "put the resonance driving terms along the ring into `twissrdt`",
+    },
+)
+def ptc_twiss(
+    run: Interpreter,
+    *initial: Argument,
+    icase: int = 4,
+    no: int = 1,
+    deltap: float = 0.0,
+    closed_orbit: bool = False,
+    beta0: BetaBlockName | None = None,
+    range: Range = WHOLE,
+    file: FileName | None = None,
+    table: Name = "ptc_twiss",
+    summary_file: FileName | None = None,
+    summary_table: Name = "ptc_twiss_summary",
+    rmatrix: bool = False,
+    deltap_dependency: bool = False,
+    slice_magnets: bool = False,
+    center_magnets: bool = False,
+    initial_matrix_table: bool = False,
+    initial_matrix_manual: bool = False,
+    ignore_map_orbit: bool = False,
+    ring_parameters: bool = False,
+    scale_with_pt: bool = True,
+    maptable: bool = False,
+    normal: bool = False,
+    trackrdts: bool = False,
+) -> None:
+    """Compute Ripken's lattice functions in the PTC layout: periodic, or from initial values."""
+    if range != WHOLE:
+        text = "madmatch does not support 'range' in 'ptc_twiss', where MAD-X mislabels the rows"
+        raise DeckError(text, hint="give the range to 'use'")
+    given = {each.name: each.evaluate() for each in initial}
+    given |= initial_values(run, beta0, given)
+    if initial_matrix_table and not (ignore_map_orbit or closed_orbit):
+        given |= map_tables.read_orbit(run)
+    expansion = Expansion(run, icase, no, deltap, {name: given.get(name, 0.0) for name in COORDINATES})
+    with reporting_failure(run, "ptc_twiss", table, summary_table):
+        start: Series | Callable[[int], NormalForm]
+        is_periodic = False
+        if initial_matrix_table:
+            start = _normal_forms(expansion, map_tables.read_map(run, expansion))
+        elif initial_matrix_manual:
+            matrix = _given_matrix(expansion, given)[:, : expansion.variables]
+            start = _normal_forms(expansion, taylor_maps.linear_map(expansion.algebra(1), matrix))
+        elif plain(given.get("betx", 0.0)):
+            start = _initial_frame(expansion, given, scale_with_pt)
+        else:
+            start, is_periodic = expansion.normal_form, True
+        expansion.find_orbit(closed_orbit)
+        rows, counts = _points(expansion, slice_magnets, center_magnets)
+        is_ring = is_periodic or ring_parameters
+        optics = Optics(expansion, counts, start, is_ring, deltap_dependency, scale_with_pt)
+        # The columns are computed late, so whatever may fail is tried now.
+        for form in ([expansion.normal_form] if is_ring else []) + ([] if isinstance(start, Series) else [start]):
+            _ = form(1).floquet
+        result = PtcTwissTable(table, optics, rows, rmatrix)
+        run.add_table(result)
+        run.add_table(summary := PtcSummaryTable(summary_table, optics))
+        _add_user_columns(run, result)
+        map_tables.fill_selected(run, optics, rows)
+        if maptable:
+            run.add_table(map_tables.map_table(expansion))
+        if normal:
+            run.add_table(resonances.nonlin_table(expansion))
+        if trackrdts:
+            run.add_table(resonances.driving_term_table(optics, result))
+        for written, name in ((result, file), (summary, summary_file)):
+            if name is not None:
+                write_table(run, written, name)
+
+
+def _add_user_columns(run: Interpreter, table: PtcTwissTable) -> None:
+    for selection in run.state.selections.get(table.name, ()):
+        for name in selection.columns:
+            if name not in BUILT_IN and name not in table.unsupported:
+                variable = run.state.variables[name]
+                table.of_user[name] = table.evaluate_rows(variable, range(table.size))
