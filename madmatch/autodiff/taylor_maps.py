@@ -34,6 +34,11 @@ def linear_map(algebra: Algebra, matrix: Series | Coefficients) -> Series:
     return Series.of_blocks(algebra, blocks)
 
 
+def identity_like(maps: Series) -> Series:
+    """Return the identity, in a shape that broadcasts against these maps."""
+    return identity(maps.algebra)[(slice(None), *[None] * (len(maps.shape) - 1))]
+
+
 def matrix_of(maps: Series) -> Series:
     """Return the linear parts, with the batch first and then the rows and the columns."""
     linear = maps.blocks[:, 1 : 1 + maps.algebra.variables]
@@ -140,7 +145,7 @@ def along(field: Series, functions: Series) -> Series:
 
 def flow(field: Series) -> Series:
     """Return the map that follows, for unit time, a vector field without linear terms."""
-    term = total = identity(field.algebra)
+    term = total = identity_like(field)
     for count in range(1, field.algebra.order):
         term = along(field, term) / count
         if not term.coefficients.any():

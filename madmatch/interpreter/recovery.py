@@ -17,7 +17,17 @@ _OPERATORS = ("=", ":=", "<", ">")
 
 def recovered(run: Context, statement: Statement, find: _Finder) -> Statement:
     """Return the statement as it was meant, with a warning, or else the same object."""
-    return _with_commas(run, _with_strict_bounds(run, statement), find)
+    return _with_commas(run, _with_strict_bounds(run, _with_plain_label(statement)), find)
+
+
+def _with_plain_label(statement: Statement) -> Statement:
+    """MAD-X takes no notice of a comma between a label and its colon."""
+    if statement.tokens[1:3] != [",", ":"] or len(statement.tokens) < 4:
+        return statement
+    label, comma, colon, name, *rest = statement.tokens
+    tokens = [label, colon, name, comma, *rest]  # the others keep their positions
+    node = parser.statement(grammar().shape_of(tokens))
+    return Statement(node, tokens, statement.source, statement.offset, ended=statement.ended)
 
 
 def warn_of_inclusive_bound(run: Context, statement: Statement, slot: ast.Slot) -> None:

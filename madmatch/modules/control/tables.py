@@ -9,6 +9,7 @@ import numpy as np
 
 from madmatch.autodiff.dual import Number, plain
 from madmatch.errors import DeckError, SkippedResult
+from madmatch.interpreter.arguments import Argument
 from madmatch.interpreter.checker import Checker
 from madmatch.interpreter.declarations import (
     FileName,
@@ -72,13 +73,14 @@ def _numbers(table: Table, row: int) -> Iterator[tuple[str, Number]]:
     skip_on=_Skipped,
     example="create, table=optics, column=kqf, kqd;",
 )
-def create(run: Interpreter, *, table: Name, column: list[Name]) -> None:
+def create(run: Interpreter, *, table: Name, column: list[Argument]) -> None:
     """Make an empty table whose columns are named after variables; `_name` is a column of text."""
     if table in run.state.tables:
         raise _Skipped(f"table '{table}' exists already", hint=f"use delete, table={table}; first")
-    numbers: dict[str, list[float]] = {name: [] for name in column if not name.startswith("_")}
-    texts: dict[str, list[str]] = {name[1:]: [] for name in column if name.startswith("_")}
-    order = list(dict.fromkeys(name.removeprefix("_") for name in column))
+    names = [name for given in column for name in given.words()]
+    numbers: dict[str, list[float]] = {name: [] for name in names if not name.startswith("_")}
+    texts: dict[str, list[str]] = {name[1:]: [] for name in names if name.startswith("_")}
+    order = list(dict.fromkeys(name.removeprefix("_") for name in names))
     run.add_table(StoredTable(table, "user", numbers, texts, order))
 
 

@@ -67,6 +67,7 @@ class Expansion:
         self.switches, self.order, self.deltap = universe.switches, order, deltap
         if icase not in (4, 5, 56, 6):
             raise DeckError(f"icase must be 4, 5, 56 or 6, not {icase}")
+        self.given_icase = icase
         if icase == 6 and (self.switches.nocavity or not self.layout.has_voltage):
             icase = 56
         self.icase, self.variables = icase, 5 if icase == 56 else icase

@@ -21,7 +21,7 @@ from madmatch.physics.integrators.bodies import KICK_WEIGHTS
 from madmatch.physics.integrators.elements import SPLIT
 from madmatch.physics.integrators.steps import Integration, NotModelled, Settings, Step
 from madmatch.physics.maps import Array, Indices
-from madmatch.physics.reference import SPEED_OF_LIGHT
+from madmatch.physics.reference import SPEED_OF_LIGHT, Reference
 
 _MOST_STEPS = 10_000  # in one element
 # Attributes that differ between elements which are otherwise equal, and have no effect on the beam.
@@ -99,6 +99,7 @@ class PtcLayout:
         choices: tuple[int, int, int, bool],
         is_closed: bool,
         sector_terms: int | None,
+        reference: Reference,
     ) -> None:
         """The `choices` are model, method, nst and exact."""
         machine, name = run.state.machine, section.layout.name
@@ -106,7 +107,7 @@ class PtcLayout:
         self.elements = section.of(section.layout.elements)
         self.lengths = section.layout.lengths[section.rows]
         self.length = float(self.lengths.sum())
-        self.reference = reference = machine.reference(name, 0.0)
+        self.reference = reference
         machine.beam(name).circulate(section.layout.length)
         self.beam = machine.beam(name).copy()
         self._magnets, self._magnet_of_row = self._read(run)

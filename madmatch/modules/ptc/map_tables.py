@@ -14,7 +14,7 @@ from madmatch.interpreter.executor import Interpreter
 from madmatch.modules.ptc.expansion import COORDINATES, SIGNS, Expansion
 from madmatch.modules.ptc.optics import Optics
 from madmatch.modules.ptc.session import LAYOUT
-from madmatch.modules.ptc.tables import SeriesTable
+from madmatch.modules.ptc.tables import SeriesColumn, SeriesTable
 from madmatch.physics.maps import Indices
 from madmatch.state.deck_state import ModuleState
 
@@ -50,7 +50,7 @@ def map_table(expansion: Expansion) -> SeriesTable:
         f"C{component + 1}_{''.join(map(str, row))}"
         for component, row in zip(components.tolist(), exponents.tolist(), strict=True)
     ]
-    columns = {
+    columns: dict[str, SeriesColumn] = {
         "name": names,
         "coef": Series(expansion.line.scalars, total.blocks[:, monomials, components]),
         "n_vector": components + 1,
@@ -142,7 +142,8 @@ def fill_selected(run: Interpreter, optics: Optics, rows: Indices) -> None:
     degrees = (sum(term.exponents) for term in terms.values())
     order = max(1, min(expansion.order, max(degrees, default=1)))
     for name in dict.fromkeys(name for name, _ in terms if name in run.state.tables):
-        old, columns = run.state.tables[name], {}
+        old = run.state.tables[name]
+        columns: dict[str, SeriesColumn] = {}
         for column in old.columns:
             if (name, column) in terms:
                 columns[column] = _coefficients(optics, terms[name, column], order)

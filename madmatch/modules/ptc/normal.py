@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import cache
 from itertools import product
-from typing import NamedTuple
+from typing import NamedTuple, TypedDict, Unpack, cast
 
 import numpy as np
 
@@ -16,14 +17,33 @@ from madmatch.interpreter.declarations import command
 from madmatch.interpreter.executor import Interpreter
 from madmatch.modules.ptc.expansion import COORDINATES, Expansion, reporting_failure
 from madmatch.modules.ptc.map_tables import map_table
-from madmatch.modules.ptc.resonances import magnitude
+from madmatch.modules.ptc.resonances import part_of
 from madmatch.modules.ptc.session import LAYOUT, Universe
-from madmatch.modules.ptc.tables import SeriesTable
+from madmatch.modules.ptc.tables import SeriesColumn, SeriesTable
+from madmatch.physics.normal_form.driving_terms import driving_terms
+from madmatch.physics.normal_form.nonlinear import NormalForm
 
 _DISPERSIONS = ("dx", "dpx", "dy", "dpy")
-_QUANTITIES = (*_DISPERSIONS, "q1", "q2", "dq1", "dq2", "anhx", "anhy", "haml", "gnfu", "eign")
 _FUNCTIONS = {"haml": "ham", "gnfu": "gnf"}
 _MOST_DEGREE = 30
+
+
+class _Quantities(TypedDict, total=False):
+    """In the order of the rows that one statement adds."""
+
+    dx: list[Argument]
+    dpx: list[Argument]
+    dy: list[Argument]
+    dpy: list[Argument]
+    q1: list[Argument]
+    q2: list[Argument]
+    dq1: list[Argument]
+    dq2: list[Argument]
+    anhx: list[Argument]
+    anhy: list[Argument]
+    haml: list[Argument]
+    gnfu: list[Argument]
+    eign: list[Argument]
 
 
 class Request(NamedTuple):
@@ -51,10 +71,9 @@ def _expanded(request: Request) -> list[Request]:
 @command(
     "select_ptc_normal",
     differentiable=True,
-    extra=_QUANTITIES,
     example=f"{LAYOUT}select_ptc_normal, dq1=2, anhx=1, 0, 0;\nptc_normal, normal, icase=5, no=3;",
 )
-def select_normal(run: Interpreter, *quantities: Argument, clear: bool = False) -> None:
+def select_normal(run: Interpreter, *, clear: bool = False, **quantities: Unpack[_Quantities]) -> None:
     """Add rows to `normal_results`, for the next `ptc_normal` to fill.
 
     `dx`, `dpx`, `dy`, `dpy`, `dq1` and `dq2` take the order of a derivative by the momentum. `anhx`
@@ -62,30 +81,38 @@ def select_normal(run: Interpreter, *quantities: Argument, clear: bool = False) 
     degree of their terms, which is negative for skew ones, and `eign` a row and a column.
     """
     universe = run.state.of(Universe)
-    given: dict[str, list[int]] = {}
-    for each in quantities:
-        given.setdefault(each.name, []).extend(entry.integer() for entry in each.entries())
+    given = {
+        name: [entry.integer() for each in arguments for entry in each.entries()]
+        for name, arguments in cast(dict[str, list[Argument]], quantities).items()
+    }
     requests = [] if clear else list(universe.requests)
-    for name in filter(given.__contains__, _QUANTITIES):
+    for name in filter(given.__contains__, _Quantities.__annotations__):
         orders = (*given[name], 0, 0, 0, 0)[:4]
         if max(map(abs, orders)) > _MOST_DEGREE or (min(orders) < 0 and name not in _FUNCTIONS):
             raise DeckError(f"the orders of '{name}' must be between 0 and {_MOST_DEGREE}")
+        if name in _DISPERSIONS and orders[0] > 1:
+            text = "as in MAD-X, ptc_normal gives 0 for a dispersion of higher order"
+            run.warn(text, hint="ptc_twiss, deltap_dependency gives disp1p, disp1p2 and so on")
+        if name == "eign":
+            if not 0 < min(orders[:2]) <= max(orders[:2]) <= 6:
+                raise DeckError("eign takes a row and a column, from 1 to 6")
+            run.warn("madmatch's eigenvectors have Courant and Snyder's phases; MAD-X's have any")
         requests += _expanded(Request(name, (0, 0, 0, 0) if name in ("q1", "q2") else orders))
     universe.requests = requests
 
 
 def _order_needed(name: str, orders: tuple[int, ...]) -> int:
-    if name in _DISPERSIONS:
-        return orders[0]
     if name in ("dq1", "dq2"):
         return orders[0] + 1
     if name in ("anhx", "anhy"):
         return 2 * (orders[0] + orders[1]) + orders[2] + 1
-    return sum(orders) - 1 if name[:3] in ("ham", "gnf") and name not in _FUNCTIONS else 1
+    return sum(orders) if name[:3] in ("ham", "gnf") and name not in _FUNCTIONS else 1
 
 
-def _result(expansion: Expansion, order: int, name: str, orders: tuple[int, ...]) -> Series:
-    form, scalars = expansion.normal_form(order), expansion.line.scalars
+def _result(
+    form: NormalForm, functions: Callable[[], tuple[Series, Series]], request: Request
+) -> Series:
+    (name, orders), scalars = request, form.floquet.algebra
 
     def term(series: Series, *exponents: int) -> Series:
         exponents = (*exponents, 0, 0)[:6]
@@ -96,21 +123,23 @@ def _result(expansion: Expansion, order: int, name: str, orders: tuple[int, ...]
 
     if name in _DISPERSIONS:
         dispersion = form.dispersion[_DISPERSIONS.index(name)]
-        return term(dispersion, 0, 0, 0, 0, orders[0]) * math.factorial(orders[0])
+        return term(dispersion, 0, 0, 0, 0, 1) * float(orders[0] == 1)
     if name in ("q1", "q2"):
         return form.linear_tunes[int(name[1]) - 1]
     if name in ("dq1", "dq2", "anhx", "anhy"):
         j, k, n = (0, 0, orders[0]) if name[0] == "d" else orders[:3]
         factor = math.factorial(j) * math.factorial(k) * math.factorial(n)
-        longitudinal = (n, n) if expansion.icase == 6 else (n,)
+        longitudinal = (n, n) if form.size == 6 else (n,)
         return term(form.tunes[int(name[-1] in "2y")], j, j, k, k, *longitudinal) * factor
     if name == "eign":
         exponents = [int(index == orders[1]) for index in range(1, 7)]
+        if max(orders[:2]) > form.algebra.variables:
+            raise DeckError(f"eign={orders[0]},{orders[1]} needs a higher icase")
         return term(form.transformation[orders[0] - 1], *exponents)
     if name in _FUNCTIONS:
         return Series.constant(scalars, len(list(_resonances(abs(orders[0]), orders[0] < 0))))
-    value = term(form.generating_function if name[:3] == "gnf" else form.hamiltonian, *orders)
-    return {"c": value.real, "s": value.imag, "a": magnitude(value)}[name[3]]
+    value = term(functions()[name[:3] == "ham"], *orders) * math.prod(map(math.factorial, orders))
+    return part_of(value, name[3].upper())
 
 
 @command(
@@ -145,13 +174,19 @@ def ptc_normal(
         if maptable:
             run.add_table(map_table(expansion))
         if normal and requests:
-            needed = max(_order_needed(*request) for request in requests)
-            if needed > no:
-                run.warn(f"a selected term needs no={needed}, so it is 0, as in MAD-X")
-            order = max(1, min(no, needed))
-            columns = {
-                "name": [name.upper() for name, _ in requests],
-                **{f"order{n + 1}": np.array([orders[n] for _, orders in requests]) for n in range(4)},
-                "value": stack([_result(expansion, order, *request) for request in requests]),
-            }
-            run.add_table(SeriesTable("normal_results", "normal_res", columns, expansion.trace))
+            run.add_table(_results(run, expansion, [Request(*each) for each in requests]))
+
+
+def _results(run: Interpreter, expansion: Expansion, requests: list[Request]) -> SeriesTable:
+    needed = max(_order_needed(*request) for request in requests)
+    if needed > expansion.order:
+        run.warn(f"a selected term needs no={needed}, so it is 0, as in MAD-X")
+    form = expansion.normal_form(min(expansion.order, needed))
+    functions = cache(lambda: driving_terms(form))
+    orders = np.array([request.orders for request in requests]).T
+    columns: dict[str, SeriesColumn] = {
+        "name": [request.name.upper() for request in requests],
+        **{f"order{number}": column for number, column in enumerate(orders, 1)},
+        "value": stack([_result(form, functions, request) for request in requests]),
+    }
+    return SeriesTable("normal_results", "normal_res", columns, expansion.trace)

@@ -63,7 +63,7 @@ class Optics:
         self._running: dict[int, Series] = {}
         self._from_normalised: dict[int, Series] = {}
         self._columns: dict[str, Series | None] = {}
-        has_time = expansion.icase == 6 or (expansion.icase == 56 and isinstance(start, Series))
+        has_time = expansion.icase == 6 or (expansion.icase == 56 and start != expansion.normal_form)
         self._planes = 3 if has_time else 2
 
     def running(self, order: int) -> Series:
@@ -99,8 +99,11 @@ class Optics:
     def frames(self) -> Series:
         if isinstance(self._start, Series):
             return self.matrices @ self._start
-        first = taylor_maps.matrix_of(self._start(1).chromatic_floquet)
-        return self.matrices[..., : self.expansion.variables] @ first
+        first, size = Series.constant(self._scalars, np.eye(6)), self.expansion.variables
+        first[:size, :size] = taylor_maps.matrix_of(self._start(1).chromatic_floquet)
+        if size == 5:  # the time that keeps the matrix symplectic
+            first[5, :4] = (first[:4:2, 4:5] * first[1:4:2, :4] - first[1:4:2, 4:5] * first[:4:2, :4]).sum(0) * -1
+        return self.matrices @ first
 
     @cached_property
     def _momentum(self) -> Series | float:
@@ -126,7 +129,7 @@ class Optics:
         if name in ("mu1", "mu2", "mu3"):
             return self._phase(int(name[2]) - 1)
         if name in _EDWARDS_TENG:
-            return self._known(_EDWARDS_TENG[name]) / self._uncoupled_share
+            return self.known(_EDWARDS_TENG[name]) / self._uncoupled_share
         if re.fullmatch("r[12][12]", name):
             return self._coupling[:, int(name[1]) - 1, int(name[2]) - 1]
         if re.fullmatch("re[1-6][1-6]", name):
@@ -134,14 +137,14 @@ class Optics:
             return self.matrices[:, row, column] * (SIGNS[row] * SIGNS[column])
         return None
 
-    def _known(self, name: str) -> Series:
+    def known(self, name: str) -> Series:
         found = self.column(name)
         return Series.constant(self._scalars, np.zeros(len(self.counts))) if found is None else found
 
     def _ripken(self, function: str, plane: int, mode: int, by_momentum: bool) -> Series | None:
         position, momentum = (5, 4) if plane == 2 else (2 * plane, 2 * plane + 1)
         rows = {"beta": (position,) * 2, "alfa": (position, momentum), "gama": (momentum,) * 2}
-        sign = -1 if function == "alfa" and plane < 2 else 1
+        sign = -1 if function == "alfa" else 1
         if max(plane, mode) >= self._planes:
             return None
         if not by_momentum:
@@ -204,21 +207,23 @@ class Optics:
         if name in ("length", "deltap"):
             return expansion.layout.length if name == "length" else expansion.deltap
         if not self.is_ring:
-            return self._known(f"mu{name[1]}")[-1] if name in ("q1", "q2") else UNKNOWN
+            return self.known(f"mu{name[1]}")[-1] if name in ("q1", "q2") else UNKNOWN
         if name in ("q1", "q2"):
             tune = expansion.normal_form(1).linear_tunes[int(name[1]) - 1]
             return tune + float(tune.value < 0)
         if name == "qs":
             return -expansion.normal_form(1).linear_tunes[2] if expansion.icase == 6 else 0.0
         if name in ("dq1", "dq2"):
-            if expansion.variables != 5 or expansion.order < 2:
+            if expansion.given_icase not in (5, 56) or expansion.order < 2:
                 return 0.0
             return expansion.normal_form(2).tunes[int(name[2]) - 1].coefficient([0, 0, 0, 0, 1])
         return self._compaction(name)
 
     def _extreme(self, quantity: str, kind: str) -> Series | float:
         name = {"beta_x_": "betx", "beta_y_": "bety"}.get(quantity, quantity.removesuffix("co"))
-        values = self._known(name)
+        values = self.known(name)
+        if name == "t" and self.expansion.switches.totalpath:
+            values = -values
         if kind == "rms":
             return ((values * values).sum(0) / values.shape[0]) ** 0.5 if values.value.any() else 0.0
         extreme = values[int(values.value.argmax() if kind == "max" else values.value.argmin())]
@@ -231,12 +236,12 @@ class Optics:
         if expansion.variables == 4:
             return 0.0 if name == "gamma_tr" else UNKNOWN
         order = {"alpha_c_p": 2, "alpha_c_p2": 3, "alpha_c_p3": 4}.get(name, 1)
-        if order > 1 and (expansion.icase != 56 or order > expansion.order):
+        if order > 1 and (expansion.given_icase != 56 or order > expansion.order):
             return UNKNOWN
         particle, length = reference._replace(deltap=expansion.deltap), expansion.layout.length
         if expansion.icase == 6:
             matrix = taylor_maps.matrix_of(expansion.total(1))
-            dispersion = power_series.stack([self._known(f"disp{row}")[0] for row in "1234"])
+            dispersion = power_series.stack([self.known(f"disp{row}")[0] for row in "1234"])
             slope = ((matrix[5, :4] * dispersion).sum(0) + matrix[5, 4]) / length
         else:
             dispersion = expansion.normal_form(order).dispersion

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 from madmatch.errors import DeckError, Skipped
@@ -10,8 +11,11 @@ from madmatch.interpreter.executor import Interpreter
 from madmatch.modules.ptc.layout import PtcLayout, Switches, check_integration
 from madmatch.modules.sequence.commands import section_in_use
 from madmatch.physics.maps import Array
+from madmatch.lattice.beam import PARTICLES
+from madmatch.physics.reference import Reference
 from madmatch.state.deck_state import ModuleState
 
+_ELECTRON, _PROTON = PARTICLES["electron"][0], PARTICLES["proton"][0]
 LAYOUT = "ptc_create_universe; ptc_create_layout, model=2, method=4, nst=2, exact;\n"  # for examples
 
 
@@ -27,6 +31,7 @@ class Universe(ModuleState):
         self.layouts: list[Placed] = []
         self.index = 0
         self.switches = Switches()
+        self.earlier_mass = 0.0  # GeV, which MAD-X gives to any later electron
         self.requests: list[tuple[str, tuple[int, ...]]] = []  # the rows of `normal_results`
 
     @property
@@ -84,9 +89,23 @@ def create_layout(
         raise Skipped("there is no PTC universe", hint="add ptc_create_universe;")
     check_integration(model, method, nst)
     section, choices = section_in_use(run, None), (model, method, nst, exact)
-    layout = PtcLayout(run, section, choices, closed_layout, universe.sector_terms)
+    reference = _reference(run, section.layout.name)
+    layout = PtcLayout(run, section, choices, closed_layout, universe.sector_terms, reference)
     universe.layouts.append(Placed(layout))
     universe.index, universe.switches = len(universe.layouts) - 1, Switches(time)
+
+
+def _reference(run: Interpreter, sequence: str) -> Reference:
+    universe, reference = run.state.of(Universe), run.state.machine.reference(sequence, 0.0)
+    mass, energy = universe.earlier_mass, reference.energy
+    if not math.isclose(reference.mass, _ELECTRON, rel_tol=1e-6):
+        if not math.isclose(reference.mass, _PROTON, rel_tol=1e-6):
+            universe.earlier_mass = reference.mass
+    elif reference.mass * 1.01 < mass < energy:
+        text = f"as in MAD-X, PTC gives this electron the mass of an earlier beam, {mass:g} GeV"
+        run.warn(text, hint="for the true mass, give each kind of particle a run of its own")
+        return reference._replace(design_pc=math.sqrt(energy**2 - mass**2), mass=mass)
+    return reference
 
 
 @command("ptc_move_to_layout", differentiable=True, example=LAYOUT + "ptc_move_to_layout, index=1;")

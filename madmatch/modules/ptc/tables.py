@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import TypeAlias
 
 import numpy as np
 
 from madmatch.autodiff.dual import Dual, Number, Trace
 from madmatch.autodiff.power_series import Series
 from madmatch.tables.table import StoredTable
+
+SeriesColumn: TypeAlias = Series | list[str] | np.ndarray
 
 
 def as_number(scalar: Series, trace: Trace | None) -> Number:
@@ -26,7 +29,7 @@ class SeriesTable(StoredTable):
         self,
         name: str,
         table_type: str,
-        columns: Mapping[str, Series | list[str] | np.ndarray],
+        columns: Mapping[str, SeriesColumn],
         trace: Trace | None,
     ) -> None:
         self._series = {key: each for key, each in columns.items() if isinstance(each, Series)}

@@ -20,7 +20,7 @@ from madmatch.modules.control.tables import write_table
 from madmatch.modules.ptc import map_tables, resonances
 from madmatch.modules.ptc.expansion import COORDINATES, SIGNS, Expansion, reporting_failure
 from madmatch.modules.ptc.optics import SUMMARY, Optics
-from madmatch.modules.ptc.session import LAYOUT
+from madmatch.modules.ptc.session import LAYOUT, Universe
 from madmatch.modules.ptc.tables import as_number
 from madmatch.modules.twiss.commands import initial_values
 from madmatch.modules.twiss.element_columns import APERTURES, TEXTS
@@ -84,8 +84,7 @@ class PtcTwissTable(Table):
         return np.flatnonzero(np.isin(self._rows, selection.rows(self._layout.section)))
 
     def expand(self, columns: tuple[str, ...]) -> Iterator[str]:
-        for name in columns:
-            yield from R_MATRIX if name == "re" else (name,)
+        return self._layout.columns.expand(columns)
 
     def _of_beam(self, name: str) -> Series | None:
         return None if name in R_MATRIX and not self._rmatrix else self._optics.column(name)
@@ -256,6 +255,7 @@ def ptc_twiss(
     if initial_matrix_table and not (ignore_map_orbit or closed_orbit):
         given |= map_tables.read_orbit(run)
     expansion = Expansion(run, icase, no, deltap, {name: given.get(name, 0.0) for name in COORDINATES})
+    run.state.of(Universe).earlier_mass = expansion.layout.reference.mass
     with reporting_failure(run, "ptc_twiss", table, summary_table):
         start: Series | Callable[[int], NormalForm]
         is_periodic = False
@@ -282,8 +282,10 @@ def ptc_twiss(
         map_tables.fill_selected(run, optics, rows)
         if maptable:
             run.add_table(map_tables.map_table(expansion))
+        if (normal or trackrdts) and expansion.icase == 56:
+            run.warn("with icase=56, MAD-X garbles the terms in pt; madmatch gives those of icase=5")
         if normal:
-            run.add_table(resonances.nonlin_table(expansion))
+            run.add_table(resonances.nonlin_table(optics))
         if trackrdts:
             run.add_table(resonances.driving_term_table(optics, result))
         for written, name in ((result, file), (summary, summary_file)):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +13,7 @@ from madmatch.lattice.layout import Section
 from madmatch.lattice.revisions import SHOWN, Snapshot
 from madmatch.physics.maps import Array
 from madmatch.physics.optics.beamline import Beamline
+from madmatch.physics.optics.observation import R_MATRIX
 from madmatch.physics.optics.solution import strength_column
 
 TEXTS = ("name", "keyword", "parent", "comments", "apertype")
@@ -48,6 +49,14 @@ class ElementColumns:
     @cached_property
     def _elements(self) -> list[Element]:
         return self._snapshot.elements(self.section.of(self.section.layout.elements))
+
+    def expand(self, columns: tuple[str, ...]) -> Iterator[str]:
+        """Return the columns that the names in a `select` stand for."""
+        for name in columns:
+            yield from R_MATRIX if name == "re" else (name,)
+            if name == "apertype":
+                count = max(len(element.array("aperture")) for element in self._elements)
+                yield from (f"aper_{n + 1}" for n in range(min(max(count, 1), 4)))
 
     def texts(self, name: str) -> list[str]:
         if name == "name":

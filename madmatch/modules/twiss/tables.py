@@ -172,8 +172,7 @@ class TwissTable(Table):
         return table
 
     def expand(self, columns: tuple[str, ...]) -> Iterator[str]:
-        for name in columns:
-            yield from R_MATRIX if name == "re" else (name,)
+        return self._of_elements.expand(columns)
 
     def add_user_column(self, variable: Cell) -> None:
         first = self.evaluate_rows(variable, [0])

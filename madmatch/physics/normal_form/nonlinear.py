@@ -10,19 +10,17 @@ parts (Forest, Berz and Irwin, Part. Accel. 24, 91):
 3. For each degree in turn, the flow of a vector field F. It changes the term c·hᵐ of component k by
    (λₖ - λᵐ)·F, so F = c/(λᵐ - λₖ) removes that term. Only the terms that are hₖ times a product of
    actions must stay, and they make up N. Any other with λᵐ = λₖ is a resonance.
-
-A Hamiltonian vector field is given by one function. For the field that generates A, its terms are
-the resonance driving terms.
 """
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, reduce
 from math import gcd
 
 import numpy as np
 
 from madmatch.autodiff import power_series, taylor_maps
+from madmatch.autodiff.monomials import Algebra
 from madmatch.autodiff.power_series import Series
 from madmatch.autodiff.taylor_maps import compose, flow, identity, linear_map, matrix_of
 from madmatch.physics.normal_form.linear import floquet_matrix, phases
@@ -82,29 +80,12 @@ class NormalForm:
             _ = self.floquet
             return linear_map(self.algebra, self.floquet) + self._shift
         matrix = floquet_matrix(jacobian(self.centred)[:4, :4])
-        result = self.dispersion.copy()
-        exponents = _jacobian_exponents(5, self.algebra.order)[:, :4]
-        blocks = result.blocks
-        blocks[:, self.algebra.indices(exponents), :4] = matrix.blocks.swapaxes(2, 3)
-        return Series.of_blocks(self.algebra, blocks)
+        return map_of_jacobian(self.algebra, matrix) + self._shift
 
     @cached_property
-    def _phasor_matrix(self) -> np.ndarray:
-        matrix = np.eye(self.algebra.variables, dtype=complex)
-        matrix[: self.size, : self.size] = np.kron(np.eye(self.size // 2), [[1, 1j], [1, -1j]])
-        return matrix
-
-    def in_phasors(self, real_map: Series) -> Series:
-        """Express a map between normalised coordinates in phasors."""
-        return _conjugated(real_map, linear_map(self.algebra, np.linalg.inv(self._phasor_matrix)))
-
-    def in_coordinates(self, phasor_map: Series) -> Series:
-        return _conjugated(phasor_map, linear_map(self.algebra, self._phasor_matrix)).real
-
-    @cached_property
-    def linearly_normalised(self) -> Series:
+    def _linearly_normalised(self) -> Series:
         """The map after the first two parts of A, in phasors."""
-        return self.in_phasors(_conjugated(self.centred, linear_map(self.algebra, self.floquet)))
+        return in_phasors(conjugated(self.centred, self.floquet))
 
     @cached_property
     def _harmonics(self) -> np.ndarray:
@@ -117,11 +98,10 @@ class NormalForm:
     @cached_property
     def _normalised(self) -> tuple[Series, list[Series]]:
         """Return N, and the vector fields of A's third part, in phasors."""
-        algebra, rest, fields = self.algebra, self.linearly_normalised, []
+        algebra, rest, fields = self.algebra, self._linearly_normalised, []
         diagonal = np.arange(algebra.variables)
         eigenvalues = matrix_of(rest)[diagonal, diagonal]
-        angles = (self.linear_tunes * self._harmonics).sum(-1)
-        gaps = (np.exp(angles * (-2j * np.pi)) - 1) * eigenvalues
+        gaps = (self.turned(-self._harmonics) - 1) * eigenvalues
         is_zero = abs(gaps.value) < _RESONANT
         weights = ~is_zero / (gaps + is_zero)
         for degree in range(2, algebra.order + 1):
@@ -131,6 +111,11 @@ class NormalForm:
             rest = compose(flow(-field), compose(rest, flow(field)))
             fields.append(field)
         return rest, fields
+
+    def turned(self, harmonics: np.ndarray) -> Series:
+        """Return exp(2πi·m·Q) for the multiples m of the tunes, along the last axis."""
+        phase: Series = np.exp((self.linear_tunes * harmonics).sum(-1) * (2j * np.pi))
+        return phase
 
     def _check_resonances(self, terms: np.ndarray, is_zero: np.ndarray) -> None:
         driven = is_zero & self._harmonics.any(axis=-1) & (terms > _NEGLIGIBLE * terms.max())
@@ -161,54 +146,56 @@ class NormalForm:
         return np.log(factor.weighted(~excess.any(axis=1))).imag / (-2 * np.pi)  # type: ignore[no-any-return]
 
     @cached_property
-    def nonlinear_part(self) -> Series:
-        """The third part of A, in phasors."""
-        total = self._unit * (1 + 0j)
-        for field in self._normalised[1]:
-            total = compose(total, flow(field))
-        return total
-
-    @cached_property
-    def generating_function(self) -> Series:
-        """The sum of the functions whose flows make up the third part of A."""
-        return self.potential(sum(self._normalised[1], self._unit * 0j))
-
-    @cached_property
     def transformation(self) -> Series:
         """The whole of A, in real coordinates."""
+        third = reduce(compose, map(flow, self._normalised[1]), self._unit * (1 + 0j))
         linear = linear_map(self.algebra, self.floquet) + self._shift
-        return compose(linear, self.in_coordinates(self.nonlinear_part))
-
-    def potential(self, field: Series) -> Series:
-        """Return the f whose Poisson bracket [f, ·] is this vector field in phasors.
-
-        It has one order more than the map. By Euler's theorem, a term of degree n in the phasors
-        is 1/n of the sum of h·∂f/∂h, and [h, h̄] = -2i relates those derivatives to the field.
-        """
-        higher = self.algebra.resized(order=self.algebra.order + 1)
-        phasors, field = identity(higher)[: self.size], field.to(higher)[: self.size]
-        total = (phasors[1::2] * field[::2] - phasors[::2] * field[1::2]).sum(0)
-        return total.weighted(1 / (2j * np.maximum(higher.exponents[:, : self.size].sum(1), 1)))
+        return compose(linear, conjugated(third, _phasors(self.algebra)).real)
 
 
-def _conjugated(inner: Series, linear: Series) -> Series:
-    undo = linear_map(linear.algebra, power_series.inverse(matrix_of(linear)))
-    return compose(undo, compose(inner, linear))
+def _phasors(algebra: Algebra) -> Series:
+    matrix, planes = np.eye(algebra.variables, dtype=complex), algebra.variables // 2
+    matrix[: 2 * planes, : 2 * planes] = np.kron(np.eye(planes), [[1, 1j], [1, -1j]])
+    return Series.constant(algebra.resized(variables=0, order=0), matrix)
 
 
-def _jacobian_exponents(variables: int, count: int) -> np.ndarray:
-    """Return the exponents of δⁿ times each variable, for `count` powers n."""
-    unit = np.eye(variables, dtype=int)
-    exponents: np.ndarray = unit + np.arange(count)[:, None, None] * (np.arange(variables) == 4)
+def in_phasors(maps: Series) -> Series:
+    """Express maps between normalised coordinates in phasors."""
+    return conjugated(maps, power_series.inverse(_phasors(maps.algebra)))
+
+
+def conjugated(maps: Series, matrix: Series) -> Series:
+    """Return L⁻¹∘M∘L for the linear map L."""
+    batch = (slice(None), *[None] * (len(maps.shape) - 1))
+    forth, back = (linear_map(maps.algebra, m)[batch] for m in (matrix, power_series.inverse(matrix)))
+    return compose(back, compose(maps, forth))
+
+
+def _jacobian_exponents(algebra: Algebra) -> np.ndarray:
+    """Return the exponents of each power of δ times each coordinate that oscillates."""
+    unit = np.eye(algebra.variables, dtype=int)
+    if algebra.variables != 5:
+        return unit[None]
+    exponents: np.ndarray = unit[:4] + np.arange(algebra.order)[:, None, None] * unit[4]
     return exponents
 
 
 def jacobian(maps: Series) -> Series:
-    """Return the matrices of maps on the δ axis, as series in δ, with the batch first."""
+    """Return the matrices of maps with the batch first. With five variables, they are series in δ.
+
+    Only the columns of the coordinates that oscillate are included.
+    """
     algebra = maps.algebra
-    picked = maps.blocks[:, algebra.indices(_jacobian_exponents(algebra.variables, algebra.order))]
-    matrices = np.moveaxis(picked, (3, 2), (-2, -1))
-    if algebra.variables > 4:
-        powers = np.arange(1, algebra.order + 1)
-        matrices[..., 4] *= powers.reshape(-1, *[1] * (matrices.ndim - 3))
-    return Series.of_blocks(algebra.resized(variables=1, order=algebra.order - 1), matrices)
+    exponents = _jacobian_exponents(algebra)
+    matrices = np.moveaxis(maps.blocks[:, algebra.indices(exponents)], (3, 2), (-2, -1))
+    return Series.of_blocks(algebra.resized(variables=1, order=len(exponents) - 1), matrices)
+
+
+def map_of_jacobian(algebra: Algebra, matrices: Series) -> Series:
+    """Make the maps that have these square matrices at each δ, and that leave δ alone."""
+    size, batch = matrices.shape[-1], matrices.shape[:-2]
+    blocks = np.zeros((1 + algebra.parameters, algebra.monomials, algebra.variables, *batch))
+    blocks[0, size + 1 : algebra.variables + 1, size:] = 1
+    entries = np.moveaxis(matrices.blocks, (-2, -1), (3, 2))
+    blocks[:, algebra.indices(_jacobian_exponents(algebra)), :size] = entries
+    return Series.of_blocks(algebra, blocks)
