@@ -34,7 +34,7 @@ class Beam:
     def __init__(self) -> None:
         self.particle = "positron"
         self.values = dict.fromkeys(QUANTITIES, 0.0) | _DEFAULTS
-        self.withheld: dict[str, str] = {}  # and the skipped command that would have set each
+        self.partitions: tuple[float, ...] = (1.0, 1.0, 2.0)  # pdamp, which only `show` reads
         self.update(None, {})
 
     def __eq__(self, other: object) -> bool:
@@ -43,7 +43,7 @@ class Beam:
     def copy(self) -> Beam:
         twin = Beam()
         twin.particle, twin.values = self.particle, dict(self.values)
-        twin.withheld = dict(self.withheld)
+        twin.partitions = self.partitions
         return twin
 
     def update(self, particle: str | None, given: Mapping[str, float]) -> None:
@@ -76,11 +76,6 @@ class Beam:
             if f"{plane}n" in given and plane not in given:
                 values[plane] = given[f"{plane}n"] * mass / pc
             values[f"{plane}n"] = values[plane] * pc / mass
-            if plane in given or f"{plane}n" in given:
-                self.withheld.pop(plane, None)
-                self.withheld.pop(f"{plane}n", None)
-        self.particle, self.values = particle or self.particle, values
-        self.withheld = {name: by for name, by in self.withheld.items() if name not in given}
 
     def circulate(self, circumference: float) -> None:
         """Derive what depends on the machine, as each twiss does."""

@@ -314,7 +314,8 @@ def correction_option(run: Interpreter, *, seed: int | None = None, print: int =
     "setcorr",
     "readcorr",
     ignored="file",
-    example=_MISALIGNED + "correct, ncorr=1; use, sequence=tour; setcorr, table=corr;",
+    example="bpm: monitor; steer: hkicker, kick=1e-4; tour: line=(bpm, steer, ring);\n"
+    "use, sequence=tour; twiss; correct; use, sequence=tour; setcorr, table=corr;",
 )
 def set_correctors(run: Interpreter, *, table: Name = "corr") -> None:
     """Add the kicks of a table like that of `clist` to the correctors of the same names."""

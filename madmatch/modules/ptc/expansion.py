@@ -140,6 +140,10 @@ class Expansion:
             self._normal_forms[order] = NormalForm(self.total(order))
         return self._normal_forms[order]
 
+    def accept_unstable_phase(self) -> None:
+        """Go on with the linear normal form of a hyperbolic third plane."""
+        self._normal_forms[1] = NormalForm(self.total(1), hyperbolic=True)
+
 
 def _check_order(variables: int, order: int, parameters: int) -> None:
     if order < 1:

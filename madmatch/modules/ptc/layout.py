@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Hashable
 from dataclasses import replace
 from typing import NamedTuple
@@ -21,6 +22,7 @@ from madmatch.physics.integrators.bodies import KICK_WEIGHTS
 from madmatch.physics.integrators.elements import SPLIT
 from madmatch.physics.integrators.steps import Integration, NotModelled, Settings, Step
 from madmatch.physics.maps import Array, Indices
+from madmatch.physics.optics.beamline import Beamline
 from madmatch.physics.reference import SPEED_OF_LIGHT, Reference
 
 _MOST_STEPS = 10_000  # in one element
@@ -118,9 +120,22 @@ class PtcLayout:
         line = machine.arrays(section).poll()[0]
         with run.mode.muting():
             snapshot = machine.revisions.snapshot()
+        energy = self.beam.values["energy"]
         self.columns = ElementColumns(
-            section, snapshot, line, lambda: line, reference.direction, self.beam.values["energy"]
+            section, snapshot, line, lambda: self._tuned(line), reference.direction, energy
         )
+
+    @property
+    def _revolution_frequency(self) -> float:
+        """In MHz."""
+        return 1e-6 * self.reference.beta * SPEED_OF_LIGHT / self.length if self.length else 0.0
+
+    def _tuned(self, line: Beamline) -> Beamline:
+        groups = (
+            g._replace(values=g.model.tune(g.values, self._revolution_frequency)) if g.model.tune else g
+            for g in line.groups
+        )
+        return line._replace(groups=tuple(groups))
 
     def _read(self, run: Interpreter) -> tuple[list[_Magnet], list[int]]:
         errors = run.state.machine.imperfections(self.section.layout)
@@ -159,7 +174,7 @@ class PtcLayout:
 
     def harmonic_number(self) -> Number:
         """Return how many periods of the slowest cavity fit into the design time of one turn."""
-        frequency = 1e-6 * self.reference.beta * SPEED_OF_LIGHT / self.length
+        frequency = self._revolution_frequency or math.inf
         cavities = (each.settings for each in self._magnets if plain(each.settings.get("volt")))
         harmonics = (each.get("harmon") or each.get("freq") / frequency for each in cavities)
         return min(harmonics, key=plain)

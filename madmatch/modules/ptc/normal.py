@@ -129,8 +129,7 @@ def _result(
     if name in ("dq1", "dq2", "anhx", "anhy"):
         j, k, n = (0, 0, orders[0]) if name[0] == "d" else orders[:3]
         factor = math.factorial(j) * math.factorial(k) * math.factorial(n)
-        longitudinal = (n, n) if form.size == 6 else (n,)
-        return term(form.tunes[int(name[-1] in "2y")], j, j, k, k, *longitudinal) * factor
+        return term(form.tunes[int(name[-1] in "2y")], j, j, k, k, n) * factor
     if name == "eign":
         exponents = [int(index == orders[1]) for index in range(1, 7)]
         if max(orders[:2]) > form.algebra.variables:

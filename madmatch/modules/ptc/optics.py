@@ -17,6 +17,7 @@ from madmatch.autodiff import power_series, taylor_maps
 from madmatch.autodiff.power_series import Series, arctan2
 from madmatch.modules.ptc.expansion import COORDINATES, SIGNS, Expansion
 from madmatch.physics.maps import Indices
+from madmatch.physics.normal_form.edwards_teng import EdwardsTeng
 from madmatch.physics.normal_form.linear import phases, ripken
 from madmatch.physics.normal_form.nonlinear import NormalForm, jacobian
 
@@ -129,9 +130,9 @@ class Optics:
         if name in ("mu1", "mu2", "mu3"):
             return self._phase(int(name[2]) - 1)
         if name in _EDWARDS_TENG:
-            return self.known(_EDWARDS_TENG[name]) / self._uncoupled_share
+            return self.known(_EDWARDS_TENG[name]) / (1 - self._edwards_teng.share)
         if re.fullmatch("r[12][12]", name):
-            return self._coupling[:, int(name[1]) - 1, int(name[2]) - 1]
+            return self._edwards_teng.coupling[name]
         if re.fullmatch("re[1-6][1-6]", name):
             row, column = (_MAD_ORDER[int(digit) - 1] for digit in name[2:])
             return self.matrices[:, row, column] * (SIGNS[row] * SIGNS[column])
@@ -183,14 +184,8 @@ class Optics:
         return (angle - angle[:1]) / (2 * np.pi)
 
     @cached_property
-    def _uncoupled_share(self) -> Series:
-        """The share of the first mode's area that lies in the horizontal plane."""
-        return _determinant(self.frames[:, :2, :2])
-
-    @cached_property
-    def _coupling(self) -> Series:
-        """The coupling matrix of Edwards and Teng."""
-        return -self.frames[:, 2:4, :2] @ power_series.inverse(self.frames[:, :2, :2])
+    def _edwards_teng(self) -> EdwardsTeng:
+        return EdwardsTeng(self.frames, self.expansion.icase == 6)
 
     def summary(self, name: str) -> Series:
         with np.errstate(all="ignore"):
@@ -245,15 +240,21 @@ class Optics:
             slope = ((matrix[5, :4] * dispersion).sum(0) + matrix[5, 4]) / length
         else:
             dispersion = expansion.normal_form(order).dispersion
-            delay = taylor_maps.compose(expansion.total(order), dispersion)[5]
-            slope = delay.coefficient([0, 0, 0, 0, order]) * (math.factorial(order) / length)
-        if order > 1:
-            return slope
+            delay = taylor_maps.compose(expansion.total(order), dispersion)[5] / length
+            if order > 1:
+                path = _path_by_momentum(delay, particle.beta if expansion.switches.time else 1.0)
+                return path.coefficient([0, 0, 0, 0, order]) * math.factorial(order)
+            slope = delay.coefficient([0, 0, 0, 0, 1])
         alpha = slope * particle.beta**2 + particle.gamma**-2 if expansion.switches.time else slope
         if name == "gamma_tr":
-            return alpha**-0.5 if alpha.value > 0 else math.nan
+            return alpha**-0.5 if alpha.value > 0 else 0.0
         return alpha - particle.gamma**-2 if name == "eta_c" else alpha
 
 
-def _determinant(blocks: Series) -> Series:
-    return blocks[:, 0, 0] * blocks[:, 1, 1] - blocks[:, 0, 1] * blocks[:, 1, 0]
+def _path_by_momentum(delay: Series, beta: float) -> Series:
+    """Turn the delay per metre, as a function of pt, into the relative path as one of δ."""
+    variables = taylor_maps.identity(delay.algebra)
+    momentum = 1 + variables[4]
+    energy = (momentum * momentum + (beta**-2 - 1)) ** 0.5
+    variables[4] = energy.weighted(delay.algebra.degrees > 0)
+    return (taylor_maps.substitute(delay[None], variables)[0] + 1 / beta) * momentum / energy

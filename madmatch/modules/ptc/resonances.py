@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -72,6 +73,10 @@ def _powers(**powers: int) -> str:
     return "".join(f"_{name}{power if power > 1 else ''}" for name, power in powers.items() if power)
 
 
+def _nickname(power: re.Match[str]) -> str:
+    return f"{_NICKNAMES[f'Q{power[1]}']}_{power[2]}"
+
+
 def _tune_rows(form: NormalForm) -> Iterator[_Row]:
     for plane, tune in enumerate(form.tunes):
         listed = [tune.algebra.exponents[index].tolist() for index in _listed(tune.algebra)]
@@ -79,11 +84,11 @@ def _tune_rows(form: NormalForm) -> Iterator[_Row]:
             jx, jy, last = (*exponents[::2], 0)[:3]
             name = f"Q{plane + 1}" + _powers(JX=jx, JY=jy, **{"JT" if form.size == 6 else "P": last})
             value = tune.coefficient(exponents)
-            if not any(exponents):
-                value = -value if plane == 2 else value
-                value = value + float(value.value < 0)
+            value = value + float(value.value < 0 and not any(exponents))
+            nickname = _NICKNAMES.get(name, re.sub(r"Q(1_JX|2_JY|3_JT)(\d+)$", _nickname, name))
             if value.value:
-                yield _Row(name, _NICKNAMES.get(name, name), f"Q{plane + 1}", value, (jx, 0, jy, 0, last))
+                orders = jx, 0, jy, 0, *[0] * (form.size == 6), last
+                yield _Row(name, nickname, f"Q{plane + 1}", value, orders)
 
 
 def _linear_rows(form: NormalForm, optics: Optics) -> Iterator[_Row]:
@@ -91,7 +96,7 @@ def _linear_rows(form: NormalForm, optics: Optics) -> Iterator[_Row]:
     for row, name in enumerate(("X", "PX", "Y", "PY")):
         first = optics.known(f"disp{row + 1}")[0] if variables != 5 else None
         for power in range(1, form.algebra.order + 1 if variables == 5 else 2):
-            exponents = 0, 0, 0, 0, power
+            exponents = 0, 0, 0, 0, power * (variables == 5)
             value = form.dispersion[row].coefficient(exponents) if first is None else first
             if power == 1 or value.value:
                 yield _Row(f"DISP{row + 1}{_powers(P=power - 1)}", f"D{name}", name, value, exponents)
@@ -155,6 +160,8 @@ def driving_term_table(optics: Optics, twiss: Table) -> SeriesTable:
         for name in ("name", "s", "k1l", "k1sl", "k2l", "k2sl", "k3l", "k3sl")
         if (column := twiss.written_column(name)) is not None
     }
+    for name, factorial in (("k2l", 2), ("k2sl", 2), ("k3l", 6), ("k3sl", 6)):
+        columns[name] = np.asarray(columns[name], float) / factorial  # as in MAD-X
     for exponents in _significant(functions[0], by_degree=False):
         for part in "ACS":
             name = f"gnf{part}_{_digits(exponents)}".lower()

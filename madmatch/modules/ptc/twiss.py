@@ -25,6 +25,8 @@ from madmatch.modules.ptc.tables import as_number
 from madmatch.modules.twiss.commands import initial_values
 from madmatch.modules.twiss.element_columns import APERTURES, TEXTS
 from madmatch.modules.twiss.tables import BEAM_HEADER, BUILT_IN, DEFAULT_COLUMNS
+from madmatch.modules.twiss.compute import TwissState
+from madmatch.physics.normal_form.linear import UnstablePhase
 from madmatch.physics.maps import Indices
 from madmatch.physics.normal_form.nonlinear import NormalForm
 from madmatch.physics.optics.beamline import OpticsFailure
@@ -69,7 +71,7 @@ class PtcTwissTable(Table):
         return {
             "sequence": self._layout.section.layout.name.upper(),
             "particle": beam.particle.upper(),
-            **{name: beam.values[name] for name in BEAM_HEADER if name not in beam.withheld},
+            **{name: beam.values[name] for name in BEAM_HEADER},
             **{name: float(self._optics.summary(name).value) for name in ("deltap", *SUMMARY)},
         }
 
@@ -118,7 +120,7 @@ class PtcTwissTable(Table):
             return np.append(0, lengths.cumsum())[self._optics.counts]
         if (series := self._of_beam(name)) is not None:
             return series.value
-        return np.zeros(self.size) if name in COLUMNS else self._layout.columns.numbers(name)[self._rows]
+        return np.zeros(self.size) if name in COLUMNS else self._layout.columns.numbers(name, of_ptc=True)[self._rows]
 
     def written_column(self, name: str) -> Column | None:
         values = self.column(name)
@@ -273,8 +275,10 @@ def ptc_twiss(
         is_ring = is_periodic or ring_parameters
         optics = Optics(expansion, counts, start, is_ring, deltap_dependency, scale_with_pt)
         # The columns are computed late, so whatever may fail is tried now.
-        for form in ([expansion.normal_form] if is_ring else []) + ([] if isinstance(start, Series) else [start]):
-            _ = form(1).floquet
+        if is_ring:
+            _check_stability(run, expansion)
+        if not isinstance(start, Series):
+            _ = start(1).floquet
         result = PtcTwissTable(table, optics, rows, rmatrix)
         run.add_table(result)
         run.add_table(summary := PtcSummaryTable(summary_table, optics))
@@ -291,6 +295,17 @@ def ptc_twiss(
         for written, name in ((result, file), (summary, summary_file)):
             if name is not None:
                 write_table(run, written, name)
+
+
+def _check_stability(run: Interpreter, expansion: Expansion) -> None:
+    try:
+        _ = expansion.normal_form(1).floquet
+    except UnstablePhase as failure:
+        if run.state.of(TwissState).trying:
+            raise
+        text = f"{failure}; as in MAD-X, qs is 0 and the third mode describes no beam"
+        run.warn(text, hint="add 0.5 to the lag of the cavities")
+        expansion.accept_unstable_phase()
 
 
 def _add_user_columns(run: Interpreter, table: PtcTwissTable) -> None:

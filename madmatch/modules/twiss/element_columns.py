@@ -72,7 +72,7 @@ class ElementColumns:
             for e in self._elements
         ]
 
-    def numbers(self, name: str) -> Array:
+    def numbers(self, name: str, of_ptc: bool = False) -> Array:
         if name == "l":
             return self._line.lengths
         if name == "energy":
@@ -89,9 +89,11 @@ class ElementColumns:
         if name in _SHOWN_BY_SOME:
             for row in (i for i, e in enumerate(self._elements) if name in e.type.shown):
                 given[row] = self._snapshot.number(self._elements[row].value(name))
-        if name in _FIXED_BY_SOME:
+        if name in _FIXED_BY_SOME and not of_ptc:
             for row in (i for i, e in enumerate(self._elements) if name in e.type.fixed_columns):
-                given[row] = self._elements[row].type.fixed_columns[name]
+                element = self._elements[row]
+                fixed = element.type.fixed_columns[name]
+                given[row] = self._snapshot.number(element.value(fixed) if isinstance(fixed, str) else fixed)
         groups = self._tuned().groups if name == "freq" else self._line.designed
         column = strength_column(groups or self._line.groups, self._direction, name, given)
         if name in _WITHOUT:

@@ -68,9 +68,8 @@ class TwissTable(Table):
         self.section, self.readings, self.solution = section, readings, readings.solution
         self.header_solution = self.solution
         self._particle = beam.particle
-        self._beam = {key: v for key, v in beam.values.items() if key not in beam.withheld}
-        has_sigma = self.solution.has_sigma and {"ex", "ey", "et"}.isdisjoint(beam.withheld)
-        self.unsupported = frozenset(() if has_sigma else SIGMA_MATRIX)
+        self._beam = dict(beam.values)
+        self.unsupported = frozenset(() if self.solution.has_sigma else SIGMA_MATRIX)
         twiss = self.solution.twiss
         self._of_elements = ElementColumns(
             section,
@@ -106,7 +105,7 @@ class TwissTable(Table):
         return {
             "sequence": self.section.layout.name.upper(),
             "particle": self._particle.upper(),
-            **{name: self._beam[name] for name in BEAM_HEADER if name in self._beam},
+            **{name: self._beam[name] for name in BEAM_HEADER},
             "bv_flag": self._beam["bv"],
             **{name: self.header_solution.summary(name) for name in _OPTICS_HEADER},
         }

@@ -101,7 +101,8 @@ class ElementType:
     survey: SurveyStep = field(default_factory=SurveyStep)
     slicing: Slicing = field(default_factory=Slicing)
     shown: tuple[str, ...] = ()  # attributes that the twiss table shows for this type alone
-    fixed_columns: Mapping[str, float] = field(default_factory=dict)  # whatever the deck sets
+    # Twiss columns that show a constant or another attribute, whatever the deck sets them to.
+    fixed_columns: Mapping[str, float | str] = field(default_factory=dict)
 
     @property
     def is_bend(self) -> bool:

@@ -44,6 +44,7 @@ TYPES = (
         attribute_names("dx dy ds"),
         TRANSLATION,
         misalignable=False,
+        fixed_columns={"polarity": "dx"},
         survey=SurveyStep(shift=("dx", "dy", "ds")),
     ),
 )

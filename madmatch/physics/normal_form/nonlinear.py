@@ -31,8 +31,9 @@ _NEGLIGIBLE = 1e-12  # relative to the largest term of its degree
 
 
 class NormalForm:
-    def __init__(self, one_turn: Series) -> None:
-        self.algebra = one_turn.algebra
+    def __init__(self, one_turn: Series, hyperbolic: bool = False) -> None:
+        """With a `hyperbolic` third plane, there is only the linear normal form."""
+        self.algebra, self._hyperbolic = one_turn.algebra, hyperbolic
         self.one_turn = one_turn[: self.algebra.variables]
         self.size = self.algebra.variables // 2 * 2  # the coordinates that oscillate
         self._unit = identity(self.algebra)
@@ -65,13 +66,14 @@ class NormalForm:
         """The matrix of the linear normal form at δ = 0, with a unit row for δ."""
         matrix, size = matrix_of(self.one_turn), self.size
         full = Series.constant(matrix.algebra, np.eye(self.algebra.variables))
-        full[:size, :size] = floquet_matrix(matrix[:size, :size])
+        full[:size, :size] = floquet_matrix(matrix[:size, :size], self._hyperbolic)
         return full
 
     @cached_property
     def linear_tunes(self) -> Series:
         """In turns, between -½ and ½."""
-        return phases((matrix_of(self.one_turn) @ self.floquet)[:, : self.size]) / (2 * np.pi)
+        angles = phases((matrix_of(self.one_turn) @ self.floquet)[:, : self.size])
+        return angles * (np.arange(self.size // 2) < 3 - self._hyperbolic) / (2 * np.pi)
 
     @cached_property
     def chromatic_floquet(self) -> Series:
