@@ -76,6 +76,7 @@ class Beam:
             if f"{plane}n" in given and plane not in given:
                 values[plane] = given[f"{plane}n"] * mass / pc
             values[f"{plane}n"] = values[plane] * pc / mass
+        self.particle, self.values = particle or self.particle, values
 
     def circulate(self, circumference: float) -> None:
         """Derive what depends on the machine, as each twiss does."""
