@@ -107,9 +107,9 @@ class Optics:
         return self.matrices @ first
 
     @cached_property
-    def _momentum(self) -> Series | float:
-        pt = self.orbit[4]
-        return (1 + pt * (2 / self.expansion.beta + pt)) ** 0.5 if self._scaled else 1.0
+    def _momentum(self) -> Series:
+        pt = self.orbit[4] * self._scaled
+        return (1 + pt * (2 / self.expansion.beta + pt)) ** 0.5
 
     def column(self, name: str) -> Series | None:
         """Return a quantity at each point, or None if it is not computed."""
@@ -145,21 +145,19 @@ class Optics:
     def _ripken(self, function: str, plane: int, mode: int, by_momentum: bool) -> Series | None:
         position, momentum = (5, 4) if plane == 2 else (2 * plane, 2 * plane + 1)
         rows = {"beta": (position,) * 2, "alfa": (position, momentum), "gama": (momentum,) * 2}
-        sign = -1 if function == "alfa" else 1
         if max(plane, mode) >= self._planes:
             return None
         if not by_momentum:
-            value = sign * ripken(self.frames, *rows[function], mode)
-            if function == "alfa":
-                return value
-            return value * self._momentum if function == "beta" else value / self._momentum
-        if not (self._chromatic and self.expansion.order > 1 and self.expansion.variables == 5):
+            value = ripken(self.frames, *rows[function], mode)
+        elif self._chromatic and self.expansion.order > 1 and self.expansion.variables == 5 and max(plane, mode) < 2:
+            value = ripken(jacobian(self._normalised(2)), *rows[function], mode).coefficient([1])
+        else:
             return None
-        if mode == 2:
-            return None
-        return sign * ripken(jacobian(self._normalised(2)), *rows[function], mode).coefficient([1])
+        return -value if function == "alfa" else value * self._momentum ** (1 if function == "beta" else -1)
 
     def _dispersion(self, row: int, order: int) -> Series | None:
+        if order > 1 and self._chromatic and self.expansion.icase == 56 and self._planes == 3:
+            return Series.constant(self._scalars, np.full(len(self.counts), UNKNOWN))
         if self.expansion.variables == 4 or order > self.expansion.order:
             return None
         if order == 1 and self.expansion.icase == 6:
@@ -185,7 +183,7 @@ class Optics:
 
     @cached_property
     def _edwards_teng(self) -> EdwardsTeng:
-        return EdwardsTeng(self.frames, self.expansion.icase == 6)
+        return EdwardsTeng(self.frames, self.expansion.icase == 6, self._momentum)
 
     def summary(self, name: str) -> Series:
         with np.errstate(all="ignore"):

@@ -96,7 +96,7 @@ def _linear_rows(form: NormalForm, optics: Optics) -> Iterator[_Row]:
     for row, name in enumerate(("X", "PX", "Y", "PY")):
         first = optics.known(f"disp{row + 1}")[0] if variables != 5 else None
         for power in range(1, form.algebra.order + 1 if variables == 5 else 2):
-            exponents = 0, 0, 0, 0, power * (variables == 5)
+            exponents = 0, 0, 0, 0, power * (variables < 6)
             value = form.dispersion[row].coefficient(exponents) if first is None else first
             if power == 1 or value.value:
                 yield _Row(f"DISP{row + 1}{_powers(P=power - 1)}", f"D{name}", name, value, exponents)

@@ -161,7 +161,7 @@ def _points(expansion: Expansion, slices: bool, centres: bool) -> tuple[Indices,
     for row, (first, last) in enumerate(zip([0, *ends.tolist()], ends.tolist(), strict=False)):
         body = (first + np.flatnonzero(is_body[first:last])).tolist()
         if not body:
-            inside = [first if slices else last]
+            inside = [first]
         else:
             inside = body if slices else body[len(body) // 2 :][: len(body) % 2 == 0]
         points += [(row, count) for count in (*inside, last)]
@@ -169,17 +169,18 @@ def _points(expansion: Expansion, slices: bool, centres: bool) -> tuple[Indices,
     return rows, counts
 
 
-def _initial_frame(expansion: Expansion, given: Mapping[str, Number], scaled: bool) -> Series:
+def _initial_frame(expansion: Expansion, given: Mapping[str, Number]) -> Series:
     """Return the matrix from normalised coordinates, as PTC builds it from initial values."""
     has_time = expansion.icase in (56, 6)
     names = ("betx", "bety", "betz")[: 2 + has_time]
     if not all(plain(given.get(name, 0.0)) > 0 for name in names):
         raise OpticsFailure(f"the initial {', '.join(names[:-1])} and {names[-1]} must be positive")
     frame = Series.constant(expansion.line.scalars, np.eye(6))
-    scale = 1 + expansion.start[4] * scaled
+    scale = 1 + expansion.start[4]
     for row, plane in zip((0, 2, 4), "xyz"[: len(names)], strict=False):
         beta, alpha = expansion.scalars([given[f"bet{plane}"], given.get(f"alf{plane}", 0.0)])
-        beta = (1 + alpha * alpha) / beta if plane == "z" else beta
+        if plane == "z":  # whose momentum comes first
+            beta, alpha = (1 + alpha * alpha) / beta, -alpha
         frame[row, row], frame[row + 1, row + 1] = (beta / scale) ** 0.5, (beta / scale) ** -0.5
         frame[row + 1, row] = -alpha * (beta * scale) ** -0.5
     frame[:4, 4] = expansion.scalars([given.get(name, 0.0) for name in ("dx", "dpx", "dy", "dpy")])
@@ -267,7 +268,7 @@ def ptc_twiss(
             matrix = _given_matrix(expansion, given)[:, : expansion.variables]
             start = _normal_forms(expansion, taylor_maps.linear_map(expansion.algebra(1), matrix))
         elif plain(given.get("betx", 0.0)):
-            start = _initial_frame(expansion, given, scale_with_pt)
+            start = _initial_frame(expansion, given)
         else:
             start, is_periodic = expansion.normal_form, True
         expansion.find_orbit(closed_orbit)
@@ -303,7 +304,7 @@ def _check_stability(run: Interpreter, expansion: Expansion) -> None:
     except UnstablePhase as failure:
         if run.state.of(TwissState).trying:
             raise
-        text = f"{failure}; as in MAD-X, qs is 0 and the third mode describes no beam"
+        text = f"{failure}; so qs is 0, and the third mode is no beam's and not MAD-X's"
         run.warn(text, hint="add 0.5 to the lag of the cavities")
         expansion.accept_unstable_phase()
 

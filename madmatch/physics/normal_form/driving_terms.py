@@ -75,6 +75,7 @@ def _potential(field: Series) -> Series:
 def driving_terms(form: NormalForm) -> tuple[Series, Series]:
     """Return the generating function at the start of the ring, and the Hamiltonian terms."""
     function = generating_functions(form.transformation[:, None])[0]
-    factors = 1 - form.turned(harmonics(form.algebra.exponents))
+    signs = np.array([1, 1, -1])[: form.size // 2]  # PTC counts the synchrotron tune backwards
+    factors = 1 - form.turned(harmonics(form.algebra.exponents) * signs)
     terms = Series(factors.algebra, function.blocks) * factors
     return function, Series.of_blocks(form.algebra, terms.coefficients)

@@ -24,26 +24,29 @@ def _where(condition: np.ndarray, chosen: Series, other: Series) -> Series:
 
 
 class EdwardsTeng:
-    def __init__(self, frames: Series, has_third_mode: bool) -> None:
-        """`frames` is a batch of matrices from normalised coordinates."""
+    def __init__(self, frames: Series, has_third_mode: bool, momentum: Series) -> None:
+        """`frames` is a batch of matrices from normalised coordinates.
+
+        As in PTC, the terms in α are scaled by the relative `momentum`.
+        """
         pairs = (0, 0), (0, 1), (2, 0), (2, 1)
         self._betas = b11, b12, b21, b22 = [ripken(frames, row, row, mode) for row, mode in pairs]
         self._alphas = a11, a12, a21, a22 = [-ripken(frames, row, row + 1, mode) for row, mode in pairs]
         self._ratios = kx, ky = (b12 / b11) ** 0.5, (b21 / b22) ** 0.5
-        self._slopes = ax, ay = kx * a11 - a12 / kx, ky * a22 - a21 / ky
+        self._slopes = ax, ay = (kx * a11 - a12 / kx) * momentum, (ky * a22 - a21 / ky) * momentum
         self._is_coupled = (b12.value > 0) & (b21.value > 0)
 
         product = b12 * b21 / (b11 * b22)
         true = frames[:, 2, 0] * frames[:, 3, 1] - frames[:, 2, 1] * frames[:, 3, 0]
         middle = -product / (1 - product)
-        # With two modes one root is known, which avoids a quotient that is often 0/0.
+        # With two modes on momentum, one root is known, which avoids a quotient that is often 0/0.
         spread = (true - middle) * np.sign((true - middle).value)
-        if has_third_mode:
+        if has_third_mode or (momentum - 1).coefficients.any():
             square = product * (1 + (ax * ax - ay * ay) / (kx * kx - ky * ky) * (1 - product))
-            spread = _where(np.isfinite(square.value) & (square.value > 0), square**0.5 / (1 - product), spread)
+            spread = _where(np.isfinite(square.value), square**0.5 / (1 - product), spread)
         larger = middle + spread
         share = _where((larger.value >= 0) & (larger.value < 1), larger, middle - spread)
-        self.share = _where(self._is_coupled, share, true)
+        self.share = _where(self._is_coupled & np.isfinite(share.value), share, 0 * true)
 
     @cached_property
     def coupling(self) -> dict[str, Series]:
