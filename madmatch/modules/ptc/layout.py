@@ -52,6 +52,11 @@ class Splitting(NamedTuple):
     def lengths(self) -> Array:
         return np.array([step.length for step in self.steps])[self.sequence]
 
+    @property
+    def changes_frame(self) -> Array:
+        frames = magnets.roll, magnets.change_frame
+        return np.array([step.function in frames for step in self.steps])[self.sequence]
+
 
 class _Magnet(NamedTuple):
     """Elements that have the same type and settings."""
@@ -203,6 +208,8 @@ class PtcLayout:
         if offsets is not None:
             offsets = offsets[self.section.rows]
             for row in np.flatnonzero(offsets.any(axis=1)).tolist():
+                if any(self.elements[row].type.survey.turn):  # PTC does not displace a rotation
+                    continue
                 entering, leaving = self._frames(row, offsets[row], switches, integration)
                 by_row[row] = [*numbered([entering]), *by_row[row], *numbered([leaving])]
         if not steps:
@@ -214,7 +221,7 @@ class PtcLayout:
         element_type, settings, row = magnet
         own = {
             name: int(plain(settings.numbers[name]))
-            for name in ("model", "method", "nst", "exact")
+            for name in ("model", "nst", "exact")  # PTC takes no notice of its own method
             if plain(settings.get(name, -1.0)) > (-1 if name == "exact" else 0)
         }
         if own:
@@ -242,6 +249,7 @@ class PtcLayout:
                 hint="write exact_mis=true",
             )
         element_type, settings, _ = self._magnets[self._magnet_of_row[row]]
-        angle = float(settings.get("angle")) * integration.direction if element_type.is_bend else 0.0
+        bent = settings.get("angle") if element_type.is_bend else settings.term(element_type.survey.normal, 0)
+        angle = float(bent) * integration.direction
         shape = settings.length, angle, float(settings.get("tilt")) if angle else 0.0
         return magnets.misalignment(offsets.tolist(), shape, integration.beta)

@@ -158,10 +158,11 @@ def _points(expansion: Expansion, slices: bool, centres: bool) -> tuple[Indices,
     if not (slices or centres):
         return np.arange(len(ends)), ends
     is_body, points = expansion.splitting.lengths != 0, []
+    is_frame = expansion.splitting.changes_frame
     for row, (first, last) in enumerate(zip([0, *ends.tolist()], ends.tolist(), strict=False)):
         body = (first + np.flatnonzero(is_body[first:last])).tolist()
         if not body:
-            inside = [first]
+            inside = [first + int(np.argmin(is_frame[first:last])) if last > first else first]
         else:
             inside = body if slices else body[len(body) // 2 :][: len(body) % 2 == 0]
         points += [(row, count) for count in (*inside, last)]

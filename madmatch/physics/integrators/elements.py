@@ -28,18 +28,18 @@ def lens_steps(order: int) -> Callable[[Settings, Integration], list[Step]]:
 
 
 def quadrupole_steps(lens: Settings, integration: Integration) -> list[Step]:
-    """As in PTC, the matrix includes a skew gradient only if there are no higher multipoles."""
+    """As in PTC, the matrix includes a skew gradient only if there are no other multipoles."""
     taper, tilt = 1 + lens.get("ktap"), lens.get("tilt")
     normal, skew = [lens.get("k0"), lens.get("k1") * taper], [0.0, lens.get("k1s") * taper]
     field = magnet_field(lens, integration, normal, skew)
-    if integration.model == MATRIX_KICK and len(field) == 4 and field[3]:
+    if integration.model == MATRIX_KICK and len(field) == 4 and field[3] and not any(field[:2]):
         k1, k1s = field[2:]
         size = math.hypot(plain(k1), plain(k1s))
         if size:
             cosine, sine = plain(k1) / size, plain(k1s) / size
             # Both are right to first order in the derivatives that the strengths may carry.
             angle = math.atan2(sine, cosine) + (k1s * cosine - k1 * sine) / size
-            field, tilt = (*field[:2], k1 * cosine + k1s * sine, 0), tilt - angle / 2
+            field, tilt = (0, 0, k1 * cosine + k1s * sine, 0), tilt - angle / 2
         else:
             float(k1s)  # the angle has no derivative here
     return straight_steps(lens, integration, field, tilt)
@@ -49,6 +49,7 @@ def bend_steps(bend: Settings, integration: Integration) -> list[Step]:
     if not bend.length:
         return []
     bend.refuse("ktap", "true_rbend")
+    bend = bend._replace(errors=(bend.errors[0], (0.0, *bend.errors[1][1:])))  # as in PTC
     angle = bend.get("angle")
     h, k0 = angle / bend.length, bend.get("k0")
     normal = [k0 if plain(k0) else h, *(bend.get(f"k{order}") for order in (1, 2, 3))]
@@ -57,7 +58,7 @@ def bend_steps(bend: Settings, integration: Integration) -> list[Step]:
     fint, fintx = bend.get("fint"), bend.get("fintx")
 
     def face(side: int, number: int, fint: Number) -> Step:
-        turn = (bend.get(f"e{number}") + bend.get("rectangular") * angle / 2) * integration.direction
+        turn = bend.get(f"e{number}") + bend.get("rectangular") * angle * integration.direction / 2
         is_on = has_fringe(bend, side) and bool(integration.exact or plain(angle))
         extent = fint * bend.get("hgap")
         extent = extent if plain(extent) else int(float(extent))  # the formula divides by it
@@ -93,11 +94,15 @@ def multipole_steps(lens: Settings, integration: Integration) -> list[Step]:
     return tilted(steps, lens.get("tilt"))
 
 
-def kicker_steps(kicker: Settings, integration: Integration) -> list[Step]:
+def kicker_steps(planes: str, kicker: Settings, integration: Integration) -> list[Step]:
+    """As in PTC, only the dipole errors act, as kicks in the kicker's own `planes`."""
     kicker.refuse("sinkick")
-    per_metre = 1 / (kicker.length or 1.0)
-    normal, skew = [-kicker.get("hkick") * per_metre], [kicker.get("vkick") * per_metre]
-    field = magnet_field(kicker, integration, normal, skew)
+    scale = integration.direction / (kicker.length or 1.0)
+    hkick, vkick = (
+        (kicker.get(name) + sum(errors[:1])) * scale if plane in planes else 0.0
+        for name, plane, errors in zip(("hkick", "vkick"), "xy", kicker.errors, strict=True)
+    )
+    field = field_terms([-hkick], [vkick])
     return straight_steps(kicker, integration, field, kicker.get("tilt"))
 
 
@@ -150,10 +155,10 @@ def cavity_steps(cavity: Settings, integration: Integration) -> list[Step]:
     rate = 2e6 * math.pi * cavity.get("freq") / (SPEED_OF_LIGHT * integration.design_beta)
     if plain(cavity.get("harmon")) > 0:
         rate = 2 * math.pi * cavity.get("harmon") / integration.circumference
-    gain = 1e-3 * cavity.get("volt") / integration.pc
+    gain = 1e-3 * cavity.get("volt") * integration.direction / integration.pc
     sweep = 0.0 if cavity.get("no_cavity_totalpath") else rate * length
-    lag = cavity.get("lag") if integration.direction > 0 else 0.5 - cavity.get("lag")
-    phase = 2 * math.pi * lag + integration.total_path * rate * cavity.position - sweep / 2
+    delay = cavity.position if integration.total_path else 0.0
+    phase = 2 * math.pi * cavity.get("lag") + rate * delay - sweep / 2
     form = integration.method if length else 2, integration.exact, int(plain(cavity.get("n_bessel")))
     piece, k = length / count, rate * beta
     steps = [
@@ -169,7 +174,8 @@ def cavity_steps(cavity: Settings, integration: Integration) -> list[Step]:
 
 def solenoid_step(
     x: Quantity, px: Quantity, y: Quantity, py: Quantity, t: Quantity, pt: Quantity,
-    method: int, exact: bool, beta: Quantity, length: Quantity, k: Quantity, *field: Quantity,
+    method: int, exact: bool, is_on: bool, beta: Quantity, length: Quantity, k: Quantity,
+    *field: Quantity,
 ) -> Coordinates:  # fmt: skip
     """Step along the helix in a solenoid with ks = 2·k. Its multipoles, if any, are kicks."""
     square, energy = bodies.momentum_squared(pt, beta), 1 / beta + pt
@@ -179,7 +185,7 @@ def solenoid_step(
         transverse = (px + y * k) ** 2 + (py - x * k) ** 2
         reach = (square - transverse if exact else square) ** -0.5 * length
         path = reach if exact else reach * (1 + transverse / (2 * square))
-        c, s, _, _ = bodies.oscillation(k * k, reach)
+        c, s = (np.cos(reach * k), np.sin(reach * k) / k) if is_on else (1, reach)
         turn = s * k
         x, px, y, py = x * c + y * turn, px * c + py * turn, y * c - x * turn, py * c - px * turn
         t, pull = t + (length / beta - energy * path), turn * k
@@ -203,16 +209,19 @@ def thin_solenoid(
 def solenoid_steps(solenoid: Settings, integration: Integration) -> list[Step]:
     solenoid.refuse("xtilt", "rot_start", "ktap")
     k, beta = solenoid.get("ks") * integration.direction / 2, integration.beta
-    field = magnet_field(solenoid, integration, (), ())
+    normal, skew = ((0.0, *terms[1:]) for terms in solenoid.errors)  # as in PTC
+    field = magnet_field(solenoid._replace(errors=(normal, skew)), integration, (), ())
     if not solenoid.length:
-        solenoid.refuse("knl", "ksl")
+        if field:
+            raise NotModelled("multipoles and no length")
         angle = solenoid.get("ksi") * integration.direction / 2
         return [Step(thin_solenoid, (beta, k, angle))] if angle else []
     solenoid.refuse("ksi")
     if fringe_field(solenoid, integration, 1, field) or fringe_field(solenoid, integration, -1, field):
         raise NotModelled("multipoles with a fringe field")
     piece = solenoid.length / integration.nst
-    step = Step(solenoid_step, (integration.method, integration.exact, beta, piece, k, *field), piece)
+    form = integration.method, integration.exact, bool(plain(k))
+    step = Step(solenoid_step, (*form, beta, piece, k, *field), piece)
     body = [step] * integration.nst if k or field else body_steps(integration, solenoid.length, ())
     return tilted(body, solenoid.get("tilt"))
 
@@ -228,7 +237,7 @@ def turn_frame(
 
 
 def rotation_steps(axis: str, rotation: Settings, integration: Integration) -> list[Step]:
-    angle = rotation.get("angle") * integration.direction
+    angle = rotation.get("angle")
     if axis == "s":
         return [Step(roll, (angle,))]
     return [Step(turn_frame, (axis == "x", integration.beta, angle))]
@@ -248,5 +257,5 @@ def edge_steps(edge: Settings, integration: Integration) -> list[Step]:
 
 from functools import partial
 SPLIT = dict(quadrupole=quadrupole_steps, sextupole=lens_steps(2), octupole=lens_steps(3), sbend=bend_steps, rbend=bend_steps, multipole=multipole_steps,
-  hkicker=kicker_steps, vkicker=kicker_steps, kicker=kicker_steps, tkicker=kicker_steps, rfcavity=cavity_steps, solenoid=solenoid_steps,
+  hkicker=partial(kicker_steps,"x"), vkicker=partial(kicker_steps,"y"), kicker=partial(kicker_steps,"xy"), tkicker=partial(kicker_steps,"xy"), rfcavity=cavity_steps, solenoid=solenoid_steps,
   srotation=partial(rotation_steps,"s"), xrotation=partial(rotation_steps,"x"), yrotation=partial(rotation_steps,"y"), translation=translation_steps, dipedge=edge_steps)
