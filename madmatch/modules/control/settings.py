@@ -11,7 +11,7 @@ from madmatch.state.deck_state import DEFAULT_OPTIONS
 _ALIASES = {"warning": "warn"}
 _WITHOUT_EFFECT = (
     "echomacro echosystem info debug verbose tell trace verify no_fatal_stop randid synrad "
-    "cfsbend keep_exp_move missing_file_fatal fdstep bborbit bb_ultra_relati bb_sxy_update "
+    "cfsbend keep_exp_move missing_file_fatal fdstep bb_sxy_update "
     "emittance_update fast_error_func exit_loss_turn bucket_swap"
 ).split()
 
@@ -19,8 +19,8 @@ _WITHOUT_EFFECT = (
 @command("option", runs_in_check=True, differentiable=True, example="option, -twiss_print;")
 def option(run: Interpreter, *flags: Argument) -> None:
     """Turn options on (`name`) or off (`-name`). `warn`, `echo`, `twiss_print`, `rbarc`, `sympl`,
-    `thin_foc`, `thin_cf`, `threader`, `update_from_parent`, `plot` and `finite_differences` have
-    an effect."""
+    `thin_foc`, `thin_cf`, `threader`, `bborbit`, `bb_ultra_relati`, `update_from_parent`, `plot`
+    and `finite_differences` have an effect."""
     for given in flags:
         if given.name == "rand":
             if given.word() != "default":

@@ -62,6 +62,7 @@ class Slicing(NamedTuple):
     divided_arrays: tuple[str, ...] = ()
     integrated: tuple[tuple[str, str], ...] = ()  # the first is a share of the second × length
     zeroed: tuple[str, ...] = ()
+    split_off: tuple[str, ...] = ()  # copied to a `wire` that follows each slice
     frozen: tuple[str, ...] = ()  # a thick slice keeps their values, but not their formulas
 
 
@@ -80,7 +81,9 @@ class ElementType:
     arrays: str = ""
     texts: str = ""
     flags: str = ""
+    numbers: tuple[str, ...] = ()  # single numbers here, though arrays in another type
     unmodelled: tuple[str, ...] = ()  # to set one of these is an error in a twiss
+    drift_without: str = ""  # unless this array is given, its model is not needed
     supported: bool = True  # otherwise its mere presence is an error in a twiss
 
     thin: bool = False  # MAD-X gives it no length, whatever `l` says

@@ -234,11 +234,9 @@ class Twiss:
     @cached_property
     def _axis_compaction(self) -> float:
         """The momentum compaction on the axis, which is known before the orbit is found."""
-        steps = Steps(
-            tuned(self._untuned_line, self.reference, self._untuned_line.circumference),
-            self.reference,
-            self.cache,
-        )
+        line = tuned(self._untuned_line, self.reference, self._untuned_line.circumference)
+        line = line._replace(groups=tuple(group.centred() for group in line.groups))
+        steps = Steps(line, self.reference, self.cache)
         turn = prefix_products(StepMaps(steps, np.zeros((len(steps), 6))).r)[-1]
         try:
             dispersion = (
@@ -260,7 +258,7 @@ class Twiss:
     @cached_property
     def tuned_line(self) -> Beamline:
         """The line with the frequencies that its cavities' harmonic numbers give."""
-        return tuned(self._untuned_line, self.reference, self.path)
+        return tuned(self._untuned_line, self.reference, self.path, self.slip)
 
     @cached_property
     def path(self) -> float:
@@ -271,12 +269,12 @@ class Twiss:
         return self._untuned_line.circumference * path_factor
 
 
-def tuned(line: Beamline, reference: Reference, path: float) -> Beamline:
+def tuned(line: Beamline, reference: Reference, path: float, slip: float = 0.0) -> Beamline:
     """Set the frequencies that the harmonic numbers give for a turn of length `path`."""
     frequency = 1e-6 * reference.beta * SPEED_OF_LIGHT / path if path else 0.0
     return line._replace(
         groups=tuple(
-            f._replace(values=f.model.tune(f.values, frequency)) if f.model.tune else f
+            f._replace(values=f.model.tune(f.values, frequency, slip)) if f.model.tune else f
             for f in line.groups
         )
     )
