@@ -71,6 +71,10 @@ class Series:
     def __iter__(self) -> Iterator[Series]:
         return (self[index] for index in range(self.shape[0]))
 
+    def take(self, indices: NDArray[np.intp], axis: int) -> Series:
+        """Like indexing with an array, but the result is contiguous, and so faster to work on."""
+        return self._like(self.coefficients.take(indices, axis + (axis >= 0)))
+
     def copy(self) -> Series:
         return self._like(self.coefficients.copy())
 

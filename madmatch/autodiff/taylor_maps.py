@@ -14,6 +14,7 @@ from __future__ import annotations
 import numpy as np
 
 from madmatch.autodiff import power_series
+from madmatch.autodiff.monomials import algebra as algebra_of
 from madmatch.autodiff.monomials import Algebra, Indices
 from madmatch.autodiff.power_series import Coefficients, Series, concatenate, stack
 
@@ -79,8 +80,8 @@ def _monomials(outer: Algebra, inner: Series) -> Series:
         step, end = max(1, _CHUNK // (len(table.left) * shape[2])), outer.starts[degree + 1]
         for start in range(outer.starts[degree], end, step):
             stop = min(start + step, end)
-            factors = monomials[earlier[start - 1 : stop - 1]], inner[last[start - 1 : stop - 1]]
-            monomials[start:stop] = factors[0].times(factors[1], table)
+            lower = monomials.take(earlier[start - 1 : stop - 1], 0)
+            monomials[start:stop] = lower.times(inner.take(last[start - 1 : stop - 1], 0), table)
     return monomials
 
 
@@ -116,10 +117,26 @@ def _paired(maps: Series, sequence: Indices) -> tuple[Series, Indices]:
     pairs, shorter = np.unique(
         sequence[:even:2] * count + sequence[1:even:2], return_inverse=True
     )
-    joined = compose(maps[:, pairs % count], maps[:, pairs // count])
+    joined = _joined(maps, pairs % count, pairs // count)
     if even == len(sequence):
         return joined, shorter
     return concatenate([joined, maps[:, sequence[-1:]]], 1), np.append(shorter, len(pairs))
+
+
+def _joined(maps: Series, outer: Indices, inner: Indices) -> Series:
+    """Compose pairs from a batch. Those that no parameter acts on are cheaper without any."""
+    algebra = maps.algebra
+    is_varied = maps.blocks[1:].any(axis=(0, 1, 2))
+    is_varied = is_varied[outer] | is_varied[inner]
+    if is_varied.all() or not algebra.parameters:
+        return compose(maps.take(outer, 1), maps.take(inner, 1))
+    result = Series(algebra, np.zeros((algebra.size, maps.shape[0], len(outer))))
+    plain = Series(algebra_of(algebra.variables, algebra.order, 0), maps.blocks[0])
+    for source, chosen in ((plain, ~is_varied), (maps, is_varied)):
+        if chosen.any():
+            joined = compose(source.take(outer[chosen], 1), source.take(inner[chosen], 1))
+            result.coefficients[: source.algebra.size, :, chosen] = joined.coefficients
+    return result
 
 
 def running(maps: Series, sequence: Indices, wanted: Indices) -> Series:

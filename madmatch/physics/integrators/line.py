@@ -108,7 +108,8 @@ class Line:
     def maps(self, orbit: Series, variables: int, order: int) -> StepMaps:
         """Expand each step about `orbit`, which has a column for each entrance and for the end."""
         images, sequence = self._images(orbit, variables, order)
-        return StepMaps(images.weighted(images.algebra.degrees > 0), sequence)
+        images.coefficients[:: images.algebra.monomials] = 0
+        return StepMaps(images, sequence)
 
     def _images(self, orbit: Series, variables: int, order: int) -> tuple[Series, Indices]:
         """Return where the steps take the orbit and its neighbourhood. For -t, its increase."""
