@@ -17,6 +17,7 @@ from madmatch.modules.ptc import session as ptc_session
 from madmatch.modules.ptc import twiss as ptc_twiss
 from madmatch.modules.sequence import commands as sequence
 from madmatch.modules.sequence import editing, makethin
+from madmatch.modules.track import commands as track
 from madmatch.modules.twiss import commands as twiss
 from madmatch.modules.unsupported import UNSUPPORTED
 
@@ -36,6 +37,7 @@ _FAMILIES: dict[str, ModuleType] = {
     "Radiation": emit,
     "Survey": survey,
     "Aperture": aperture,
+    "Tracking": track,
     "PTC layouts": ptc_session,
     "PTC optics": ptc_twiss,
     "PTC maps": ptc_maps,
