@@ -64,3 +64,40 @@ use, sequence=ring;
 set, format="24.16e";
 """
 )
+
+PTC_RING = """beam, particle=proton, pc=2, ex=4e-6, ey=1e-6;
+kq = 0.5; ksq = 0; hk = 0; ks = 0.4; ko = 3; vrf = 0; da = 0; sol = 0;
+qf: quadrupole, l=0.6, k1:=kq; qd: quadrupole, l=0.6, k1=-0.43, k1s:=ksq;
+b: sbend, l=2.4, angle:=0.3 + da, e1:=da; d: drift, l=1.5; sx: sextupole, l=0.2, k2:=ks;
+oc: multipole, knl:={0, 0, 0, ko}; k: kicker, hkick:=hk, vkick:=hk/2;
+so: solenoid, l=0.2; so, ks:=sol; rf: rfcavity, volt:=vrf, harmon=2;
+ring: line=(qf, sx, b, d, k, qd, oc, b, so, d, rf); use, sequence=ring;
+"""
+PTC_LAYOUT = "ptc_create_universe; ptc_create_layout, model=2, method=4, nst=2, exact;"
+PTC_MAGNETS = {
+    "drift": "drift, l=1.5",
+    "monitor": "monitor, l=0.3",
+    "quadrupole": "quadrupole, l=1, k1=0.3, nst=3",
+    "skew": "quadrupole, l=1, k1=-0.2, k1s=0.1, tilt=0.1",
+    "mixed": "quadrupole, l=1, k1=0.2, k1s=0.1, k0=0.01, knl={0, 0, 0.3}, model=2",
+    "sextupole": "sextupole, l=0.5, k2=0.3, k2s=0.1, frngmax=3",
+    "octupole": "octupole, l=0.5, k3=3, tilt=0.2, ktap=0.1",
+    "multipole": "multipole, knl={0.1, 0.1, 0.2}, ksl={0.02, 0.1}, lrad=1, tilt=0.1",
+    "kicker": "kicker, l=1, hkick=0.01, vkick=0.02, tilt=0.2",
+    "corrector": "vkicker, kick=0.01",
+    "sbend": "sbend, l=1, angle=0.2, k0=0.18, e1=0.1, e2=0.05, fint=0.5, fintx=0.2, hgap=0.02",
+    "rbend": "rbend, l=2, angle=-0.3, tilt=0.4, kill_exi_fringe",
+    "combined": "sbend, l=1, angle=0.2, e1=0.1, k1=0.1, k2=0.3, k1s=0.05",
+    "bowed": "sbend, l=1, angle=0.2, e1=0.1, h1=0.3, h2=-0.2",
+    "straight": "sbend, l=1, k0=0.02, e1=0.1",
+    "solenoid": "solenoid, l=1, ks=0.3",
+    "thin_solenoid": "solenoid, ks=0.3, ksi=0.2",
+    "edge": "dipedge, h=0.1, e1=0.2, fint=0.5, hgap=0.03",
+    "cavity": "rfcavity, l=1, volt=8, freq=100, lag=0.1, n_bessel=2",
+    "marker": "marker",
+    "gap": "rfcavity, l=1, volt=8, freq=100, lag=0.4, no_cavity_totalpath",
+    "xrotation": "xrotation, angle=0.01",
+    "yrotation": "yrotation, angle=0.02",
+    "srotation": "srotation, angle=0.1",
+    "translation": "translation, dx=0.01, dy=0.02, ds=0.03",
+}

@@ -17,7 +17,7 @@ from math import factorial
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from madmatch.autodiff.monomials import Algebra, ProductTable
 
@@ -96,7 +96,7 @@ class Series:
         return self._like(self.coefficients.conj())
 
     def to(self, algebra: Algebra) -> Series:
-        """Convert to another size. Variables and terms that it lacks are dropped, new ones are 0."""
+        """Convert to another size. The terms that it lacks are dropped, and new ones are 0."""
         own = self.algebra
         if algebra is own:
             return self
@@ -114,8 +114,9 @@ class Series:
         picked = self.blocks[:, self.algebra.indices(exponents)]
         return Series(self.algebra.resized(variables=0, order=0), picked)
 
-    def weighted(self, weights: Coefficients) -> Series:
+    def weighted(self, weights: ArrayLike) -> Series:
         """Multiply the terms by one weight for each monomial, such as a mask."""
+        weights = np.asarray(weights)
         weights = weights.reshape(weights.shape + (1,) * (self.coefficients.ndim - weights.ndim))
         return Series.of_blocks(self.algebra, self.blocks * weights)
 
@@ -206,8 +207,8 @@ class Series:
         total.coefficients[0] = taylor[0]
         return total
 
-    def __array_ufunc__(self, function: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        name = function.__name__
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        name = ufunc.__name__
         if method != "__call__" or options:
             return NotImplemented
         if name in _FUNCTIONS:

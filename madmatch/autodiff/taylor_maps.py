@@ -14,8 +14,8 @@ from __future__ import annotations
 import numpy as np
 
 from madmatch.autodiff import power_series
-from madmatch.autodiff.monomials import algebra as algebra_of
 from madmatch.autodiff.monomials import Algebra, Indices
+from madmatch.autodiff.monomials import algebra as algebra_of
 from madmatch.autodiff.power_series import Coefficients, Series, concatenate, stack
 
 _CHUNK = 400_000  # numbers in the monomials of one batch, which should stay in the cache
@@ -114,9 +114,7 @@ def chain(maps: Series, sequence: Indices) -> Series:
 
 def _paired(maps: Series, sequence: Indices) -> tuple[Series, Indices]:
     count, even = maps.shape[1], len(sequence) // 2 * 2
-    pairs, shorter = np.unique(
-        sequence[:even:2] * count + sequence[1:even:2], return_inverse=True
-    )
+    pairs, shorter = np.unique(sequence[:even:2] * count + sequence[1:even:2], return_inverse=True)
     joined = _joined(maps, pairs % count, pairs // count)
     if even == len(sequence):
         return joined, shorter
@@ -126,8 +124,8 @@ def _paired(maps: Series, sequence: Indices) -> tuple[Series, Indices]:
 def _joined(maps: Series, outer: Indices, inner: Indices) -> Series:
     """Compose pairs from a batch. Those that no parameter acts on are cheaper without any."""
     algebra = maps.algebra
-    is_varied = maps.blocks[1:].any(axis=(0, 1, 2))
-    is_varied = is_varied[outer] | is_varied[inner]
+    varied = np.flatnonzero(maps.blocks[1:].any(axis=(0, 1, 2)))
+    is_varied = np.isin(outer, varied) | np.isin(inner, varied)
     if is_varied.all() or not algebra.parameters:
         return compose(maps.take(outer, 1), maps.take(inner, 1))
     result = Series(algebra, np.zeros((algebra.size, maps.shape[0], len(outer))))

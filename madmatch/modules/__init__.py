@@ -11,9 +11,12 @@ from madmatch.modules.match import commands as match
 from madmatch.modules.match import constraints, export, methods, steering, tradeoff
 from madmatch.modules.match.commands import finished_matches
 from madmatch.modules.plot import commands as plot
+from madmatch.modules.ptc import knobs as ptc_knobs
 from madmatch.modules.ptc import map_tables as ptc_maps
+from madmatch.modules.ptc import moments as ptc_moments
 from madmatch.modules.ptc import normal as ptc_normal
 from madmatch.modules.ptc import session as ptc_session
+from madmatch.modules.ptc import tracking as ptc_tracking
 from madmatch.modules.ptc import twiss as ptc_twiss
 from madmatch.modules.sequence import commands as sequence
 from madmatch.modules.sequence import editing, makethin
@@ -42,6 +45,9 @@ _FAMILIES: dict[str, ModuleType] = {
     "PTC optics": ptc_twiss,
     "PTC maps": ptc_maps,
     "PTC normal forms": ptc_normal,
+    "PTC moments": ptc_moments,
+    "PTC knobs": ptc_knobs,
+    "PTC tracking": ptc_tracking,
     "Matching": match,
     "Constraints": constraints,
     "Methods": methods,

@@ -16,20 +16,11 @@ OUTPUT_ONLY = {
     "touschek": "touschek",
     "sodd": "detune_1_end detune_1_all detune_2_end distort_1_f_end distort_1_h_end",
     "dynap": "dynap dynaptune",
-    "ptc_twiss": "ptc_twiss ptc_twiss_summary nonlin",
-    "ptc_normal": "normal_results",
-    "ptc_track": "tracksumm trackone trackloss",
-    "ptc_trackline": "tracksumm trackone trackloss",
-    "ptc_moments": "moments",
     **dict.fromkeys(
         "dumpsequ save_state sixtrack sxfwrite sddsout "
         "ripple putorbit putkick putdisp "
-        "select_ptc_normal rviewer ptc_create_universe ptc_create_layout ptc_move_to_layout "
-        "ptc_export_xml ptc_read_errors ptc_refresh_k ptc_align ptc_select ptc_select_moment "
-        "ptc_knob ptc_putbeambeam ptc_refreshpartables ptc_printparametric ptc_setknobvalue "
-        "ptc_setfieldcomp ptc_eplacement ptc_printframes ptc_dumpmaps ptc_oneturnmap "
-        "ptc_track_shape ptc_setswitch ptc_enforce6d ptc_start ptc_observe ptc_track_end "
-        "ptc_script ptc_open_gino ptc_end".split(),
+        "rviewer ptc_export_xml ptc_printparametric ptc_printframes ptc_dumpmaps ptc_oneturnmap "
+        "ptc_track_shape ptc_open_gino".split(),
         "",
     ),
 }
@@ -38,7 +29,9 @@ _VARIABLES = {"ibs": "ibs.tx ibs.ty ibs.tl"}
 # These would change the machine, the variables or a match.
 CHANGING = (
     "getorbit getkick getdisp sxfread "
-    "sddsin distribution ptc_varyknob level couple fix rmatrix tmatrix"
+    "sddsin distribution level couple fix rmatrix tmatrix "
+    "ptc_varyknob ptc_read_errors ptc_refresh_k ptc_putbeambeam ptc_setfieldcomp ptc_eplacement "
+    "ptc_enforce6d ptc_script"
 ).split()
 
 

@@ -36,6 +36,7 @@ from madmatch.modules.match.constraint_groups import (
     TwissCell,
     TwissConstraints,
 )
+from madmatch.modules.ptc.twiss_tables import PtcTwissTable
 from madmatch.modules.sequence.commands import section_in_use
 from madmatch.modules.sequence.selections import interpolation_points
 from madmatch.modules.twiss.commands import initial_values
@@ -259,6 +260,11 @@ def _from_last_twiss(
         if row is not None and iindex is not None:
             row = table.solution.points.number(table.solution.points.rows[row], iindex)
         if row is not None and (value := table.number(kind, row)) is not None:
+            return value
+    if isinstance(table, PtcTwissTable):
+        row = table.row_of(row_in_layout)
+        value = table.header_number(kind) if row is None else table.number(kind, row)
+        if value is not None:
             return value
     raise DeckError(f"the macro's twiss does not hold the {kind} that is constrained")
 

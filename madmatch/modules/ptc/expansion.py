@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 import numpy as np
@@ -18,6 +18,7 @@ from madmatch.autodiff.power_series import Series
 from madmatch.errors import DeckError
 from madmatch.interpreter.executor import Interpreter
 from madmatch.interpreter.output import Screen
+from madmatch.modules.ptc.layout import AddedTerm
 from madmatch.modules.ptc.session import Universe
 from madmatch.modules.twiss.compute import TwissState
 from madmatch.physics.integrators.line import Line, MapCache, StepMaps
@@ -25,7 +26,14 @@ from madmatch.physics.normal_form.nonlinear import NormalForm
 from madmatch.physics.optics.beamline import OpticsFailure
 from madmatch.state.deck_state import LastingState
 
-COORDINATES = ("x", "px", "y", "py", "pt", "t")  # in the order of maps, where t has its sign reversed
+COORDINATES = (
+    "x",
+    "px",
+    "y",
+    "py",
+    "pt",
+    "t",
+)  # in the order of maps, where t has its sign reversed
 SIGNS = np.array([1, 1, 1, 1, 1, -1])
 _MOST_BYTES = 4e9
 _DELAY = 1.0  # seconds before progress is shown
@@ -61,6 +69,7 @@ class Expansion:
         order: int,
         deltap: float,
         start: Mapping[str, Number],
+        added: Sequence[AddedTerm] = (),
     ) -> None:
         universe = run.state.of(Universe)
         self.layout, offsets = universe.current
@@ -73,12 +82,15 @@ class Expansion:
         self.icase, self.variables = icase, 5 if icase == 56 else icase
         self.trace = None if run.mode.trace is None or run.mode.trace.is_lost else run.mode.trace
         parameters = 0 if self.trace is None else self.trace.count
-        _check_order(self.variables, order, parameters)
-        self.splitting = self.layout.split(self.switches, icase == 6, offsets)
+        check_order(self.variables, order, parameters)
+        self.splitting = self.layout.split(self.switches, icase == 6, offsets, added)
         steps, sequence, _ = self.splitting
         self.line = Line(steps, sequence, parameters, run.state.of(_Cache).maps, _Progress(run))
         self.beta = self.layout.reference.beta if self.switches.time else 1.0
-        values = [start.get(name, 0.0) * sign for name, sign in zip(COORDINATES, SIGNS.tolist(), strict=True)]
+        values = [
+            start.get(name, 0.0) * sign
+            for name, sign in zip(COORDINATES, SIGNS.tolist(), strict=True)
+        ]
         if self.variables == 5:
             values[4] += self._energy_offset(deltap)
         self.start = self.scalars(values)
@@ -118,7 +130,7 @@ class Expansion:
         """Return the orbit after so many steps, with the time that the switches ask for."""
         orbit = self.orbit[:, counts]
         if self.switches.totalpath:
-            orbit.coefficients[0, 5] += np.append(0, self.splitting.lengths.cumsum())[counts] / self.beta
+            orbit.coefficients[0, 5] += self.splitting.positions[counts] / self.beta
         return orbit
 
     def maps(self, order: int) -> StepMaps:
@@ -145,7 +157,7 @@ class Expansion:
         self._normal_forms[1] = NormalForm(self.total(1), hyperbolic=True)
 
 
-def _check_order(variables: int, order: int, parameters: int) -> None:
+def check_order(variables: int, order: int, parameters: int) -> None:
     if order < 1:
         raise DeckError(f"the order must be at least 1, not {order}")
     if (needed := bytes_needed(variables, min(order, 1000), parameters)) > _MOST_BYTES:

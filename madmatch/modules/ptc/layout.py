@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Hashable
-from dataclasses import replace
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,13 +14,14 @@ from madmatch.interpreter.executor import Interpreter
 from madmatch.lattice.element import Element
 from madmatch.lattice.layout import Section
 from madmatch.modules.twiss.element_columns import ElementColumns
-from madmatch.physics.elements.declaration import OFFSETS, ElementType
+from madmatch.physics.elements.declaration import ElementType
+from madmatch.physics.elements.model import ORDERS
+from madmatch.physics.elements.rotation import roll_by
 from madmatch.physics.integrators import magnets
 from madmatch.physics.integrators.bodies import KICK_WEIGHTS
-from madmatch.physics.integrators.elements import SPLIT
-from madmatch.physics.integrators.steps import Integration, NotModelled, Settings, Step
+from madmatch.physics.integrators.nodes import Integration, Node, NotModelled, Settings
 from madmatch.physics.maps import Array, Indices
-from madmatch.physics.optics.beamline import Beamline
+from madmatch.physics.optics.twiss import tuned
 from madmatch.physics.reference import SPEED_OF_LIGHT, Reference
 
 _MOST_STEPS = 10_000  # in one element
@@ -41,10 +40,19 @@ class Switches(NamedTuple):
     exact_mis: bool = True
 
 
+class AddedTerm(NamedTuple):
+    """What a knob adds to the kₙ of one element."""
+
+    row: int
+    is_skew: bool
+    order: int
+    strength: float
+
+
 class Splitting(NamedTuple):
     """The distinct steps of a line, and their sequence."""
 
-    steps: list[Step]
+    steps: list[Node]
     sequence: Indices
     ends: Indices  # for each row, the number of steps up to its exit
 
@@ -53,8 +61,13 @@ class Splitting(NamedTuple):
         return np.array([step.length for step in self.steps])[self.sequence]
 
     @property
+    def positions(self) -> Array:
+        """The s before each step, and at the end."""
+        return np.append(0, self.lengths.cumsum())
+
+    @property
     def changes_frame(self) -> Array:
-        frames = magnets.roll, magnets.change_frame
+        frames = roll_by, magnets.change_frame
         return np.array([step.function in frames for step in self.steps])[self.sequence]
 
 
@@ -66,7 +79,9 @@ class _Magnet(NamedTuple):
     row: int  # of the first
 
 
-def _settings(element: Element, length: float, errors: Array | None, kicks: Array | None) -> Settings:
+def _settings(
+    element: Element, length: float, errors: Array | None, kicks: Array | None
+) -> Settings:
     numbers: dict[str, Number] = {}
     arrays: dict[str, tuple[Number, ...]] = {}
     for name, value in element.attributes.items():
@@ -81,12 +96,23 @@ def _settings(element: Element, length: float, errors: Array | None, kicks: Arra
         numbers[name] = numbers.get(source) or numbers.get(name, 0.0)
     for name, source in element.type.added.items():
         numbers[name] = numbers.get(name, 0.0) + numbers.get(source, 0.0)
-    for name, kick in zip(("hkick", "vkick"), () if kicks is None else kicks.tolist(), strict=False):
+    for name, kick in zip(
+        ("hkick", "vkick"), () if kicks is None else kicks.tolist(), strict=False
+    ):
         numbers[name] = numbers.get(name, 0.0) + kick
     if errors is None:
         return Settings(length, numbers, arrays)
     normal, skew = (np.trim_zeros(terms, "b").tolist() for terms in errors)
     return Settings(length, numbers, arrays, (normal, skew))
+
+
+def _with_terms(settings: Settings, terms: list[AddedTerm]) -> Settings:
+    errors = np.zeros((2, ORDERS))
+    for row, known in zip(errors, settings.errors, strict=True):
+        row[: len(known)] = known
+    for _, is_skew, order, strength in terms:
+        errors[int(is_skew), order] += strength * (settings.length or 1.0)
+    return settings._replace(errors=(errors[0].tolist(), errors[1].tolist()))
 
 
 def check_integration(model: int, method: int, nst: int) -> None:
@@ -110,7 +136,7 @@ class PtcLayout:
     ) -> None:
         """The `choices` are model, method, nst and exact."""
         machine, name = run.state.machine, section.layout.name
-        self.section, self.is_closed, self.trace = section, is_closed, run.mode.trace
+        self.section, self.is_closed = section, is_closed
         self.elements = section.of(section.layout.elements)
         self.lengths = section.layout.lengths[section.rows]
         self.length = float(self.lengths.sum())
@@ -127,24 +153,17 @@ class PtcLayout:
             snapshot = machine.revisions.snapshot()
         energy = self.beam.values["energy"]
         self.columns = ElementColumns(
-            section, snapshot, line, lambda: self._tuned(line), reference.direction, energy
+            section,
+            snapshot,
+            line,
+            lambda: tuned(line, reference, self.length),
+            reference.direction,
+            energy,
         )
-
-    @property
-    def _revolution_frequency(self) -> float:
-        """In MHz."""
-        return 1e-6 * self.reference.beta * SPEED_OF_LIGHT / self.length if self.length else 0.0
-
-    def _tuned(self, line: Beamline) -> Beamline:
-        groups = (
-            g._replace(values=g.model.tune(g.values, self._revolution_frequency)) if g.model.tune else g
-            for g in line.groups
-        )
-        return line._replace(groups=tuple(groups))
 
     def _read(self, run: Interpreter) -> tuple[list[_Magnet], list[int]]:
         errors = run.state.machine.imperfections(self.section.layout)
-        kicked = set() if errors.kicks is None else set(errors.kicks.any(axis=1).nonzero()[0].tolist())
+        kicked = set(np.flatnonzero(errors.kicks_or_zeros().any(axis=1)).tolist())
         starts = (self.lengths.cumsum() - self.lengths).tolist()
         magnets: list[_Magnet] = []
         known: dict[Hashable, int] = {}
@@ -170,7 +189,9 @@ class PtcLayout:
         counts = [1]
         for bend in (magnet.settings for magnet in self._magnets if magnet.type.is_bend):
             counts += [n + 1 for n in range(4) if bend.get(f"k{n}") or bend.get(f"k{n}s")]
-            counts += map(len, (*bend.errors, bend.arrays.get("knl", ()), bend.arrays.get("ksl", ())))
+            counts += map(
+                len, (*bend.errors, bend.arrays.get("knl", ()), bend.arrays.get("ksl", ()))
+            )
         return max(counts)
 
     @property
@@ -179,21 +200,23 @@ class PtcLayout:
 
     def harmonic_number(self) -> Number:
         """Return how many periods of the slowest cavity fit into the design time of one turn."""
-        frequency = self._revolution_frequency or math.inf
+        period = 1e6 * self.length / (self.reference.beta * SPEED_OF_LIGHT)  # µs
         cavities = (each.settings for each in self._magnets if plain(each.settings.get("volt")))
-        harmonics = (each.get("harmon") or each.get("freq") / frequency for each in cavities)
+        harmonics = (each.get("harmon") or each.get("freq") * period for each in cavities)
         return min(harmonics, key=plain)
 
-    def split(self, switches: Switches, cavities: bool, offsets: Array | None) -> Splitting:
+    def split(
+        self, switches: Switches, cavities: bool, offsets: Array | None, added: Sequence[AddedTerm]
+    ) -> Splitting:
         """Split every element. The `offsets` are the misalignments, by row of the layout."""
         integration = self._integration._replace(
             fringe=switches.fringe, time=switches.time, total_path=switches.totalpath,
             cavities=cavities,
         )  # fmt: skip
         numbers: dict[Hashable, int] = {}
-        steps: list[Step] = []
+        steps: list[Node] = []
 
-        def numbered(own: list[Step]) -> list[int]:
+        def numbered(own: list[Node]) -> list[int]:
             indices = []
             for step in own:
                 # An integer selects a form, so it must not be taken for the equal float.
@@ -205,6 +228,11 @@ class PtcLayout:
 
         by_magnet = [numbered(self._steps(magnet, integration)) for magnet in self._magnets]
         by_row = [by_magnet[index] for index in self._magnet_of_row]
+        for row in {term.row for term in added}:
+            magnet = self._magnets[self._magnet_of_row[row]]
+            terms = [term for term in added if term.row == row]
+            magnet = magnet._replace(settings=_with_terms(magnet.settings, terms))
+            by_row[row] = numbered(self._steps(magnet, integration))
         if offsets is not None:
             offsets = offsets[self.section.rows]
             for row in np.flatnonzero(offsets.any(axis=1)).tolist():
@@ -213,11 +241,11 @@ class PtcLayout:
                 entering, leaving = self._frames(row, offsets[row], switches, integration)
                 by_row[row] = [*numbered([entering]), *by_row[row], *numbered([leaving])]
         if not steps:
-            by_row[-1] = numbered([Step(magnets.thin_kick, ())])
+            by_row[-1] = numbered([Node(magnets.thin_kick, ())])
         sequence = np.array([index for row in by_row for index in row], np.intp)
         return Splitting(steps, sequence, np.cumsum(list(map(len, by_row))))
 
-    def _steps(self, magnet: _Magnet, integration: Integration) -> list[Step]:
+    def _steps(self, magnet: _Magnet, integration: Integration) -> list[Node]:
         element_type, settings, row = magnet
         own = {
             name: int(plain(settings.numbers[name]))
@@ -227,12 +255,13 @@ class PtcLayout:
         if own:
             integration = integration._replace(**own)  # type: ignore[arg-type]
             check_integration(*integration[:3])
-        split = SPLIT.get(element_type.name) or (None if element_type.model else magnets.drift_steps)
         try:
             settings.refuse(*element_type.unmodelled)
-            if split is None:
-                raise NotModelled("an effect")
-            return split(settings, integration)
+            if element_type.nodes is not None:
+                return element_type.nodes(settings, integration)
+            if element_type.model is not None:
+                settings.refuse(*element_type.model.strengths, "volt", *settings.arrays)
+            return magnets.drift_nodes(settings, integration)
         except NotModelled as setting:
             raise DeckError(
                 f"{element_type.name} '{self.section.label(row)}' has {setting}, "
@@ -241,7 +270,7 @@ class PtcLayout:
 
     def _frames(
         self, row: int, offsets: Array, switches: Switches, integration: Integration
-    ) -> tuple[Step, Step]:
+    ) -> tuple[Node, Node]:
         if not switches.exact_mis and offsets[2:5].any():
             raise DeckError(
                 f"'{self.section.label(row)}' has ds, dphi or dtheta, "
@@ -249,7 +278,11 @@ class PtcLayout:
                 hint="write exact_mis=true",
             )
         element_type, settings, _ = self._magnets[self._magnet_of_row[row]]
-        bent = settings.get("angle") if element_type.is_bend else settings.term(element_type.survey.normal, 0)
+        bent = (
+            settings.get("angle")
+            if element_type.is_bend
+            else settings.term(element_type.survey.normal, 0)
+        )
         angle = float(bent) * integration.direction
         shape = settings.length, angle, float(settings.get("tilt")) if angle else 0.0
         return magnets.misalignment(offsets.tolist(), shape, integration.beta)

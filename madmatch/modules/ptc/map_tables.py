@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from madmatch.autodiff.dual import Number
-from madmatch.autodiff.power_series import Series, stack
+from madmatch.autodiff.power_series import Series
 from madmatch.errors import DeckError, Skipped, Suggestion
 from madmatch.interpreter.declarations import Name, Text, command
 from madmatch.interpreter.executor import Interpreter
@@ -17,6 +18,7 @@ from madmatch.modules.ptc.session import LAYOUT
 from madmatch.modules.ptc.tables import SeriesColumn, SeriesTable
 from madmatch.physics.maps import Indices
 from madmatch.state.deck_state import ModuleState
+from madmatch.tables.table import StoredTable
 
 _EXPONENTS = ("nx", "nxp", "ny", "nyp", "ndeltap", "nt")
 
@@ -45,7 +47,9 @@ def map_table(expansion: Expansion) -> SeriesTable:
     """As in MAD-X, a coefficient that is zero has no row."""
     total = whole_map(expansion)
     components, monomials = np.nonzero(total.blocks[0].T)
-    exponents = np.pad(total.algebra.exponents, ((0, 0), (0, 6 - total.algebra.variables)))[monomials]
+    exponents = np.pad(total.algebra.exponents, ((0, 0), (0, 6 - total.algebra.variables)))[
+        monomials
+    ]
     names = [
         f"C{component + 1}_{''.join(map(str, row))}"
         for component, row in zip(components.tolist(), exponents.tolist(), strict=True)
@@ -64,7 +68,9 @@ def map_table(expansion: Expansion) -> SeriesTable:
 def _rows_of_map_table(run: Interpreter) -> list[tuple[_Term, Number]]:
     table = run.state.table("map_table")
     if missing := [
-        name for name in ("coef", "n_vector", *_EXPONENTS) if not isinstance(table.column(name), np.ndarray)
+        name
+        for name in ("coef", "n_vector", *_EXPONENTS)
+        if not isinstance(table.column(name), np.ndarray)
     ]:
         raise DeckError(f"table 'map_table' has no numeric column '{missing[0]}'")
     integers = np.array([table.column(name) for name in ("n_vector", *_EXPONENTS)], float).T
@@ -98,7 +104,7 @@ def read_map(run: Interpreter, expansion: Expansion) -> Series:
     "ptc_select",
     differentiable=True,
     ignored="parametric quantity",
-    example='create, table=terms, column=_name, t116;\n'
+    example="create, table=terms, column=_name, t116;\n"
     'ptc_select, table=terms, column=t116, polynomial=1, monomial="100010";\n'
     f"{LAYOUT}ptc_twiss, icase=5, no=2;",
     notes={
@@ -111,14 +117,18 @@ def select_term(
     run: Interpreter, *, table: Name, column: Name, polynomial: int, monomial: Text
 ) -> None:
     """Let each `ptc_twiss` fill a column of a user's table with a coefficient of the map so far."""
-    target = run.state.table(table, Skipped)
-    if not isinstance(target.column(column), np.ndarray):
-        hint = Suggestion(column, target.columns)
-        raise Skipped(f"table '{table}' has no numeric column '{column}'", hint=hint)
+    check_column(run, table, column)
     if not (0 < polynomial <= 6 and monomial.isascii() and monomial.isdigit()):
         raise DeckError("polynomial must be between 1 and 6, and monomial a string of digits")
     exponents = tuple(map(int, monomial.ljust(6, "0")[:6]))
     run.state.of(_Selected).terms[table, column] = _Term(polynomial - 1, exponents)
+
+
+def check_column(run: Interpreter, table: str, column: str) -> None:
+    target = run.state.table(table, Skipped)
+    if not (isinstance(target, StoredTable) and column in target.numbers):
+        hint = Suggestion(column, target.columns)
+        raise Skipped(f"'{table}' is no user's table with a numeric column '{column}'", hint=hint)
 
 
 def _coefficients(optics: Optics, term: _Term, order: int) -> Series:
@@ -133,7 +143,9 @@ def _coefficients(optics: Optics, term: _Term, order: int) -> Series:
         return zero + float(component == 5 and sum(exponents) == 1)
     if not any(known):
         return optics.orbit[component] * sign
-    return optics.running(order)[component].coefficient(known) * sign if sum(known) <= order else zero
+    return (
+        optics.running(order)[component].coefficient(known) * sign if sum(known) <= order else zero
+    )
 
 
 def fill_selected(run: Interpreter, optics: Optics, rows: Indices) -> None:
@@ -141,15 +153,26 @@ def fill_selected(run: Interpreter, optics: Optics, rows: Indices) -> None:
     terms, expansion = run.state.of(_Selected).terms, optics.expansion
     degrees = (sum(term.exponents) for term in terms.values())
     order = max(1, min(expansion.order, max(degrees, default=1)))
-    for name in dict.fromkeys(name for name, _ in terms if name in run.state.tables):
+    values = {key: _coefficients(optics, term, order) for key, term in terms.items()}
+    fill_tables(run, optics, rows, values)
+
+
+def fill_tables(
+    run: Interpreter, optics: Optics, rows: Indices, values: Mapping[tuple[str, str], Series]
+) -> None:
+    """Give users' tables a row for each point, with these values by table and column."""
+    expansion = optics.expansion
+    for name in dict.fromkeys(name for name, _ in values if name in run.state.tables):
         old = run.state.tables[name]
         columns: dict[str, SeriesColumn] = {}
         for column in old.columns:
-            if (name, column) in terms:
-                columns[column] = _coefficients(optics, terms[name, column], order)
+            if (name, column) in values:
+                columns[column] = values[name, column]
+            elif column == "name":
+                names = expansion.layout.columns.texts(column)
+                columns[column] = [names[row].upper() for row in rows.tolist()]
             elif column in old.text_columns:
-                texts = expansion.layout.columns.texts(column) if column in ("name", "keyword", "parent") else None
-                columns[column] = [texts[row].upper() if texts else "" for row in rows.tolist()]
+                columns[column] = [""] * len(rows)
             else:
                 columns[column] = np.zeros(len(rows))
         run.add_table(SeriesTable(name, old.type, columns, expansion.trace))

@@ -73,7 +73,9 @@ def _expanded(request: Request) -> list[Request]:
     differentiable=True,
     example=f"{LAYOUT}select_ptc_normal, dq1=2, anhx=1, 0, 0;\nptc_normal, normal, icase=5, no=3;",
 )
-def select_normal(run: Interpreter, *, clear: bool = False, **quantities: Unpack[_Quantities]) -> None:
+def select_normal(
+    run: Interpreter, *, clear: bool = False, **quantities: Unpack[_Quantities]
+) -> None:
     """Add rows to `normal_results`, for the next `ptc_normal` to fill.
 
     `dx`, `dpx`, `dy`, `dpy`, `dq1` and `dq2` take the order of a derivative by the momentum. `anhx`

@@ -16,7 +16,7 @@ import numpy as np
 from madmatch.autodiff import power_series, taylor_maps
 from madmatch.autodiff.power_series import Series, arctan2
 from madmatch.modules.ptc.expansion import COORDINATES, SIGNS, Expansion
-from madmatch.physics.maps import Indices
+from madmatch.physics.maps import Array, Indices
 from madmatch.physics.normal_form.edwards_teng import EdwardsTeng
 from madmatch.physics.normal_form.linear import phases, ripken
 from madmatch.physics.normal_form.nonlinear import NormalForm, jacobian
@@ -64,8 +64,10 @@ class Optics:
         self._running: dict[int, Series] = {}
         self._from_normalised: dict[int, Series] = {}
         self._columns: dict[str, Series | None] = {}
-        has_time = expansion.icase == 6 or (expansion.icase == 56 and start != expansion.normal_form)
-        self._planes = 3 if has_time else 2
+        has_time = expansion.icase == 6 or (
+            expansion.icase == 56 and start != expansion.normal_form
+        )
+        self.planes = 3 if has_time else 2
 
     def running(self, order: int) -> Series:
         """Return the maps from the start to each point."""
@@ -73,7 +75,8 @@ class Optics:
             self._running[order] = self.expansion.maps(order).running(self.counts)
         return self._running[order]
 
-    def _normalised(self, order: int) -> Series:
+    def normalised(self, order: int) -> Series:
+        """Return the maps from the normalised coordinates at the start to each point."""
         if order not in self._from_normalised:
             algebra, start = self.expansion.algebra(order), self._start
             if isinstance(start, Series):
@@ -82,6 +85,10 @@ class Optics:
                 first = start(order).chromatic_floquet
             self._from_normalised[order] = taylor_maps.compose(self.running(order), first[:, None])
         return self._from_normalised[order]
+
+    @cached_property
+    def positions(self) -> Array:
+        return self.expansion.splitting.positions[self.counts]
 
     @cached_property
     def orbit(self) -> Series:
@@ -103,7 +110,9 @@ class Optics:
         first, size = Series.constant(self._scalars, np.eye(6)), self.expansion.variables
         first[:size, :size] = taylor_maps.matrix_of(self._start(1).chromatic_floquet)
         if size == 5:  # the time that keeps the matrix symplectic
-            first[5, :4] = (first[:4:2, 4:5] * first[1:4:2, :4] - first[1:4:2, 4:5] * first[:4:2, :4]).sum(0) * -1
+            first[5, :4] = (
+                first[:4:2, 4:5] * first[1:4:2, :4] - first[1:4:2, 4:5] * first[:4:2, :4]
+            ).sum(0) * -1
         return self.matrices @ first
 
     @cached_property
@@ -122,7 +131,7 @@ class Optics:
         if name in COORDINATES:
             index = COORDINATES.index(name)
             shown = 6 if self.expansion.icase == 56 else self.expansion.variables
-            return self.orbit[index] * SIGNS[index] if index < shown else None
+            return self.orbit[index] * int(SIGNS[index]) if index < shown else None
         if found := _RIPKEN.fullmatch(name):
             return self._ripken(found[1], int(found[2]) - 1, int(found[3]) - 1, bool(found[4]))
         if found := _DISPERSION.fullmatch(name):
@@ -135,28 +144,39 @@ class Optics:
             return self._edwards_teng.coupling[name]
         if re.fullmatch("re[1-6][1-6]", name):
             row, column = (_MAD_ORDER[int(digit) - 1] for digit in name[2:])
-            return self.matrices[:, row, column] * (SIGNS[row] * SIGNS[column])
+            return self.matrices[:, row, column] * int(SIGNS[row] * SIGNS[column])
         return None
 
     def known(self, name: str) -> Series:
         found = self.column(name)
-        return Series.constant(self._scalars, np.zeros(len(self.counts))) if found is None else found
+        return (
+            Series.constant(self._scalars, np.zeros(len(self.counts))) if found is None else found
+        )
 
     def _ripken(self, function: str, plane: int, mode: int, by_momentum: bool) -> Series | None:
         position, momentum = (5, 4) if plane == 2 else (2 * plane, 2 * plane + 1)
         rows = {"beta": (position,) * 2, "alfa": (position, momentum), "gama": (momentum,) * 2}
-        if max(plane, mode) >= self._planes:
+        if max(plane, mode) >= self.planes:
             return None
         if not by_momentum:
             value = ripken(self.frames, *rows[function], mode)
-        elif self._chromatic and self.expansion.order > 1 and self.expansion.variables == 5 and max(plane, mode) < 2:
-            value = ripken(jacobian(self._normalised(2)), *rows[function], mode).coefficient([1])
+        elif (
+            self._chromatic
+            and self.expansion.order > 1
+            and self.expansion.variables == 5
+            and max(plane, mode) < 2
+        ):
+            value = ripken(jacobian(self.normalised(2)), *rows[function], mode).coefficient([1])
         else:
             return None
-        return -value if function == "alfa" else value * self._momentum ** (1 if function == "beta" else -1)
+        return (
+            -value
+            if function == "alfa"
+            else value * self._momentum ** (1 if function == "beta" else -1)
+        )
 
     def _dispersion(self, row: int, order: int) -> Series | None:
-        if order > 1 and self._chromatic and self.expansion.icase == 56 and self._planes == 3:
+        if order > 1 and self._chromatic and self.expansion.icase == 56 and self.planes == 3:
             return Series.constant(self._scalars, np.full(len(self.counts), UNKNOWN))
         if self.expansion.variables == 4 or order > self.expansion.order:
             return None
@@ -168,7 +188,7 @@ class Optics:
             return self.frames[:, row, 4]
         if not self._chromatic or self.expansion.icase == 6:
             return None
-        return self._normalised(order)[row].coefficient([0, 0, 0, 0, order]) * math.factorial(order)
+        return self.normalised(order)[row].coefficient([0, 0, 0, 0, order]) * math.factorial(order)
 
     def _phase(self, plane: int) -> Series | None:
         if plane == 2 and self.expansion.icase != 6:
@@ -196,7 +216,7 @@ class Optics:
             return self._extreme(found[1], found[2])
         if name.startswith("orbit_"):
             index = COORDINATES.index(name.removeprefix("orbit_"))
-            return expansion.orbit[index, 0] * SIGNS[index]
+            return expansion.orbit[index, 0] * int(SIGNS[index])
         if name in ("length", "deltap"):
             return expansion.layout.length if name == "length" else expansion.deltap
         if not self.is_ring:
@@ -209,7 +229,7 @@ class Optics:
         if name in ("dq1", "dq2"):
             if expansion.given_icase not in (5, 56) or expansion.order < 2:
                 return 0.0
-            return expansion.normal_form(2).tunes[int(name[2]) - 1].coefficient([0, 0, 0, 0, 1])
+            return expansion.normal_form(2).chromatic_tunes[int(name[2]) - 1].coefficient([1])
         return self._compaction(name)
 
     def _extreme(self, quantity: str, kind: str) -> Series | float:
@@ -218,7 +238,9 @@ class Optics:
         if name == "t" and self.expansion.switches.totalpath:
             values = -values
         if kind == "rms":
-            return ((values * values).sum(0) / values.shape[0]) ** 0.5 if values.value.any() else 0.0
+            return (
+                ((values * values).sum(0) / values.shape[0]) ** 0.5 if values.value.any() else 0.0
+            )
         extreme = values[int(values.value.argmax() if kind == "max" else values.value.argmin())]
         if name.startswith("disp") and (extreme.value > 0) == (kind == "min"):
             return 0.0  # as in PTC, the range of the dispersion always includes zero

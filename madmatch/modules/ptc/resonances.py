@@ -15,7 +15,11 @@ from madmatch.modules.ptc.expansion import Expansion
 from madmatch.modules.ptc.map_tables import whole_map
 from madmatch.modules.ptc.optics import Optics
 from madmatch.modules.ptc.tables import SeriesColumn, SeriesTable
-from madmatch.physics.normal_form.driving_terms import driving_terms, generating_functions, harmonics
+from madmatch.physics.normal_form.driving_terms import (
+    driving_terms,
+    generating_functions,
+    harmonics,
+)
 from madmatch.physics.normal_form.nonlinear import NormalForm
 from madmatch.tables.table import Table
 
@@ -70,7 +74,9 @@ def _digits(exponents: Sequence[int], separator: str = "_") -> str:
 
 
 def _powers(**powers: int) -> str:
-    return "".join(f"_{name}{power if power > 1 else ''}" for name, power in powers.items() if power)
+    return "".join(
+        f"_{name}{power if power > 1 else ''}" for name, power in powers.items() if power
+    )
 
 
 def _nickname(power: re.Match[str]) -> str:
@@ -82,7 +88,9 @@ def _tune_rows(form: NormalForm) -> Iterator[_Row]:
         listed = [tune.algebra.exponents[index].tolist() for index in _listed(tune.algebra)]
         for exponents in (each for each in listed if not harmonics(np.array(each)).any()):
             jx, jy, last = (*exponents[::2], 0)[:3]
-            name = f"Q{plane + 1}" + _powers(JX=jx, JY=jy, **{"JT" if form.size == 6 else "P": last})
+            name = f"Q{plane + 1}" + _powers(
+                JX=jx, JY=jy, **{"JT" if form.size == 6 else "P": last}
+            )
             value = tune.coefficient(exponents)
             value = value + float(value.value < 0 and not any(exponents))
             nickname = _NICKNAMES.get(name, re.sub(r"Q(1_JX|2_JY|3_JT)(\d+)$", _nickname, name))
@@ -99,7 +107,9 @@ def _linear_rows(form: NormalForm, optics: Optics) -> Iterator[_Row]:
             exponents = 0, 0, 0, 0, power * (variables < 6)
             value = form.dispersion[row].coefficient(exponents) if first is None else first
             if power == 1 or value.value:
-                yield _Row(f"DISP{row + 1}{_powers(P=power - 1)}", f"D{name}", name, value, exponents)
+                yield _Row(
+                    f"DISP{row + 1}{_powers(P=power - 1)}", f"D{name}", name, value, exponents
+                )
     matrix = taylor_maps.matrix_of(form.transformation)
     for row, column in np.ndindex(form.size, variables):
         name = f"EIGN{row + 1}{column + 1}"
@@ -145,13 +155,15 @@ def nonlin_table(optics: Optics) -> SeriesTable:
 
 
 def driving_term_table(optics: Optics, twiss: Table) -> SeriesTable:
-    """Tabulate the generating function at each row of `twiss`, for the terms that it has at the start."""
+    """Tabulate at each row of `twiss` the terms that the generating function has at the start."""
     expansion = optics.expansion
     start = expansion.normal_form(expansion.order).transformation[:, None]
     maps = optics.running(expansion.order)[: expansion.variables]
     functions = concatenate(
         [
-            generating_functions(taylor_maps.compose(maps[:, first : first + _POINTS_AT_ONCE], start))
+            generating_functions(
+                taylor_maps.compose(maps[:, first : first + _POINTS_AT_ONCE], start)
+            )
             for first in range(0, twiss.size, _POINTS_AT_ONCE)
         ]
     )
@@ -160,8 +172,12 @@ def driving_term_table(optics: Optics, twiss: Table) -> SeriesTable:
         for name in ("name", "s", "k1l", "k1sl", "k2l", "k2sl", "k3l", "k3sl")
         if (column := twiss.written_column(name)) is not None
     }
+    # MAD-X shows the terms of the field in the magnet's frame, in which a quadrupole is upright.
+    k1l, k1sl = np.asarray(columns["k1l"], float), np.asarray(columns["k1sl"], float)
+    is_rolled = (np.array(twiss.column("keyword")) == "quadrupole") & (k1sl != 0)
+    columns |= {"k1l": np.where(is_rolled, np.hypot(k1l, k1sl), k1l), "k1sl": k1sl * ~is_rolled}
     for name, factorial in (("k2l", 2), ("k2sl", 2), ("k3l", 6), ("k3sl", 6)):
-        columns[name] = np.asarray(columns[name], float) / factorial  # as in MAD-X
+        columns[name] = np.asarray(columns[name], float) / factorial
     for exponents in _significant(functions[0], by_degree=False):
         for part in "ACS":
             name = f"gnf{part}_{_digits(exponents)}".lower()

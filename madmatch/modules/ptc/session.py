@@ -8,20 +8,27 @@ from typing import NamedTuple
 from madmatch.errors import DeckError, Skipped
 from madmatch.interpreter.declarations import command
 from madmatch.interpreter.executor import Interpreter
+from madmatch.lattice.beam import PARTICLES
 from madmatch.modules.ptc.layout import PtcLayout, Switches, check_integration
 from madmatch.modules.sequence.commands import section_in_use
 from madmatch.physics.maps import Array
-from madmatch.lattice.beam import PARTICLES
 from madmatch.physics.reference import Reference
 from madmatch.state.deck_state import ModuleState
 
 _ELECTRON, _PROTON = PARTICLES["electron"][0], PARTICLES["proton"][0]
-LAYOUT = "ptc_create_universe; ptc_create_layout, model=2, method=4, nst=2, exact;\n"  # for examples
+LAYOUT = (
+    "ptc_create_universe; ptc_create_layout, model=2, method=4, nst=2, exact;\n"  # for examples
+)
 
 
 class Placed(NamedTuple):
     layout: PtcLayout
     offsets: Array | None = None  # that `ptc_align` has applied
+
+
+class Knob(NamedTuple):
+    rows: tuple[int, ...]
+    value: float
 
 
 class Universe(ModuleState):
@@ -31,6 +38,7 @@ class Universe(ModuleState):
         self.layouts: list[Placed] = []
         self.index = 0
         self.switches = Switches()
+        self.knobs: dict[tuple[str, bool, int], Knob] = {}  # by element, skewness and order
         self.earlier_mass = 0.0  # GeV, which MAD-X gives to any later electron
         self.requests: list[tuple[str, tuple[int, ...]]] = []  # the rows of `normal_results`
 
@@ -83,7 +91,7 @@ def create_layout(
     time: bool = True,
     closed_layout: bool = True,
 ) -> None:
-    """Copy the sequence in use with its present strengths and field errors, and reset the switches."""
+    """Copy the sequence in use with its present fields and their errors, and reset the switches."""
     universe = run.state.of(Universe)
     if not universe.exists:
         raise Skipped("there is no PTC universe", hint="add ptc_create_universe;")
@@ -93,6 +101,7 @@ def create_layout(
     layout = PtcLayout(run, section, choices, closed_layout, universe.sector_terms, reference)
     universe.layouts.append(Placed(layout))
     universe.index, universe.switches = len(universe.layouts) - 1, Switches(time)
+    universe.knobs = {}
 
 
 def _reference(run: Interpreter, sequence: str) -> Reference:
@@ -114,7 +123,7 @@ def move_to_layout(run: Interpreter, *, index: int = 1) -> None:
     universe = run.state.of(Universe)
     if not 0 < index <= len(universe.layouts):
         raise Skipped(f"there is no PTC layout {index}")
-    universe.index = index - 1
+    universe.index, universe.knobs = index - 1, {}
 
 
 @command(

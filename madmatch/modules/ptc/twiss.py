@@ -1,155 +1,78 @@
-"""The `ptc_twiss` command and its tables."""
+"""The `ptc_twiss` command."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
-from functools import cache
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 
 from madmatch.autodiff import taylor_maps
 from madmatch.autodiff.dual import Number, plain
 from madmatch.autodiff.power_series import Series, stack
-from madmatch.errors import DeckError
+from madmatch.errors import DeckError, Skipped
 from madmatch.interpreter.arguments import Argument
 from madmatch.interpreter.declarations import BetaBlockName, FileName, Name, command
 from madmatch.interpreter.executor import Interpreter
-from madmatch.lattice.selection import Selection
-from madmatch.lattice.sequence import WHOLE, Place, Range
+from madmatch.lattice.sequence import WHOLE, Range
 from madmatch.modules.control.tables import write_table
 from madmatch.modules.ptc import map_tables, resonances
-from madmatch.modules.ptc.expansion import COORDINATES, SIGNS, Expansion, reporting_failure
-from madmatch.modules.ptc.optics import SUMMARY, Optics
+from madmatch.modules.ptc.expansion import SIGNS, Expansion, reporting_failure
+from madmatch.modules.ptc.layout import AddedTerm
+from madmatch.modules.ptc.optics import Optics
 from madmatch.modules.ptc.session import LAYOUT, Universe
-from madmatch.modules.ptc.tables import as_number
+from madmatch.modules.ptc.twiss_tables import PtcSummaryTable, PtcTwissTable
 from madmatch.modules.twiss.commands import initial_values
-from madmatch.modules.twiss.element_columns import APERTURES, TEXTS
-from madmatch.modules.twiss.tables import BEAM_HEADER, BUILT_IN, DEFAULT_COLUMNS
 from madmatch.modules.twiss.compute import TwissState
-from madmatch.physics.normal_form.linear import UnstablePhase
+from madmatch.modules.twiss.tables import BUILT_IN
 from madmatch.physics.maps import Indices
+from madmatch.physics.normal_form.linear import UnstablePhase
 from madmatch.physics.normal_form.nonlinear import NormalForm
 from madmatch.physics.optics.beamline import OpticsFailure
 from madmatch.physics.optics.observation import R_MATRIX
-from madmatch.physics.optics.solution import COLUMNS
 from madmatch.physics.optics.twiss import INITIAL_VALUES
-from madmatch.tables.table import Column, Header, Table
-
-_EIGENVECTORS = frozenset(f"eign{i}{j}" for i in "123456" for j in "123456")
-
-
-class PtcTwissTable(Table):
-    """A column that nobody reads is never computed."""
-
-    differentiable = True
-    hidden_columns = ("apertype", *APERTURES)
-    unsupported = _EIGENVECTORS | {"eign"}
-
-    def __init__(self, name: str, optics: Optics, rows: Indices, rmatrix: bool) -> None:
-        """Each point of the `optics` lies in one of the layout's `rows`."""
-        super().__init__(name, "twiss")
-        self._optics, self._rows, self._rmatrix = optics, rows, rmatrix
-        self._layout, self._trace = optics.expansion.layout, optics.expansion.trace
-        self.of_user: dict[str, list[Number]] = {}
-        self._computed: dict[str, Column] = {}
-
-    @property
-    def size(self) -> int:
-        return len(self._rows)
-
-    @property
-    def columns(self) -> list[str]:
-        return [*DEFAULT_COLUMNS, *self.of_user]
-
-    @property
-    def text_columns(self) -> list[str]:
-        return [name for name in TEXTS if name in DEFAULT_COLUMNS]
-
-    @property
-    def header(self) -> Header:
-        beam = self._layout.beam
-        return {
-            "sequence": self._layout.section.layout.name.upper(),
-            "particle": beam.particle.upper(),
-            **{name: beam.values[name] for name in BEAM_HEADER},
-            **{name: float(self._optics.summary(name).value) for name in ("deltap", *SUMMARY)},
-        }
-
-    def header_number(self, name: str) -> Number | None:
-        return as_number(self._optics.summary(name), self._trace) if name in SUMMARY else None
-
-    def find(self, place: Place) -> int | None:
-        row = self._layout.section.find(place)
-        return None if row is None else int(self._rows.searchsorted(row))
-
-    def selected(self, selection: Selection) -> Indices:
-        return np.flatnonzero(np.isin(self._rows, selection.rows(self._layout.section)))
-
-    def expand(self, columns: tuple[str, ...]) -> Iterator[str]:
-        return self._layout.columns.expand(columns)
-
-    def _of_beam(self, name: str) -> Series | None:
-        return None if name in R_MATRIX and not self._rmatrix else self._optics.column(name)
-
-    def number(self, column: str, row: int) -> Number | None:
-        if column in self.of_user:
-            number = self.of_user[column][row]
-            return number if self._trace and not self._trace.is_over else plain(number)
-        if (series := self._of_beam(column)) is not None:
-            return as_number(series[row], self._trace)
-        value = super().number(column, row)
-        if value is None or self._trace is None or column in COLUMNS or column == "l":
-            return value
-        return self._trace.loss(f"{column} has no exact derivative").applied_to(value)
-
-    def column(self, name: str) -> Column | None:
-        if name in self.of_user:
-            return np.array(list(map(plain, self.of_user[name])))
-        if name not in BUILT_IN or name == "re":
-            return None
-        if name not in self._computed:
-            self._computed[name] = self._built_in(name)
-        return self._computed[name]
-
-    def _built_in(self, name: str) -> Column:
-        if name in TEXTS:
-            texts = self._layout.columns.texts(name)
-            return [texts[row] for row in self._rows.tolist()]
-        if name == "s":
-            lengths = self._optics.expansion.splitting.lengths
-            return np.append(0, lengths.cumsum())[self._optics.counts]
-        if (series := self._of_beam(name)) is not None:
-            return series.value
-        return np.zeros(self.size) if name in COLUMNS else self._layout.columns.numbers(name, of_ptc=True)[self._rows]
-
-    def written_column(self, name: str) -> Column | None:
-        values = self.column(name)
-        is_upper = isinstance(values, list) and name != "comments"
-        return [str(text).upper() for text in values] if values is not None and is_upper else values
+from madmatch.state.checkpoint import Store
+from madmatch.state.deck_state import ModuleState
 
 
-class PtcSummaryTable(Table):
-    differentiable = True
+class _Request(NamedTuple):
+    icase: int
+    order: int
+    deltap: float
+    given: Mapping[str, Number]
+    closed_orbit: bool
+    from_table: bool
+    from_matrix: bool
+    ring_parameters: bool
+    slices: bool
+    centres: bool
+    chromatic: bool
+    scaled: bool
+    rmatrix: bool
+    table: str
+    summary_table: str
 
-    def __init__(self, name: str, optics: Optics) -> None:
-        super().__init__(name, "summ")
-        self._optics = optics
 
-    @property
-    def size(self) -> int:
-        return 1
+class LastTwiss(NamedTuple):
+    optics: Optics
+    rows: Indices  # for each point of the optics
+    repeat: Callable[[Sequence[AddedTerm]], object]  # with these terms added to the fields
 
-    @property
-    def columns(self) -> list[str]:
-        return SUMMARY
 
-    def column(self, name: str) -> Column | None:
-        return self._optics.summary(name).value[None] if name in SUMMARY else None
+class _Kept(ModuleState):
+    def __init__(self) -> None:
+        self.twiss: LastTwiss | None = None
 
-    def number(self, column: str, row: int) -> Number | None:
-        if column not in SUMMARY:
-            return None
-        return as_number(self._optics.summary(column), self._optics.expansion.trace)
+    def stores(self) -> list[Store]:
+        return [Store(vars(self))]
+
+
+def last_twiss(run: Interpreter) -> LastTwiss:
+    last = run.state.of(_Kept).twiss
+    if last is None or last.optics.expansion.layout is not run.state.of(Universe).current.layout:
+        raise Skipped("there has been no ptc_twiss in this layout")
+    return last
 
 
 def _points(expansion: Expansion, slices: bool, centres: bool) -> tuple[Indices, Indices]:
@@ -258,38 +181,20 @@ def ptc_twiss(
     given |= initial_values(run, beta0, given)
     if initial_matrix_table and not (ignore_map_orbit or closed_orbit):
         given |= map_tables.read_orbit(run)
-    expansion = Expansion(run, icase, no, deltap, {name: given.get(name, 0.0) for name in COORDINATES})
-    run.state.of(Universe).earlier_mass = expansion.layout.reference.mass
+    request = _Request(
+        icase, no, deltap, given, closed_orbit, initial_matrix_table, initial_matrix_manual,
+        ring_parameters, slice_magnets, center_magnets, deltap_dependency, scale_with_pt, rmatrix,
+        table, summary_table,
+    )  # fmt: skip
     with reporting_failure(run, "ptc_twiss", table, summary_table):
-        start: Series | Callable[[int], NormalForm]
-        is_periodic = False
-        if initial_matrix_table:
-            start = _normal_forms(expansion, map_tables.read_map(run, expansion))
-        elif initial_matrix_manual:
-            matrix = _given_matrix(expansion, given)[:, : expansion.variables]
-            start = _normal_forms(expansion, taylor_maps.linear_map(expansion.algebra(1), matrix))
-        elif plain(given.get("betx", 0.0)):
-            start = _initial_frame(expansion, given)
-        else:
-            start, is_periodic = expansion.normal_form, True
-        expansion.find_orbit(closed_orbit)
-        rows, counts = _points(expansion, slice_magnets, center_magnets)
-        is_ring = is_periodic or ring_parameters
-        optics = Optics(expansion, counts, start, is_ring, deltap_dependency, scale_with_pt)
-        # The columns are computed late, so whatever may fail is tried now.
-        if is_ring:
-            _check_stability(run, expansion)
-        if not isinstance(start, Series):
-            _ = start(1).floquet
-        result = PtcTwissTable(table, optics, rows, rmatrix)
-        run.add_table(result)
-        run.add_table(summary := PtcSummaryTable(summary_table, optics))
-        _add_user_columns(run, result)
-        map_tables.fill_selected(run, optics, rows)
+        optics, result, summary = _compute(run, request, ())
+        expansion = optics.expansion
         if maptable:
             run.add_table(map_tables.map_table(expansion))
         if (normal or trackrdts) and expansion.icase == 56:
-            run.warn("with icase=56, MAD-X garbles the terms in pt; madmatch gives those of icase=5")
+            run.warn(
+                "with icase=56, MAD-X garbles the terms in pt; madmatch gives those of icase=5"
+            )
         if normal:
             run.add_table(resonances.nonlin_table(optics))
         if trackrdts:
@@ -297,6 +202,43 @@ def ptc_twiss(
         for written, name in ((result, file), (summary, summary_file)):
             if name is not None:
                 write_table(run, written, name)
+
+
+def _compute(
+    run: Interpreter, request: _Request, terms: Sequence[AddedTerm]
+) -> tuple[Optics, PtcTwissTable, PtcSummaryTable]:
+    """Solve the optics, and publish their tables."""
+    expansion, given = Expansion(run, *request[:4], terms), request.given
+    run.state.of(Universe).earlier_mass = expansion.layout.reference.mass
+    start: Series | Callable[[int], NormalForm] = expansion.normal_form
+    if request.from_table:
+        start = _normal_forms(expansion, map_tables.read_map(run, expansion))
+    elif request.from_matrix:
+        matrix = _given_matrix(expansion, given)[:, : expansion.variables]
+        start = _normal_forms(expansion, taylor_maps.linear_map(expansion.algebra(1), matrix))
+    elif plain(given.get("betx", 0.0)):
+        start = _initial_frame(expansion, given)
+    expansion.find_orbit(request.closed_orbit)
+
+    # The columns are computed late, so whatever may fail is tried now.
+    is_ring = start == expansion.normal_form or request.ring_parameters
+    if is_ring:
+        _check_stability(run, expansion)
+    if not isinstance(start, Series):
+        _ = start(1).floquet
+    rows, counts = _points(expansion, request.slices, request.centres)
+    optics = Optics(expansion, counts, start, is_ring, request.chromatic, request.scaled)
+    run.add_table(table := PtcTwissTable(request.table, optics, rows, request.rmatrix))
+    run.add_table(summary := PtcSummaryTable(request.summary_table, optics))
+    _add_user_columns(run, table)
+    map_tables.fill_selected(run, optics, rows)
+    run.state.of(_Kept).twiss = LastTwiss(optics, rows, partial(_repeat, run, request))
+    return optics, table, summary
+
+
+def _repeat(run: Interpreter, request: _Request, terms: Sequence[AddedTerm]) -> None:
+    with reporting_failure(run, "ptc_twiss", request.table, request.summary_table):
+        _compute(run, request, terms)
 
 
 def _check_stability(run: Interpreter, expansion: Expansion) -> None:

@@ -174,7 +174,7 @@ def apertures(section: Section, limits: Sequence[float]) -> list[Placed]:
             examples.setdefault(key, element)
     by_operation: dict[Operation, list[tuple[list[int], tuple[float, ...]]]] = {}
     for key, element in examples.items():
-        for operation, values in _aperture_of(element, limits):
+        for operation, values in aperture_of(element, limits):
             by_operation.setdefault(operation, []).append((rows[key], values))
     return [
         Placed(
@@ -187,14 +187,17 @@ def apertures(section: Section, limits: Sequence[float]) -> list[Placed]:
     ]
 
 
-def _aperture_of(
-    element: Element, limits: Sequence[float]
+def aperture_of(
+    element: Element, limits: Sequence[float], vertices: Array | None = None
 ) -> list[tuple[Operation, tuple[float, ...]]]:
+    """The `vertices` are those of the file that the element's apertype names."""
     sizes, offset, xs, ys = (
         [plain(current(entry)) for entry in element.array(name)] for name in _ATTRIBUTES[1:]
     )
     sizes, offset = [*sizes, 0.0, 0.0, 0.0, 0.0][:4], [*offset, 0.0, 0.0][:2]
     shape = str(element.attributes.get("apertype") or "circle")
+    if vertices is not None:
+        shape, (xs, ys) = "circle", vertices.T.tolist()
     if shape not in SHAPES:
         text = f"madmatch does not track through the apertype '{shape}' of '{element.name}'"
         raise DeckError(text, hint="give a polygon as aper_vx and aper_vy")

@@ -93,7 +93,9 @@ class ElementColumns:
             for row in (i for i, e in enumerate(self._elements) if name in e.type.fixed_columns):
                 element = self._elements[row]
                 fixed = element.type.fixed_columns[name]
-                given[row] = self._snapshot.number(element.value(fixed) if isinstance(fixed, str) else fixed)
+                given[row] = self._snapshot.number(
+                    element.value(fixed) if isinstance(fixed, str) else fixed
+                )
         groups = self._tuned().groups if name == "freq" else self._line.designed
         column = strength_column(groups or self._line.groups, self._direction, name, given)
         if name in _WITHOUT:

@@ -4,25 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from copy import copy
-from functools import cached_property
 
 import numpy as np
 
 from madmatch.autodiff.dual import Number, plain
 from madmatch.expressions.cell import Cell
 from madmatch.lattice.beam import Beam
-from madmatch.lattice.catalogue import ELEMENT_TYPES
-from madmatch.lattice.element import Element
 from madmatch.lattice.layout import Section
-from madmatch.lattice.revisions import SHOWN, Snapshot
+from madmatch.lattice.revisions import Snapshot
 from madmatch.lattice.selection import Selection
 from madmatch.lattice.sequence import Place
 from madmatch.modules.twiss.element_columns import APERTURES, TEXTS, ElementColumns
 from madmatch.modules.twiss.readings import Readings
-from madmatch.physics.maps import Array, Indices
+from madmatch.physics.maps import Indices
 from madmatch.physics.optics import modes
 from madmatch.physics.optics.observation import R_MATRIX, SIGMA_MATRIX, Points, smooth_points
-from madmatch.physics.optics.solution import COLUMNS, MULTIPOLES, SUMMARY, strength_column
+from madmatch.physics.optics.solution import COLUMNS, MULTIPOLES, SUMMARY
 from madmatch.physics.optics.twiss import CHROMATIC, ORBIT
 from madmatch.tables.table import Column, Header, Table
 
@@ -92,9 +89,7 @@ class TwissTable(Table):
 
     @property
     def columns(self) -> list[str]:
-        return [
-            name for name in (*DEFAULT_COLUMNS, *self._of_user) if name not in self.unsupported
-        ]
+        return [name for name in (*DEFAULT_COLUMNS, *self._of_user) if name not in self.unsupported]
 
     @property
     def text_columns(self) -> list[str]:

@@ -19,6 +19,7 @@ from itertools import permutations
 
 import numpy as np
 
+from madmatch.autodiff.dual import Number, plain
 from madmatch.physics.elements.declaration import (
     MAGNET,
     MAGNET_DEFAULTS,
@@ -43,6 +44,12 @@ from madmatch.physics.elements.rotation import rolling
 from madmatch.physics.elements.stepping import (
     Conditions,
     Step,
+)
+from madmatch.physics.integrators import fringes, magnets
+from madmatch.physics.integrators.nodes import (
+    Integration,
+    Node,
+    Settings,
 )
 from madmatch.physics.maps import (
     PT,
@@ -256,6 +263,34 @@ BEND = ElementModel(
     track=_track,
 )
 
+
+def _nodes(bend: Settings, integration: Integration) -> list[Node]:
+    if not bend.length:
+        return []
+    bend.refuse("ktap", "true_rbend")
+    bend = bend._replace(errors=(bend.errors[0], (0.0, *bend.errors[1][1:])))  # as in PTC
+    angle = bend.get("angle")
+    h, k0 = angle / bend.length, bend.get("k0")
+    normal = [k0 if plain(k0) else h, *(bend.get(f"k{order}") for order in (1, 2, 3))]
+    field = magnets.magnet_field(bend, integration, normal, [bend.get(f"k{n}s") for n in range(4)])
+    dipole, _, gradient, _ = (*field, 0, 0, 0, 0)[:4]
+    fint, fintx = bend.get("fint"), bend.get("fintx")
+
+    def face(side: int, number: int, fint: Number) -> Node:
+        turn = bend.get(f"e{number}") + bend.get("rectangular") * angle * integration.direction / 2
+        is_on = magnets.has_fringe(bend, side) and bool(integration.exact or plain(angle))
+        extent = fint * bend.get("hgap")
+        extent = extent if plain(extent) else int(float(extent))  # the formula divides by it
+        shape = turn or 0, bend.get(f"h{number}") or 0, extent
+        terms = magnets.fringe_field(bend, integration, side, (0, *field[1:]))
+        form = side, integration.exact, is_on, integration.beta
+        return Node(fringes.pole_face, (*form, *shape, dipole, gradient, *terms))
+
+    body = magnets.body_nodes(integration, bend.length, field, h * integration.direction)
+    faces = face(1, 1, fint), face(-1, 2, fintx if plain(fintx) >= 0 else fint)
+    return magnets.tilted([faces[0], *body, faces[1]], bend.get("tilt"))
+
+
 _ATTRIBUTES = f"{MAGNET} angle k0 k0s k1 k1s k2 k2s k3 k3s fcsr slice_straight"
 _SBEND = ElementType(
     "sbend",
@@ -266,6 +301,7 @@ _SBEND = ElementType(
     main_strength="k0",
     renamed={"no_entrance": "kill_ent_fringe", "no_exit": "kill_exi_fringe", "chord": "l"},
     survey=SurveyStep(angle="angle"),
+    nodes=_nodes,
     slicing=Slicing(
         divisible=True, magnet=True, to_multipole=True, may_stay_thick=True, thick_type="sbend"
     ),

@@ -5,11 +5,12 @@ Any module of this folder declares its types in a tuple named `TYPES`, and the c
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from madmatch.physics.elements.model import ElementModel
+from madmatch.physics.integrators.nodes import Integration, Node, Settings
 
 OFFSETS = ("dx", "dy", "ds", "dphi", "dtheta", "dpsi")  # m, m, m, rad, rad, rad
 
@@ -101,6 +102,8 @@ class ElementType:
     overridden: Mapping[str, str] = field(default_factory=dict)  # parameter: attribute, if set
     added: Mapping[str, str] = field(default_factory=dict)  # parameter: attribute added to it
 
+    # Its steps in the ptc commands. Without them it is a drift there, and an error if it is on.
+    nodes: Callable[[Settings, Integration], list[Node]] | None = None
     survey: SurveyStep = field(default_factory=SurveyStep)
     slicing: Slicing = field(default_factory=Slicing)
     shown: tuple[str, ...] = ()  # attributes that the twiss table shows for this type alone

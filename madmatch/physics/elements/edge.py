@@ -24,6 +24,12 @@ from madmatch.physics.elements.stepping import (
     Step,
     compilable,
 )
+from madmatch.physics.integrators import fringes, magnets
+from madmatch.physics.integrators.nodes import (
+    Integration,
+    Node,
+    Settings,
+)
 from madmatch.physics.maps import PX, PY, Array, Maps, X, Y
 from madmatch.physics.reference import Reference
 
@@ -101,12 +107,21 @@ DIPEDGE = ElementModel(
     track=_track,
 )
 
+
+def _nodes(edge: Settings, integration: Integration) -> list[Node]:
+    shape = edge.get("e1"), 0, edge.get("fint") * edge.get("hgap")
+    dipole = edge.get("h") * integration.direction
+    step = Node(fringes.pole_face, (1, False, True, integration.beta, *shape, dipole, 0))
+    return magnets.tilted([step], edge.get("tilt"))
+
+
 TYPES = (
     ElementType(
         "dipedge",
         attribute_names("e1 h he hgap fint entrance"),
         DIPEDGE,
         flags="entrance",
+        nodes=_nodes,
         ignores_field_errors=True,
         slicing=Slicing(divisible=True),
     ),

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from madmatch.physics.elements.declaration import (
@@ -23,6 +25,13 @@ from madmatch.physics.elements.stepping import (
     Conditions,
     Step,
     only,
+)
+from madmatch.physics.integrators import magnets
+from madmatch.physics.integrators.nodes import (
+    Integration,
+    Node,
+    Settings,
+    field_terms,
 )
 from madmatch.physics.maps import PX, PY, Array, Maps
 from madmatch.physics.reference import Reference
@@ -91,6 +100,18 @@ KICKER = ElementModel(
 )
 
 
+def _nodes(planes: str, kicker: Settings, integration: Integration) -> list[Node]:
+    """As in PTC, only the dipole errors act, as kicks in the kicker's own `planes`."""
+    kicker.refuse("sinkick")
+    scale = integration.direction / (kicker.length or 1.0)
+    hkick, vkick = (
+        (kicker.get(name) + sum(errors[:1])) * scale if plane in planes else 0.0
+        for name, plane, errors in zip(("hkick", "vkick"), "xy", kicker.errors, strict=True)
+    )
+    field = field_terms([-hkick], [vkick])
+    return magnets.straight_nodes(kicker, integration, field, kicker.get("tilt"))
+
+
 def _kicker_type(name: str, steers: str, *kicks: str) -> ElementType:
     """A corrector of one plane also takes `kick`. The values of chkick and cvkick are added."""
     corrections = {kick: f"c{kick}" for kick in kicks}
@@ -102,6 +123,7 @@ def _kicker_type(name: str, steers: str, *kicks: str) -> ElementType:
         attribute_names(" ".join((*strengths, others))),
         KICKER,
         steers=steers,
+        nodes=partial(_nodes, steers or "xy"),
         overridden=overridden,
         added=corrections,
         slicing=Slicing(divisible=True, sets_lrad=True, divided=strengths),

@@ -9,6 +9,12 @@ from madmatch.physics.elements.focusing import rolled
 from madmatch.physics.elements.model import Parameters
 from madmatch.physics.elements.radiating import radiating
 from madmatch.physics.elements.stepping import Conditions, Step
+from madmatch.physics.integrators import magnets
+from madmatch.physics.integrators.nodes import (
+    Integration,
+    Node,
+    Settings,
+)
 
 
 def sliced_lens(order: int) -> Callable[[Parameters, Conditions], list[Step]]:
@@ -23,3 +29,15 @@ def sliced_lens(order: int) -> Callable[[Parameters, Conditions], list[Step]]:
         return in_slices(lens["l"], [*loss, *kicking(*field), *loss])
 
     return track
+
+
+def lens_nodes(order: int) -> Callable[[Settings, Integration], list[Node]]:
+    """Build the splitting of a magnet of one order, where 2 is a sextupole."""
+
+    def steps(lens: Settings, integration: Integration) -> list[Node]:
+        taper, names = 1 + lens.get("ktap"), (f"k{order}", f"k{order}s")
+        normal, skew = ([*[0.0] * order, lens.get(name) * taper] for name in names)
+        field = magnets.magnet_field(lens, integration, normal, skew)
+        return magnets.straight_nodes(lens, integration, field, lens.get("tilt"))
+
+    return steps

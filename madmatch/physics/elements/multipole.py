@@ -13,6 +13,7 @@ from operator import itemgetter
 
 import numpy as np
 
+from madmatch.autodiff.dual import plain
 from madmatch.physics.elements import combined_function
 from madmatch.physics.elements.declaration import (
     MULTIPOLE_TERMS,
@@ -41,6 +42,12 @@ from madmatch.physics.elements.stepping import (
     Step,
     compilable,
     momentum,
+)
+from madmatch.physics.integrators import bodies, magnets
+from madmatch.physics.integrators.nodes import (
+    Integration,
+    Node,
+    Settings,
 )
 from madmatch.physics.maps import PT, PX, PY, Array, Maps, T, X, Y, apply
 from madmatch.physics.reference import Reference
@@ -219,6 +226,31 @@ MULTIPOLE = ElementModel(
     track=_track,
 )
 
+
+def _thin_bend(
+    x: Real, px: Real, y: Real, py: Real, t: Real, pt: Real,
+    beta: Real, angle: Real, skew_angle: Real, per_metre: Real,
+) -> Point:  # fmt: skip
+    """Turn the design orbit at a thin dipole, which focuses as if it were spread over a length."""
+    momentum = np.sqrt(bodies.momentum_squared(pt, beta))
+    px = px + (momentum - x * (angle * per_metre)) * angle
+    py = py - (momentum + y * (skew_angle * per_metre)) * skew_angle
+    return x, px, y, py, t - (x * angle - y * skew_angle) * (1 / beta + pt) / momentum, pt
+
+
+def _nodes(lens: Settings, integration: Integration) -> list[Node]:
+    """As in PTC, the design orbit follows knl₀ and ksl₀, whatever `angle` says."""
+    lens.refuse("ktap", "ksi")
+    field, lrad = magnets.magnet_field(lens, integration, (), ()), lens.get("lrad")
+    steps = [Node(magnets.thin_kick, field)] if field else []
+    angles = [lens.term(name, 0) * integration.direction for name in ("knl", "ksl")]
+    if any(angles):
+        steps.append(
+            Node(_thin_bend, (integration.beta, *angles, 1 / lrad if plain(lrad) else 0.0))
+        )
+    return magnets.tilted(steps, lens.get("tilt"))
+
+
 TYPES = (
     ElementType(
         "multipole",
@@ -227,6 +259,7 @@ TYPES = (
         flags="time_var",
         thin=True,
         main_strength="knl",
+        nodes=_nodes,
         survey=SurveyStep(angle="angle", normal="knl", skew="ksl"),
         slicing=Slicing(never=True),
         fixed_columns={"kmax": 0.0, "kmin": 1.0, "calib": 0.0, "polarity": 0.0},

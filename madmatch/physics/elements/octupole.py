@@ -13,7 +13,7 @@ from madmatch.physics.elements.declaration import (
 )
 from madmatch.physics.elements.drift import drift, then_drift
 from madmatch.physics.elements.focusing import rolled
-from madmatch.physics.elements.lens import sliced_lens
+from madmatch.physics.elements.lens import lens_nodes, sliced_lens
 from madmatch.physics.elements.model import (
     ENTRANCE,
     ElementModel,
@@ -85,6 +85,7 @@ TYPES = (
         OCTUPOLE,
         MAGNET_DEFAULTS,
         main_strength="k3",
+        nodes=lens_nodes(3),
         slicing=Slicing(divisible=True, magnet=True, to_multipole=True),
     ),
 )

@@ -6,8 +6,11 @@ covers skew and tilted magnets without a rotation.
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
+from madmatch.autodiff.dual import plain
 from madmatch.physics.elements.declaration import (
     MAGNET,
     MAGNET_DEFAULTS,
@@ -35,6 +38,13 @@ from madmatch.physics.elements.stepping import (
     Step,
     compilable,
     momentum,
+)
+from madmatch.physics.integrators import magnets
+from madmatch.physics.integrators.nodes import (
+    MATRIX_KICK,
+    Integration,
+    Node,
+    Settings,
 )
 from madmatch.physics.maps import PT, Array, Maps, T
 from madmatch.physics.reference import Reference
@@ -141,6 +151,25 @@ QUADRUPOLE = ElementModel(
     track=_track,
 )
 
+
+def _nodes(lens: Settings, integration: Integration) -> list[Node]:
+    """As in PTC, a skew gradient becomes a tilt, unless there are other multipoles."""
+    taper, tilt = 1 + lens.get("ktap"), lens.get("tilt")
+    normal, skew = [lens.get("k0"), lens.get("k1") * taper], [0.0, lens.get("k1s") * taper]
+    field = magnets.magnet_field(lens, integration, normal, skew)
+    if len(field) == 4 and field[3] and not any(field[:2]):
+        k1, k1s = field[2:]
+        size = math.hypot(plain(k1), plain(k1s))
+        if size:
+            cosine, sine = plain(k1) / size, plain(k1s) / size
+            # Both are right to first order in the derivatives that the strengths may carry.
+            angle = math.atan2(sine, cosine) + (k1s * cosine - k1 * sine) / size
+            field, tilt = (0, 0, k1 * cosine + k1s * sine, 0), tilt - angle / 2
+        else:
+            float(k1s)  # the angle has no derivative here
+    return magnets.straight_nodes(lens, integration, field, tilt)
+
+
 TYPES = (
     ElementType(
         "quadrupole",
@@ -148,6 +177,7 @@ TYPES = (
         QUADRUPOLE,
         MAGNET_DEFAULTS,
         main_strength="k1",
+        nodes=_nodes,
         slicing=Slicing(divisible=True, magnet=True, to_multipole=True, may_stay_thick=True),
     ),
 )

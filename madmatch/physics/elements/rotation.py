@@ -31,6 +31,7 @@ from madmatch.physics.elements.stepping import (
     Step,
     compilable,
 )
+from madmatch.physics.integrators.nodes import Integration, Node, Settings
 from madmatch.physics.maps import Array, Maps, roll
 from madmatch.physics.reference import Reference
 
@@ -136,9 +137,37 @@ SROTATION = ElementModel(
     track=lambda roll, conditions: [rolling(roll["angle"])],
 )
 
-_ATTRIBUTES = attribute_names("angle")
-TYPES = (
-    ElementType("srotation", _ATTRIBUTES, SROTATION, survey=SurveyStep(turn=("", "", "angle"))),
-    ElementType("xrotation", _ATTRIBUTES, XROTATION, survey=SurveyStep(turn=("angle", "", ""))),
-    ElementType("yrotation", _ATTRIBUTES, YROTATION, survey=SurveyStep(turn=("", "angle", ""))),
+
+def roll_by(x: Real, px: Real, y: Real, py: Real, t: Real, pt: Real, angle: Real) -> Point:
+    return roll_step(x, px, y, py, t, pt, np.cos(angle), np.sin(angle))
+
+
+def _kink_by(
+    x: Real, px: Real, y: Real, py: Real, t: Real, pt: Real,
+    is_pitch: bool, beta: Real, angle: Real,
+) -> Point:  # fmt: skip
+    step = pitch_step if is_pitch else yaw_step
+    return step(x, px, y, py, t, pt, np.cos(angle), np.sin(angle), 1 / beta)
+
+
+def _nodes(axis: str, rotation: Settings, integration: Integration) -> list[Node]:
+    """As in PTC, the angle does not depend on the direction of the beam."""
+    if axis == "s":
+        return [Node(roll_by, (rotation.get("angle"),))]
+    return [Node(_kink_by, (axis == "x", integration.beta, rotation.get("angle")))]
+
+
+TYPES = tuple(
+    ElementType(
+        f"{axis}rotation",
+        attribute_names("angle"),
+        model,
+        survey=SurveyStep(turn=turn),
+        nodes=partial(_nodes, axis),
+    )
+    for axis, model, turn in (
+        ("s", SROTATION, ("", "", "angle")),
+        ("x", XROTATION, ("angle", "", "")),
+        ("y", YROTATION, ("", "angle", "")),
+    )
 )

@@ -13,7 +13,7 @@ from madmatch.physics.elements.declaration import (
 )
 from madmatch.physics.elements.drift import drift
 from madmatch.physics.elements.focusing import rolled
-from madmatch.physics.elements.lens import sliced_lens
+from madmatch.physics.elements.lens import lens_nodes, sliced_lens
 from madmatch.physics.elements.model import (
     ElementModel,
     halving,
@@ -66,6 +66,7 @@ TYPES = (
         SEXTUPOLE,
         MAGNET_DEFAULTS,
         main_strength="k2",
+        nodes=lens_nodes(2),
         slicing=Slicing(divisible=True, magnet=True, to_multipole=True),
     ),
 )

@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from madmatch.autodiff.dual import plain
 from madmatch.autodiff.series import Series
 from madmatch.physics.elements.declaration import (
     MAGNET,
@@ -27,7 +28,7 @@ from madmatch.physics.elements.model import (
     Radiation,
     on_axis,
 )
-from madmatch.physics.elements.rotation import roll_step
+from madmatch.physics.elements.rotation import roll_by, roll_step
 from madmatch.physics.elements.stepping import (
     Conditions,
     Point,
@@ -35,6 +36,13 @@ from madmatch.physics.elements.stepping import (
     Step,
     compilable,
     momentum,
+)
+from madmatch.physics.integrators import bodies, magnets
+from madmatch.physics.integrators.nodes import (
+    Integration,
+    Node,
+    NotModelled,
+    Settings,
 )
 from madmatch.physics.maps import PT, PX, PY, SYMPLECTIC_FORM, Array, Maps, T, X, Y, roll
 from madmatch.physics.reference import Reference
@@ -187,6 +195,71 @@ SOLENOID = ElementModel(
     track=_track,
 )
 
+
+def _helix_step(
+    x: Real, px: Real, y: Real, py: Real, t: Real, pt: Real,
+    method: int, exact: bool, is_on: bool, beta: Real, length: Real, k: Real,
+    *field: Real,
+) -> Point:  # fmt: skip
+    """Step along the helix in a solenoid with ks = 2·k. Its multipoles, if any, are kicks."""
+    square, energy = bodies.momentum_squared(pt, beta), 1 / beta + pt
+
+    def move(z: Point, length: Real) -> Point:
+        x, px, y, py, t, _ = z
+        transverse = (px + y * k) ** 2 + (py - x * k) ** 2
+        reach = (square - transverse if exact else square) ** -0.5 * length
+        path = reach if exact else reach * (1 + transverse / (2 * square))
+        c, s = (np.cos(reach * k), np.sin(reach * k) / k) if is_on else (1, reach)
+        turn = s * k
+        x, px, y, py = x * c + y * turn, px * c + py * turn, y * c - x * turn, py * c - px * turn
+        t, pull = t + (length / beta - energy * path), turn * k
+        return x * c + px * s, px * c - x * pull, y * c + py * s, py * c - y * pull, t, pt
+
+    z = x, px, y, py, t, pt
+    return (
+        bodies.leapfrog(z, method, length, move, bodies.kicking(field))
+        if field
+        else move(z, length)
+    )
+
+
+def _thin_solenoid(
+    x: Real, px: Real, y: Real, py: Real, t: Real, pt: Real,
+    beta: Real, k: Real, angle: Real,
+) -> Point:  # fmt: skip
+    inverse = bodies.momentum_squared(pt, beta) ** -0.5
+    turn = inverse * angle
+    spin = (x * x + y * y) * (k / 2) + y * px - x * py
+    t = t - spin * turn * inverse * inverse * (1 / beta + pt)
+    return roll_by(x, px - x * turn * k, y, py - y * turn * k, t, pt, turn)
+
+
+def _nodes(solenoid: Settings, integration: Integration) -> list[Node]:
+    solenoid.refuse("xtilt", "rot_start", "ktap")
+    k, beta = solenoid.get("ks") * integration.direction / 2, integration.beta
+    normal, skew = ((0.0, *terms[1:]) for terms in solenoid.errors)  # as in PTC
+    field = magnets.magnet_field(solenoid._replace(errors=(normal, skew)), integration, (), ())
+    if not solenoid.length:
+        if field:
+            raise NotModelled("multipoles and no length")
+        angle = solenoid.get("ksi") * integration.direction / 2
+        return [Node(_thin_solenoid, (beta, k, angle))] if angle else []
+    solenoid.refuse("ksi")
+    if magnets.fringe_field(solenoid, integration, 1, field) or magnets.fringe_field(
+        solenoid, integration, -1, field
+    ):
+        raise NotModelled("multipoles with a fringe field")
+    piece = solenoid.length / integration.nst
+    form = integration.method, integration.exact, bool(plain(k))
+    step = Node(_helix_step, (*form, beta, piece, k, *field), piece)
+    body = (
+        [step] * integration.nst
+        if k or field
+        else magnets.body_nodes(integration, solenoid.length, ())
+    )
+    return magnets.tilted(body, solenoid.get("tilt"))
+
+
 TYPES = (
     ElementType(
         "solenoid",
@@ -194,6 +267,7 @@ TYPES = (
         SOLENOID,
         MAGNET_DEFAULTS,
         ignores_field_errors=True,
+        nodes=_nodes,
         slicing=Slicing(
             divisible=True,
             magnet=True,

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from madmatch.autodiff.series import Series
 from madmatch.physics.elements.declaration import (
     ElementType,
@@ -23,6 +25,12 @@ from madmatch.physics.elements.stepping import (
     Real,
     Step,
     compilable,
+)
+from madmatch.physics.integrators import magnets
+from madmatch.physics.integrators.nodes import (
+    Integration,
+    Node,
+    Settings,
 )
 from madmatch.physics.maps import Array
 from madmatch.physics.reference import Reference
@@ -62,12 +70,19 @@ TRANSLATION = ElementModel(
     track=_track,
 )
 
+
+def _nodes(translation: Settings, integration: Integration) -> list[Node]:
+    origin = map(translation.get, ("dx", "dy", "ds"))
+    return [Node(magnets.change_frame, (integration.beta, *origin, *np.eye(3).ravel().tolist()))]
+
+
 TYPES = (
     ElementType(
         "translation",
         attribute_names("dx dy ds"),
         TRANSLATION,
         misalignable=False,
+        nodes=_nodes,
         fixed_columns={"polarity": "dx"},
         survey=SurveyStep(shift=("dx", "dy", "ds")),
     ),

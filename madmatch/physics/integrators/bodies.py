@@ -25,10 +25,12 @@ from typing import TypeAlias
 
 import numpy as np
 
-from madmatch.physics.integrators.steps import Coordinates, Quantity, is_absent
+from madmatch.physics.elements.fields import field_at
+from madmatch.physics.elements.stepping import Point, Real
+from madmatch.physics.integrators.nodes import is_absent
 
-Flow: TypeAlias = Callable[[Coordinates, Quantity], Coordinates]  # over a given length
-Polynomial: TypeAlias = dict[tuple[int, int], Quantity]  # coefficients by the powers of x and y
+Flow: TypeAlias = Callable[[Point, Real], Point]  # over a given length
+Polynomial: TypeAlias = dict[tuple[int, int], Real]  # coefficients by the powers of x and y
 
 _FOREST_RUTH = 1 / (2 - 2 ** (1 / 3))
 _YOSHIDA = (0.784513610477560, 0.235573213359357, -1.17767998417887)
@@ -41,7 +43,7 @@ _QUADRATURE = {4: (1 / 6, 4 / 6, 1 / 6), 6: (7 / 90, 32 / 90, 12 / 90, 32 / 90, 
 _DOUBLINGS = 5
 
 
-def leapfrog(z: Coordinates, method: int, length: Quantity, move: Flow, kick: Flow) -> Coordinates:
+def leapfrog(z: Point, method: int, length: Real, move: Flow, kick: Flow) -> Point:
     """Alternate the two flows, beginning and ending with `move`."""
     weights = KICK_WEIGHTS[method]
     for before, weight in pairwise((0.0, *weights)):
@@ -49,16 +51,16 @@ def leapfrog(z: Coordinates, method: int, length: Quantity, move: Flow, kick: Fl
     return move(z, length * (weights[-1] / 2))
 
 
-def momentum_squared(pt: Quantity, beta: Quantity) -> Quantity:
+def momentum_squared(pt: Real, beta: Real) -> Real:
     return 1 + pt * (2 / beta + pt)
 
 
-def drifting(pt: Quantity, exact: bool, beta: Quantity, beyond_linear: bool = False) -> Flow:
+def drifting(pt: Real, exact: bool, beta: Real, beyond_linear: bool = False) -> Flow:
     """Return the free motion at this energy, or only what it adds to x′ = px and y′ = py."""
     square, energy = momentum_squared(pt, beta), 1 / beta + pt
     inverse = 0 if exact else square**-0.5
 
-    def flow(z: Coordinates, length: Quantity) -> Coordinates:
+    def flow(z: Point, length: Real) -> Point:
         x, px, y, py, t, _ = z
         transverse = px * px + py * py
         if exact:
@@ -72,36 +74,32 @@ def drifting(pt: Quantity, exact: bool, beta: Quantity, beyond_linear: bool = Fa
     return flow
 
 
-def field_at(x: Quantity, y: Quantity, field: Sequence[Quantity]) -> tuple[Quantity, Quantity]:
-    """Return By and Bx of straight multipoles, by Horner's rule."""
-    by, bx = field[-2:] or (0, 0)
-    for order in range(len(field) - 4, -1, -2):
-        by, bx = by * x - bx * y, by * y + bx * x
-        by = by if is_absent(field[order]) else by + field[order]
-        bx = bx if is_absent(field[order + 1]) else bx + field[order + 1]
-    return by, bx
+def multipole_field(x: Real, y: Real, field: Sequence[Real]) -> tuple[Real, Real]:
+    """Return By and Bx of straight multipoles."""
+    pairs = zip(field[-2::-2], field[::-2], strict=True)
+    return field_at(x, y, tuple(term for pair in pairs for term in pair) or (0, 0))
 
 
-def kicking(field: Sequence[Quantity]) -> Flow:
-    def flow(z: Coordinates, length: Quantity) -> Coordinates:
+def kicking(field: Sequence[Real]) -> Flow:
+    def flow(z: Point, length: Real) -> Point:
         x, px, y, py, t, pt = z
-        by, bx = field_at(x, y, field)
+        by, bx = multipole_field(x, y, field)
         return x, px - by * length, y, py + bx * length, t, pt
 
     return flow
 
 
 def drift_kick(
-    x: Quantity, px: Quantity, y: Quantity, py: Quantity, t: Quantity, pt: Quantity,
-    method: int, exact: bool, beta: Quantity, length: Quantity, h: Quantity, *field: Quantity,
-) -> Coordinates:  # fmt: skip
+    x: Real, px: Real, y: Real, py: Real, t: Real, pt: Real,
+    method: int, exact: bool, beta: Real, length: Real, h: Real, *field: Real,
+) -> Point:  # fmt: skip
     """Step through a straight magnet, or through a bend with the expanded Hamiltonian."""
     kick = straight = kicking(field)
     if not is_absent(h):
         momentum = np.sqrt(momentum_squared(pt, beta))
         slowness, dipole = (1 / beta + pt) / momentum, field[0] if field else 0
 
-        def kick(z: Coordinates, length: Quantity) -> Coordinates:
+        def kick(z: Point, length: Real) -> Point:
             x, px, y, py, t, _ = straight(z, length)
             angle = h * length
             return x, px + (momentum - x * dipole) * angle, y, py, t - slowness * x * angle, pt
@@ -109,7 +107,7 @@ def drift_kick(
     return leapfrog((x, px, y, py, t, pt), method, length, drifting(pt, exact, beta), kick)
 
 
-def oscillation(k: Quantity, length: Quantity) -> tuple[Quantity, Quantity, Quantity, Quantity]:
+def oscillation(k: Real, length: Real) -> tuple[Real, Real, Real, Real]:
     """Return the cosine-like solution of x″ = -k·x, and its first three integrals.
 
     They are summed for a short piece, whose length is then doubled, so k may have either sign.
@@ -127,9 +125,9 @@ def oscillation(k: Quantity, length: Quantity) -> tuple[Quantity, Quantity, Quan
 
 
 def matrix_kick(
-    x: Quantity, px: Quantity, y: Quantity, py: Quantity, t: Quantity, pt: Quantity,
-    method: int, exact: bool, beta: Quantity, length: Quantity, h: Quantity, *field: Quantity,
-) -> Coordinates:  # fmt: skip
+    x: Real, px: Real, y: Real, py: Real, t: Real, pt: Real,
+    method: int, exact: bool, beta: Real, length: Real, h: Real, *field: Real,
+) -> Point:  # fmt: skip
     """Like `drift_kick`, with the linear motion on momentum solved exactly."""
     dipole, skew_dipole, gradient, skew_gradient = (*field, 0, 0, 0, 0)[:4]
     excess = dipole if is_absent(h) else dipole - h
@@ -143,11 +141,11 @@ def matrix_kick(
         force, straight = pt * (h / beta), kick
         push, lag = h * (momentum - 1) - force, h * ((1 / beta + pt) / momentum - 1 / beta)
 
-        def kick(z: Coordinates, length: Quantity) -> Coordinates:
+        def kick(z: Point, length: Real) -> Point:
             x, px, y, py, t, _ = straight(z, length)
             return x, px + push * length, y, py, t - lag * x * length, pt
 
-    def matrix(z: Coordinates) -> Coordinates:
+    def matrix(z: Point) -> Point:
         x, px, y, py, t, _ = z
         moved, turned = x * cx + px * sx, px * cx - x * (kx * sx)
         if not is_absent(h):
@@ -156,7 +154,7 @@ def matrix_kick(
             t = t - (x * sx + px * dispersion) * (h / beta) - pt * (h * h * path)
         return moved, turned, y * cy + py * sy, py * cy + y * (gradient * sy), t, pt
 
-    def centre(z: Coordinates, length: Quantity) -> Coordinates:
+    def centre(z: Point, length: Real) -> Point:
         return correct(kick(correct(z, length / 2), length), length / 2)
 
     z = x, px, y, py, t, pt
@@ -171,21 +169,11 @@ def matrix_kick(
     return z
 
 
-def turned(z: Coordinates, angle: Quantity, beta: Quantity) -> Coordinates:
-    """Go straight on to the plane that is turned about the y axis, as the end of a bend is."""
-    x, px, y, py, t, pt = z
-    cosine, sine = np.cos(angle), np.sin(angle)
-    pz = np.sqrt(momentum_squared(pt, beta) - px * px - py * py)
-    reach = x / (pz * cosine - px * sine)
-    path = reach * sine
-    return reach * pz, px * cosine + pz * sine, y + py * path, py, t - (1 / beta + pt) * path, pt
-
-
-def _arcs(pt: Quantity, beta: Quantity, h: Quantity, dipole: Quantity) -> Flow:
+def _arcs(pt: Real, beta: Real, h: Real, dipole: Real) -> Flow:
     """Return the exact motion in a curved frame, in a uniform field or, if that is absent, none."""
     square, energy = momentum_squared(pt, beta), 1 / beta + pt
 
-    def flow(z: Coordinates, length: Quantity) -> Coordinates:
+    def flow(z: Point, length: Real) -> Point:
         x, px, y, py, t, _ = z
         angle, planar = h * length, square - py * py
         cosine, sine, versine = np.cos(angle), np.sin(angle), 2 * np.sin(angle / 2) ** 2
@@ -209,9 +197,7 @@ def _arcs(pt: Quantity, beta: Quantity, h: Quantity, dipole: Quantity) -> Flow:
     return flow
 
 
-def sector_field(
-    h: Quantity, field: Sequence[Quantity], degree: int
-) -> tuple[Polynomial, Polynomial]:
+def sector_field(h: Real, field: Sequence[Real], degree: int) -> tuple[Polynomial, Polynomial]:
     """Expand By and Bx of the bend whose multipoles hold in the plane y = 0.
 
     Maxwell's equations give each power of y from the one before:
@@ -222,7 +208,7 @@ def sector_field(
         for terms in (field[::2], field[1::2])
     )
     for j in range(degree):
-        quotient: Quantity = 0  # the term of h·Bx/(1 + h·x)
+        quotient: Real = 0  # the term of h·Bx/(1 + h·x)
         for i in range(degree - j):
             if (i + 1, j) in by:
                 bx[i, j + 1] = by[i + 1, j] * ((i + 1) / (j + 1))
@@ -233,12 +219,12 @@ def sector_field(
     return by, bx
 
 
-def _sector_kicking(h: Quantity, field: tuple[Polynomial, Polynomial]) -> Flow:
-    def flow(z: Coordinates, length: Quantity) -> Coordinates:
+def _sector_kicking(h: Real, field: tuple[Polynomial, Polynomial]) -> Flow:
+    def flow(z: Point, length: Real) -> Point:
         x, px, y, py, t, pt = z
         powers = {(0, 0): 1.0, (1, 0): x, (0, 1): y}
 
-        def power(i: int, j: int) -> Quantity:
+        def power(i: int, j: int) -> Real:
             if (i, j) not in powers:
                 powers[i, j] = power(i - 1, j) * x if i else power(i, j - 1) * y
             return powers[i, j]
@@ -251,10 +237,10 @@ def _sector_kicking(h: Quantity, field: tuple[Polynomial, Polynomial]) -> Flow:
 
 
 def sector(
-    x: Quantity, px: Quantity, y: Quantity, py: Quantity, t: Quantity, pt: Quantity,
-    method: int, solved: bool, degree: int, beta: Quantity, length: Quantity, h: Quantity,
-    *field: Quantity,
-) -> Coordinates:  # fmt: skip
+    x: Real, px: Real, y: Real, py: Real, t: Real, pt: Real,
+    method: int, solved: bool, degree: int, beta: Real, length: Real, h: Real,
+    *field: Real,
+) -> Point:  # fmt: skip
     """Step through an exact bend, whose uniform field is either `solved` or part of the kick."""
     z, dipole = (x, px, y, py, t, pt), field[0] if field and solved else 0
     rest = (0, *field[1:]) if solved else field

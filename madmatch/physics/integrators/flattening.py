@@ -1,6 +1,6 @@
 """Turns an integrator's step into straight-line code, which the tracker can run and compile.
 
-The step is called once with symbols for the coordinates, and each operation on them is written down.
+The step is called once with symbols for the coordinates, and each operation on them is noted.
 Whatever depends on the parameters alone is computed on the way, and becomes a parameter of the new
 function. So elements of one form share one function, and no formula is written twice.
 """
@@ -15,7 +15,8 @@ from typing import Any
 import numpy as np
 
 from madmatch.autodiff.dual import plain
-from madmatch.physics.integrators.steps import Coordinates, Step
+from madmatch.physics.elements.stepping import Point
+from madmatch.physics.integrators.nodes import Node
 
 _COORDINATES = ("x", "px", "y", "py", "t", "pt")
 _POWERS = {0.5: "np.sqrt({})", -0.5: "1 / np.sqrt({})", 2: "{0} * {0}"}
@@ -64,17 +65,17 @@ class _Symbol:
 
 
 @cache
-def _function(lines: tuple[str, ...]) -> Callable[..., Coordinates]:
+def _function(lines: tuple[str, ...]) -> Callable[..., Point]:
     """The lines hold only the names and operators of this module, and nothing from a deck."""
     body = "".join(f"\n    {line}" for line in lines)
     name = f"step_{hashlib.sha256(body.encode()).hexdigest()[:16]}"
     scope: dict[str, Any] = {"np": np, "__name__": __name__}
     exec(f"def {name}({', '.join(_COORDINATES)}, *c):{body}", scope)
-    function: Callable[..., Coordinates] = scope[name]
+    function: Callable[..., Point] = scope[name]
     return function
 
 
-def flattened(step: Step) -> tuple[Callable[..., Coordinates], list[float]]:
+def flattened(step: Node) -> tuple[Callable[..., Point], list[float]]:
     """Return a function of numbers alone that does what the step does, and its parameters."""
     listing = _Listing()
     symbols = (_Symbol(listing, name) for name in _COORDINATES)

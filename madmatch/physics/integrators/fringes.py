@@ -8,11 +8,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from madmatch.physics.integrators.bodies import field_at, momentum_squared, turned
-from madmatch.physics.integrators.steps import Coordinates, Quantity, is_absent
+from madmatch.physics.elements.rotation import yaw_step
+from madmatch.physics.elements.stepping import Point, Real
+from madmatch.physics.integrators.bodies import momentum_squared, multipole_field
+from madmatch.physics.integrators.nodes import is_absent
 
 
-def dipole_fringe(z: Coordinates, beta: Quantity, field: Quantity, extent: Quantity) -> Coordinates:
+def dipole_fringe(z: Point, beta: Real, field: Real, extent: Real) -> Point:
     """Cross the edge of a dipole. `field` is the step of the field, and `extent` is fint·hgap.
 
     The generating function is φ(px, py, pt)·y²/2, where φ is the vertical focusing.
@@ -46,9 +48,9 @@ def dipole_fringe(z: Coordinates, beta: Quantity, field: Quantity, extent: Quant
 
 
 def multipole_fringe(
-    x: Quantity, px: Quantity, y: Quantity, py: Quantity, t: Quantity, pt: Quantity,
-    side: int, beta: Quantity, *field: Quantity,
-) -> Coordinates:  # fmt: skip
+    x: Real, px: Real, y: Real, py: Real, t: Real, pt: Real,
+    side: int, beta: Real, *field: Real,
+) -> Point:  # fmt: skip
     """Cross the edge of straight multipoles, to first order in their strengths."""
     fx = fy = fxx = fxy = fyx = fyy = 0  # the displacement on momentum, and its derivatives
     for n in range(1, len(field) // 2 + 1):
@@ -56,7 +58,7 @@ def multipole_fringe(
         if is_absent(normal) and is_absent(skew):
             continue
         scale, ratio = -side / (4 * (n + 1)), (n + 2) / n
-        real, imaginary = field_at(x, y, (*[0] * (2 * n - 2), normal * scale, skew * scale))
+        real, imaginary = multipole_field(x, y, (*[0] * (2 * n - 2), normal * scale, skew * scale))
         u, v = real * x - imaginary * y, real * y + imaginary * x
         du, dv = n * real, n * imaginary  # by x
         fx, fy = fx + u * x + ratio * v * y, fy + u * y - ratio * v * x
@@ -70,10 +72,10 @@ def multipole_fringe(
     return x - fx * inverse, px, y - fy * inverse, py, t, pt
 
 
-def wedge(z: Coordinates, angle: Quantity, beta: Quantity, dipole: Quantity) -> Coordinates:
-    """Turn the frame about the y axis, inside a uniform field."""
+def wedge(z: Point, angle: Real, beta: Real, dipole: Real) -> Point:
+    """Turn the frame about the y axis, inside a uniform field or in none."""
     if is_absent(dipole):
-        return turned(z, angle, beta)
+        return yaw_step(*z, np.cos(angle), -np.sin(angle), 1 / beta)
     x, px, y, py, t, pt = z
     cosine, sine, planar = np.cos(angle), np.sin(angle), momentum_squared(pt, beta) - py * py
     pz, gap = np.sqrt(planar - px * px), x * sine
@@ -84,7 +86,7 @@ def wedge(z: Coordinates, angle: Quantity, beta: Quantity, dipole: Quantity) -> 
     return x * cosine + gap * slope, after, y + py * path, py, t - (1 / beta + pt) * path, pt
 
 
-def curved_face(z: Coordinates, beta: Quantity, dipole: Quantity, bow: Quantity) -> Coordinates:
+def curved_face(z: Point, beta: Real, dipole: Real, bow: Real) -> Point:
     """Apply the sextupole that a pole face with the curvature `bow` amounts to.
 
     As in PTC, its vertical part is twice that of MAD-X's twiss, and is symplectic only at pt = 0.
@@ -100,21 +102,21 @@ def curved_face(z: Coordinates, beta: Quantity, dipole: Quantity, bow: Quantity)
 
 
 def pole_face(
-    x: Quantity, px: Quantity, y: Quantity, py: Quantity, t: Quantity, pt: Quantity,
-    side: int, exact: bool, has_fringe: bool, beta: Quantity,
-    angle: Quantity, bow: Quantity, extent: Quantity, dipole: Quantity, gradient: Quantity,
-    *field: Quantity,
-) -> Coordinates:  # fmt: skip
+    x: Real, px: Real, y: Real, py: Real, t: Real, pt: Real,
+    side: int, exact: bool, has_fringe: bool, beta: Real,
+    angle: Real, bow: Real, extent: Real, dipole: Real, gradient: Real,
+    *field: Real,
+) -> Point:  # fmt: skip
     """Pass a bend's face, which is turned by `angle`. `field` are the multipoles with a fringe."""
 
-    def gradient_wedge(z: Coordinates) -> Coordinates:
+    def gradient_wedge(z: Point) -> Point:
         x, px, y, py, t, pt = z
         # The weights are MAD-8's, unless the hard edge of the gradient is added.
         strength, (along, across) = angle * gradient, (1.25, 0.75) if field else (1, 1)
         px = px + (x * x * along - y * y * across) * strength
         return x, px, y, py - x * y * (2 * across * strength), t, pt
 
-    def thin_lens(z: Coordinates) -> Coordinates:
+    def thin_lens(z: Point) -> Point:
         x, px, y, py, t, pt = z
         softened = angle - 2 * extent * dipole * (1 + np.sin(angle) ** 2) / np.cos(angle)
         px, py = px + x * (dipole * np.tan(angle)), py - y * (dipole * np.tan(softened))
@@ -125,7 +127,7 @@ def pole_face(
 
     is_turned, is_on = not is_absent(angle), not is_absent(dipole)
     parts = (
-        (exact and is_turned, lambda z: turned(z, angle, beta)),
+        (exact and is_turned, lambda z: wedge(z, angle, beta, 0)),
         (not exact and is_on and has_fringe, thin_lens),
         (exact and is_on and not is_absent(bow), lambda z: curved_face(z, beta, dipole, bow)),
         (exact and is_on and has_fringe, lambda z: dipole_fringe(z, beta, side * dipole, extent)),

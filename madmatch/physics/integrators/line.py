@@ -19,7 +19,8 @@ from madmatch.autodiff import taylor_maps
 from madmatch.autodiff.dual import Dual, plain
 from madmatch.autodiff.monomials import Algebra, algebra
 from madmatch.autodiff.power_series import Series, concatenate, stack
-from madmatch.physics.integrators.steps import Coordinates, Quantity, Step
+from madmatch.physics.elements.stepping import Point, Real
+from madmatch.physics.integrators.nodes import Node
 from madmatch.physics.maps import Array, Indices
 from madmatch.physics.optics.beamline import OpticsFailure
 
@@ -51,7 +52,7 @@ class MapCache:
 class _Batch(NamedTuple):
     """The steps that have one function and the same integer parameters."""
 
-    function: Callable[..., Coordinates]
+    function: Callable[..., Point]
     form: tuple[int | None, ...]  # None for each parameter that is in `values`
     values: Array  # (the value and its derivatives, parameters, distinct steps)
     places: Indices  # in the line
@@ -72,7 +73,7 @@ class StepMaps(NamedTuple):
 class Line:
     def __init__(
         self,
-        steps: Sequence[Step],
+        steps: Sequence[Node],
         sequence: Indices,
         parameters: int = 0,
         cache: MapCache | None = None,
@@ -81,14 +82,14 @@ class Line:
         """`sequence` indexes `steps`, whose `Dual` numbers have derivatives by `parameters`."""
         self.steps, self.sequence, self.scalars = steps, sequence, algebra(0, 0, parameters)
         self._cache, self._on_progress = cache or MapCache(), on_progress
-        members: dict[tuple[Callable[..., Coordinates], tuple[int | None, ...]], list[int]] = {}
+        members: dict[tuple[Callable[..., Point], tuple[int | None, ...]], list[int]] = {}
         for index, step in enumerate(steps):
             form = tuple(each if isinstance(each, int) else None for each in step.parameters)
             members.setdefault((step.function, form), []).append(index)
         self._batches = [self._batch(*key, indices) for key, indices in members.items()]
 
     def _batch(
-        self, function: Callable[..., Coordinates], form: tuple[int | None, ...], indices: list[int]
+        self, function: Callable[..., Point], form: tuple[int | None, ...], indices: list[int]
     ) -> _Batch:
         rows = [
             [each for each in self.steps[index].parameters if not isinstance(each, int)]
@@ -98,7 +99,7 @@ class Line:
         values[0] = np.array([list(map(plain, row)) for row in rows]).T
         for column, row in enumerate(rows if self.scalars.parameters else ()):
             for parameter, each in enumerate(row):
-                if isinstance(each, Dual):
+                if isinstance(each, Dual) and not each.trace.is_over:
                     values[1:, parameter, column] = each.gradient
         number = np.full(len(self.steps), -1)
         number[indices] = np.arange(len(indices))
@@ -183,7 +184,7 @@ class Line:
             if max(abs(mismatch).max(), abs(gap).max(initial=0)) < _ROUND_OFF:
                 return orbit
             correction = _correction(matrices, mismatch, closed, gap)[0]
-            orbit = orbit + correction
+            orbit += correction
             if abs(correction).max() < _CONVERGED:
                 return orbit
         return None
@@ -200,7 +201,7 @@ class Line:
     def _tracked(self, start: Array) -> Array:
         """Follow a particle step by step, which is slow but cannot fail to converge."""
         x, px, y, py, pt, path = start
-        points: list[Coordinates] = [(x, px, y, py, -path, pt)]
+        points: list[Point] = [(x, px, y, py, -path, pt)]
         for index in self.sequence.tolist():
             step = self.steps[index]
             points.append(step.function(*points[-1], *map(plain, step.parameters)))
@@ -208,7 +209,7 @@ class Line:
         return np.array([x, px, y, py, pt, -t])
 
 
-def _parameter(values: Series, own: Algebra) -> Quantity:
+def _parameter(values: Series, own: Algebra) -> Real:
     if values.coefficients[1:].any():
         return values.to(own)
     return values.value[0] if (values.value == values.value[0]).all() else values.value

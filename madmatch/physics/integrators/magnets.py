@@ -8,46 +8,42 @@ from itertools import zip_longest
 import numpy as np
 
 from madmatch.autodiff.dual import Number, plain
+from madmatch.physics.elements.drift import drift_step
+from madmatch.physics.elements.rotation import roll_by
+from madmatch.physics.elements.stepping import Point, Real
 from madmatch.physics.integrators import bodies, fringes
-from madmatch.physics.integrators.steps import (
+from madmatch.physics.integrators.nodes import (
     DRIFT_KICK,
     MATRIX_KICK,
-    Coordinates,
     Integration,
+    Node,
     NotModelled,
-    Quantity,
     Settings,
-    Step,
     field_terms,
 )
 from madmatch.physics.maps import Array
 
 
 def drift(
-    x: Quantity, px: Quantity, y: Quantity, py: Quantity, t: Quantity, pt: Quantity,
-    exact: bool, beta: Quantity, length: Quantity,
-) -> Coordinates:  # fmt: skip
+    x: Real, px: Real, y: Real, py: Real, t: Real, pt: Real,
+    exact: bool, beta: Real, length: Real,
+) -> Point:  # fmt: skip
+    if exact:
+        return drift_step(x, px, y, py, t, pt, length, 1 / beta, length / beta)
     return bodies.drifting(pt, exact, beta)((x, px, y, py, t, pt), length)
 
 
 def thin_kick(
-    x: Quantity, px: Quantity, y: Quantity, py: Quantity, t: Quantity, pt: Quantity,
-    *field: Quantity,
-) -> Coordinates:  # fmt: skip
+    x: Real, px: Real, y: Real, py: Real, t: Real, pt: Real,
+    *field: Real,
+) -> Point:  # fmt: skip
     return bodies.kicking(field)((x, px, y, py, t, pt), 1.0)
 
 
-def roll(
-    x: Quantity, px: Quantity, y: Quantity, py: Quantity, t: Quantity, pt: Quantity, angle: Quantity
-) -> Coordinates:
-    c, s = np.cos(angle), np.sin(angle)
-    return x * c + y * s, px * c + py * s, y * c - x * s, py * c - px * s, t, pt
-
-
 def change_frame(
-    x: Quantity, px: Quantity, y: Quantity, py: Quantity, t: Quantity, pt: Quantity,
-    beta: Quantity, *frame: Quantity,
-) -> Coordinates:  # fmt: skip
+    x: Real, px: Real, y: Real, py: Real, t: Real, pt: Real,
+    beta: Real, *frame: Real,
+) -> Point:  # fmt: skip
     """Go straight on to the plane of another frame, given by its origin and its three axes."""
     pz = np.sqrt(bodies.momentum_squared(pt, beta) - px * px - py * py)
     axes = frame[3:6], frame[6:9], frame[9:]
@@ -57,13 +53,13 @@ def change_frame(
     return x + px * path, px, y + py * path, py, t - (1 / beta + pt) * path, pt
 
 
-def drift_steps(element: Settings, integration: Integration) -> list[Step]:
+def drift_nodes(element: Settings, integration: Integration) -> list[Node]:
     length = element.length
-    return [Step(drift, (integration.exact, integration.beta, length), length)] if length else []
+    return [Node(drift, (integration.exact, integration.beta, length), length)] if length else []
 
 
-def tilted(steps: list[Step], tilt: Number) -> list[Step]:
-    return [Step(roll, (tilt,)), *steps, Step(roll, (-tilt,))] if tilt and steps else steps
+def tilted(steps: list[Node], tilt: Number) -> list[Node]:
+    return [Node(roll_by, (tilt,)), *steps, Node(roll_by, (-tilt,))] if tilt and steps else steps
 
 
 def summed(*strengths: Sequence[Number], scale: Number = 1.0) -> list[Number]:
@@ -87,9 +83,9 @@ def magnet_field(
     return field_terms(normal, skew)
 
 
-def body_steps(
+def body_nodes(
     integration: Integration, length: float, field: tuple[Number, ...], h: Number | None = None
-) -> list[Step]:
+) -> list[Node]:
     """Return the steps through a thick magnet. A bend has the curvature `h`, which may be 0."""
     model, method, count, exact = integration[:4]
     if model not in (DRIFT_KICK, MATRIX_KICK):
@@ -100,12 +96,12 @@ def body_steps(
         if len(field) > 2 * (integration.sector_order + 1):
             raise NotModelled("more multipoles than sector_nmul allows")
         solved, degree = model == MATRIX_KICK and bool(h), integration.sector_order
-        step = Step(bodies.sector, (method, solved, degree, beta, piece, h, *field), piece)
+        step = Node(bodies.sector, (method, solved, degree, beta, piece, h, *field), piece)
     elif field or h:
         function = bodies.drift_kick if model == DRIFT_KICK else bodies.matrix_kick
-        step = Step(function, (method, exact, beta, piece, h or 0, *field), piece)
+        step = Node(function, (method, exact, beta, piece, h or 0, *field), piece)
     else:
-        step = Step(drift, (exact, beta, piece), piece)
+        step = Node(drift, (exact, beta, piece), piece)
     return [step] * count
 
 
@@ -122,17 +118,17 @@ def fringe_field(
     return field if is_on and has_fringe(element, side) and any(field) else ()
 
 
-def straight_steps(
+def straight_nodes(
     element: Settings, integration: Integration, field: tuple[Number, ...], tilt: Number
-) -> list[Step]:
+) -> list[Node]:
     if not element.length:
-        return tilted([Step(thin_kick, field)] if field else [], tilt)
+        return tilted([Node(thin_kick, field)] if field else [], tilt)
     entrance, exit_ = (
-        [Step(fringes.multipole_fringe, (side, integration.beta, *terms))] if terms else []
+        [Node(fringes.multipole_fringe, (side, integration.beta, *terms))] if terms else []
         for side in (1, -1)
         for terms in [fringe_field(element, integration, side, field)]
     )
-    return tilted([*entrance, *body_steps(integration, element.length, field), *exit_], tilt)
+    return tilted([*entrance, *body_nodes(integration, element.length, field), *exit_], tilt)
 
 
 def _turn(angle: float, start: int, towards: int) -> Array:
@@ -142,11 +138,13 @@ def _turn(angle: float, start: int, towards: int) -> Array:
     return turn
 
 
-def frame_step(frame: Array, beta: float) -> Step:
-    return Step(change_frame, (beta, *frame[:3, [3, 0, 1, 2]].T.ravel().tolist()))
+def frame_node(frame: Array, beta: float) -> Node:
+    return Node(change_frame, (beta, *frame[:3, [3, 0, 1, 2]].T.ravel().tolist()))
 
 
-def misalignment(offsets: Sequence[float], shape: Sequence[float], beta: float) -> tuple[Step, Step]:
+def misalignment(
+    offsets: Sequence[float], shape: Sequence[float], beta: float
+) -> tuple[Node, Node]:
     """Return the steps into and out of an element whose length, angle and tilt are `shape`."""
     (phi, theta, psi), (length, angle, tilt) = offsets[3:], shape
     moved = _turn(phi, 2, 1) @ _turn(theta, 2, 0) @ _turn(psi, 0, 1)
@@ -154,4 +152,4 @@ def misalignment(offsets: Sequence[float], shape: Sequence[float], beta: float) 
     half, chord = _turn(-angle / 2, 2, 0), np.eye(4)
     chord[2, 3] = length * np.sinc(angle / (2 * np.pi))
     end = _turn(tilt, 0, 1) @ half @ chord @ half @ _turn(-tilt, 0, 1)
-    return frame_step(moved, beta), frame_step(np.linalg.inv(moved @ end) @ end, beta)
+    return frame_node(moved, beta), frame_node(np.linalg.inv(moved @ end) @ end, beta)

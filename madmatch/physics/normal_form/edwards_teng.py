@@ -3,10 +3,11 @@
 The formulas are those of Lebedev and Bogacz (JINST 5, P10010). They leave two things open, which
 are settled here as in PTC, and not from the eigenvectors:
 
-- The share u of a mode that lies in the other plane is a root of a quadratic. The larger is taken.
+- The share u of a mode that lies in the other plane is a root of a quadratic. The one with the
+  plus sign is taken if it lies between 0 and 1.
 - The two coupling phases are taken between 0 and π.
 
-So `twiss` and `ptc_twiss` may differ in betx where u is negative, and in the signs within r11 … r22.
+So `twiss` and `ptc_twiss` may differ in betx where u is negative, and in r11 … r22.
 """
 
 from __future__ import annotations
@@ -31,7 +32,9 @@ class EdwardsTeng:
         """
         pairs = (0, 0), (0, 1), (2, 0), (2, 1)
         self._betas = b11, b12, b21, b22 = [ripken(frames, row, row, mode) for row, mode in pairs]
-        self._alphas = a11, a12, a21, a22 = [-ripken(frames, row, row + 1, mode) for row, mode in pairs]
+        self._alphas = a11, a12, a21, a22 = [
+            -ripken(frames, row, row + 1, mode) for row, mode in pairs
+        ]
         self._ratios = kx, ky = (b12 / b11) ** 0.5, (b21 / b22) ** 0.5
         self._slopes = ax, ay = (kx * a11 - a12 / kx) * momentum, (ky * a22 - a21 / ky) * momentum
         self._is_coupled = (b12.value > 0) & (b21.value > 0)
@@ -40,12 +43,12 @@ class EdwardsTeng:
         true = frames[:, 2, 0] * frames[:, 3, 1] - frames[:, 2, 1] * frames[:, 3, 0]
         middle = -product / (1 - product)
         # With two modes on momentum, one root is known, which avoids a quotient that is often 0/0.
-        spread = (true - middle) * np.sign((true - middle).value)
+        spread = (true - middle) * np.sign((true - middle).value * (1 - product.value))
         if has_third_mode or (momentum - 1).coefficients.any():
             square = product * (1 + (ax * ax - ay * ay) / (kx * kx - ky * ky) * (1 - product))
             spread = _where(np.isfinite(square.value), square**0.5 / (1 - product), spread)
-        larger = middle + spread
-        share = _where((larger.value >= 0) & (larger.value < 1), larger, middle - spread)
+        first = middle + spread
+        share = _where((first.value >= 0) & (first.value < 1), first, middle - spread)
         self.share = _where(self._is_coupled & np.isfinite(share.value), share, 0 * true)
 
     @cached_property
@@ -64,7 +67,8 @@ class EdwardsTeng:
         terms = {
             "r11": (b22 / b12) ** 0.5 * (a12 * sine + u * cosine),
             "r12": -((b11 * b21) ** 0.5) * np.sin(first),
-            "r21": ((a12 * rest - a22 * u) * cosine - (u * rest + a12 * a22) * sine) / (b12 * b22) ** 0.5,
+            "r21": ((a12 * rest - a22 * u) * cosine - (u * rest + a12 * a22) * sine)
+            / (b12 * b22) ** 0.5,
             "r22": (b11 / b21) ** 0.5 * (u * np.cos(first) + a21 * np.sin(first)),
         }
         return {name: _where(self._is_coupled, term / rest, 0 * u) for name, term in terms.items()}

@@ -19,7 +19,7 @@ from math import gcd
 
 import numpy as np
 
-from madmatch.autodiff import power_series, taylor_maps
+from madmatch.autodiff import power_series
 from madmatch.autodiff.monomials import Algebra
 from madmatch.autodiff.power_series import Series
 from madmatch.autodiff.taylor_maps import compose, flow, identity, linear_map, matrix_of
@@ -81,8 +81,19 @@ class NormalForm:
         if self.size == self.algebra.variables or self.algebra.order == 1:
             _ = self.floquet
             return linear_map(self.algebra, self.floquet) + self._shift
-        matrix = floquet_matrix(jacobian(self.centred)[:4, :4])
-        return map_of_jacobian(self.algebra, matrix) + self._shift
+        return map_of_jacobian(self.algebra, self._off_momentum[1]) + self._shift
+
+    @cached_property
+    def _off_momentum(self) -> tuple[Series, Series]:
+        """The matrix about the fixed point, and that of its normal form, as series in δ."""
+        matrix = jacobian(self.centred)[:4]
+        return matrix, floquet_matrix(matrix)
+
+    @cached_property
+    def chromatic_tunes(self) -> Series:
+        """The tunes as series in δ alone, which no nonlinear resonance stands in the way of."""
+        matrix, floquet = self._off_momentum
+        return phases(matrix @ floquet) / (2 * np.pi)
 
     @cached_property
     def _linearly_normalised(self) -> Series:
@@ -129,7 +140,9 @@ class NormalForm:
             parts = zip((harmonics // common).tolist(), ("Qx", "Qy", "Qs"), strict=False)
             left = " + ".join(f"{count}·{name}" for count, name in parts if count)
             left = left.replace("+ -", "- ")
-            raise OpticsFailure(f"the fractional tunes are on the resonance {left} = {total // common}")
+            raise OpticsFailure(
+                f"the fractional tunes are on the resonance {left} = {total // common}"
+            )
 
     @cached_property
     def tunes(self) -> Series:
@@ -145,7 +158,8 @@ class NormalForm:
             for row in range(0, self.size, 2)
         ]
         factor = Series.of_blocks(lower, power_series.stack(factors, 1).coefficients)
-        return np.log(factor.weighted(~excess.any(axis=1))).imag / (-2 * np.pi)  # type: ignore[no-any-return]
+        exponent: Series = np.log(factor.weighted(~excess.any(axis=1)))
+        return exponent.imag / (-2 * np.pi)
 
     @cached_property
     def transformation(self) -> Series:
@@ -169,7 +183,9 @@ def in_phasors(maps: Series) -> Series:
 def conjugated(maps: Series, matrix: Series) -> Series:
     """Return L⁻¹∘M∘L for the linear map L."""
     batch = (slice(None), *[None] * (len(maps.shape) - 1))
-    forth, back = (linear_map(maps.algebra, m)[batch] for m in (matrix, power_series.inverse(matrix)))
+    forth, back = (
+        linear_map(maps.algebra, m)[batch] for m in (matrix, power_series.inverse(matrix))
+    )
     return compose(back, compose(maps, forth))
 
 

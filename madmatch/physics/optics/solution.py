@@ -11,9 +11,9 @@ import numpy as np
 from madmatch.physics.elements.model import ORDERS
 from madmatch.physics.maps import Array, Indices, T
 from madmatch.physics.optics import modes
+from madmatch.physics.optics.beamline import ElementGroup
 from madmatch.physics.optics.chromatic import ChromaticFunctions
 from madmatch.physics.optics.integrals import INTEGRALS, coupling_coefficient, radiation_integrals
-from madmatch.physics.optics.beamline import ElementGroup
 from madmatch.physics.optics.observation import R_MATRIX, SIGMA_MATRIX, Observation, Points
 from madmatch.physics.optics.twiss import CHROMATIC, ORBIT, PHASES, Twiss
 

@@ -75,6 +75,8 @@ def _cached(compile_with: Callable[[bool], Any]) -> Any:
 @cache
 def _compiled(operation: Operation) -> Any:
     step, count, is_random = operation
+    if step not in COMPILABLE:  # it was generated, and its name is a digest of its text
+        register_jitable(error_model="numpy", forceinline=True)(step)
 
     def loop(block: Any, parameters: Any, size: int) -> None:
         z = numba.carray(block, (7, BLOCK))

@@ -1,26 +1,23 @@
-"""What an element is to an integrator: a short list of symplectic steps.
+"""What an element is to an integrator: a short list of nodes, each a step with its parameters.
 
-A step is a function of the six coordinates and of parameters, in plain arithmetic, so it takes
-numbers, arrays and power series alike. A parameter that is an `int` or a `bool` selects a form of
-the step. Any other may be an array, with an entry for each of many elements, or a series.
+The steps are as in `elements.stepping`, but their parameters may be arrays and power series too.
+So a step branches only on parameters that are an `int` or a `bool`, which select its form.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from math import factorial
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 from madmatch.autodiff.dual import Number
-
-Quantity: TypeAlias = Any  # a number, an array or a power series
-Coordinates: TypeAlias = tuple[Quantity, Quantity, Quantity, Quantity, Quantity, Quantity]
+from madmatch.physics.elements.stepping import Point, Real
 
 DRIFT_KICK, MATRIX_KICK = 1, 2
 
 
-class Step(NamedTuple):
-    function: Callable[..., Coordinates]
+class Node(NamedTuple):
+    function: Callable[..., Point]
     parameters: tuple[Number, ...]
     length: float = 0.0  # m, by which it advances along the design orbit
 
@@ -89,5 +86,5 @@ def field_terms(normal: Sequence[Number], skew: Sequence[Number]) -> tuple[Numbe
     return tuple(terms)
 
 
-def is_absent(term: Quantity) -> bool:
+def is_absent(term: Real) -> bool:
     return type(term) is int and term == 0
