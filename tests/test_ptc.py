@@ -202,7 +202,10 @@ ptc_create_universe; ptc_create_layout;"""
     ("deck", "warning"),
     [
         (f"{PTC_RING} kq = 0.1; {PTC_LAYOUT} ptc_twiss;", "horizontal motion is unstable"),
-        (f"{PTC_RING} qd, k1=-0.1; {PTC_LAYOUT} ptc_twiss, icase=5;", "vertical motion is unstable"),
+        (
+            f"{PTC_RING} qd, k1=-0.1; {PTC_LAYOUT} ptc_twiss, icase=5;",
+            "vertical motion is unstable",
+        ),
         (f"{PTC_RING} vrf = -1; {PTC_LAYOUT} ptc_twiss, icase=6;", "longitudinal motion is unst"),
         (f"{PTC_RING} hk = 3; {PTC_LAYOUT} ptc_twiss, closed_orbit;", "no closed orbit"),
         (f"{RING} ptc_twiss, betx=1, bety=1, px=2;", "trajectory is lost"),

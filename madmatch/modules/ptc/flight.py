@@ -6,7 +6,6 @@ import math
 import time
 from collections.abc import Callable, Sequence
 from copy import copy
-from madmatch.expressions.cell import current
 from functools import cached_property
 from typing import NamedTuple
 
@@ -18,7 +17,8 @@ from madmatch.interpreter.output import Screen
 from madmatch.lattice.element import Element
 from madmatch.modules.aperture.files import file_of_apertype, read_polygon
 from madmatch.modules.ptc.expansion import SIGNS, Expansion
-from madmatch.modules.track.lattice import TrackingCache, aperture_of
+from madmatch.modules.track.apertures import aperture_of
+from madmatch.modules.track.lattice import TrackingCache
 from madmatch.modules.track.recording import Recording
 from madmatch.physics.elements.stepping import Point, Real
 from madmatch.physics.integrators.flattening import flattened
@@ -121,17 +121,25 @@ class Flight:
         points[..., PT] *= expansion.icase != 4
         return points
 
-    def _aperture(self, element: Element) -> list[tuple[Operation, tuple[float, ...]]]:
-        shape, vertices = str(element.attributes.get("apertype") or "circle"), None
+    def _aperture(self, element: Element) -> list[tuple[Callable[..., Point], tuple[float, ...]]]:
+        """Return the checks of an element's aperture, in its own frame."""
+        shape = str(element.attributes.get("apertype") or "circle")
         if shape not in SHAPES:
-            vertices = read_polygon(*self._run.read_file(file_of_apertype(self._run, shape)))
-        elif not (any(element.array("aperture")) or len(element.array("aper_vx")) > 1):
-            return []
-        if shape == "racetrack":  # whose first two sizes are, to PTC, the centre of a corner
-            a, b, c, d = [*(float(current(size)) for size in element.array("aperture")), 0, 0, 0][:4]
+            outline = read_polygon(*self._run.read_file(file_of_apertype(self._run, shape)))
+            xs, ys = map(tuple, outline.T.tolist())
             element = copy(element)
-            element.attributes = element.attributes | {"aperture": (a + c, b + d, c, d)}
-        return aperture_of(element, [math.inf] * 6, vertices)
+            element.attributes = element.attributes | {
+                "apertype": "circle", "aper_vx": xs, "aper_vy": ys
+            }  # fmt: skip
+        aperture = aperture_of(element, (0.0, 0.0))._replace(tilt=0.0)
+        a, b, c, d = aperture.sizes
+        if aperture.vertices:
+            aperture = aperture._replace(sizes=(0.0,) * 4)
+        elif not any(aperture.sizes):
+            return []
+        elif shape == "racetrack":  # whose first two sizes are, to PTC, the centre of a corner
+            aperture = aperture._replace(sizes=(a + c, b + d, c, d))
+        return [check for check in aperture.steps([math.inf] * 6) if check is not None]
 
     def _assembled(self) -> Program:
         expansion, request, assembler = self.expansion, self.request, _Assembler()
@@ -139,17 +147,14 @@ class Flight:
         steps = [assembler.define(*flattened(step)) for step in splitting.steps]
         x, px, y, py, t, pt = request.limits
         t = t if expansion.icase in (56, 6) and not is_total else math.inf
-        limits = assembler.define(rectellipse_step, (0, 0, x, y, 0, 0, px, py, t, pt))
+        limits = assembler.define(rectellipse_step, (x, px, y, py, t, pt, 0, 0, x, y, 0, 0))
         is_body, is_frame = (splitting.lengths != 0).tolist(), splitting.changes_frame.tolist()
         sequence, last_row = splitting.sequence.tolist(), len(splitting.ends) - 1
         apertures: dict[object, list[tuple[int, int]]] = {}
         for row, element in enumerate(expansion.layout.elements):
             key = tuple(map(element.attributes.get, _APERTURE))
             if key not in apertures:
-                checks = self._aperture(element)
-                apertures[key] = [
-                    assembler.define(each.function, values) for each, values in checks
-                ]
+                apertures[key] = [assembler.define(*check) for check in self._aperture(element)]
             nodes = slice(splitting.ends[row - 1] if row else 0, splitting.ends[row])
             own = [steps[index] for index in sequence[nodes]]
             for place in _checkpoints(is_body[nodes], is_frame[nodes]) if apertures[key] else ():

@@ -16,8 +16,7 @@ from madmatch.modules.ptc.expansion import COORDINATES, Expansion, reporting_fai
 from madmatch.modules.ptc.flight import Flight, Request, evaluated
 from madmatch.modules.ptc.session import LAYOUT, Universe
 from madmatch.modules.ptc.track_tables import Output, publish, publish_line
-from madmatch.modules.track.lattice import MAXAPER
-from madmatch.modules.track.running import checked_limits
+from madmatch.modules.track.apertures import checked_limits
 from madmatch.physics.maps import Array
 from madmatch.physics.optics.twiss import ORBIT
 from madmatch.state.deck_state import ModuleState
@@ -132,9 +131,7 @@ def ptc_track(
     given = {each.name: each.number() for each in guess} if closed_orbit else {}
     expansion = Expansion(run, icase, norm_no, deltap, given)
     starts, observed = _particles(run, expansion, turns, ffile)
-    limits = checked_limits(
-        [each.number() for each in maxaper.entries()] if maxaper else [], MAXAPER
-    )
+    limits = checked_limits([each.number() for each in maxaper.entries()] if maxaper else [])
     if norm_out and not closed_orbit:
         raise DeckError("norm_out needs closed_orbit")
     with reporting_failure(run, "ptc_track", "tracksumm", "trackone", "trackloss"):

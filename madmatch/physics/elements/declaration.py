@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from madmatch.physics.elements.model import ElementModel
 from madmatch.physics.integrators.nodes import Integration, Node, Settings
@@ -94,6 +94,7 @@ class ElementType:
 
     ignores_field_errors: bool = False  # `efcomp` gives it errors, as in MAD-X, which do not act
     main_strength: str = ""  # the attribute, or the array, to which relative field errors refer
+    track_skips: Literal["never", "while off", "always"] = "never"  # as in MAD-X, length and all
     reads: str = ""  # the planes, x and y, in which it is a monitor for `correct`
     steers: str = ""  # and those in which it is a corrector
 
