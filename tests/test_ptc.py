@@ -51,7 +51,7 @@ def test_each_element_in_each_integrator(pair, layout, before, after):
     magnets = "".join(f"e.{name}: {text};" for name, text in PTC_MAGNETS.items())
     pair.run(f"""beam, particle=proton, pc=2; {magnets}
     all: line=({", ".join(f"e.{name}" for name in PTC_MAGNETS)}); use, sequence=all; {before}
-    ptc_create_universe; ptc_create_layout, {layout}, closed_layout=false; {after}
+    ptc_create_universe; ptc_create_layout, {layout}; {after}
     ptc_twiss, icase=6, no=2, betx=1, bety=2, betz=3, x=2e-3, py=1e-3, pt=1e-2, rmatrix;
     ptc_normal, maptable, icase=6, no=2, x=2e-3, py=1e-3, pt=1e-2;""")
     pair.assert_same_columns(f"s x px y py t pt {MATRIX}", 1e-11, table="ptc_twiss")
@@ -107,9 +107,9 @@ def test_normal_forms(pair, icase):
         assert_same_table(pair, table, rel=1e-8)
     names, values = (pair.ours.column(name, "nonlin") for name in ("name", "value"))
     ours, theirs = dict(zip(names, values, strict=True)), pair.madx.table.nonlin
-    is_more_than_round_off = abs(theirs.value) > 1e-9
-    expected = dict(zip(theirs.name[is_more_than_round_off], theirs.value[is_more_than_round_off]))
-    assert [ours[name.upper()] for name in expected] == pytest.approx([*expected.values()], 1e-6)
+    kept = abs(theirs.value) > 1e-9  # the rest is round-off, which decides whether it has a row
+    found = [ours[name.upper()] for name in theirs.name[kept]]
+    assert found == pytest.approx(theirs.value[kept], rel=1e-6)
 
 
 def test_selected_terms_and_moments(pair):
@@ -239,6 +239,7 @@ def test_the_chromaticity_needs_no_distance_from_a_resonance(run):
         (f"{RING} ptc_setswitch, spin;", "does not support 'spin'"),
         (f"{RING} ptc_twiss, range=qf/qd;", "does not support 'range'"),
         (f"{RING} ptc_eplacement, range=qf, x=1;", "numbers would be wrong"),
+        (f"{RING} ptc_create_layout, closed_layout=false; ptc_twiss;", "reference energy follows"),
         (f"{RING} ptc_start; ptc_trackline;", "rephases cavities"),
         (f"{RING} ptc_twiss, initial_matrix_table;", "no table 'map_table'"),
         (

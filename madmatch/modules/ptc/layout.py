@@ -179,6 +179,10 @@ class PtcLayout:
             if magnet_of_row[-1] == len(magnets):
                 kicks = errors.kicks[row] if errors.kicks is not None else None
                 settings = _settings(element, length, errors.fields.get(row), kicks)
+                if element.type.rectangular and plain(settings.get("tilt")):
+                    text = f"as in MAD-X, PTC leaves out the tilt of the rbend '{element.name}'"
+                    run.warn(text, hint="write it as an sbend with e1 and e2")
+                    settings = settings._replace(numbers={**settings.numbers, "tilt": 0.0})
                 if "volt" in element.attributes:
                     settings = settings._replace(position=starts[index])
                 magnets.append(_Magnet(element.type, settings, index))
@@ -278,11 +282,15 @@ class PtcLayout:
                 hint="write exact_mis=true",
             )
         element_type, settings, _ = self._magnets[self._magnet_of_row[row]]
-        bent = (
-            settings.get("angle")
-            if element_type.is_bend
-            else settings.term(element_type.survey.normal, 0)
+        thin_angle = settings.term(element_type.survey.normal, 0)
+        angle = (
+            float(settings.get("angle") if element_type.is_bend else thin_angle)
+            * integration.direction
         )
-        angle = float(bent) * integration.direction
         shape = settings.length, angle, float(settings.get("tilt")) if angle else 0.0
+        if shape[2] and not settings.length and offsets[3:].any():
+            raise DeckError(
+                f"'{self.section.label(row)}' is a tilted thin dipole with dphi, dtheta or dpsi, "
+                "which madmatch does not model in the ptc commands"
+            )
         return magnets.misalignment(offsets.tolist(), shape, integration.beta)

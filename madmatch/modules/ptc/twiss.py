@@ -209,6 +209,11 @@ def _compute(
 ) -> tuple[Optics, PtcTwissTable, PtcSummaryTable]:
     """Solve the optics, and publish their tables."""
     expansion, given = Expansion(run, *request[:4], terms), request.given
+    if expansion.layout.has_voltage and not expansion.layout.is_closed:
+        raise DeckError(
+            "madmatch does not model how the reference energy follows the cavities of an open layout",
+            hint="with closed_layout=true, it stays fixed",
+        )
     run.state.of(Universe).earlier_mass = expansion.layout.reference.mass
     start: Series | Callable[[int], NormalForm] = expansion.normal_form
     if request.from_table:

@@ -110,10 +110,9 @@ DIPEDGE = ElementModel(
 
 
 def _nodes(edge: Settings, integration: Integration) -> list[Node]:
-    shape = edge.get("e1"), 0, edge.get("fint") * edge.get("hgap")
-    dipole = edge.get("h") * integration.direction
-    step = Node(fringes.pole_face, (1, False, True, integration.beta, *shape, dipole, 0))
-    return magnets.tilted([step], edge.get("tilt"))
+    shape = edge.get("e1"), edge.get("fint") * edge.get("hgap")
+    node = Node(fringes.thin_edge, (edge.get("h") * integration.direction, *shape, 0))
+    return magnets.tilted([node], edge.get("tilt"))
 
 
 TYPES = (

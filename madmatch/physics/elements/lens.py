@@ -35,7 +35,8 @@ def lens_nodes(order: int) -> Callable[[Settings, Integration], list[Node]]:
     """Build the splitting of a magnet of one order, where 2 is a sextupole."""
 
     def steps(lens: Settings, integration: Integration) -> list[Node]:
-        taper, names = 1 + lens.get("ktap"), (f"k{order}", f"k{order}s")
+        # As in PTC, an octupole takes no notice of its taper.
+        taper, names = 1 + lens.get("ktap") * (order < 3), (f"k{order}", f"k{order}s")
         normal, skew = ([*[0.0] * order, lens.get(name) * taper] for name in names)
         field = magnets.magnet_field(lens, integration, normal, skew)
         return magnets.straight_nodes(lens, integration, field, lens.get("tilt"))

@@ -101,6 +101,19 @@ def curved_face(z: Point, beta: Real, dipole: Real, bow: Real) -> Point:
     return x, px - push * y, y, py - 2 * push * x, t - ratio * x * (1 + pt), pt
 
 
+def thin_edge(
+    x: Real, px: Real, y: Real, py: Real, t: Real, pt: Real,
+    dipole: Real, angle: Real, extent: Real, bow: Real,
+) -> Point:  # fmt: skip
+    """Apply the lens that a pole face is to the expanded Hamiltonian."""
+    softened = angle - 2 * extent * dipole * (1 + np.sin(angle) ** 2) / np.cos(angle)
+    px, py = px + x * (dipole * np.tan(angle)), py - y * (dipole * np.tan(softened))
+    if not is_absent(bow):
+        push = y * (dipole * bow / np.cos(angle) ** 3)
+        px, py = px + (x * x * (dipole * bow) - push * y) / 2, py - push * x
+    return x, px, y, py, t, pt
+
+
 def pole_face(
     x: Real, px: Real, y: Real, py: Real, t: Real, pt: Real,
     side: int, exact: bool, has_fringe: bool, beta: Real,
@@ -116,21 +129,17 @@ def pole_face(
         px = px + (x * x * along - y * y * across) * strength
         return x, px, y, py - x * y * (2 * across * strength), t, pt
 
-    def thin_lens(z: Point) -> Point:
+    def soft_edge(z: Point) -> Point:
         x, px, y, py, t, pt = z
-        softened = angle - 2 * extent * dipole * (1 + np.sin(angle) ** 2) / np.cos(angle)
-        px, py = px + x * (dipole * np.tan(angle)), py - y * (dipole * np.tan(softened))
-        if not is_absent(bow):
-            push = y * (dipole * bow / np.cos(angle) ** 3)
-            px, py = px + (x * x * (dipole * bow) - push * y) / 2, py - push * x
-        return x, px, y, py, t, pt
+        return x, px, y, py - y * y * y * (dipole * dipole / (18 * extent)), t, pt
 
     is_turned, is_on = not is_absent(angle), not is_absent(dipole)
     parts = (
         (exact and is_turned, lambda z: wedge(z, angle, beta, 0)),
-        (not exact and is_on and has_fringe, thin_lens),
+        (not exact and is_on and has_fringe, lambda z: thin_edge(*z, dipole, angle, extent, bow)),
         (exact and is_on and not is_absent(bow), lambda z: curved_face(z, beta, dipole, bow)),
         (exact and is_on and has_fringe, lambda z: dipole_fringe(z, beta, side * dipole, extent)),
+        (not exact and is_on and has_fringe and not is_absent(extent), soft_edge),
         (bool(field), lambda z: multipole_fringe(*z, side, beta, *field)),
         (exact and is_turned and not is_absent(gradient), gradient_wedge),
         (exact and is_turned, lambda z: wedge(z, -angle, beta, dipole)),

@@ -152,4 +152,7 @@ def misalignment(
     half, chord = _turn(-angle / 2, 2, 0), np.eye(4)
     chord[2, 3] = length * np.sinc(angle / (2 * np.pi))
     end = _turn(tilt, 0, 1) @ half @ chord @ half @ _turn(-tilt, 0, 1)
-    return frame_node(moved, beta), frame_node(np.linalg.inv(moved @ end) @ end, beta)
+    leaving = np.linalg.inv(moved @ end) @ end
+    if not length:  # PTC takes the shift of a thin dipole back as if it were straight
+        leaving[:3, 3] = -leaving[:3, :3] @ moved[:3, 3]
+    return frame_node(moved, beta), frame_node(leaving, beta)
