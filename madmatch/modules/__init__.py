@@ -21,6 +21,7 @@ from madmatch.modules.ptc import twiss as ptc_twiss
 from madmatch.modules.sequence import commands as sequence
 from madmatch.modules.sequence import editing, makethin
 from madmatch.modules.track import commands as track
+from madmatch.modules.track import dynap
 from madmatch.modules.twiss import commands as twiss
 from madmatch.modules.unsupported import UNSUPPORTED
 
@@ -41,6 +42,7 @@ _FAMILIES: dict[str, ModuleType] = {
     "Survey": survey,
     "Aperture": aperture,
     "Tracking": track,
+    "Analysis of tracking": dynap,
     "PTC layouts": ptc_session,
     "PTC optics": ptc_twiss,
     "PTC maps": ptc_maps,
