@@ -90,7 +90,7 @@ def test_names_that_are_never_set(check):
     [
         ('title, "ring"\ntwiss;', "is a ';' missing before 'twiss'"),
         ("plot, haxis=s\nk = 2;", "is a ';' missing before 'k'"),
-        ("ptc_twiss;", "only produces output"),
+        ("touschek;", "only produces output"),
         ("match;", "never closed by 'endmatch'"),
         ("use, sequence=none;", "no sequence or line 'none'"),
         ("call, file=deck;", "calls itself without end"),

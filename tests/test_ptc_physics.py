@@ -104,7 +104,8 @@ def test_each_integrator_has_its_order(run, method, model):
         wave = np.sqrt(0.8 / (1 + 1e-6))
         return abs(done.column("px", "ptc_twiss")[-1] + (1 + 1e-6) * wave * np.sin(wave))
 
-    assert np.log2(error(1) / error(2)) == pytest.approx(method, abs=0.2)
+    steps = 1 if method == 6 else 2  # enough to show the order, too few for round-off
+    assert np.log2(error(steps) / error(2 * steps)) == pytest.approx(method, abs=0.2)
 
 
 VARIABLES = {"kq": 1e-6, "ksq": 1e-6, "hk": 1e-7, "ks": 1e-5, "ko": 1e-3, "da": 1e-6, "sol": 1e-6}

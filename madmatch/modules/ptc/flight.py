@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Sequence
 from copy import copy
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,7 +29,7 @@ from madmatch.physics.tracking.engine import Bunch
 from madmatch.physics.tracking.program import OBSERVE, Operation, Program
 
 _SWAPPED = [0, 1, 2, 3, 5, 4]  # between the order of maps and that of the tracker
-_APERTURE = ("apertype", "aperture", "aper_offset", "aper_vx", "aper_vy")
+_APERTURE = ("apertype", "aperture", "aper_offset")
 _PROGRESS_AFTER = 1.0  # seconds
 
 
@@ -124,13 +124,13 @@ class Flight:
     def _aperture(self, element: Element) -> list[tuple[Callable[..., Point], tuple[float, ...]]]:
         """Return the checks of an element's aperture, in its own frame."""
         shape = str(element.attributes.get("apertype") or "circle")
+        changes: dict[str, Any] = {"aper_vx": (), "aper_vy": ()}  # of which PTC takes no notice
         if shape not in SHAPES:
             outline = read_polygon(*self._run.read_file(file_of_apertype(self._run, shape)))
             xs, ys = map(tuple, outline.T.tolist())
-            element = copy(element)
-            element.attributes = element.attributes | {
-                "apertype": "circle", "aper_vx": xs, "aper_vy": ys
-            }  # fmt: skip
+            changes = {"apertype": "circle", "aper_vx": xs, "aper_vy": ys}
+        element = copy(element)
+        element.attributes = element.attributes | changes
         aperture = aperture_of(element, (0.0, 0.0))._replace(tilt=0.0)
         a, b, c, d = aperture.sizes
         if aperture.vertices:

@@ -260,7 +260,6 @@ class PtcLayout:
             integration = integration._replace(**own)  # type: ignore[arg-type]
             check_integration(*integration[:3])
         try:
-            settings.refuse(*element_type.unmodelled)
             if element_type.nodes is not None:
                 return element_type.nodes(settings, integration)
             if element_type.model is not None:

@@ -211,7 +211,7 @@ def _compute(
     expansion, given = Expansion(run, *request[:4], terms), request.given
     if expansion.layout.has_voltage and not expansion.layout.is_closed:
         raise DeckError(
-            "madmatch does not model how the reference energy follows the cavities of an open layout",
+            "madmatch does not model how the reference energy follows an open layout's cavities",
             hint="with closed_layout=true, it stays fixed",
         )
     run.state.of(Universe).earlier_mass = expansion.layout.reference.mass

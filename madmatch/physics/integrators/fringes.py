@@ -129,6 +129,9 @@ def pole_face(
         px = px + (x * x * along - y * y * across) * strength
         return x, px, y, py - x * y * (2 * across * strength), t, pt
 
+    def lens(z: Point) -> Point:
+        return thin_edge(*z, dipole, angle, extent, bow)
+
     def soft_edge(z: Point) -> Point:
         x, px, y, py, t, pt = z
         return x, px, y, py - y * y * y * (dipole * dipole / (18 * extent)), t, pt
@@ -136,7 +139,7 @@ def pole_face(
     is_turned, is_on = not is_absent(angle), not is_absent(dipole)
     parts = (
         (exact and is_turned, lambda z: wedge(z, angle, beta, 0)),
-        (not exact and is_on and has_fringe, lambda z: thin_edge(*z, dipole, angle, extent, bow)),
+        (not exact and is_on and has_fringe, lens),
         (exact and is_on and not is_absent(bow), lambda z: curved_face(z, beta, dipole, bow)),
         (exact and is_on and has_fringe, lambda z: dipole_fringe(z, beta, side * dipole, extent)),
         (not exact and is_on and has_fringe and not is_absent(extent), soft_edge),
