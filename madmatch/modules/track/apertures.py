@@ -40,7 +40,7 @@ def aperture_checks(
             shift = shifts.get(row, (0.0, 0.0))
             key = shift, *map(element.attributes.get, ("apertype", "tilt", *_ARRAYS))
             if key not in alike:
-                alike[key] = _aperture_of(element, shift), []
+                alike[key] = aperture_of(element, shift), []
             alike[key][1].append(index)
 
     found: dict[tuple[int, Operation], list[tuple[list[int], tuple[float, ...]]]] = {}
@@ -61,7 +61,7 @@ def aperture_checks(
     ]
 
 
-def _aperture_of(element: Element, shift: Sequence[float]) -> Aperture:
+def aperture_of(element: Element, shift: Sequence[float]) -> Aperture:
     sizes, offset, xs, ys = (
         [plain(current(entry)) for entry in element.array(name)] for name in _ARRAYS
     )

@@ -5,11 +5,12 @@ Any module of this folder declares its types in a tuple named `TYPES`, and the c
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 from madmatch.physics.elements.model import ElementModel
+from madmatch.physics.integrators.nodes import Integration, Node, Settings
 
 OFFSETS = ("dx", "dy", "ds", "dphi", "dtheta", "dpsi")  # m, m, m, rad, rad, rad
 
@@ -101,10 +102,13 @@ class ElementType:
     overridden: Mapping[str, str] = field(default_factory=dict)  # parameter: attribute, if set
     added: Mapping[str, str] = field(default_factory=dict)  # parameter: attribute added to it
 
+    # Its steps in the ptc commands. Without them it is a drift there, and an error if it is on.
+    nodes: Callable[[Settings, Integration], list[Node]] | None = None
     survey: SurveyStep = field(default_factory=SurveyStep)
     slicing: Slicing = field(default_factory=Slicing)
     shown: tuple[str, ...] = ()  # attributes that the twiss table shows for this type alone
-    fixed_columns: Mapping[str, float] = field(default_factory=dict)  # whatever the deck sets
+    # Twiss columns that show a constant or another attribute, whatever the deck sets them to.
+    fixed_columns: Mapping[str, float | str] = field(default_factory=dict)
 
     @property
     def is_bend(self) -> bool:

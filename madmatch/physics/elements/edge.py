@@ -24,6 +24,12 @@ from madmatch.physics.elements.stepping import (
     Step,
     compilable,
 )
+from madmatch.physics.integrators import fringes, magnets
+from madmatch.physics.integrators.nodes import (
+    Integration,
+    Node,
+    Settings,
+)
 from madmatch.physics.maps import PX, PY, Array, Maps, X, Y
 from madmatch.physics.reference import Reference
 
@@ -102,12 +108,20 @@ DIPEDGE = ElementModel(
     track=_track,
 )
 
+
+def _nodes(edge: Settings, integration: Integration) -> list[Node]:
+    shape = edge.get("e1"), edge.get("fint") * edge.get("hgap")
+    node = Node(fringes.thin_edge, (edge.get("h") * integration.direction, *shape, 0))
+    return magnets.tilted([node], edge.get("tilt"))
+
+
 TYPES = (
     ElementType(
         "dipedge",
         attribute_names("e1 h he hgap fint entrance"),
         DIPEDGE,
         flags="entrance",
+        nodes=_nodes,
         ignores_field_errors=True,
         slicing=Slicing(divisible=True),
     ),
