@@ -10,6 +10,7 @@ gives derivatives that are exact to round-off.
 
 from __future__ import annotations
 
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ SYMPLECTIC_FORM = np.kron(np.eye(3), [[0.0, 1.0], [-1.0, 0.0]])
 
 # Below this departure from symplecticity, one linear correction equals Healy's to round-off.
 _NEARLY_SYMPLECTIC = 1e-8
+_SHORT = 6  # so few matrices are quicker to multiply one by one
 
 
 class Maps(NamedTuple):
@@ -135,13 +137,19 @@ def prefix_products(matrices: Array) -> Array:
     """Return the running products 1, M₀, M₁·M₀, …, in log n batched steps."""
     count, size, _ = matrices.shape
     products = np.empty((count + 1, size, size), matrices.dtype)
-    products[0] = np.eye(size)
+    products[0] = _identity(size)
     _scan(matrices, products[1:])
     return products
 
 
+_identity = cache(np.eye)
+
+
 def _scan(matrices: Array, out: Array) -> None:
     out[:1] = matrices[:1]
-    if len(matrices) > 1:
+    if len(matrices) > _SHORT:
         _scan(matrices[1::2] @ matrices[:-1:2], out[1::2])
         np.matmul(matrices[2::2], out[1:-1:2], out=out[2::2])
+        return
+    for index in range(1, len(matrices)):
+        matrices[index].dot(out[index - 1], out[index])

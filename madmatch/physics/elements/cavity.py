@@ -14,7 +14,7 @@ from madmatch.physics.elements.declaration import (
     ElementType,
     attribute_names,
 )
-from madmatch.physics.elements.drift import drift_about, drifting, then_drift
+from madmatch.physics.elements.drift import drift_about, drifting, then_drift, track
 from madmatch.physics.elements.model import (
     ElementModel,
     Parameters,
@@ -54,6 +54,10 @@ def _has_fringe(values: Array) -> Array:
     return found
 
 
+def _any_has_fringe(values: Array) -> bool:
+    return bool(np.count_nonzero(values[5]) and _has_fringe(values).any())
+
+
 def _fringe(values: Array, reference: Reference, orbit: Array, side: int) -> Maps:
     """Return the kick of the radial field at the entrance (`side` is -1) or the exit (1).
 
@@ -72,21 +76,23 @@ def _fringe(values: Array, reference: Reference, orbit: Array, side: int) -> Map
 
 
 def _first_half(values: Array, reference: Reference, orbit: Array) -> Maps:
-    if not _has_fringe(values).any():
+    if not _any_has_fringe(values):
         return _to_centre(values, reference, orbit)
     face = _fringe(values, reference, orbit, -1)
     return face.then(_to_centre(values, reference, face.orbit))
 
 
-def _to_centre(values: Array, reference: Reference, orbit: Array) -> Maps:
-    length, volt, lag, freq = values[:4]
-    k = wave_number(freq)
-    amplitude = 1e-3 * volt / reference.pc
+def _wave(values: Array, reference: Reference, orbit: Array) -> tuple[Array, Array, Array]:
+    """Return the amplitude of the kick in pt, its wave number, and the phase on the orbit."""
+    volt, lag, k = values[1], values[2], wave_number(values[3])
     if reference.direction < 0:
         lag = 0.5 - lag
     # As in MAD-X, the phase is that of the time of arrival at the entrance.
-    phase = 2 * np.pi * lag - k * orbit[:, T]
+    return 1e-3 * volt / reference.pc, k, 2 * np.pi * lag - k * orbit[:, T]
 
+
+def _to_centre(values: Array, reference: Reference, orbit: Array) -> Maps:
+    length, (amplitude, k, phase) = values[0], _wave(values, reference, orbit)
     inside = drift_about(length / 2, reference, orbit)
     kick = Maps.identity(phase)
     kick.orbit[:] = inside.orbit
@@ -98,9 +104,20 @@ def _to_centre(values: Array, reference: Reference, orbit: Array) -> Maps:
 
 def _expand(values: Array, reference: Reference, orbit: Array) -> Maps:
     maps = then_drift(_first_half(values, reference, orbit), values[0] / 2, reference)
-    if not _has_fringe(values).any():
+    if not _any_has_fringe(values):
         return maps
     return maps.then(_fringe(values, reference, maps.orbit, 1))
+
+
+def _linearise(values: Array, reference: Reference, orbit: Array) -> tuple[Array, Array]:
+    if _any_has_fringe(values):
+        return _expand(values, reference, orbit)[:2]
+    half, (amplitude, k, phase) = values[0] / 2, _wave(values, reference, orbit)
+    centre, first = track(half, reference, orbit)
+    centre[:, PT] += amplitude * np.sin(phase)
+    first[:, PT] -= (amplitude * k * np.cos(phase))[:, None] * first[:, T]
+    final, second = track(half, reference, centre)
+    return final, second @ first
 
 
 @compilable
@@ -159,9 +176,10 @@ CAVITY = ElementModel(
     _first_half,
     nonlinear=("volt",),
     expand=_expand,
+    linearise=_linearise,
     timed=("volt",),
     # The fringe's terms in t are too small to slow the search for the orbit, but bar derivatives.
-    for_orbit=lambda values, reference: _expand if _has_fringe(values).any() else None,
+    for_orbit=lambda values, reference: _expand if _any_has_fringe(values) else None,
     tune=_with_frequency,
     interpolated=False,
     lossless=True,

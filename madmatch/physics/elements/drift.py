@@ -63,14 +63,14 @@ def slope(length: Array, reference: Reference, vectors: Array, orbit: Array | No
 
 def matrix(length: Array, reference: Reference) -> Array:
     """Return the transfer matrices of drifts on the axis."""
-    r: Array = np.multiply.outer(length, per_metre(reference)[0])
+    r: Array = length[..., None, None] * per_metre(reference)[0]
     r += IDENTITY
     return r
 
 
 def track(length: Array, reference: Reference, orbit: Array) -> tuple[Array, Array]:
     """Return the orbit at the exit, and the transfer matrices about it."""
-    if not orbit.any():
+    if not np.count_nonzero(orbit):
         return orbit.copy(), matrix(length, reference)
     if reference.approximations.exact:
         return drift_about(length, reference, orbit)[:2]

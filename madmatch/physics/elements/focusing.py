@@ -44,6 +44,16 @@ def trajectories(k: Array, length: Array) -> Trajectories:
     return Trajectories(c0, c1 * span, c2 * span**2, c3 * span**3)
 
 
+def cosine_and_sine(k: float, length: float) -> tuple[float, float]:
+    """Return C and S for one plane of one magnet."""
+    root = math.sqrt(abs(k))
+    if k > 0:
+        return math.cos(root * length), math.sin(root * length) / root
+    if k < 0:
+        return math.cosh(root * length), math.sinh(root * length) / root
+    return 1.0, length
+
+
 @cache
 def gauss_rule(count: int) -> tuple[Array, Array]:
     """Return Gauss's nodes and weights on [0, 1], by Golub and Welsch's method, since

@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from madmatch.physics.elements.stepping import Conditions, Step
-from madmatch.physics.maps import Array, Maps, X, Y, apply, roll
+from madmatch.physics.maps import Array, Indices, Maps, X, Y, apply, roll
 from madmatch.physics.reference import Reference
 
 Polynomial: TypeAlias = Callable[[Array, Reference], Maps]
@@ -70,6 +70,10 @@ class ElementModel:
     first_half: Expansion | None = None
     nonlinear: tuple[str, ...] = ()
     expand: Expansion | None = None
+    # Short cuts that leave out the second-order terms: the r of a `polynomial` that has no kick,
+    # and the orbit and r of `expand`.
+    matrix: Callable[[Array, Reference], Array] | None = None
+    linearise: Callable[[Array, Reference, Array], tuple[Array, Array]] | None = None
     arbitrary: bool = False  # given term by term, so it need not be symplectic, and t does not slip
     timed: tuple[str, ...] = ()  # those of `nonlinear` with which t acts on other coordinates
     truncated: bool = False  # at second order, even while it is off and drifts are exact
@@ -114,13 +118,13 @@ class ElementModel:
 
     def any_set(self, values: Array, names: tuple[str, ...]) -> Array:
         """Tell for each element whether any of the named parameters is not zero."""
-        found: Array = np.logical_or.reduce(values[_rows_of(self.parameters, names)])
+        found: Array = np.logical_or.reduce(values.take(_rows_of(self.parameters, names), axis=0))
         return found
 
 
 @cache
-def _rows_of(parameters: tuple[str, ...], names: tuple[str, ...]) -> list[int]:
-    return [parameters.index(name) for name in names]
+def _rows_of(parameters: tuple[str, ...], names: tuple[str, ...]) -> Indices:
+    return np.array([parameters.index(name) for name in names], np.intp)
 
 
 def halving(polynomial: Polynomial, halve: Callable[[Array], None] | None = None) -> Expansion:

@@ -16,7 +16,7 @@ from madmatch.physics.elements.declaration import (
     attribute_names,
 )
 from madmatch.physics.elements.drift import drift, drifting
-from madmatch.physics.elements.focusing import rolled, trajectories
+from madmatch.physics.elements.focusing import cosine_and_sine, rolled, trajectories
 from madmatch.physics.elements.model import (
     ElementModel,
     Parameters,
@@ -34,13 +34,30 @@ from madmatch.physics.elements.stepping import (
     compilable,
     momentum,
 )
-from madmatch.physics.maps import PT, Array, Maps, T
+from madmatch.physics.maps import PT, Array, Maps, T, X, Y
 from madmatch.physics.reference import Reference
 
 _PARAMETERS = ("l", "k1", "k1s", "tilt", "ktap", "k0")  # m, 1/m², 1/m², rad, 1, 1/m
 _POSITIONS, _MOMENTA = slice(0, 4, 2), slice(1, 4, 2)
 _NORMAL = np.array([[1.0, 0.0], [0.0, -1.0]])
 _SKEW = np.array([[0.0, -1.0], [-1.0, 0.0]])
+_STRONGEST = 1e5  # k·l², beyond which a hyperbolic cosine nears overflow
+
+
+def _matrix(values: Array, reference: Reference) -> Array:
+    """Compute the matrices of a few magnets one by one, which is quicker than as arrays."""
+    r = np.zeros((values.shape[1], 6, 6))
+    for own, (length, k1, k1s, tilt, ktap, _) in zip(r, values.T.tolist(), strict=True):
+        k = k1 * (1 + ktap) * reference.strength_scale
+        if k1s or tilt or not abs(k) * length * length < _STRONGEST:
+            return _polynomial(values, reference).r
+        for u, strength in ((X, k), (Y, -k)):
+            c, s = cosine_and_sine(strength, length)
+            own[u, u] = own[u + 1, u + 1] = c
+            own[u, u + 1], own[u + 1, u] = s, -strength * s
+        own[T, T] = own[PT, PT] = 1.0
+        own[T, PT] = length * reference.inverse_beta_gamma_squared
+    return r
 
 
 def _polynomial(values: Array, reference: Reference) -> Maps:
@@ -143,6 +160,7 @@ QUADRUPOLE = ElementModel(
     ("k1", "k1s"),
     _polynomial,
     seen_from_magnet(halving(_polynomial), 1),
+    matrix=_matrix,
     truncated=True,
     radiation=lens_radiation(1),
     add_errors=lens_errors(1),

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from madmatch.physics.elements.model import ElementModel
 from madmatch.physics.maps import Array, Indices, Maps
+from madmatch.physics.optics.slots import Occupants, Slots
 from madmatch.physics.reference import Reference
 
 _REFERENCES_KEPT = 4  # a macro for second-order chromaticity alternates between three momenta
+_FEW = 16  # parameter sets, which cost less to compute than to search for changes
 
 
 class OpticsFailure(Exception):
@@ -51,13 +55,42 @@ class Beamline(NamedTuple):
         return next((group for group in self.groups if group.model is model), None)
 
 
-class CachedMaps(NamedTuple):
-    """The maps and flags that follow from each parameter set of a group."""
+class CachedMaps:
+    """The maps about the axis, and the flags, that follow from each parameter set of a group."""
 
-    values: Array
-    maps: Maps  # about the axis
-    powered: Array
-    nonlinear: Array
+    def __init__(self, group: ElementGroup, reference: Reference, last: CachedMaps | None) -> None:
+        model, values = self._model, self.values = group.model, group.values
+        self._reference = reference
+        self._maps: Maps | None = None
+        if model.matrix is not None and values.shape[1] <= _FEW:
+            self.r = model.matrix(values, reference)
+            self.kicks = np.zeros((len(self.r), 6))
+        else:
+            self._maps = self._updated(last)
+            self.kicks, self.r, _ = self._maps
+
+        self.powered = model.any_set(values, model.strengths)
+        self.nonlinear: Array | None = None  # unless one is
+        approximations = reference.approximations
+        if model.expand is not None:
+            are_all = approximations.exact or approximations.combined_function
+            nonlinear = self.powered if are_all else model.any_set(values, model.nonlinear)
+            self.nonlinear = nonlinear if nonlinear.any() else None
+        if approximations.exact and model.truncated:
+            self.powered = np.ones_like(self.powered)
+
+    def _updated(self, last: CachedMaps | None) -> Maps:
+        if last is None or last._maps is None or last.values.shape != self.values.shape:
+            return self._model.polynomial(self.values, self._reference)
+        maps = Maps(*(terms.copy() for terms in last._maps))
+        changed = np.flatnonzero((self.values != last.values).any(axis=0))
+        if len(changed):
+            maps.put(changed, self._model.polynomial(self.values[:, changed], self._reference))
+        return maps
+
+    @cached_property
+    def t(self) -> Array:
+        return (self._maps or self._model.polynomial(self.values, self._reference)).t
 
 
 class MapCache:
@@ -65,6 +98,7 @@ class MapCache:
 
     def __init__(self) -> None:
         self._kept: dict[Reference, dict[str, CachedMaps]] = {}
+        self._slots: Slots | None = None
 
     def parameter_sets(self, group: ElementGroup, reference: Reference) -> CachedMaps:
         by_model = self._kept.get(reference)
@@ -74,24 +108,15 @@ class MapCache:
             by_model = self._kept[reference] = {}
         known = by_model.get(group.model.name)
         if known is None or known.values is not group.values:
-            known = by_model[group.model.name] = _update(known, group, reference)
+            known = by_model[group.model.name] = CachedMaps(group, reference, known)
         return known
 
-
-def _update(known: CachedMaps | None, group: ElementGroup, reference: Reference) -> CachedMaps:
-    model, values = group.model, group.values
-    if known is None or known.values.shape != values.shape:
-        maps = model.polynomial(values, reference)
-    else:
-        maps = Maps(*(terms.copy() for terms in known.maps))
-        changed = np.flatnonzero((values != known.values).any(axis=0))
-        if len(changed):
-            maps.put(changed, model.polynomial(values[:, changed], reference))
-    powered, nonlinear = (
-        model.any_set(values, model.strengths),
-        model.any_set(values, model.nonlinear),
-    )
-    approximations = reference.approximations
-    if model.expand is not None and (approximations.exact or approximations.combined_function):
-        nonlinear = powered
-    return CachedMaps(values, maps, powered | (approximations.exact and model.truncated), nonlinear)
+    def slots(
+        self, lengths: Array, depth: int, occupants: Sequence[Occupants], also: Collection[Indices]
+    ) -> Slots:
+        """Return the slots, which are the last ones unless an element was switched on or off."""
+        if also or depth:
+            return Slots(lengths, depth, occupants, also)
+        if self._slots is None or not self._slots.suits(lengths, occupants):
+            self._slots = Slots(lengths, depth, occupants)
+        return self._slots

@@ -189,4 +189,4 @@ _FLIP_BELOW = 0.1  # of g², the share of each mode that lies in its own plane
 def find_flips(frames: Array) -> Array | None:
     """Find where the modes have changed planes, or return None if they never do."""
     flipped: Array = determinant(frames[:, _H, _H]) < _FLIP_BELOW
-    return flipped if flipped.any() else None
+    return flipped if np.count_nonzero(flipped) else None

@@ -14,6 +14,7 @@ it tracks a whole turn, corrects the start, and stops once a turn closes within 
 
 from __future__ import annotations
 
+import math
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -30,6 +31,9 @@ _SHOTS = 20
 _NEARLY_CLOSED = 1e-8  # from where the search on all points at once converges
 _STATIC = 1e-12  # terms in t below this have no effect
 _SETTLED = 1e-9  # a relative correction after which the next is lost in round-off
+# A turn on the way to the closed orbit may have an error below both of these. Its gap is corrected
+# for that to first order.
+_ROUGH, _SHARE_OF_GAP = 1e-5, 1e-2
 
 
 class Closure(NamedTuple):
@@ -85,9 +89,9 @@ def close(steps: Steps, guess: Array, tolerance: float) -> Orbit:
     """Find the closed orbit. If only four coordinates close, t and pt start as in `guess`."""
     if len(steps.timed):
         orbit = track(steps, guess)
-        turn = prefix_products(orbit.step_maps.jacobian)[-1]
-        if feels_time(turn):
-            return _close_in_time(orbit, turn, tolerance)
+        products = _affine_products(orbit)
+        if feels_time(products[-1, :6, :6]):
+            return _close_in_time(orbit, products, tolerance)
     try:
         return _relax(track(steps, guess) if guess[:4].any() else _axis(steps), guess, closed=4)
     except OpticsFailure:
@@ -106,14 +110,54 @@ def _axis(steps: Steps) -> Orbit:
     return Orbit(points, StepMaps(steps, points[:-1]), 0)
 
 
-def _close_in_time(orbit: Orbit, turn: Array, tolerance: float) -> Orbit:
+def _close_in_time(orbit: Orbit, products: Array, tolerance: float) -> Orbit:
     for _ in range(_ITERATIONS):
-        gap = orbit.points[-1] - orbit.points[0]
-        orbit = _retrack(orbit, orbit.points[0] + closing_correction(turn, gap))
+        gap = _gap(orbit, products)
+        start = orbit.points[0] + closing_correction(products[-1], gap)
         if np.abs(gap).max() < max(tolerance, _STATIC):
-            return orbit._replace(closed=6)
-        turn = prefix_products(orbit.step_maps.jacobian)[-1]
+            return _retrack(orbit, start)._replace(closed=6)
+        orbit, products = _track_roughly(orbit, products, start)
     raise OpticsFailure("no closed orbit was found in the longitudinal plane")
+
+
+def _gap(trial: Orbit, products: Array) -> Array:
+    """Return by how much a turn from the start of `trial` fails to close."""
+    gap: Array = trial.points[-1] + products[-1, :6, 6] - trial.points[0]
+    return gap
+
+
+def _track_roughly(trial: Orbit, products: Array, start: Array) -> tuple[Orbit, Array]:
+    """Move `trial` to another start, until what is left to correct is small beside its gap."""
+    steps, first = trial.step_maps.steps, np.ones(7)
+    for _ in range(_ITERATIONS):
+        first[:6] = start - trial.points[0]
+        points = trial.points + _corrections(products, first)
+        trial = Orbit(points, StepMaps(steps, points[:-1]), 0)
+        products = _affine_products(trial)
+        left = float(np.abs(products[:, :6, 6]).max())
+        if not math.isfinite(left):
+            break
+        if left <= _ROUGH and (
+            left <= _SHARE_OF_GAP * np.abs(_gap(trial, products)).max()
+            or left <= _SETTLED * max(np.abs(points).max(), _STATIC)
+        ):
+            return trial, products
+    trial = _followed(steps, start)
+    return trial, _affine_products(trial)
+
+
+def _affine_products(trial: Orbit) -> Array:
+    """Return the maps that take (d₀, 1) to the correction (dₙ, 1) at each boundary."""
+    points, step_maps, _ = trial
+    affine = np.zeros((len(points) - 1, 7, 7))
+    affine[:, :6, :6], affine[:, :6, 6] = step_maps.jacobian, step_maps.exit - points[1:]
+    affine[:, 6, 6] = 1
+    return prefix_products(affine)
+
+
+def _corrections(products: Array, first: Array) -> Array:
+    corrections: Array = (products.reshape(-1, 7) @ first).reshape(-1, 7)[:, :6]
+    return corrections
 
 
 def _relax(trial: Orbit, start: Array, closed: int) -> Orbit:
@@ -121,8 +165,8 @@ def _relax(trial: Orbit, start: Array, closed: int) -> Orbit:
     open.
     """
     points, step_maps, _ = trial
-    affine = np.zeros((len(points) - 1, 7, 7))
-    affine[:, 6, 6] = 1
+    if not any(map(np.count_nonzero, (start, points, step_maps.exit))):
+        return Orbit(points, step_maps, closed)
     for _ in range(_ITERATIONS):
         mismatch, first = step_maps.exit - points[1:], np.append(start - points[0], 1.0)
         first[:closed] = (points[-1] - points[0])[:closed]
@@ -131,12 +175,11 @@ def _relax(trial: Orbit, start: Array, closed: int) -> Orbit:
             <= _ROUND_OFF * np.abs(points).max()
         ):
             return Orbit(points, step_maps, closed)
-        affine[:, :6, :6], affine[:, :6, 6] = step_maps.jacobian, mismatch
-        products = prefix_products(affine)
+        products = _affine_products(Orbit(points, step_maps, closed))
         if closed:
             gap = first[:closed] + products[-1, :closed, closed:] @ first[closed:]
             first[:closed] = closing_correction(products[-1], gap)
-        correction = (products.reshape(-1, 7) @ first).reshape(-1, 7)[:, :6]
+        correction = _corrections(products, first)
         size = np.abs(correction).max()
         if not np.isfinite(size):
             break

@@ -2,9 +2,6 @@
 
 Most rows of a real machine are drifts, markers, monitors and idle correctors. Merging them into
 the gaps leaves a quarter of the LHC's rows, and loses nothing, because drifts compose exactly.
-
-What happens at the ends of an element, radiation or a change of frame, takes steps of its own.
-Each row then has several *slots*, with its element in the middle one.
 """
 
 from __future__ import annotations
@@ -23,16 +20,19 @@ from madmatch.physics.maps import (
     PT,
     Array,
     Indices,
-    Maps,
     T,
     apply,
     contract,
     symplectify,
 )
 from madmatch.physics.optics.alignment import frame_changes
-from madmatch.physics.optics.beamline import Beamline, ElementGroup, MapCache
+from madmatch.physics.optics.beamline import Beamline, CachedMaps, ElementGroup, MapCache
 from madmatch.physics.optics.radiation import losses
+from madmatch.physics.optics.slots import Occupants
 from madmatch.physics.reference import Reference
+
+_NO_KICK, _NO_MATRIX, _NO_TERMS = np.zeros((1, 6)), IDENTITY[None], np.zeros((1, 6, 6, 6))
+_NO_STEPS = np.zeros(0, np.intp)
 
 
 class _Nonlinear(NamedTuple):
@@ -70,60 +70,41 @@ class Steps:
         """`slip` is added to t per metre. The rows in `also` get a step even if they are idle."""
         self.line, self.reference, self.slip = line, reference, slip
         layers = _layers(line, reference)
-        self._depth = len(layers)
-        placed = [(group, self._slots_of(group.rows)) for group in line.groups]
+        placed = [(group, 0) for group in line.groups]
         for depth, layer in enumerate(layers, 1):
-            placed += [(before, self._slots_of(before.rows) - depth) for before, _ in layer]
-            placed += [(after, self._slots_of(after.rows) + depth) for _, after in layer]
-        parameter_sets = [cache.parameter_sets(group, reference) for group, _ in placed]
-        width = 2 * self._depth + 1
-        active = np.zeros(width * len(line.lengths) + 1, bool)
-        entry = np.zeros(len(active), np.intp)
-        tables = [Maps.identity(np.zeros(1))]
-        first = 1
-        for (group, slots), known in zip(placed, parameter_sets, strict=True):
-            active[slots] = known.powered[group.parameter_set]
-            entry[slots] = group.parameter_set + first
-            tables.append(known.maps)
-            first += len(known.powered)
-        for rows in also:
-            active[self._slots_of(rows)] = True
-        active[-1] = True
-
-        self._slots = np.flatnonzero(active)  # of each step's element
-        lengths = np.zeros(len(active))
-        lengths[self._depth : -1 : width] = line.lengths
-        lengths[self._slots] = 0
-        self._idle_lengths = lengths
-        self.gaps: Array = np.add.reduceat(lengths, np.append(0, self._slots[:-1] + 1))
-        self._tables, self._entry = tables, entry[self._slots]
-        self.kicks = self._gather([table.orbit for table in tables])
-        self.r = self._gather([table.r for table in tables])
+            placed += [(before, -depth) for before, _ in layer]
+            placed += [(after, depth) for _, after in layer]
+        self._tables: list[CachedMaps] = []
+        occupants, kicks, matrices = [], [_NO_KICK], [_NO_MATRIX]
+        for group, shift in placed:
+            known = cache.parameter_sets(group, reference)
+            self._tables.append(known)
+            occupants.append(Occupants(group.rows, shift, group.parameter_set, known.powered))
+            kicks.append(known.kicks)
+            matrices.append(known.r)
+        self._slots = slots = cache.slots(line.lengths, len(layers), occupants, also)
+        self.gaps = slots.gaps
+        self.kicks, self.r = self._gather(kicks), self._gather(matrices)
 
         self.nonlinear: list[_Nonlinear] = []
-        for (group, slots), known in zip(placed, parameter_sets, strict=True):
-            if known.nonlinear.any():
+        for (group, shift), known in zip(placed, self._tables, strict=True):
+            if known.nonlinear is not None:
                 chosen = known.nonlinear[group.parameter_set]
-                steps = self._slots.searchsorted(slots[chosen])
+                steps = slots.active.searchsorted(slots.of(group.rows[chosen]) + shift)
                 values = group.values[:, group.parameter_set[chosen]]
                 self.nonlinear.append(_Nonlinear(group.model, steps, values))
 
     def __len__(self) -> int:
-        return len(self._slots)
-
-    def _slots_of(self, rows: Indices) -> Indices:
-        return rows * (2 * self._depth + 1) + self._depth if self._depth else rows
+        return len(self.gaps)
 
     @cached_property
     def slipping(self) -> Array:
         """The length over which t slips in each step's element."""
-        lengths = np.zeros(len(self._idle_lengths))
-        lengths[self._depth : -1 : 2 * self._depth + 1] = slipping_lengths(self.line)
-        return lengths[self._slots]
+        return self._slots.spread(slipping_lengths(self.line))[self._slots.active]
 
     @cached_property
     def t(self) -> Array:
-        return self._gather([table.t for table in self._tables])
+        return self._gather([_NO_TERMS, *(table.t for table in self._tables)])
 
     @cached_property
     def timed(self) -> Indices:
@@ -139,38 +120,36 @@ class Steps:
                 found.append(
                     steps[linear | t[:, :, T].any(axis=(1, 2)) | t[:, PT].any(axis=(1, 2))]
                 )
-        return np.concatenate([np.zeros(0, np.intp), *found])
+        return np.concatenate(found) if found else _NO_STEPS
 
     @cached_property
     def frame_changes(self) -> Array:
         """Which steps lead into or out of a misaligned element."""
-        place = self._slots % (2 * self._depth + 1)
-        outermost: Array = (place == 0) | (place == 2 * self._depth)
+        place = self._slots.active % self._slots.width
+        outermost: Array = (place == 0) | (place == self._slots.width - 1)
         outermost[-1] = False
         return outermost & (self.line.offsets is not None)
 
     def _gather(self, terms: list[Array]) -> Array:
-        return np.concatenate(terms).take(self._entry, axis=0)
+        return np.concatenate(terms).take(self._slots.entry, axis=0)
 
     def at(self, rows: Indices) -> Indices:
         """Return the steps that hold `rows`, in their gap or as their element."""
-        return self._slots.searchsorted(self._slots_of(rows))
+        return self._slots.active.searchsorted(self._slots.of(rows))
 
     def are_elements(self, rows: Indices) -> Array:
         """Whether each row is the element of its step, and not a part of the gap."""
-        found: Array = self._slots[self.at(rows)] == self._slots_of(rows)
+        found: Array = self._slots.active[self.at(rows)] == self._slots.of(rows)
         return found
 
     def locate_exits(self, rows: Indices) -> tuple[Indices, Array]:
         """Count the steps before each row's exit, and measure how much of the next gap."""
-        slots = self._slots_of(rows) + self._depth
-        done = self._slots.searchsorted(slots, side="right")
-        return done, self._idle_position[slots] - self._gap_starts[done]
+        done, along = self._slots.exits
+        return done[rows], along[rows]
 
     def locate_entrances(self, rows: Indices) -> tuple[Indices, Array]:
         """Locate each row's entrance in the same way, in the frame of its element."""
-        done, slots = self.at(rows), self._slots_of(rows)
-        return done, self._idle_position[slots] - self._idle_lengths[slots] - self._gap_starts[done]
+        return self._slots.entrances(rows)
 
     def along_gap(self, length: float, point: Array) -> tuple[Array, Array]:
         """Take one orbit along a gap, and return it with the gap's matrix."""
@@ -200,14 +179,6 @@ class Steps:
             for index, step in enumerate(chosen.tolist())
         }
 
-    @cached_property
-    def _idle_position(self) -> Array:
-        return self._idle_lengths.cumsum()
-
-    @cached_property
-    def _gap_starts(self) -> Array:
-        return np.append(0.0, self._idle_position[self._slots])
-
 
 def follow(steps: Steps, start: Array) -> Array:
     """Track the orbit to each boundary, step by step. It is NaN from where it is lost."""
@@ -227,24 +198,30 @@ class StepMaps:
     def __init__(self, steps: Steps, entrance: Array, symplectic: bool = True) -> None:
         self.steps, self.entrance = steps, entrance
         self.symplectic = symplectic and steps.reference.approximations.symplectic
-        self._replaced: list[tuple[Indices, Array]] = []
-        self.on_axis = not (entrance.any() or steps.slip)
+        self._replaced: list[Array | None] = []  # the terms t of the nonlinear steps, if known
+        self.on_axis = not (np.count_nonzero(entrance) or steps.slip)
         self.inner, self.r_gap = drift.track(steps.gaps, steps.reference, entrance)
         if self.on_axis:
             self.exit, self._r_element = steps.kicks, steps.r
             return
 
-        self.inner[:, T] += steps.slip * steps.gaps
+        if steps.slip:
+            self.inner[:, T] += steps.slip * steps.gaps
         half = contract(steps.t, self.inner)
         self._r_element = steps.r + half
         self.exit = steps.kicks + apply(self._r_element, self.inner)
         self._r_element += half
         for model, chosen, values in steps.nonlinear:
             assert model.expand is not None
-            maps = model.expand(values, steps.reference, self.inner[chosen])
-            self.exit[chosen], self._r_element[chosen] = maps.orbit, maps.r
-            self._replaced.append((chosen, maps.t))
-        self.exit[:, T] += steps.slip * steps.slipping
+            orbit, t = self.inner[chosen], None
+            if model.linearise is None:
+                final, r, t = model.expand(values, steps.reference, orbit)
+            else:
+                final, r = model.linearise(values, steps.reference, orbit)
+            self.exit[chosen], self._r_element[chosen] = final, r
+            self._replaced.append(t)
+        if steps.slip:
+            self.exit[:, T] += steps.slip * steps.slipping
 
     @property
     def jacobian(self) -> Array:
@@ -285,9 +262,14 @@ class StepMaps:
 
     @cached_property
     def t_element(self) -> Array:
-        t = self.steps.t.copy() if self._replaced else self.steps.t
-        for chosen, replacement in self._replaced:
-            t[chosen] = replacement
+        steps = self.steps
+        if not self._replaced:
+            return steps.t
+        t = steps.t.copy()
+        for (model, chosen, values), own in zip(steps.nonlinear, self._replaced, strict=True):
+            if own is None:
+                own = model.about(values, steps.reference, self.inner[chosen]).t
+            t[chosen] = own
         return t
 
     def r_change(self, deviation: Array) -> Array:

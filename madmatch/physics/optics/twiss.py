@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Mapping
-from functools import cached_property
+from functools import cached_property, lru_cache
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,7 @@ PHASES = ("mux", "muy")
 CHROMATIC = ("wx", "phix", "dmux", "wy", "phiy", "dmuy", "ddx", "ddpx", "ddy", "ddpy")
 INITIAL_VALUES = (*modes.FRAME_FUNCTIONS, *PHASES, *ORBIT, *CHROMATIC)
 
+_FRAME_VALUES = itemgetter(*modes.FRAME_FUNCTIONS)
 _DELTAP_STEP = 1e-6  # of the tune difference that gives the chromaticity under `chrom`
 _HALF_TURN_WITHIN = 1e-12  # rad
 _MOST_IN_A_ROLL = 3.14  # rad; MAD-X counts a larger phase advance as none
@@ -57,18 +59,18 @@ class Twiss:
     ) -> None:
         self.reference, self.given, self.cache, self.closure = reference, given, cache, closure
         self.periodic = "betx" not in given
-        self.length = float(line.lengths.sum())
         self.line = self._untuned_line = line
         self._also = also
         with np.errstate(all="ignore"):
             self._solve()
-        if not np.isfinite(self.frames[-1]).all():
+        if np.count_nonzero(~np.isfinite(self.frames[-1])):
             raise OpticsFailure("the lattice functions are not finite")
 
     def _solve(self) -> None:
         slip = 0.0
         if any(
-            model.any_set(values, model.timed).any() for model, _, _, values in self.line.groups
+            model.timed and model.any_set(values, model.timed).any()
+            for model, _, _, values in self.line.groups
         ):
             self.line, slip = self.tuned_line, self.slip
         self.steps = Steps(self.line, self.reference, self.cache, slip, self._also)
@@ -97,12 +99,9 @@ class Twiss:
             self.start.update(self.found)
         self.start.update(self.given)
         self.start.update(zip(ORBIT, self.orbit[0].tolist(), strict=True))
-        self.frames = _times(self.transverse_products, modes.frame_of(self.start))
-        last = self.frames[-1]
-        excess = modes.determinant(last[:2, :2]) - modes.determinant(last[2:4, 2:4])
-        self.is_rebuilt = bool(
-            abs(excess) > _EQUAL_AREAS * np.abs(last[:4, :4]).max() ** 2 and last[:2, 2:4].any()
-        )
+        first_frame = _first_frame(_FRAME_VALUES(self.start))
+        self.frames = _times(self.transverse_products, first_frame)
+        self.is_rebuilt = _has_unequal_areas(self.frames[-1])
         if self.is_rebuilt:
             self._rebuild_frames()
 
@@ -115,6 +114,10 @@ class Twiss:
             if frame[:2, 2:4].any() and modes.find_flips(frame[None]) is None:
                 change = np.linalg.solve(frame[:4, :4], modes.rebuilt_as_in_madx(frame)[:4, :4])
                 self.frames[boundary:, :4, :4] = self.frames[boundary:, :4, :4] @ change
+
+    @cached_property
+    def length(self) -> float:
+        return float(self.line.lengths.sum())
 
     @property
     def periodic_twin(self) -> Twiss:
@@ -286,6 +289,19 @@ class Twiss:
         ratio = self.reference.beta / self.reference._replace(deltap=0.0).beta
         path_factor = ratio + self.slip * self.reference.beta / ratio
         return self._untuned_line.circumference * path_factor
+
+
+@lru_cache(maxsize=4)  # a scan or a match of an open line starts from the same values each time
+def _first_frame(values: tuple[float, ...]) -> Array:
+    return modes.frame_of(dict(zip(modes.FRAME_FUNCTIONS, values, strict=True)))
+
+
+def _has_unequal_areas(frame: Array) -> bool:
+    """Tell whether the modes are coupled, and a map that is not symplectic has unbalanced them."""
+    if not np.count_nonzero(frame[:2, 2:4]):
+        return False
+    excess = modes.determinant(frame[:2, :2]) - modes.determinant(frame[2:4, 2:4])
+    return bool(abs(excess) > _EQUAL_AREAS * np.abs(frame[:4, :4]).max() ** 2)
 
 
 def tuned(line: Beamline, reference: Reference, path: float, slip: float = 0.0) -> Beamline:
