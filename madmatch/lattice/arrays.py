@@ -16,7 +16,7 @@ from madmatch.expressions.algebra import live_sum
 from madmatch.expressions.cell import Cell, Value, is_random
 from madmatch.lattice.element import Element, ParameterSet
 from madmatch.lattice.imperfections import FieldErrors
-from madmatch.lattice.layout import Section
+from madmatch.lattice.layout import Section, distinct
 from madmatch.physics.elements.model import ORDERS, ElementModel
 from madmatch.physics.maps import Array, Indices
 from madmatch.physics.optics.beamline import Beamline, ElementGroup, MapCache
@@ -104,7 +104,7 @@ class LatticeArrays:
         self._connect()
 
     def _connect(self) -> None:
-        groups = self._group_rows()
+        groups, group_of_row = self._group_rows()
         values = dict.fromkeys(
             value for parameter_set, _ in groups for value in parameter_set.parameters
         )
@@ -113,15 +113,19 @@ class LatticeArrays:
         self._constants = [value for value in values if not isinstance(value, Cell)]
         slot = {value: index for index, value in enumerate([*self.cells, *self._constants])}
 
-        by_model: dict[str, list[tuple[list[int], list[int]]]] = {}
-        for (parameter_set, length), rows in groups.items():
-            if parameter_set.model_name is not None:
-                slots = [slot[length], *map(slot.__getitem__, parameter_set.parameters)]
-                by_model.setdefault(parameter_set.model_name, []).append((rows, slots))
-        self._designed = [
-            _group_indices(self._elements[members[0][0][0]], members)
-            for members in by_model.values()
-        ]
+        by_model: dict[str | None, dict[int, list[int]]] = {}
+        for (parameter_set, length), number in groups.items():
+            slots = [slot[length], *map(slot.__getitem__, parameter_set.parameters)]
+            by_model.setdefault(parameter_set.model_name, {})[number] = slots
+        self._designed = []
+        for members in by_model.values():
+            renumbered = np.full(len(groups) + 1, -1)  # the last is for the passive rows
+            renumbered[list(members)] = np.arange(len(members))
+            rows = np.flatnonzero((renumbered >= 0)[group_of_row])
+            model = self._elements[rows[0]].type.model
+            assert model is not None
+            table = np.array(list(members.values())).T.copy()
+            self._designed.append(GroupIndices(model, rows, renumbered[group_of_row[rows]], table))
         self._apply_errors()
 
     def set_errors(self, errors: FieldErrors | None) -> None:
@@ -141,11 +145,16 @@ class LatticeArrays:
         self._vector = np.zeros(0)
         self._line = Beamline(self._lengths, (), self.section.layout.length)
 
-    def _group_rows(self) -> dict[tuple[ParameterSet, float], list[int]]:
-        groups: dict[tuple[ParameterSet, float], list[int]] = {}
-        for row, (element, length) in enumerate(
-            zip(self._elements, self._lengths.tolist(), strict=True)
-        ):
+    def _group_rows(self) -> tuple[dict[tuple[ParameterSet, float], int], Indices]:
+        """Number the distinct parameters and lengths. Give each row its number, or else -1."""
+        elements, which = self._elements, np.arange(len(self._elements))
+        if not self.random:
+            elements, which = distinct(elements)
+        lengths = np.empty(len(elements))
+        lengths[which] = self._lengths
+        groups: dict[tuple[ParameterSet, float], int] = {}
+        numbers = []
+        for element, length in zip(elements, lengths.tolist(), strict=True):
             parameter_set = element.parameter_set
             if parameter_set is None:
                 parameter_set = element.parameter_set = parameter_set_of(element)
@@ -153,9 +162,11 @@ class LatticeArrays:
                 parameter_set = parameter_set._replace(
                     parameters=tuple(map(self._unshared, parameter_set.parameters))
                 )
-            if parameter_set is not _PASSIVE:
-                groups.setdefault((parameter_set, length), []).append(row)
-        return groups
+            is_passive = parameter_set.model_name is None
+            numbers.append(
+                -1 if is_passive else groups.setdefault((parameter_set, length), len(groups))
+            )
+        return groups, np.array(numbers)[which]
 
     def _unshared(self, value: Value) -> Value:
         if isinstance(value, Cell) and value in self.random:
@@ -238,16 +249,3 @@ class LatticeArrays:
                     raise DeckError(f"{element.type.name} '{element.name}' needs {lack}")
             groups.append(ElementGroup(model, rows, parameter_set, values))
         return tuple(groups)
-
-
-def _group_indices(example: Element, members: list[tuple[list[int], list[int]]]) -> GroupIndices:
-    assert example.type.model is not None
-    rows = np.array([row for rows, _ in members for row in rows])
-    parameter_set = np.repeat(np.arange(len(members)), [len(rows) for rows, _ in members])
-    order = rows.argsort()
-    return GroupIndices(
-        example.type.model,
-        rows[order],
-        parameter_set[order],
-        np.array([slots for _, slots in members]).T.copy(),
-    )

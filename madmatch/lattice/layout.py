@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from array import array
 from bisect import bisect_right
-from collections.abc import Iterable
+from collections.abc import Iterable, MutableSequence
 from functools import cached_property
 from typing import NamedTuple, TypeVar, cast
 
@@ -90,6 +91,12 @@ class Flat(NamedTuple):
     lengths: list[float]
     centres: list[float]
     misalignments: list[Misalignment]
+
+
+def distinct(elements: list[Element]) -> tuple[list[Element], Indices]:
+    """Return the elements without repeats, and for each entry its index among those."""
+    number = {element: index for index, element in enumerate(dict.fromkeys(elements))}
+    return list(number), np.fromiter(map(number.__getitem__, elements), np.intp, len(elements))
 
 
 def boundary_marker(name: str) -> Element:
@@ -241,7 +248,8 @@ class Layout:
     @classmethod
     def of_line(cls, name: str, members: list[Element], reader: GeometryReader) -> Layout:
         elements = [boundary_marker(f"{name}$start"), *members, boundary_marker(f"{name}$end")]
-        return cls(name, elements, np.array(reader.lengths(elements)), reader)
+        each, which = distinct(elements)
+        return cls(name, elements, np.array(reader.lengths(each))[which], reader)
 
     @classmethod
     def of_sequence(cls, sequence: Sequence, reader: GeometryReader) -> Layout:
@@ -284,11 +292,13 @@ class Layout:
         ]
 
     @cached_property
-    def _rows_by_name(self) -> dict[str, list[int]]:
-        rows: dict[str, list[int]] = {}
+    def _rows_by_name(self) -> dict[str, MutableSequence[int]]:
+        rows: dict[str, MutableSequence[int]] = {}
         for row, element in enumerate(self.elements):
-            if element is not GAP:
-                rows.setdefault(element.name, []).append(row)
+            if element.name in rows and element is not GAP:
+                rows[element.name].append(row)
+            elif element is not GAP:
+                rows[element.name] = array("i", (row,))  # a tenth of the memory of a long list
         return rows
 
     def find(self, place: Place) -> int | None:

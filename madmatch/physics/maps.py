@@ -25,6 +25,7 @@ SYMPLECTIC_FORM = np.kron(np.eye(3), [[0.0, 1.0], [-1.0, 0.0]])
 
 # Below this departure from symplecticity, one linear correction equals Healy's to round-off.
 _NEARLY_SYMPLECTIC = 1e-8
+LONG = 16_384  # steps or rows, beyond which large intermediate arrays are made in blocks
 _SHORT = 6  # so few matrices are quicker to multiply one by one
 
 
@@ -72,6 +73,11 @@ class Maps(NamedTuple):
         outward = inward.swapaxes(1, 2)
         t = transform(outward, substitute(self.t, inward))
         return Maps(apply(outward, self.orbit), outward @ self.r @ inward, t)
+
+
+def blocks(count: int, size: int = LONG // 4) -> list[slice]:
+    """Divide `count` items into runs of at most `size`."""
+    return [slice(start, min(start + size, count)) for start in range(0, count, size)]
 
 
 def apply(matrices: Array, vectors: Array) -> Array:
@@ -123,6 +129,8 @@ def symplectic_inverse(r: Array) -> Array:
 
 def symplectify(r: Array) -> Array:
     """Healy's method: drop the part of each Cayley transform that is not Hamiltonian."""
+    if len(r) > LONG:
+        return np.concatenate([symplectify(r[block]) for block in blocks(len(r))])
     defect = symplectic_inverse(r) @ r - IDENTITY
     result: Array = r - 0.5 * (r @ defect)
     far = np.einsum("nij,nij->n", defect.real, defect.real) > _NEARLY_SYMPLECTIC**2

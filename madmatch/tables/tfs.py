@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Mapping
+from itertools import repeat
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from madmatch.tables.formats import Formats
 from madmatch.tables.table import Column, Header, StoredTable
 
 _WORD = re.compile(r'"[^"]*"|\S+')
+_ROWS_AT_ONCE = 1000  # as Python objects, numbers take four times the memory
 _BOOLEANS = {"true": 1.0, "false": 0.0}  # in columns of type %b, as tfs-pandas writes them
 _UNQUOTABLE = re.compile(r'["\x00-\x1f\x7f-\x9f\u2028\u2029]')
 
@@ -29,7 +31,8 @@ def lines(header: Header, columns: Mapping[str, Column], formats: Formats) -> It
         else:
             yield f"@ {name.upper():16} %le  {formats.number(value)}"
 
-    names, types, template, varying = ["*"], ["$"], [""], []
+    names, types, template = ["*"], ["$"], [""]
+    varying: list[Column] = []
     size = 0
     for name, values in columns.items():
         size = len(values)
@@ -37,22 +40,31 @@ def lines(header: Header, columns: Mapping[str, Column], formats: Formats) -> It
         names.append(heading % name.upper())
         types.append(heading % ("%s" if isinstance(values, list) else "%le"))
         if isinstance(values, list):
-            spelling = {text: quoted(text) for text in set(values)}
             template.append(formats.text + " ")
-            varying.append([spelling[text] for text in values])
+            varying.append(values)
         elif size and (values == values[0]).all():
             # Most columns of a full twiss table are zero throughout; they are formatted once.
             template.append(formats.number(values[0] + 0.0))
-        elif formats.is_hexadecimal:
-            template.append("%s")
-            varying.append(list(map(formats.number, (values + 0.0).tolist())))
         else:
-            template.append(formats.real)
-            varying.append((values + 0.0).tolist())
+            template.append("%s" if formats.is_hexadecimal else formats.real)
+            varying.append(values)
     yield " ".join(names)
     yield " ".join(types)
     row = " ".join(template)
-    yield from map(row.__mod__, zip(*varying, strict=True)) if varying else [row] * size
+    if not varying:
+        yield from repeat(row, size)
+    for start in range(0, size, _ROWS_AT_ONCE):
+        cells = [_cells(values[start : start + _ROWS_AT_ONCE], formats) for values in varying]
+        yield from map(row.__mod__, zip(*cells, strict=True))
+
+
+def _cells(values: Column, formats: Formats) -> list[str] | list[float]:
+    """Return the values as the template of a row takes them."""
+    if isinstance(values, list):
+        spelling = {text: quoted(text) for text in set(values)}
+        return [spelling[text] for text in values]
+    numbers: list[float] = (values + 0.0).tolist()
+    return list(map(formats.number, numbers)) if formats.is_hexadecimal else numbers
 
 
 def parse(text: str, file_name: str, table_name: str | None) -> StoredTable:

@@ -243,6 +243,8 @@ def write_table(run: Interpreter, table: Table, file: str | None) -> None:
     for name in dict.fromkeys(names):
         if name in table.unsupported or (values := table.written_column(name)) is None:
             run.warn(f"table '{table.name}' has no column '{name}' in madmatch, so it is left out")
+        elif len(rows) == len(values):
+            columns[name] = values
         else:
             columns[name] = (
                 [values[row] for row in rows.tolist()] if isinstance(values, list) else values[rows]

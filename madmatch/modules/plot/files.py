@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from copy import copy
 from functools import partial
 from pathlib import Path
@@ -15,6 +15,7 @@ from madmatch.errors import DeckError
 from madmatch.interpreter.executor import Interpreter
 from madmatch.interpreter.files import Files, NotWritten, explained
 from madmatch.interpreter.output import StyledLine
+from madmatch.modules.plot.background import BackgroundPdf, can_fork
 from madmatch.report.plots import picture_format
 from madmatch.report.plots.content import Chart
 from madmatch.state.deck_state import LastingState
@@ -36,6 +37,7 @@ class PlotFiles(LastingState):
         self._books: dict[Path, _Book] = {}
         self._legacy: Path | None = None  # the book for plots that name no format
         self._grown: dict[Path, Callable[[str], None]] = {}  # with a way to warn at their plot
+        self._background: dict[Path, BackgroundPdf] = {}  # one at most
 
     def add(self, run: Interpreter, chart: Chart, name: str, warn: Callable[[str], None]) -> None:
         """Send a chart to its file, or raise `DeckError`."""
@@ -54,7 +56,12 @@ class PlotFiles(LastingState):
         self._books[path].pages.append(chart)
         if not self._grown:
             run.hooks.afterwards.append(partial(self._write_grown, run))
+            if run.mode.may_fork and len(self._books[path].pages) == 1 and can_fork():
+                with suppress(OSError):
+                    self._background[path] = BackgroundPdf(draft=path == self._legacy)
         self._grown.setdefault(path, warn)
+        if path in self._background:
+            self._background[path].add(chart)
 
     def _open(self, files: Files, name: str) -> Path:
         with explained("write", name, NotWritten):
@@ -70,7 +77,7 @@ class PlotFiles(LastingState):
         for path, warn in grown.items():
             book = self._books[path]
             try:
-                _write(book, draft=path == self._legacy)
+                self._finish(path, draft=path == self._legacy)
             except DeckError as error:
                 failures.append(partial(warn, error.text))
                 if path == self._legacy:
@@ -81,6 +88,14 @@ class PlotFiles(LastingState):
                 run.printer.output.report([StyledLine(text)])
         for tell in failures if may_warn else ():
             tell()
+
+    def _finish(self, path: Path, draft: bool) -> None:
+        book, background = self._books[path], self._background.pop(path, None)
+        if background and (picture := background.finish()) and background.draft == draft:
+            with book.files.replacing(book.name) as target:
+                target.write_bytes(picture)
+        else:
+            _write(book, draft)
 
 
 def _write(book: _Book, draft: bool = False) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from copy import copy
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -228,12 +228,13 @@ class TwissTable(Table):
         return texts if self.solution.points.shares is None else [texts[i] for i in rows.tolist()]
 
     def written_column(self, name: str) -> Column | None:
-        values = self.column(name)
-        return (
-            [text.upper() for text in values]
-            if isinstance(values, list) and name != "comments"
-            else values
-        )
+        was_read, values = name in self._computed, self.column(name)
+        if isinstance(values, list):
+            return values if name == "comments" else list(map(cache(str.upper), values))
+        if values is None or was_read or np.count_nonzero(values):
+            return values
+        self._computed.pop(name, None)  # most columns are zero throughout, and need no memory
+        return np.broadcast_to(0.0, self.size)
 
     @cached_property
     def _elements(self) -> list[Element]:

@@ -48,7 +48,7 @@ class ChromaticFunctions:
         self._r = _interleave(step_maps.r_gap, step_maps.r_element)
         self._change = 2 * _interleave(
             drift.slope(twiss.steps.gaps, reference, dispersion[:-1], step_maps.entrance),
-            contract(step_maps.t_element, self._inner_dispersion),
+            step_maps.element_slope(self._inner_dispersion),
         )
         self._planes: dict[str, dict[str, Array]] = {}
 

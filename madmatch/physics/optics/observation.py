@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ from madmatch.physics.maps import (
     Maps,
     T,
     apply,
+    blocks,
     contract,
     symplectic_inverse,
     symplectify,
@@ -54,7 +56,7 @@ class Points(NamedTuple):
     def share(self, row: int, index: int) -> float:
         return 1.0 if self.shares is None else float(self.shares[self.number(row, index)])
 
-    def take(self, chosen: Indices) -> Points:
+    def take(self, chosen: Indices | slice) -> Points:
         shares = None if self.shares is None else self.shares[chosen]
         return Points(self.rows[chosen], shares, self.centres)
 
@@ -235,7 +237,7 @@ class Observation:
         if name == "s":
             return self.s
         if name == "t":
-            return self._time()
+            return self._with_slip(self.orbit[:, T])
         if name == "alfa":
             twiss, dispersion = self.twiss, self.frames[:, :4, PT]
             length = twiss.line.circumference
@@ -248,13 +250,55 @@ class Observation:
             return self.r_matrix[:, int(name[2]) - 1, int(name[3]) - 1]
         return self._modes.function(name)
 
-    def _time(self) -> Array:
+    def _with_slip(self, t: Array) -> Array:
         twiss, steps = self.twiss, self.twiss.steps
         # Only a cavity needs the slip during the search for the orbit; otherwise it is added here.
         boundaries = np.append(0.0, (steps.gaps + steps.slipping).cumsum())
         path = self.s - (twiss.line.lengths - slipping_lengths(twiss.line)).cumsum()[self.rows]
-        time: Array = self.orbit[:, T] + twiss.slip * path - steps.slip * boundaries[self.boundary]
+        time: Array = t + twiss.slip * path - steps.slip * boundaries[self.boundary]
         return time
+
+
+class LongObservation(Observation):
+    """The optics at very many places. It keeps columns, and no matrix for each place."""
+
+    # A pass over the places computes the columns that are likely to be read together.
+    _FAMILIES = (
+        ("betx", "bety", "dx", "dy", "x", "y"),  # for the summary
+        ("alfx", "alfy", "dpx", "dpy", "px", "py", "pt", "alfa", *modes.COUPLING, *PHASES),
+        modes.RIPKEN,
+        R_MATRIX,
+    )
+
+    def __init__(self, twiss: Twiss, points: Points, numbers: Indices) -> None:
+        super().__init__(twiss, points, numbers)
+        self._points = points
+        self._columns: dict[str, Array] = {}
+
+    def _fill(self, names: tuple[str, ...], read: Callable[[Observation, str], Array]) -> None:
+        columns = {name: np.empty(len(self.rows)) for name in names}
+        for block in blocks(len(self.rows)):
+            places = Observation(self.twiss, self._points.take(block))
+            for name, column in columns.items():
+                column[block] = read(places, name)
+        self._columns |= columns
+
+    def column(self, name: str) -> Array:
+        if name == "t" and name not in self._columns:
+            self._fill(("t",), lambda places, _: places.orbit[:, T])
+            self._columns["t"] = self._with_slip(self._columns["t"])
+        if name == "s":
+            return self.s
+        if name not in self._columns:
+            self._fill(next(each for each in self._FAMILIES if name in each), Observation.column)
+        return self._columns[name]
+
+    def sigma(self, name: str, at_start: Array) -> Array:
+        if name not in self._columns:
+            upper = tuple(each for each in SIGMA_MATRIX if each[3] <= each[4])
+            self._fill(upper, lambda places, each: places.sigma(each, at_start))
+            self._columns |= {f"sig{each[:2:-1]}": self._columns[each] for each in upper}
+        return self._columns[name]
 
 
 def _wrapped(angle: Array) -> Array:

@@ -9,11 +9,11 @@ from functools import cached_property
 import numpy as np
 
 from madmatch.physics.elements.model import ORDERS
-from madmatch.physics.maps import Array, Indices, T
+from madmatch.physics.maps import LONG, Array, Indices, T
 from madmatch.physics.optics import modes
 from madmatch.physics.optics.chromatic import ChromaticFunctions
 from madmatch.physics.optics.integrals import INTEGRALS, coupling_coefficient, radiation_integrals
-from madmatch.physics.optics.observation import R_MATRIX, SIGMA_MATRIX, Observation, Points
+from madmatch.physics.optics.observation import R_MATRIX, SIGMA_MATRIX, LongObservation, Observation, Points
 from madmatch.physics.optics.twiss import CHROMATIC, ORBIT, PHASES, Twiss
 
 MULTIPOLES = tuple(f"k{order}{skew}l" for order in range(ORDERS) for skew in ("", "s"))
@@ -53,13 +53,13 @@ class Solution:
 
     @cached_property
     def _everywhere(self) -> Observation:
-        return self.observe(np.arange(len(self.points.rows)))
+        return _observation(self.twiss, self.points, np.arange(len(self.points.rows)))
 
     @cached_property
     def _exits(self) -> Observation:
-        return (
-            self._everywhere if self.points.shares is None else Observation(self.twiss, self._rows)
-        )
+        if self.points.shares is None:
+            return self._everywhere
+        return _observation(self.twiss, Points(self._rows), self._rows)
 
     @cached_property
     def _sigma(self) -> Array:
@@ -103,7 +103,7 @@ class Solution:
 
     def observe(self, chosen: Indices) -> Observation:
         """Observe the optics at the `chosen` points."""
-        return Observation(self.twiss, self.points.take(chosen), chosen)
+        return _observation(self.twiss, self.points.take(chosen), chosen)
 
     def column(self, name: str, places: Observation | None = None) -> Array:
         """Return one of `COLUMNS`, at `places` or at every row."""
@@ -160,6 +160,10 @@ class Solution:
         if self.chrom:
             return twiss.tune_slope(twiss.tunes, twiss.off_momentum.tunes)
         return twiss.chromaticity
+
+
+def _observation(twiss: Twiss, points: Points, numbers: Indices) -> Observation:
+    return (LongObservation if len(numbers) > LONG else Observation)(twiss, points, numbers)
 
 
 def strength_column(twiss: Twiss, name: str, column: Array) -> Array:

@@ -17,11 +17,13 @@ from madmatch.physics.elements.model import ElementModel
 from madmatch.physics.elements.multipole import MULTIPOLE
 from madmatch.physics.maps import (
     IDENTITY,
+    LONG,
     PT,
     Array,
     Indices,
     T,
     apply,
+    blocks,
     contract,
     symplectify,
 )
@@ -33,6 +35,7 @@ from madmatch.physics.reference import Reference
 
 _NO_KICK, _NO_MATRIX, _NO_TERMS = np.zeros((1, 6)), IDENTITY[None], np.zeros((1, 6, 6, 6))
 _NO_STEPS = np.zeros(0, np.intp)
+_IN_CACHE = 256  # steps whose second-order terms fit in a processor's cache
 
 
 class _Nonlinear(NamedTuple):
@@ -104,7 +107,20 @@ class Steps:
 
     @cached_property
     def t(self) -> Array:
-        return self._gather([_NO_TERMS, *(table.t for table in self._tables)])
+        return self._distinct_t.take(self._slots.entry, axis=0)
+
+    @cached_property
+    def _distinct_t(self) -> Array:
+        return np.concatenate([_NO_TERMS, *(table.t for table in self._tables)])
+
+    def slope(self, vectors: Array) -> Array:
+        """Return the matrices t·v of the elements, with no need for all of `t` in a long line."""
+        if len(self) <= LONG:
+            return contract(self.t, vectors)
+        entry, slopes = self._slots.entry, np.empty((len(vectors), 6, 6), vectors.dtype)
+        for block in blocks(len(entry), _IN_CACHE):
+            slopes[block] = contract(self._distinct_t.take(entry[block], axis=0), vectors[block])
+        return slopes
 
     @cached_property
     def timed(self) -> Indices:
@@ -115,7 +131,7 @@ class Steps:
         for group in self.line.groups:
             if group.model.arbitrary:
                 steps = self.at(group.rows)
-                r, t = self.r[steps], self.t[steps]
+                r, t = self.r[steps], self._distinct_t[self._slots.entry[steps]]
                 linear = ((r[:, :, T] != IDENTITY[T]) | (r[:, PT] != IDENTITY[PT])).any(axis=1)
                 found.append(
                     steps[linear | t[:, :, T].any(axis=(1, 2)) | t[:, PT].any(axis=(1, 2))]
@@ -166,7 +182,7 @@ class Steps:
             maps = model.about(values, self.reference, inner[None])
             final, r = maps.orbit[0], maps.r[0]
         else:
-            half = self.t[step] @ inner
+            half = self._distinct_t[self._slots.entry[step]] @ inner
             final, r = self.kicks[step] + (self.r[step] + half) @ inner, self.r[step] + 2 * half
         final[T] += self.slip * self.slipping[step]
         return final + kick / 2, r @ r_gap
@@ -207,7 +223,7 @@ class StepMaps:
 
         if steps.slip:
             self.inner[:, T] += steps.slip * steps.gaps
-        half = contract(steps.t, self.inner)
+        half = steps.slope(self.inner)
         self._r_element = steps.r + half
         self.exit = steps.kicks + apply(self._r_element, self.inner)
         self._r_element += half
@@ -261,26 +277,38 @@ class StepMaps:
         return r
 
     @cached_property
+    def _nonlinear_t(self) -> list[tuple[Indices, Array]]:
+        """The steps whose second-order terms differ from those on the axis, and those terms."""
+        reference = self.steps.reference
+        return [
+            (chosen, model.about(values, reference, self.inner[chosen]).t if t is None else t)
+            for (model, chosen, values), t in zip(self.steps.nonlinear, self._replaced, strict=False)
+        ]
+
+    @cached_property
     def t_element(self) -> Array:
-        steps = self.steps
-        if not self._replaced:
-            return steps.t
-        t = steps.t.copy()
-        for (model, chosen, values), own in zip(steps.nonlinear, self._replaced, strict=True):
-            if own is None:
-                own = model.about(values, steps.reference, self.inner[chosen]).t
-            t[chosen] = own
+        t = self.steps.t.copy() if self._nonlinear_t else self.steps.t
+        for chosen, replacement in self._nonlinear_t:
+            t[chosen] = replacement
         return t
+
+    def element_slope(self, vectors: Array) -> Array:
+        """Return `t_element` contracted with a vector for each step."""
+        slopes = self.steps.slope(vectors)
+        for chosen, t in self._nonlinear_t:
+            slopes[chosen] = contract(t, vectors[chosen])
+        return slopes
 
     def r_change(self, deviation: Array) -> Array:
         """Return the first-order change of `r` for a `deviation` of each entrance orbit."""
-        in_gap = drift.slope(self.steps.gaps, self.steps.reference, deviation, self.entrance)
         inner = apply(self.r_gap, deviation)
-        in_element = contract(self.t_element, inner)
+        in_element = self.element_slope(inner)
         for model, chosen, values in self.steps.nonlinear:
             if model.for_chromaticity is not None:
                 maps = model.for_chromaticity(values, self.steps.reference, self.inner[chosen])
                 in_element[chosen] = contract(maps.t, inner[chosen])
-        change: Array = self.r_element @ in_gap + in_element @ self.r_gap
+        change: Array = in_element @ self.r_gap
+        in_gap = drift.slope(self.steps.gaps, self.steps.reference, deviation, self.entrance)
+        change += np.matmul(self.r_element, in_gap, out=in_element)
         change *= 2
         return change

@@ -18,6 +18,7 @@ from madmatch.physics.maps import (
     Array,
     Indices,
     T,
+    blocks,
     prefix_products,
     symplectic_inverse,
 )
@@ -343,7 +344,9 @@ def _sum_around(products: Array, changes: Array, onward: Array) -> Array:
 
     Those are taken to the end by the factors of `onward`.
     """
-    terms = (changes @ products[:-1]).reshape(-1, 6)
-    inverses = symplectic_inverse(onward[1:]).swapaxes(1, 2).reshape(-1, 6)
-    total: Array = onward[-1] @ (inverses.T @ terms)
-    return total
+    total = np.zeros((6, 6))
+    for block in blocks(len(changes)):
+        terms = (changes[block] @ products[block]).reshape(-1, 6)
+        total += symplectic_inverse(onward[1:][block]).swapaxes(1, 2).reshape(-1, 6).T @ terms
+    change: Array = onward[-1] @ total
+    return change

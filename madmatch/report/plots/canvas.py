@@ -74,8 +74,14 @@ def save(files: Files, name: str, pages: Iterable[Page], draft: bool = False) ->
     A `draft` has Type 3 fonts, which are much quicker to embed, and which some journals refuse.
     """
     check_picture_name(name)
-    with files.replacing(name) as path, path.open("wb") as file, _styled(draft):
-        _write(file, picture_format(name) or "", map(_drawn, pages))
+    with files.replacing(name) as path, path.open("wb") as file:
+        write(file, picture_format(name) or "", pages, draft)
+
+
+def write(file: BinaryIO, kind: str, pages: Iterable[Page], draft: bool) -> None:
+    """Draw the pages into an open file, in the format `kind`."""
+    with _styled(draft):
+        _write(file, kind, map(_drawn, pages))
 
 
 @contextmanager
