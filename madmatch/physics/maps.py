@@ -10,6 +10,7 @@ gives derivatives that are exact to round-off.
 
 from __future__ import annotations
 
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +26,8 @@ SYMPLECTIC_FORM = np.kron(np.eye(3), [[0.0, 1.0], [-1.0, 0.0]])
 
 # Below this departure from symplecticity, one linear correction equals Healy's to round-off.
 _NEARLY_SYMPLECTIC = 1e-8
+LONG = 16_384  # steps or rows, beyond which large intermediate arrays are made in blocks
+_SHORT = 6  # so few matrices are quicker to multiply one by one
 
 
 class Maps(NamedTuple):
@@ -71,6 +74,11 @@ class Maps(NamedTuple):
         outward = inward.swapaxes(1, 2)
         t = transform(outward, substitute(self.t, inward))
         return Maps(apply(outward, self.orbit), outward @ self.r @ inward, t)
+
+
+def blocks(count: int, size: int = LONG // 4) -> list[slice]:
+    """Divide `count` items into runs of at most `size`."""
+    return [slice(start, min(start + size, count)) for start in range(0, count, size)]
 
 
 def apply(matrices: Array, vectors: Array) -> Array:
@@ -122,6 +130,8 @@ def symplectic_inverse(r: Array) -> Array:
 
 def symplectify(r: Array) -> Array:
     """Healy's method: drop the part of each Cayley transform that is not Hamiltonian."""
+    if len(r) > LONG:
+        return np.concatenate([symplectify(r[block]) for block in blocks(len(r))])
     defect = symplectic_inverse(r) @ r - IDENTITY
     result: Array = r - 0.5 * (r @ defect)
     far = np.einsum("nij,nij->n", defect.real, defect.real) > _NEARLY_SYMPLECTIC**2
@@ -136,16 +146,22 @@ def prefix_products(matrices: Array) -> Array:
     """Return the running products 1, M₀, M₁·M₀, …, in log n batched steps."""
     count, size, _ = matrices.shape
     products = np.empty((count + 1, size, size), matrices.dtype)
-    products[0] = np.eye(size)
+    products[0] = _identity(size)
     _scan(matrices, products[1:])
     return products
 
 
+_identity = cache(np.eye)
+
+
 def _scan(matrices: Array, out: Array) -> None:
     out[:1] = matrices[:1]
-    if len(matrices) > 1:
+    if len(matrices) > _SHORT:
         _scan(matrices[1::2] @ matrices[:-1:2], out[1::2])
         np.matmul(matrices[2::2], out[1:-1:2], out=out[2::2])
+        return
+    for index in range(1, len(matrices)):
+        matrices[index].dot(out[index - 1], out[index])
 
 
 def tall_product(rows: Array, factor: Array) -> Array:

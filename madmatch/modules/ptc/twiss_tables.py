@@ -8,6 +8,7 @@ import numpy as np
 
 from madmatch.autodiff.dual import Number, plain
 from madmatch.autodiff.power_series import Series
+from madmatch.lattice.layout import Layout
 from madmatch.lattice.selection import Selection
 from madmatch.lattice.sequence import Place
 from madmatch.modules.ptc.optics import SUMMARY, Optics
@@ -67,6 +68,10 @@ class PtcTwissTable(Table):
         """An element with several rows is found at the first."""
         row = None if row_in_layout is None else self._layout.section.index_of(row_in_layout)
         return None if row is None else int(self._rows.searchsorted(row))
+
+    def layout_rows(self) -> tuple[Layout, Indices]:
+        section = self._layout.section
+        return section.layout, section.rows[self._rows]
 
     def selected(self, selection: Selection) -> Indices:
         return np.flatnonzero(np.isin(self._rows, selection.rows(self._layout.section)))
