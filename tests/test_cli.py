@@ -102,6 +102,7 @@ def test_the_report_is_written_even_after_an_error(madmatch, tmp_path):
         "seconds",
         "diagnosis",
         "differenced",
+        "rescue",
         "variables",
         "constraints",
     }

@@ -14,11 +14,12 @@ import cpymad.types
 import cpymad.util
 import numpy as np
 import pytest
+from lattices import PTC_RING
 
 import madmatch
 import madmatch.cpymad
 from madmatch.cpymad import Madx, MadxError, TwissFailed, util
-from madmatch.modules import SUPPORTED
+from madmatch.modules import COMMANDS
 
 LATTICE = """option, -echo, -info;
 Kq = 0.3; twice := 2*KQ + sin(0.1); const fixed = 3; int whole = 3.5; int live := twice; plain := -1.5;
@@ -375,6 +376,25 @@ def matching(m, lib):
 
 
 @script
+def ptc(m, lib):
+    m.input(PTC_RING)
+    m.ptc_create_universe()
+    m.ptc_create_layout(model=2, method=4, nst=2, exact=True)
+    m.ptc_twiss(icase=5, no=2, closed_orbit=True)
+    optics = m.table.ptc_twiss
+    yield optics.beta11, optics.disp1, list(optics.name), m.table.ptc_twiss_summary.dq1
+    yield optics.row(3).beta22, optics.summary.q1, list(optics.dframe(["s"]).index)
+    m.select_ptc_normal(dq1="2", anhx=["1", "0", "0"])
+    m.select_ptc_normal(dq2="1")
+    m.ptc_normal(normal=True, icase=5, no=3)
+    yield m.table.normal_results.value, m.table.normal_results.order1
+    m.ptc_start(x=1e-3, py=1e-4)
+    m.ptc_track(turns=3, onetable=True, maxaper=[1, 1, 1, 1, 1, 1])
+    yield m.table.trackone.x, m.table.tracksumm.py
+    m.ptc_end()
+
+
+@script
 def input_and_folders(m, lib):
     with m.batch():
         m("a = 1")
@@ -410,7 +430,8 @@ def test_a_script_gives_the_same_values_and_statements(tmp_path, steps):
 def test_every_attribute_is_written_as_cpymad_writes_it(pair):
     samples = {0: True, 10: [True], 11: [1, 2], 12: ["aa", 1], 13: ["aa", "b.B"]}
     ours, compared, different = Madx(), 0, []
-    for command in (each for each in SUPPORTED if each.in_madx and not each.takes_bare_items):
+    supported = COMMANDS.supported()
+    for command in (each for each in supported if each.in_madx and not each.takes_bare_items):
         name = command.names[0]
         for key, parameter in pair.madx.command[name].cmdpar.items():
             given = {key: samples.get(parameter.dtype, "aa")}

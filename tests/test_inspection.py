@@ -25,6 +25,7 @@ def test_each_command_has_an_example_that_runs(run, declaration):
     assert all(re.search(rf"^  {each}\b", shown, re.M) for each in declaration.parameters)
     done.more(declaration.example)
     expected = {"savedeck": "at the prompt", "siman": "MAD-X 5.09 would"}
+    expected |= dict.fromkeys(("ptc_knob", "ptc_setknobvalue", "ptc_refreshpartables"), "a series")
     assert expected[name] in done.warnings if name in expected else done.warnings == ""
     assert not done.match.shortfall or name in ("status", "rollback")
 

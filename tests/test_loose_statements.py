@@ -80,8 +80,8 @@ def test_a_decimal_comma_in_a_target_is_quoted(run):
 
 
 def test_a_flag_ends_a_list_of_sequences(run):
-    with pytest.raises(DeckError, match="does not support 'use_ptcknob'"):
-        run(f"{RING} match, sequence=ring, use_ptcknob;")
+    done = run(f"{RING} match, sequence=ring, chrom; constraint, range=#e, wx=0;")
+    assert "wx as 0" not in done.warnings and "'chrom'" not in done.warnings
 
 
 def test_distinct_warnings_at_one_place_are_all_given(run):

@@ -246,7 +246,8 @@ def test_a_macro_in_a_match_draws_only_its_final_point(run, figures):
         ("plot, vaxis=x, color=2;", "color", "did you mean 'colour'"),
         ("plot, haxis=s;", "plot", "needs vaxis"),
         ("plot, table=twis, vaxis=x;", "twis", "did you mean 'twiss'"),
-        ("ptc_twiss; plot, ptc, vaxis=x;", "plot", "would come from 'ptc_twiss'"),
+        ("plot, ptc, vaxis=x;", "plot", "no table 'ptc_twiss'"),
+        ("ibs; plot, table=ibs, vaxis=x;", "ibs, v", "would come from 'ibs'"),
         (
             "plot, table=track, haxis=x, vaxis=px, particle=1,2;",
             "track",
@@ -299,14 +300,33 @@ def test_matplotlib_is_loaded_only_to_draw_and_pyplot_never(tmp_path):
 import sys
 from madmatch.cli import main
 import madmatch.modules.plot.matches
-for deck in ({OPEN + MATCH!r}, {OPEN + "plot, vaxis=rbetx, file=a.pdf;"!r}):
+for deck in ({OPEN + MATCH!r}, {OPEN + "plot, vaxis=rbetx, file=a.png;"!r}):
     open("deck", "w").write(deck)
     main(["--quiet", "deck"])
     print("matplotlib" in sys.modules, "matplotlib.pyplot" in sys.modules)
 """
     done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True)
     assert done.stdout.split() == [b"False", b"False", b"True", b"False"]
-    assert (pages(tmp_path / "a.pdf"), done.stderr) == (1, b"")
+    assert (tmp_path / "a.png").exists() and not done.stderr
+
+
+@pytest.mark.parametrize("helper", ["works", "dies"])
+def test_a_pdf_that_is_drawn_beside_the_deck_is_whole(tmp_path, helper):
+    (tmp_path / "deck").write_text(
+        OPEN + "plot, vaxis=betx, file=a.pdf; plot, vaxis=x, file=a.pdf;"
+    )
+    script = f"""
+import os
+from madmatch.cli import main
+from madmatch.modules.plot import background, files
+files.can_fork = lambda: True
+if {helper == "dies"}:
+    background.BackgroundPdf._received = lambda *_: os._exit(9)
+raise SystemExit(main(["deck"]))
+"""
+    done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True)
+    assert (done.returncode, done.stderr, pages(tmp_path / "a.pdf")) == (0, b"", 2)
+    assert done.stdout.count(b"a.pdf has 2 plots") == 1
 
 
 def test_a_match_shows_its_optics_convergence_and_variables(run, figures):

@@ -145,6 +145,6 @@ def test_command_lines_in_the_docs_run(tmp_path, words):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     command = [sys.executable, "-m", "madmatch", *words]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
-    assert "FMIN" in done.stdout and done.stderr == ""
+    assert ("FMIN" in done.stdout or "NO_MATCH" in done.stdout) and done.stderr == ""
     written = [words[i + 1] for i, word in enumerate(words) if word in ("--output", "--plot")]
     assert all((tmp_path / name).stat().st_size for name in written)

@@ -76,7 +76,18 @@ def test_periodic_optics(pair, options):
     # Inside a skew quadrupole, PTC's frame is rolled, and its betx may be negative.
     rolled = ("betx", "bety", "alfx", "alfy", "r1", "r2") if "magnets" in options else ()
     assert_same_table(pair, "ptc_twiss", without=rolled, rel=1e-8)
-    assert_same_table(pair, "ptc_twiss_summary")
+    assert_same_table(pair, "ptc_twiss_summary", without=("beta_",) if rolled else ())
+
+
+def test_ring_parameters_come_from_the_map_whatever_the_start(run):
+    # MAD-X crashes on this.
+    done = run(f"{RING} ptc_twiss, icase=5, no=2, summary_table=periodic;")
+    done.more("ptc_twiss, icase=5, no=2, betx=4, bety=3, dx=1, ring_parameters;")
+    for name in ("q1", "q2", "dq1", "alpha_c"):
+        assert done.column(name, "ptc_twiss_summary") == pytest.approx(
+            done.column(name, "periodic")
+        )
+    assert done.column("beta11", "ptc_twiss")[0] == pytest.approx(4)
 
 
 @pytest.mark.parametrize(
@@ -86,7 +97,6 @@ def test_periodic_optics(pair, options):
         "ptc_twiss, icase=56, betx=4, bety=3, betz=2, alfz=0.2, dpy=0.1, pt=0.01, t=0.1;",
         "ptc_twiss, icase=6, betx=4, bety=3, betz=2, dx=1, pt=0.01, scale_with_pt=false;",
         "inlet: beta0, betx=4, bety=3, dx=1; ptc_twiss, icase=5, beta0=inlet;",
-        "ptc_twiss, icase=5, betx=4, bety=3, dx=1, ring_parameters;",
         "ptc_normal, maptable, closed_orbit, icase=56; ptc_twiss, icase=56, initial_matrix_table;",
         "ptc_twiss, icase=5, initial_matrix_manual, re11=0.5, re12=3, re21=-0.25, re22=0.5,"
         "re33=0.6, re34=4, re43=-0.16, re44=0.6, re16=0.3;",
@@ -135,6 +145,63 @@ def test_knobs(pair):
     ptc_setknobvalue, element=b, kn=1, value=1e-3, refreshtables=false; ptc_refreshpartables;""")
     pair.assert_same_columns("x beta11 beta22", 1e-7, table="ptc_twiss")
     assert "MAD-X's are a series" in pair.ours.warnings
+
+
+def knob_match(knobs, constraints, before=""):
+    return f"""{PTC_RING} {before} match, use_ptcknob; {PTC_LAYOUT} ptc_setswitch, debuglevel=0;
+    {knobs} ptc_twiss, table=ptc_twiss, icase=5, no=3, betx=4, bety=3, x=0.01;
+    {"".join(f"constraint, expr = table(ptc_twiss, rf, {each};" for each in constraints)}
+    jacobian, calls=30, tolerance=1e-20; endmatch;"""
+
+
+@pytest.mark.parametrize(
+    ("before", "knobs", "changes"),
+    [
+        ("", "qf, kn=1; qd, kn=1", {"beta11": 1.02, "beta22": 0.99}),
+        ("", "sx, kn=2, lower=0, upper=2", {"x": 1.0001}),
+        ("", "oc, kn=1", {"beta11": 1.02}),
+        ("", "qf, kn=0", {"x": 1.01}),
+        ("", "b, kn=0", {"x": 1.01}),
+        ("beam, bv=-1; kq = -0.5; use, sequence=ring;", "qf, kn=1", {"beta11": 1.02}),
+        ("select, flag=error, class=qf; efcomp, dkn={0, 0.003};", "qf, kn=1", {"beta11": 1.02}),
+    ],
+)
+def test_a_match_of_knobs_finds_the_fields_of_mad_x(pair, run, before, knobs, changes):
+    start = run(f"{PTC_RING} {before} {PTC_LAYOUT} ptc_twiss, icase=5, betx=4, bety=3, x=0.01;")
+    targets = [
+        f"{name}) = {start.column(name, 'ptc_twiss')[-1] * by}" for name, by in changes.items()
+    ]
+    varied = "".join(f"ptc_varyknob, step=1e-6, element={each};" for each in knobs.split(";"))
+    pair.run(knob_match(varied, targets, before))
+    assert (pair.ours.match.status, pair.ours.match.differenced) == (Status.FMIN, ())
+    names = [row.variable.name for row in pair.ours.match.variables]
+    reads = "".join(f"got.{name} = {name}; got.{name}_0 = {name}_0;" for name in names)
+    pair.assert_same_variables(f"{reads} got = qf->k1;", rel=1e-6)
+    pair.assert_same_columns("x beta11 beta22", 1e-6, table="ptc_twiss")
+
+
+def test_a_knob_has_its_limits_in_mad_units_and_may_power_a_family(run):
+    done = run(knob_match("ptc_varyknob, element=sx, kn=2, lower=0.3, upper=0.5;", ["x) = 1"]))
+    assert done["sx_kn2"] in (0.15, 0.25)
+    done = run(knob_match("ptc_varyknob, element=q, ks=1, exactmatch=false;", ["y) = 1e-3"]))
+    assert done.match.status == Status.FMIN
+    done.more(
+        f"qf, k1s=q_ks1; ksq = q_ks1; {PTC_LAYOUT} ptc_twiss, icase=5, betx=4, bety=3, x=0.01;"
+    )
+    assert done.column("y", "ptc_twiss")[-1] == pytest.approx(1e-3, rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("deck", "warning"),
+    [
+        ("match; ptc_varyknob, element=qf, kn=1;", "belongs in a match with use_ptcknob"),
+        ("match, use_ptcknob; ptc_varyknob, element=qf;", "either kn or ks"),
+        ("match, use_ptcknob; ptc_varyknob, element=qff, kn=1;", "did you mean 'qf'"),
+        ("match, use_ptcknob; ptc_varyknob, element=q, kn=1, -exactmatch;", "start from 0.5"),
+    ],
+)
+def test_a_faulty_knob_is_a_warning(run, deck, warning):
+    assert warning in run(PTC_RING + deck).warnings
 
 
 def test_a_layout_keeps_the_values_of_its_moment(run):

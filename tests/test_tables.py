@@ -198,7 +198,7 @@ def test_the_table_of_a_skipped_command_is_not_written_and_an_old_file_is_pointe
     assert "this run has not written 't.tfs'" in done.warnings
 
 
-@pytest.mark.parametrize("deck", ["aperture; a = beam->n1min;", "ibs; a = ibs.tx;"])
+@pytest.mark.parametrize("deck", ["touschek; a = table(touschek, s, 1);", "ibs; a = ibs.tx;"])
 def test_what_a_skipped_command_would_set_cannot_be_read(run, deck):
     with pytest.raises(DeckError, match="which madmatch skipped"):
         run(RING + deck)

@@ -22,7 +22,8 @@ _SCALARS = {
 }
 _TO_ARRAY = types.PARAM_TYPE_DOUBLE_ARRAY - types.PARAM_TYPE_DOUBLE
 # Of the attributes that a command reads for itself, these are texts and the rest are numbers.
-_TEXTS = frozenset("column deltap expr name table haxis particle title".split())
+_TEXTS = frozenset("column deltap element expr moment_s name table haxis particle title".split())
+_ALL_TEXTS = ("select_ptc_normal",)  # commands whose numbers MAD-X takes as texts
 _NUMBERS_BY_KIND = ("weight",)  # commands whose attributes have names of the user's choice
 _BEAM = """particle sequence bunched radiate mass charge energy pc gamma beta brho ex exn ey eyn et
     sigt sige kbunch npart bcurrent freq0 circ dtbyds deltap alfa u0 qs arad bv pdamp
@@ -125,10 +126,10 @@ def parameter_of(name: str, value: Any, dtype: int | None = None) -> Parameter:
     )
 
 
-def _declared_type(name: str, declared: declarations.Parameter) -> int:
+def _declared_type(name: str, declared: declarations.Parameter, is_text: bool) -> int:
     if declared.is_flag:
         return types.PARAM_TYPE_LOGICAL
-    is_text = name in _TEXTS or name.endswith("file") or name.startswith("vaxis")
+    is_text |= name in _TEXTS or name.endswith("file") or name.startswith("vaxis")
     unread = types.PARAM_TYPE_STRING if is_text else types.PARAM_TYPE_DOUBLE
     return _SCALARS.get(declared.kind, unread) + _TO_ARRAY * declared.is_list
 
@@ -139,7 +140,7 @@ def _parameters(command: Declaration) -> dict[str, Parameter]:
     extra = types.PARAM_TYPE_CONSTRAINT if is_goal else types.PARAM_TYPE_DOUBLE
     found = {name: parameter_of(name, 0.0, extra) for name in sorted(command.extra)}
     for name, declared in command.parameters.items():
-        dtype = _declared_type(name, declared)
+        dtype = _declared_type(name, declared, command.names[0] in _ALL_TEXTS)
         native, default = types.dtype_to_native[dtype], declared.default
         value = native() if default is None or native is list else native(default)
         found[name] = parameter_of(name, value, dtype)

@@ -45,6 +45,7 @@ class Hooks:
 
     on_macro: Callable[[Macro], None] | None = None  # when one is defined
     on_skip: Callable[[Statement], None] | None = None  # of a statement or a part of it
+    postpone: Callable[[str, Statement], bool] | None = None  # may take a command, to run it later
     on_compile: Callable[[Statement, Compiled], None] | None = None
     on_unwind: Callable[[BaseException, Block, Statement], None] | None = None
     afterwards: list[Callable[[], None]] = field(default_factory=list)  # however the text ends

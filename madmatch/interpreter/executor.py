@@ -252,7 +252,9 @@ class Interpreter(Context):
         return self.commands.get(name)
 
     def invoke(self, declaration: Declaration, statement: Statement, node: ast.Command) -> None:
-        declaration.invoke(self, statement, node)
+        postpone = self.hooks.postpone
+        if postpone is None or not postpone(declaration.names[0], statement):
+            declaration.invoke(self, statement, node)
 
     def _unknown(self, statement: Statement, node: ast.Command) -> None:
         name, position = statement.tokens[node.name], statement.position(node.name)

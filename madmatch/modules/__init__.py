@@ -56,7 +56,7 @@ FAMILIES = (
         "ptc.tracking",
         "ptc_start ptc_observe ptc_track_end ptc_track ptc_trackline",
     ),
-    Family("Matching", "match.commands", "match use_macro vary endmatch"),
+    Family("Matching", "match.commands", "match use_macro vary ptc_varyknob endmatch"),
     Family("Constraints", "match.constraints", "constraint global weight gweight", "objective"),
     Family("Methods", "match.methods", "jacobian lmdif simplex migrad siman", "optimize"),
     Family("Trade-off curves", "match.tradeoff", "", "tradeoff"),

@@ -29,7 +29,7 @@ _VARIABLES = {"ibs": "ibs.tx ibs.ty ibs.tl"}
 CHANGING = (
     "getorbit getkick getdisp sxfread "
     "sddsin distribution level couple fix rmatrix tmatrix "
-    "ptc_varyknob ptc_read_errors ptc_refresh_k ptc_putbeambeam ptc_setfieldcomp ptc_eplacement "
+    "ptc_read_errors ptc_refresh_k ptc_putbeambeam ptc_setfieldcomp ptc_eplacement "
     "ptc_enforce6d ptc_script"
 ).split()
 

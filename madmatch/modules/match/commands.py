@@ -23,6 +23,7 @@ from madmatch.interpreter.declarations import (
 from madmatch.interpreter.executor import Interpreter
 from madmatch.interpreter.files import NotWritten
 from madmatch.interpreter.lint import warn_if_frozen
+from madmatch.interpreter.scope import define_text
 from madmatch.lattice.sequence import Range
 from madmatch.matching.problem import InvalidProblem, Variable
 from madmatch.matching.result import Result
@@ -65,7 +66,6 @@ def latest_block(run: Interpreter) -> MatchBlock:
     extra=(*INITIAL_VALUES, "deltap", "energy", *USER_QUANTITIES),
     ignored="slow orbit keeporbit",
     bare={"useorbit": "default"},
-    unsupported="use_ptcknob",
     example="match, sequence=ring;\n"
     "  vary, name=kqf; vary, name=kqd;\n"
     "  global, q1=2.3, q2=2.2;\n"
@@ -75,6 +75,7 @@ def latest_block(run: Interpreter) -> MatchBlock:
         "sequence": "by default the one in use",
         "beta0": "a block of initial values",
         "use_macro": "run macros in place of a twiss",
+        "use_ptcknob": "run the block's PTC commands in place of a twiss, for `ptc_varyknob`",
         "chrom": "compute the chromatic functions",
         "vlength": "let lengths and positions vary",
     },
@@ -87,6 +88,7 @@ def match(
     range: list[Range] | None = None,
     useorbit: list[Name] | None = None,
     use_macro: bool = False,
+    use_ptcknob: bool = False,
     chrom: bool = False,
     rmatrix: bool = False,
     vlength: bool = False,
@@ -101,6 +103,10 @@ def match(
     if state.block is not None:
         raise Skipped("a match is open already", hint="it needs its endmatch first")
     groups: list[ConstraintGroup] = []
+    if use_ptcknob:
+        from madmatch.modules.match.ptc_knobs import PtcKnobConstraints
+
+        groups, use_macro = [PtcKnobConstraints()], True
     names = [] if use_macro else sequence or [name for name in [run.state.machine.current] if name]
     for index, name in enumerate(names):
         span = range[index] if range and index < len(range) else None
@@ -128,6 +134,7 @@ def match(
 def enter(run: Interpreter, block: MatchBlock) -> None:
     run.state.of(Matches).block, run.hooks.on_skip = block, block.note_lost
     if block.use_macro:
+        run.hooks.postpone = block.groups[0].postpone if block.groups else None
         run.hooks.on_macro = lambda macro: block.groups.append(
             ConstraintGroup((f"macro '{macro.name}'", macro.body))
         )
@@ -143,7 +150,8 @@ def _abandon(run: Interpreter, block: MatchBlock, error: BaseException) -> None:
 
 
 def leave(run: Interpreter) -> None:
-    run.state.of(Matches).block = run.hooks.on_macro = run.hooks.on_skip = None
+    run.state.of(Matches).block = None
+    run.hooks.on_macro = run.hooks.on_skip = run.hooks.postpone = None
 
 
 def _values_for(initial: Iterable[Argument], index: int) -> dict[str, Argument]:
@@ -213,39 +221,101 @@ def vary(
 
     `min` and `max` are other names for `lower` and `upper`.
     """
-    block, varied = open_block(run), name.word()
-    target = _target(run, name, block)
+    target = _target(run, name, open_block(run))
     if None not in (lower, min) or None not in (upper, max):
         raise DeckError("a limit is given twice: min is lower, and max is upper")
     lower, upper = (min if lower is None else lower), (max if upper is None else upper)
-    if any(math.isnan(number or 0.0) for number in (lower, upper, step)):
-        raise DeckError("the limits and the step must be numbers")
-    if lower is not None and upper is not None and lower > upper:
-        run.warn("the limits are the wrong way round, and are swapped; MAD-X does not swap them")
-        lower, upper = upper, lower
     fields: dict[str, Any] = {
-        "lower": _limit(lower),
-        "upper": _limit(upper),
+        **_limits(run, lower, upper, step),
         "sign": sign,
         "slope": slope,
-        "step": step,
         "rstp": rstp,
         "tol": tol,
         "rtol": rtol,
         "rmov": rmov,
     }
-    initial = plain(target.get())
+    _add_variable(run, name.word(), name, target, fields, opt, knob)
+
+
+@command(
+    "ptc_varyknob",
+    ignored="trustrange",
+    unsupported="initial",
+    example="match, use_ptcknob;\n"
+    "  ptc_create_universe; ptc_create_layout, model=2, method=4, nst=2, exact;\n"
+    "  ptc_varyknob, element=qf, kn=1; ptc_twiss;\n"
+    "  constraint, expr = table(ptc_twiss_summary, q1) = 0.29; jacobian;\n"
+    "endmatch;",
+    notes={
+        "kn": "the order of the normal field, where 1 is a quadrupole",
+        "ks": "the order of the skew field",
+        "exactmatch": "act on the first element of this name, and not on all that begin with it",
+        "lower": "a limit of kₙ",
+        "upper": "a limit of kₙ",
+    },
+)
+def vary_ptc_knob(
+    run: Interpreter,
+    *,
+    element: Argument,
+    kn: int = -1,
+    ks: int = -1,
+    exactmatch: bool = True,
+    step: float | None = None,
+    lower: float | None = None,
+    upper: float | None = None,
+) -> None:
+    """Let a match with `use_ptcknob` change a term of a magnet's field, in the PTC layout alone.
+
+    A variable such as `qf_kn1` holds the term, as kₙ/n!.
+    """
+    from madmatch.modules.match.ptc_knobs import FieldTerm, PtcKnobConstraints
+
+    group = next(iter(open_block(run).groups), None)
+    if not isinstance(group, PtcKnobConstraints):
+        raise Skipped("this command belongs in a match with use_ptcknob")
+    if (kn < 0) == (ks < 0):
+        raise Skipped("a knob needs either kn or ks")
+    term = FieldTerm(element.word(), exactmatch, kn < 0, max(kn, ks))
+    cell, fields = group.add(run, term), _limits(run, lower, upper, step)
+    define_text(run, f"{term.name}_0", term.name)  # MAD-X leaves the result under both names
+    for side in ("lower", "upper"):
+        fields[side] = fields[side] and fields[side] / math.factorial(term.order)
+    _add_variable(run, term.name, element, Target(cell.get, cell.set, cell.undoer), fields)
+
+
+def _limits(
+    run: Interpreter, lower: float | None, upper: float | None, step: float | None
+) -> dict[str, Any]:
+    if any(math.isnan(number or 0.0) for number in (lower, upper, step)):
+        raise DeckError("the limits and the step must be numbers")
+    if lower is not None and upper is not None and lower > upper:
+        run.warn("the limits are the wrong way round, and are swapped; MAD-X does not swap them")
+        lower, upper = upper, lower
+    return {"lower": _limit(lower), "upper": _limit(upper), "step": step}
+
+
+def _add_variable(
+    run: Interpreter,
+    varied: str,
+    written: Argument,
+    target: Target,
+    fields: dict[str, Any],
+    optimum: float = 0.0,
+    knob: str = "knob",
+) -> None:
+    block, initial = open_block(run), plain(target.get())
     try:
-        variable = Variable.stating(varied, fields)._replace(optimum=opt).checked()
+        variable = Variable.stating(varied, fields)._replace(optimum=optimum).checked()
     except InvalidProblem as error:
         raise DeckError(error.text) from None
     if initial < variable.lower or initial > variable.upper:
         limit = variable.lower if initial < variable.lower else variable.upper
         text = f"'{varied}' is {initial:.6g}, outside its limits, so it starts from {limit:.6g}"
-        run.warn(text, name.position, routine=True)
+        run.warn(text, written.position, routine=True)
     first = block.knobs.get(varied)
     before = first.before if first else Before(initial, _formula(run, varied), target.undoer())
-    block.knobs[varied] = Knob(variable, target, initial, knob, name, before)
+    block.knobs[varied] = Knob(variable, target, initial, knob, written, before)
 
 
 def _formula(run: Interpreter, name: str) -> Formula | None:

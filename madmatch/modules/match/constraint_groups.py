@@ -141,6 +141,10 @@ class ConstraintGroup:
     def goals(self) -> list[Goal]:
         return [goal for condition in self.conditions for goal in condition.goals()]
 
+    def postpone(self, command: str, statement: Statement) -> bool:
+        """Tell whether this group takes a statement of the match block, to run it at each point."""
+        return False
+
     def read(self, run: Interpreter, sides: Sides) -> None:
         if self.macro is not None:
             run.run_nested(self.macro[1], self.macro[0])

@@ -72,7 +72,7 @@ class Expansion:
         added: Sequence[AddedTerm] = (),
     ) -> None:
         universe = run.state.of(Universe)
-        self.layout, offsets = universe.current
+        self.layout, offsets, matched = universe.current
         self.switches, self.order, self.deltap = universe.switches, order, deltap
         if icase not in (4, 5, 56, 6):
             raise DeckError(f"icase must be 4, 5, 56 or 6, not {icase}")
@@ -83,7 +83,7 @@ class Expansion:
         self.trace = None if run.mode.trace is None or run.mode.trace.is_lost else run.mode.trace
         parameters = 0 if self.trace is None else self.trace.count
         check_order(self.variables, order, parameters)
-        self.splitting = self.layout.split(self.switches, icase == 6, offsets, added)
+        self.splitting = self.layout.split(self.switches, icase == 6, offsets, [*matched, *added])
         steps, sequence, _ = self.splitting
         self.line = Line(steps, sequence, parameters, run.state.of(_Cache).maps, _Progress(run))
         self.beta = self.layout.reference.beta if self.switches.time else 1.0

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 
-from madmatch.errors import DeckError, Skipped
+from madmatch.errors import DeckError, Skipped, Suggestion
 from madmatch.interpreter.arguments import Argument
 from madmatch.interpreter.declarations import Name, command
 from madmatch.interpreter.executor import Interpreter
+from madmatch.lattice.layout import Section
 from madmatch.lattice.sequence import Place
 from madmatch.modules.ptc.layout import AddedTerm
 from madmatch.modules.ptc.session import LAYOUT, Knob, Universe
@@ -22,9 +23,29 @@ _EXAMPLE = (
 
 def _orders(given: list[Argument] | None) -> list[int]:
     orders = [entry.integer() for each in given or () for entry in each.entries()]
-    if max(orders, default=0) >= ORDERS:
-        raise DeckError(f"the order of a knob must be below {ORDERS}")
+    check_order(max(orders, default=0))
     return [order for order in orders if order >= 0]
+
+
+def check_order(order: int) -> None:
+    if order >= ORDERS:
+        raise DeckError(f"the order of a knob must be below {ORDERS}")
+
+
+def magnet_rows(section: Section, name: str, exactmatch: bool) -> list[int]:
+    """Find the first magnet of this name, or else all whose names begin with it."""
+    elements = section.of(section.layout.elements)
+    if exactmatch:
+        rows = [row for row in [section.find(Place(name))] if row is not None]
+    else:
+        rows = [row for row, each in enumerate(elements) if each.name.startswith(name)]
+    if not rows:
+        hint = Suggestion(name, (each.name for each in elements))
+        raise Skipped(f"there is no '{name}' in the layout", hint=hint)
+    for magnet in (elements[row] for row in rows):
+        if "knl" not in magnet.type.attributes:
+            raise DeckError(f"madmatch has no knobs for the {magnet.type.name} '{magnet.name}'")
+    return rows
 
 
 @command(
@@ -47,15 +68,7 @@ def knob(
 ) -> None:
     """Declare terms of a magnet's field as knobs, for `ptc_setknobvalue`."""
     universe = run.state.of(Universe)
-    layout = universe.current.layout
-    first = layout.section.find(Place(element))
-    rows = [row for row, each in enumerate(layout.elements) if each.name.startswith(element)]
-    rows = ([] if first is None else [first]) if exactmatch else rows
-    if not rows:
-        raise Skipped(f"there is no '{element}' in the layout")
-    for magnet in (layout.elements[row] for row in rows):
-        if "knl" not in magnet.type.attributes:
-            raise DeckError(f"madmatch has no knobs for the {magnet.type.name} '{magnet.name}'")
+    rows = magnet_rows(universe.current.layout.section, element, exactmatch)
     for is_skew, orders in ((False, kn), (True, ks)):
         for order in _orders(orders):
             universe.knobs[element, is_skew, order] = Knob(tuple(rows), 0.0)

@@ -46,7 +46,7 @@ class AddedTerm(NamedTuple):
     row: int
     is_skew: bool
     order: int
-    strength: float
+    strength: Number
 
 
 class Splitting(NamedTuple):
@@ -107,12 +107,25 @@ def _settings(
 
 
 def _with_terms(settings: Settings, terms: list[AddedTerm]) -> Settings:
-    errors = np.zeros((2, ORDERS))
-    for row, known in zip(errors, settings.errors, strict=True):
-        row[: len(known)] = known
+    normal, skew = ([*known, *[0.0] * (ORDERS - len(known))] for known in settings.errors)
     for _, is_skew, order, strength in terms:
-        errors[int(is_skew), order] += strength * (settings.length or 1.0)
-    return settings._replace(errors=(errors[0].tolist(), errors[1].tolist()))
+        (skew if is_skew else normal)[order] += strength * (settings.length or 1.0)
+    return settings._replace(errors=(normal, skew))
+
+
+def field_strength(
+    run: Interpreter, section: Section, row: int, is_skew: bool, order: int
+) -> Number:
+    """Return a magnet's kₙ with its error, which is integrated if it has no length."""
+    layout, row = section.layout, int(section.rows[row])
+    element, length = layout.elements[row], float(layout.lengths[row])
+    errors = run.state.machine.imperfections(layout).fields.get(row)
+    settings = _settings(element, length, errors, None)
+    own = settings.get(f"k{order}{'s' * is_skew}")
+    if element.type.is_bend and length and not (order or is_skew or plain(own)):
+        own = settings.get("angle") / length
+    added = settings.term("ksl" if is_skew else "knl", order)
+    return own + sum(settings.errors[is_skew][order : order + 1], added) / (length or 1.0)
 
 
 def check_integration(model: int, method: int, nst: int) -> None:

@@ -84,7 +84,7 @@ def select_normal(
     """
     universe = run.state.of(Universe)
     given = {
-        name: [entry.integer() for each in arguments for entry in each.entries()]
+        name: [entry.unquoted().integer() for each in arguments for entry in each.entries()]
         for name, arguments in cast(dict[str, list[Argument]], quantities).items()
     }
     requests = [] if clear else list(universe.requests)

@@ -9,7 +9,7 @@ from madmatch.errors import DeckError, Skipped
 from madmatch.interpreter.declarations import command
 from madmatch.interpreter.executor import Interpreter
 from madmatch.lattice.beam import PARTICLES
-from madmatch.modules.ptc.layout import PtcLayout, Switches, check_integration
+from madmatch.modules.ptc.layout import AddedTerm, PtcLayout, Switches, check_integration
 from madmatch.modules.sequence.commands import section_in_use
 from madmatch.physics.maps import Array
 from madmatch.physics.reference import Reference
@@ -24,6 +24,7 @@ LAYOUT = (
 class Placed(NamedTuple):
     layout: PtcLayout
     offsets: Array | None = None  # that `ptc_align` has applied
+    added: tuple[AddedTerm, ...] = ()  # by a match's knobs
 
 
 class Knob(NamedTuple):

@@ -298,7 +298,7 @@ def _nodes(bend: Settings, integration: Integration) -> list[Node]:
         extent = extent if plain(extent) else int(float(extent))  # the formula divides by it
         shape = turn or 0, bend.get(f"h{number}") or 0, extent
         terms = magnets.fringe_field(bend, integration, side, (0, *field[1:]))
-        form = side, integration.exact, is_on, integration.beta
+        form = side, integration.exact, is_on, integration.beta, integration.design_beta
         return Node(fringes.pole_face, (*form, *shape, dipole, gradient, *terms))
 
     body = magnets.body_nodes(integration, bend.length, field, h * integration.direction)

@@ -86,10 +86,11 @@ def wedge(z: Point, angle: Real, beta: Real, dipole: Real) -> Point:
     return x * cosine + gap * slope, after, y + py * path, py, t - (1 / beta + pt) * path, pt
 
 
-def curved_face(z: Point, beta: Real, dipole: Real, bow: Real) -> Point:
+def curved_face(z: Point, beta: Real, design_beta: Real, dipole: Real, bow: Real) -> Point:
     """Apply the sextupole that a pole face with the curvature `bow` amounts to.
 
     As in PTC, its vertical part is twice that of MAD-X's twiss, and is symplectic only at pt = 0.
+    Its delay has the factor 1/β with path lengths, and lacks it with times.
     """
     x, px, y, py, t, pt = z
     strength, square = dipole * bow / 2, momentum_squared(pt, beta)
@@ -98,7 +99,7 @@ def curved_face(z: Point, beta: Real, dipole: Real, bow: Real) -> Point:
     push = 2 * strength * np.sqrt(square) * inverse * y
     ratio = 2 * push * y * inverse
     x = x / (1 - ratio * px)
-    return x, px - push * y, y, py - 2 * push * x, t - ratio * x * (1 + pt), pt
+    return x, px - push * y, y, py - 2 * push * x, t - ratio * x * (beta / design_beta + pt), pt
 
 
 def thin_edge(
@@ -116,7 +117,7 @@ def thin_edge(
 
 def pole_face(
     x: Real, px: Real, y: Real, py: Real, t: Real, pt: Real,
-    side: int, exact: bool, has_fringe: bool, beta: Real,
+    side: int, exact: bool, has_fringe: bool, beta: Real, design_beta: Real,
     angle: Real, bow: Real, extent: Real, dipole: Real, gradient: Real,
     *field: Real,
 ) -> Point:  # fmt: skip
@@ -132,6 +133,9 @@ def pole_face(
     def lens(z: Point) -> Point:
         return thin_edge(*z, dipole, angle, extent, bow)
 
+    def bowed(z: Point) -> Point:
+        return curved_face(z, beta, design_beta, dipole, bow)
+
     def soft_edge(z: Point) -> Point:
         x, px, y, py, t, pt = z
         return x, px, y, py - y * y * y * (dipole * dipole / (18 * extent)), t, pt
@@ -140,7 +144,7 @@ def pole_face(
     parts = (
         (exact and is_turned, lambda z: wedge(z, angle, beta, 0)),
         (not exact and is_on and has_fringe, lens),
-        (exact and is_on and not is_absent(bow), lambda z: curved_face(z, beta, dipole, bow)),
+        (exact and is_on and not is_absent(bow), bowed),
         (exact and is_on and has_fringe, lambda z: dipole_fringe(z, beta, side * dipole, extent)),
         (not exact and is_on and has_fringe and not is_absent(extent), soft_edge),
         (bool(field), lambda z: multipole_fringe(*z, side, beta, *field)),

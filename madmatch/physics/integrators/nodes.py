@@ -55,7 +55,7 @@ class Settings(NamedTuple):
     length: float  # m, along the orbit
     numbers: Mapping[str, Number]
     arrays: Mapping[str, tuple[Number, ...]]
-    errors: tuple[Sequence[float], Sequence[float]] = ((), ())  # integrated, normal and skew
+    errors: tuple[Sequence[Number], Sequence[Number]] = ((), ())  # integrated, normal and skew
     position: float = 0.0  # m, of its entrance; only given to an element with a voltage
 
     def get(self, name: str, default: Number = 0.0) -> Number:
