@@ -384,7 +384,7 @@ def ptc(m, lib):
     optics = m.table.ptc_twiss
     yield optics.beta11, optics.disp1, list(optics.name), m.table.ptc_twiss_summary.dq1
     yield optics.row(3).beta22, optics.summary.q1, list(optics.dframe(["s"]).index)
-    m.select_ptc_normal(dq1="2", anhx=["1", "0", "0"])
+    m.select_ptc_normal(anhx=["1", "0", "0"])
     m.select_ptc_normal(dq2="1")
     m.ptc_normal(normal=True, icase=5, no=3)
     yield m.table.normal_results.value, m.table.normal_results.order1
