@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
+import pickle
 import re
 import zlib
-from collections.abc import Container
+from collections.abc import Callable, Container
 from functools import cache
 from pathlib import Path
 from typing import Any
 
-from lark import Lark, Token, Transformer, UnexpectedToken
-from lark import __version__ as lark_version
-
+from madmatch.syntax import lalr
 from madmatch.syntax.ast import Shape, Slot
 
 START_RULES = ["statement", "expression", "array", "scan", "relation", "range", "members"]
@@ -46,21 +45,16 @@ class _Codes(dict[str, str]):
 
 
 class Grammar:
-    def __init__(self, lark: Lark) -> None:
-        self._lark = lark
-        terminals = [t for t in lark.terminals if t.name not in lark.lexer_conf.ignore]
-        self.code = {terminal.name: chr(ord("A") + i) for i, terminal in enumerate(terminals)}
+    def __init__(self, tables: lalr.Tables) -> None:
+        self._tables, self.keywords, terminals = tables, tables["keywords"], tables["terminals"]
+        self.code = {name: chr(ord("A") + i) for i, (name, *_) in enumerate(terminals)}
         self._terminal = {code: name for name, code in self.code.items()}
-        self.keywords = {t.pattern.value: t.name for t in terminals if t.pattern.value.isalpha()}
         self._keyword_codes = {self.code[name] for name in self.keywords.values()}
-        ranked = sorted((t for t in terminals if t.priority), key=lambda t: -t.priority)
-        patterns = {terminal.name: terminal.pattern.to_regexp() for terminal in ranked}
+        ranked = sorted((each for each in terminals if each[2]), key=lambda each: -each[2])
         # OTHER matches any one character, so splitting needs no other pattern of that width.
-        splitting = [
-            patterns[t.name] for t in ranked if t.pattern.max_width > 1 or t.name == "OTHER"
-        ]
+        splitting = [pattern for name, pattern, _, is_long in ranked if is_long or name == "OTHER"]
         self.token = re.compile(rf"\s*+({'|'.join(splitting)})")
-        self.classifier = re.compile("|".join(f"(?P<{n}>{p})" for n, p in patterns.items()))
+        self.classifier = re.compile("|".join(f"(?P<{n}>{p})" for n, p, _, _ in ranked))
         self._codes = _Codes(self)
 
     def shape_of(self, tokens: list[str]) -> Shape:
@@ -74,57 +68,54 @@ class Grammar:
         shape: Shape,
         first: Slot,
         rule: str,
-        builder: Transformer[Token, Any],
+        build: Callable[[str, list[Any]], Any],
         commas: Container[Slot] = (),
     ) -> Any:
-        """Parse a shape by `rule`, and build its tree.
-
-        Each token reaches `builder` with its slot as its `start_pos`. Raises `Rejected`.
+        """Parse a shape by `rule`, and `build` each node of its tree. Raises `Rejected`.
 
         A comma is supplied before each slot in `commas`.
         """
         furthest = first
         # No word is reserved, so the first token, or all of them, may have to be read as names.
         for leading_names in (0, 1, len(shape)):
+            parser = lalr.Parser(self._tables, rule, build)
             try:
-                tree = self._feed(shape, first, rule, first + leading_names, commas)
+                return self._feed(parser, shape, first, first + leading_names, commas)
             except Rejected as rejected:
                 furthest = max(furthest, rejected.slot)
-            else:
-                return builder.transform(tree)
         raise Rejected(furthest)
 
     def _feed(
-        self, shape: Shape, first: Slot, rule: str, keywords_from: Slot, commas: Container[Slot]
+        self,
+        parser: lalr.Parser,
+        shape: Shape,
+        first: Slot,
+        keywords_from: Slot,
+        commas: Container[Slot],
     ) -> Any:
-        parser: Any = self._lark.parse_interactive(start=rule)
         slot = first
         try:
             for slot, code in enumerate(shape, first):
                 if slot in commas:
-                    parser.feed_token(Token("COMMA", "", start_pos=slot))
+                    parser.feed(lalr.Token("COMMA", slot))
                 name = self._terminal[code]
                 if code in self._keyword_codes and (
-                    slot < keywords_from or name not in parser.choices()
+                    slot < keywords_from or not parser.allows(name)
                 ):
                     name = "NAME"
-                parser.feed_token(Token(name, "", start_pos=slot))
+                parser.feed(lalr.Token(name, slot))
             slot = first + len(shape)
-            return parser.feed_token(Token("$END", ""))
-        except UnexpectedToken:
+            return parser.finish()
+        except lalr.Unexpected:
             raise Rejected(slot) from None
 
 
-def _text() -> str:
+def grammar_text() -> str:
     return (_PACKAGED if _PACKAGED.exists() else _IN_CHECKOUT).read_text(encoding="utf-8")
 
 
-def _analyse(text: str) -> Lark:
-    return Lark(text, parser="lalr", lexer="basic", start=START_RULES, maybe_placeholders=False)
-
-
 def _tables_path(text: str) -> Path:
-    digest = zlib.crc32(f"{text}{START_RULES}{lark_version}".encode())
+    digest = zlib.crc32(f"{text}{START_RULES}{list(lalr.Tables.__annotations__)}".encode())
     return _PACKAGED.with_name(f"madx-{digest:08x}.tables")
 
 
@@ -132,20 +123,18 @@ def save_tables() -> Path:
     """Save the parser's tables at build time: the analysis takes longer than a small deck."""
     for outdated in _PACKAGED.parent.glob("madx-*.tables"):
         outdated.unlink()
-    path = _tables_path(_text())
-    with path.open("wb") as file:
-        _analyse(_text()).save(file)
+    path = _tables_path(grammar_text())
+    path.write_bytes(pickle.dumps(lalr.analyse(grammar_text(), START_RULES), protocol=5))
     return path
 
 
 @cache
 def grammar() -> Grammar:
-    text = _text()
+    text = grammar_text()
     try:
-        with _tables_path(text).open("rb") as file:
-            return Grammar(Lark.load(file))
-    except FileNotFoundError:  # the grammar or Lark has changed since the package was built
-        return Grammar(_analyse(text))
+        return Grammar(pickle.loads(_tables_path(text).read_bytes()))
+    except FileNotFoundError:  # the grammar has changed since the package was built
+        return Grammar(lalr.analyse(text, START_RULES))
 
 
 def is_name(text: str) -> bool:

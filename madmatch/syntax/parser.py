@@ -7,12 +7,10 @@ from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any
 
-from lark import Token, Tree
-from lark.visitors import Transformer_NonRecursive
-
 from madmatch.syntax import ast
 from madmatch.syntax.ast import Phrase, Shape, Slot
 from madmatch.syntax.grammar import Rejected, grammar
+from madmatch.syntax.lalr import Token
 
 DEEPEST_BRACKETS = 200  # of any kind, and signs in a row
 TOO_DEEP = ast.Invalid(0, f"this is nested over {DEEPEST_BRACKETS} deep")
@@ -94,31 +92,25 @@ def members(phrase: Phrase) -> ast.Members:
     return node
 
 
-def _slot(token: Token) -> Slot:
-    assert token.start_pos is not None
-    return token.start_pos
-
-
 def _slots(children: list[Any], *types: str) -> list[Slot]:
-    return [_slot(child) for child in children if isinstance(child, Token) and child.type in types]
+    return [child.slot for child in children if isinstance(child, Token) and child.type in types]
 
 
 def _nodes(children: list[Any]) -> tuple[Any, ...]:
     return tuple(child for child in children if not isinstance(child, Token))
 
 
-class _Builder(Transformer_NonRecursive[Token, Any]):
+class _Builder:
     """Builds the syntax tree, with one method for each rule of the grammar."""
 
     def __init__(self, shape: Shape, first: Slot) -> None:
-        super().__init__(visit_tokens=False)
         self._shape, self._first = shape, first
 
-    def __default__(self, data: str, children: list[Any], meta: Any) -> Any:
-        if data not in _OPERATIONS:
-            return Tree(data, children)
-        rest = zip(map(_slot, children[1::2]), children[2::2], strict=True)
-        return ast.Operation(str(data), children[0], tuple(rest))
+    def __call__(self, rule: str, children: list[Any]) -> Any:
+        if rule not in _OPERATIONS:
+            return getattr(self, rule)(children)
+        rest = zip((each.slot for each in children[1::2]), children[2::2], strict=True)
+        return ast.Operation(rule, children[0], tuple(rest))
 
     def _between(self, start: Slot, stop: Slot) -> Phrase:
         return Phrase(start, stop, self._shape[start - self._first : stop - self._first])
@@ -129,8 +121,8 @@ class _Builder(Transformer_NonRecursive[Token, Any]):
 
     def value(self, children: list[Token | Phrase]) -> Phrase:
         first, last = children[0], children[-1]
-        start = first.start if isinstance(first, Phrase) else _slot(first)
-        return self._between(start, last.stop if isinstance(last, Phrase) else _slot(last) + 1)
+        start = first.start if isinstance(first, Phrase) else first.slot
+        return self._between(start, last.stop if isinstance(last, Phrase) else last.slot + 1)
 
     whole = group = value
 
@@ -138,7 +130,7 @@ class _Builder(Transformer_NonRecursive[Token, Any]):
         return ast.Argument(None, self.value(children))
 
     def attribute(self, children: list[Any]) -> ast.Argument:
-        return ast.Argument(_slot(children[0]), children[2])
+        return ast.Argument(children[0].slot, children[2])
 
     def qualifier(self, children: list[Token]) -> Token:
         return children[0]
@@ -164,10 +156,10 @@ class _Builder(Transformer_NonRecursive[Token, Any]):
         return tuple(slot for slot, code in codes if grammar().terminal(code) == "NAME")
 
     def line(self, children: list[Any]) -> ast.LineDefinition:
-        return ast.LineDefinition(_slot(children[0]), self._formals(children[1]), children[-1])
+        return ast.LineDefinition(children[0].slot, self._formals(children[1]), children[-1])
 
     def macro(self, children: list[Any]) -> ast.MacroDefinition:
-        return ast.MacroDefinition(_slot(children[0]), self._formals(children[1]))
+        return ast.MacroDefinition(children[0].slot, self._formals(children[1]))
 
     def if_head(self, children: list[Phrase]) -> ast.Control:
         return ast.Control("if", children[0])
@@ -189,7 +181,7 @@ class _Builder(Transformer_NonRecursive[Token, Any]):
         return tuple(self._split(_slots(children, "COLON")))
 
     def relation(self, children: list[Any]) -> ast.Relation:
-        operator = _slot(children[1])
+        operator = children[1].slot
         left, right = self._split([operator])
         return ast.Relation(left, operator, right)
 
@@ -198,43 +190,43 @@ class _Builder(Transformer_NonRecursive[Token, Any]):
 
     def named_place(self, children: list[Token]) -> ast.Place:
         occurrence = _slots(children, "NUMBER")
-        return ast.Place(_slot(children[0]), occurrence[0] if occurrence else None)
+        return ast.Place(children[0].slot, occurrence[0] if occurrence else None)
 
     def first_place(self, children: list[Token]) -> ast.Name:
-        return ast.Name(_slot(children[0]))
+        return ast.Name(children[0].slot)
 
     def numbered_place(self, children: list[Token]) -> ast.Place:
-        return ast.Place(_slot(children[1]), numbered=True)
+        return ast.Place(children[1].slot, numbered=True)
 
     def members(self, children: list[Any]) -> ast.Members:
         return ast.Members(_nodes(children))
 
     def reference(self, children: list[Any]) -> ast.Reference:
-        return ast.Reference(_slot(children[0]), children[2].members if children[1:] else ())
+        return ast.Reference(children[0].slot, children[2].members if children[1:] else ())
 
     def repetition(self, children: list[Any]) -> ast.Repetition:
-        return ast.Repetition(_slot(children[0]), children[2])
+        return ast.Repetition(children[0].slot, children[2])
 
     def signed_member(self, children: list[Any]) -> ast.SignedMember:
-        return ast.SignedMember(_slot(children[0]), children[1])
+        return ast.SignedMember(children[0].slot, children[1])
 
     def bracketed(self, children: list[Any]) -> Any:
         return children[1]
 
     def signed(self, children: list[Any]) -> ast.Signed:
-        return ast.Signed(_slot(children[0]), children[1])
+        return ast.Signed(children[0].slot, children[1])
 
     def number(self, children: list[Token]) -> ast.Number:
-        return ast.Number(_slot(children[0]))
+        return ast.Number(children[0].slot)
 
     def name(self, children: list[Token]) -> ast.Name:
-        return ast.Name(_slot(children[0]))
+        return ast.Name(children[0].slot)
 
     def text(self, children: list[Token]) -> ast.Text:
-        return ast.Text(_slot(children[0]))
+        return ast.Text(children[0].slot)
 
     def attribute_of(self, children: list[Token]) -> ast.AttributeOf:
-        return ast.AttributeOf(_slot(children[0]), _slot(children[2]))
+        return ast.AttributeOf(children[0].slot, children[2].slot)
 
     def call(self, children: list[Any]) -> ast.Call:
-        return ast.Call(_slot(children[0]), _nodes(children), self._split([])[0])
+        return ast.Call(children[0].slot, _nodes(children), self._split([])[0])

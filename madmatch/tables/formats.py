@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import re
-from fractions import Fraction
 from typing import NamedTuple
 
 from madmatch.errors import DeckError
@@ -57,7 +56,9 @@ def _hexadecimal(conversion: str, value: float) -> str:
         mantissa, exponent = abs(float(value)).hex()[2:].split("p")
         digits = mantissa.replace(".", "").ljust(14, "0")
         count = int(precision[1:] or 0) if precision else len(digits[1:].rstrip("0"))
-        rounded = round(Fraction(int(digits, 16) * 16**count, 16**13))
+        rounded = int(digits, 16) * 16 ** max(count - 13, 0)
+        if count < 13:  # a float holds the 53 bits exactly
+            rounded = round(math.ldexp(rounded, 4 * (count - 13)))
         digits = f"{rounded:0{count + 1}x}"
         text = f"0x{digits[0]}{'.' * bool(count)}{digits[1:]}p{exponent}"
     sign = "-" if math.copysign(1, value) < 0 else "+" if "+" in flags else " " * (" " in flags)

@@ -79,6 +79,10 @@ class Table(ABC):
     def find(self, place: Place) -> int | None:
         return None
 
+    def row_of(self, row_in_layout: int | None) -> int | None:
+        """Find an element by its row in the sequence, if this is a table of optics."""
+        return None
+
     def layout_rows(self) -> tuple[Layout, Indices] | None:
         """Return where each row lies in a sequence, if the rows are those of one."""
         return None

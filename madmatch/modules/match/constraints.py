@@ -36,7 +36,6 @@ from madmatch.modules.match.constraint_groups import (
     TwissCell,
     TwissConstraints,
 )
-from madmatch.modules.ptc.twiss_tables import PtcTwissTable
 from madmatch.modules.sequence.commands import section_in_use
 from madmatch.modules.sequence.selections import interpolation_points
 from madmatch.modules.twiss.commands import initial_values
@@ -268,10 +267,10 @@ def _from_last_twiss(
             row = table.solution.points.number(table.solution.points.rows[row], iindex)
         if row is not None and (value := table.number(kind, row)) is not None:
             return value
-    if isinstance(table, PtcTwissTable):
-        row = table.row_of(row_in_layout)
-        value = table.header_number(kind) if row is None else table.number(kind, row)
-        if value is not None:
+    elif row_in_layout is None and (value := table.header_number(kind)) is not None:
+        return value  # of PTC's
+    elif (row := table.row_of(row_in_layout)) is not None:
+        if (value := table.number(kind, row)) is not None:
             return value
     raise DeckError(f"the macro's twiss does not hold the {kind} that is constrained")
 
