@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Container, Iterable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import chain
 
@@ -30,13 +29,19 @@ class Mode:
     missing_raises: bool = False  # a failed look-up is a KeyError, for a Python program
     may_fork: bool = False  # the process is there for this one deck, and hosts no other program
 
-    @contextmanager
-    def muting(self) -> Iterator[None]:
-        was, self.muted = self.muted, True
-        try:
-            yield
-        finally:
-            self.muted = was
+    def muting(self) -> _Muting:
+        return _Muting(self)
+
+
+class _Muting:
+    def __init__(self, mode: Mode) -> None:
+        self._mode = mode
+
+    def __enter__(self) -> None:
+        self._was, self._mode.muted = self._mode.muted, True
+
+    def __exit__(self, *error: object) -> None:
+        self._mode.muted = self._was
 
 
 @dataclass(slots=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from itertools import islice
 
@@ -11,6 +12,8 @@ from madmatch.interpreter.scope import Deferred, Scope, variable_slots
 from madmatch.source import Position
 from madmatch.syntax import ast
 from madmatch.syntax.reader import Statement
+
+_ON_ONE_LINE = re.compile(r"""[^\n;"']*;""")
 
 
 def warn_of_text(run: Context, statement: Statement) -> None:
@@ -26,6 +29,8 @@ def warn_of_text(run: Context, statement: Statement) -> None:
 def warn_of_swallowed(run: Context, statement: Statement, node: ast.Command) -> None:
     """Commas are optional in places, so a command can take the next one for its arguments."""
     tokens = statement.tokens
+    if _ON_ONE_LINE.match(statement.source.text, statement.offset):
+        return
     if '"' in tokens:
         run.warn("this quote is never closed", statement.position(tokens.index('"')))
     for slot in range(node.name + 1, len(tokens)):

@@ -35,11 +35,14 @@ def exist(run: Context, statement: Statement, call: ast.Call) -> Number:
 def table(run: Context, statement: Statement, call: ast.Call) -> Number:
     arguments = _arguments(statement, call)
     names = [each.name for each in arguments if isinstance(each, Place)]
-    if names and names[0] in run.state.tables:
+    if names and names[0] in run.state.tables and run.state.tables[names[0]].caveats:
         for caveat in filter(None, map(run.state.tables[names[0]].caveats.get, names[1:])):
             run.warn(caveat, statement.position(call.function))
     try:
         match arguments:
+            case [Place() as first, Place() as place, Place() as last]:
+                source = run.state.table(first.name, _NotFound)
+                return _cell(source, last.name, _row(source, place, last.name))
             case [Place(name), Place(column)]:
                 return _without_row(run, run.state.table(name, _NotFound), column, statement, call)
             case [Place(name), Place(column), int(row)] | [Place(name), int(row), Place(column)]:
@@ -47,9 +50,6 @@ def table(run: Context, statement: Statement, call: ast.Call) -> Number:
                 if not 0 < row <= source.size:
                     raise _NotFound(f"table '{name}' has no row {row}")
                 return _cell(source, column, row - 1)
-            case [Place(name), Place() as place, Place(column)]:
-                source = run.state.table(name, _NotFound)
-                return _cell(source, column, _row(source, place, column))
             case [Place(name), Place(row_name), Place(column), int(occurrence)]:
                 source = run.state.table(name, _NotFound)
                 return _cell(source, column, _row(source, Place(row_name, occurrence), column))

@@ -92,6 +92,10 @@ class GroupIndices(NamedTuple):
         return values
 
 
+def _are_equal(first: Array, second: Array) -> bool:
+    return not np.count_nonzero(first != second)
+
+
 class LatticeArrays:
     def __init__(self, section: Section) -> None:
         self.section = section
@@ -178,13 +182,13 @@ class LatticeArrays:
         """Return the line and the values of `cells`. It is the same line until one changes."""
         numbers = [cell.value if cell.fresh else cell.get() for cell in self.cells]
         drawing = {cell for cell in self.cells if not cell.fresh and is_random(cell)}
-        if drawing - self._copies - self.random:
+        if drawing and drawing - self._copies - self.random:
             self.random |= drawing - self._copies
             self._connect()
             numbers = [cell.get() for cell in self.cells]
         if numbers != self._numbers:
             vector = np.array([*map(plain, numbers), *self._constants])
-            if len(vector) != len(self._vector) or (vector != self._vector).any():
+            if vector.tobytes() != self._vector.tobytes():
                 self._line = self._line._replace(groups=self._groups(vector))
                 if self._errors is not None:
                     designed = (ElementGroup(*g[:3], g.values(vector)) for g in self._designed)
@@ -231,7 +235,7 @@ class LatticeArrays:
         groups = []
         for index, indices in enumerate(self.group_indices):
             (model, rows, parameter_set), values = indices[:3], indices.values(vector)
-            if self._line.groups and (values == self._line.groups[index].values).all():
+            if self._line.groups and _are_equal(values, self._line.groups[index].values):
                 groups.append(self._line.groups[index])
                 continue
             if model.is_bend:

@@ -11,7 +11,7 @@ gives derivatives that are exact to round-off.
 from __future__ import annotations
 
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -169,6 +169,8 @@ def tall_product(rows: Array, factor: Array) -> Array:
 
     In a Python program that has not switched them off, they would take longer than a whole twiss.
     """
+    if len(rows) <= _BLOCK_ROWS:
+        return cast(Array, rows.dot(factor))
     product = np.empty((len(rows), *factor.shape[1:]), np.result_type(rows, factor))
     for start in range(0, len(rows), _BLOCK_ROWS):
         block = slice(start, start + _BLOCK_ROWS)

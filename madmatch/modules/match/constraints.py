@@ -267,10 +267,9 @@ def _from_last_twiss(
             row = table.solution.points.number(table.solution.points.rows[row], iindex)
         if row is not None and (value := table.number(kind, row)) is not None:
             return value
-    elif row_in_layout is None and (value := table.header_number(kind)) is not None:
-        return value  # of PTC's
-    elif (row := table.row_of(row_in_layout)) is not None:
-        if (value := table.number(kind, row)) is not None:
+    elif row_in_layout is None or (row := table.row_of(row_in_layout)) is not None:  # PTC's
+        value = table.header_number(kind) if row_in_layout is None else table.number(kind, row or 0)
+        if value is not None:
             return value
     raise DeckError(f"the macro's twiss does not hold the {kind} that is constrained")
 

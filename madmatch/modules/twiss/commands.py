@@ -54,9 +54,7 @@ def initial_values(
                 hint = "a savebeta is filled only by the next twiss that passes its place"
             raise Skipped(f"there is no beta0 block '{block}'", hint=hint)
         values = {name: current(value) for name, value in run.state.beta_blocks[block].items()}
-    values = {
-        name: value for name, value in (values | dict(given)).items() if name in INITIAL_VALUES
-    }
+    values = {name: value for name, value in {**values, **given}.items() if name in INITIAL_VALUES}
     if ("betx" in values) != ("bety" in values) or (block is not None and "betx" not in values):
         raise Skipped("initial values need both betx and bety")
     return values
@@ -202,10 +200,9 @@ def twiss(
         kept_orbit=useorbit,
     )
     try:
-        tables = [
-            compute(run, request._replace(deltap=momentum), table)
-            for momentum in (_momenta(run, deltap) if deltap else [0.0])
-        ]
+        momenta = _momenta(run, deltap) if deltap else ()
+        requests = [request._replace(deltap=momentum) for momentum in momenta] or [request]
+        tables = [compute(run, each, table) for each in requests]
         publish(run, tables, keep=not notable)
         if not run.state.of(TwissState).trying:
             _warn_of_flips(run, tables[-1])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -40,6 +40,8 @@ from madmatch.state.deck_state import ModuleState
 # The pass that carries a match's derivatives repeats the twiss of the last evaluation.
 _TWISS_KEPT = 16
 _STEPS_KEPT = 16_000
+# A search for the orbit that wanders finds one only by chance, which is no solution to offer.
+_SETBACKS_IN_A_MATCH = 4
 
 
 class TwissState(ModuleState):
@@ -91,7 +93,8 @@ class TwissState(ModuleState):
             or sum(len(t.steps) for _, t in self._recent) > _STEPS_KEPT
         ):
             del self._recent[0]
-        twiss = Twiss(line._replace(offsets=offsets), reference, cache, given, closure)
+        placed = line if offsets is None else line._replace(offsets=offsets)
+        twiss = Twiss(placed, reference, cache, given, closure)
         self._recent.append((line, twiss))
         return twiss
 
@@ -220,6 +223,8 @@ def prepare(run: Interpreter, request: Request) -> Setting:
         run.warn(text, hint="write = in place of := to draw it once")
     tolerance = request.tolerance or plain(run.state.variables["twiss_tol"].get())
     closure = Closure(request.guess or run.state.of(TwissState).guess, tolerance)
+    if run.state.of(TwissState).trying:
+        closure = closure._replace(setbacks=_SETBACKS_IN_A_MATCH)
     model = Approximations(request.exact, options["sympl"], options["thin_foc"], options["thin_cf"])
     reference = machine.reference(request.section.layout.name, request.deltap)
     beam = machine.beam(request.section.layout.name).values
@@ -281,6 +286,11 @@ def _taper_first(run: Interpreter, request: Request, given: Mapping[str, float])
         run.mode.trace.lose()  # the tapers follow the variables in a way that is not traced
 
 
+@cache
+def _not_asked_for(rmatrix: bool, ripken: bool) -> frozenset[str]:
+    return frozenset(R_MATRIX * (not rmatrix) + modes.RIPKEN * (not ripken))
+
+
 def compute(run: Interpreter, request: Request, name: str = "twiss") -> TwissTable:
     """Turn the lattice into arrays, solve the optics, and wrap that in a table.
 
@@ -339,7 +349,7 @@ def compute(run: Interpreter, request: Request, name: str = "twiss") -> TwissTab
         emittances=emittances,
         points=request.points,
     )
-    zeros = R_MATRIX * (not request.rmatrix) + modes.RIPKEN * (not request.ripken)
+    zeros = _not_asked_for(request.rmatrix, request.ripken)
     with run.mode.muting():
         snapshot = machine.revisions.snapshot()
     table = TwissTable(name, request.section, Readings(solution, traced), beam, snapshot, zeros)

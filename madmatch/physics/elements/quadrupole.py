@@ -43,30 +43,29 @@ from madmatch.physics.integrators.nodes import (
     Node,
     Settings,
 )
-from madmatch.physics.maps import PT, Array, Maps, T, X, Y
+from madmatch.physics.maps import PT, Array, Maps, T
 from madmatch.physics.reference import Reference
 
 _PARAMETERS = ("l", "k1", "k1s", "tilt", "ktap", "k0")  # m, 1/m², 1/m², rad, 1, 1/m
 _POSITIONS, _MOMENTA = slice(0, 4, 2), slice(1, 4, 2)
 _NORMAL = np.array([[1.0, 0.0], [0.0, -1.0]])
 _SKEW = np.array([[0.0, -1.0], [-1.0, 0.0]])
+_BLOCKS = np.flatnonzero(np.kron(np.eye(3), np.ones((2, 2))))  # the 2×2 ones, in a flat matrix
 _STRONGEST = 1e5  # k·l², beyond which a hyperbolic cosine nears overflow
 
 
 def _matrix(values: Array, reference: Reference) -> Array:
     """Compute the matrices of a few magnets one by one, which is quicker than as arrays."""
-    r = np.zeros((values.shape[1], 6, 6))
-    for own, (length, k1, k1s, tilt, ktap, _) in zip(r, values.T.tolist(), strict=True):
-        k = k1 * (1 + ktap) * reference.strength_scale
+    scale, delay = reference.strength_scale, reference.inverse_beta_gamma_squared
+    r, terms = np.zeros((values.shape[1], 36)), []
+    for length, k1, k1s, tilt, ktap, _ in values.T.tolist():
+        k = k1 * (1 + ktap) * scale
         if k1s or tilt or not abs(k) * length * length < _STRONGEST:
             return _polynomial(values, reference).r
-        for u, strength in ((X, k), (Y, -k)):
-            c, s = cosine_and_sine(strength, length)
-            own[u, u] = own[u + 1, u + 1] = c
-            own[u, u + 1], own[u + 1, u] = s, -strength * s
-        own[T, T] = own[PT, PT] = 1.0
-        own[T, PT] = length * reference.inverse_beta_gamma_squared
-    return r
+        (cx, sx), (cy, sy) = cosine_and_sine(k, length), cosine_and_sine(-k, length)
+        terms.append((cx, sx, -k * sx, cx, cy, sy, k * sy, cy, 1.0, length * delay, 0.0, 1.0))
+    r[:, _BLOCKS] = terms
+    return r.reshape(-1, 6, 6)
 
 
 def _polynomial(values: Array, reference: Reference) -> Maps:

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from madmatch.physics.elements.model import ElementModel
 from madmatch.physics.maps import Array, Indices, Maps
+from madmatch.physics.optics.lazy import cached_property
 from madmatch.physics.optics.slots import Occupants, Slots
 from madmatch.physics.reference import Reference
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +25,7 @@ from madmatch.physics.maps import (
 )
 from madmatch.physics.optics import modes
 from madmatch.physics.optics.alignment import leaving_early
+from madmatch.physics.optics.lazy import cached_property
 from madmatch.physics.optics.partial import JUST_IN, partial_maps, radiating_maps
 from madmatch.physics.optics.radiation import radiating_rows
 from madmatch.physics.optics.steps import slipping_lengths
@@ -36,6 +36,7 @@ R_MATRIX = tuple(f"re{pair}" for pair in _PAIRS)
 SIGMA_MATRIX = tuple(f"sig{pair}" for pair in _PAIRS)
 _EVEN_POINTS = 800
 _IN_LENS = np.array([0.25, 0.5, 0.75])  # beta peaks in a quadrupole, however short that is
+_NONE = np.zeros(0, np.intp)
 
 
 class Points(NamedTuple):
@@ -104,7 +105,7 @@ class Observation:
         self.rows, self._shares, self.numbers = rows, shares, rows if numbers is None else numbers
         steps = twiss.steps
         self.boundary, self.gap = steps.locate_exits(rows)
-        self._cut = np.zeros(0, np.intp)
+        self._cut = _NONE
         # Only at its centre does MAD-X give the optics in the frame of a misaligned element.
         self._realigned = twiss.line.offsets is not None and not self._centres
         self.inside = shares is not None and bool((shares != 1).any())
@@ -187,6 +188,8 @@ class Observation:
 
     @cached_property
     def flips(self) -> Array | None:
+        if self.twiss.flips is None and not len(self._cut):  # a gap flips nothing
+            return None
         return modes.find_flips(self.frames)
 
     @cached_property

@@ -43,6 +43,7 @@ class Closure(NamedTuple):
     tolerance: float = 1e-6  # of the six-dimensional search
     # For the slip of t in an open line, MAD-X takes the dispersion where its last twiss ended.
     dispersion: tuple[float, ...] = (0.0,) * 4
+    setbacks: int = _ITERATIONS  # turns of that search that may close worse than an earlier one
 
 
 class Orbit(NamedTuple):
@@ -85,13 +86,13 @@ def _close_by_shooting(steps: Steps, start: Array) -> Orbit | None:
     return None
 
 
-def close(steps: Steps, guess: Array, tolerance: float) -> Orbit:
+def close(steps: Steps, guess: Array, closure: Closure) -> Orbit:
     """Find the closed orbit. If only four coordinates close, t and pt start as in `guess`."""
     if len(steps.timed):
         orbit = track(steps, guess)
         products = _affine_products(orbit)
         if feels_time(products[-1, :6, :6]):
-            return _close_in_time(orbit, products, tolerance)
+            return _close_in_time(orbit, products, closure)
     try:
         return _relax(track(steps, guess) if guess[:4].any() else _axis(steps), guess, closed=4)
     except OpticsFailure:
@@ -110,12 +111,16 @@ def _axis(steps: Steps) -> Orbit:
     return Orbit(points, StepMaps(steps, points[:-1]), 0)
 
 
-def _close_in_time(orbit: Orbit, products: Array, tolerance: float) -> Orbit:
+def _close_in_time(orbit: Orbit, products: Array, closure: Closure) -> Orbit:
+    least, setbacks = math.inf, 0
     for _ in range(_ITERATIONS):
         gap = _gap(orbit, products)
         start = orbit.points[0] + closing_correction(products[-1], gap)
-        if np.abs(gap).max() < max(tolerance, _STATIC):
+        if (size := np.abs(gap).max()) < max(closure.tolerance, _STATIC):
             return _retrack(orbit, start)._replace(closed=6)
+        least, setbacks = min(least, size), setbacks + (size >= least)
+        if setbacks > closure.setbacks:
+            break
         orbit, products = _track_roughly(orbit, products, start)
     raise OpticsFailure("no closed orbit was found in the longitudinal plane")
 

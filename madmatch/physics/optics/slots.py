@@ -9,12 +9,12 @@ None of this depends on the strengths, as long as no element is switched on or o
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from madmatch.physics.maps import Array, Indices
+from madmatch.physics.optics.lazy import cached_property
 
 
 class Occupants(NamedTuple):
@@ -64,6 +64,7 @@ class Slots:
         self._idle_lengths = self.spread(lengths)
         self._idle_lengths[self.active] = 0
         self.gaps: Array = np.add.reduceat(self._idle_lengths, np.append(0, self.active[:-1] + 1))
+        self.gap_matrices: tuple[object, Array] = None, self.gaps  # for the last particle, if any
 
     def suits(self, lengths: Array, occupants: Sequence[Occupants]) -> bool:
         """Tell whether the slots were made for these lengths, and for occupants like these."""

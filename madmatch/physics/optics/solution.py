@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import cmath
 import math
-from functools import cached_property
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from madmatch.physics.optics import modes
 from madmatch.physics.optics.beamline import ElementGroup
 from madmatch.physics.optics.chromatic import ChromaticFunctions
 from madmatch.physics.optics.integrals import INTEGRALS, coupling_coefficient, radiation_integrals
+from madmatch.physics.optics.lazy import cached_property
 from madmatch.physics.optics.observation import (
     R_MATRIX,
     SIGMA_MATRIX,

@@ -7,7 +7,6 @@ the gaps leaves a quarter of the LHC's rows, and loses nothing, because drifts c
 from __future__ import annotations
 
 from collections.abc import Collection
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +28,7 @@ from madmatch.physics.maps import (
 )
 from madmatch.physics.optics.alignment import frame_changes
 from madmatch.physics.optics.beamline import Beamline, CachedMaps, ElementGroup, MapCache
+from madmatch.physics.optics.lazy import cached_property
 from madmatch.physics.optics.radiation import losses
 from madmatch.physics.optics.slots import Occupants
 from madmatch.physics.reference import Reference
@@ -99,6 +99,12 @@ class Steps:
 
     def __len__(self) -> int:
         return len(self.gaps)
+
+    def gaps_on_axis(self) -> Array:
+        """Return the matrices of the gaps, which are the same for all strengths."""
+        if self._slots.gap_matrices[0] != self.reference:
+            self._slots.gap_matrices = self.reference, drift.matrix(self.gaps, self.reference)
+        return self._slots.gap_matrices[1]
 
     @cached_property
     def slipping(self) -> Array:
@@ -216,11 +222,12 @@ class StepMaps:
         self.symplectic = symplectic and steps.reference.approximations.symplectic
         self._replaced: list[Array | None] = []  # the terms t of the nonlinear steps, if known
         self.on_axis = not (np.count_nonzero(entrance) or steps.slip)
-        self.inner, self.r_gap = drift.track(steps.gaps, steps.reference, entrance)
         if self.on_axis:
+            self.inner, self.r_gap = entrance, steps.gaps_on_axis()
             self.exit, self._r_element = steps.kicks, steps.r
             return
 
+        self.inner, self.r_gap = drift.track(steps.gaps, steps.reference, entrance)
         if steps.slip:
             self.inner[:, T] += steps.slip * steps.gaps
         half = steps.slope(self.inner)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Mapping
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from operator import itemgetter
 from typing import Any
 
@@ -25,6 +25,7 @@ from madmatch.physics.maps import (
 )
 from madmatch.physics.optics import modes
 from madmatch.physics.optics.beamline import Beamline, MapCache, OpticsFailure
+from madmatch.physics.optics.lazy import cached_property
 from madmatch.physics.optics.orbit import Closure, close, track
 from madmatch.physics.optics.steps import StepMaps, Steps
 from madmatch.physics.reference import SPEED_OF_LIGHT, Reference
@@ -65,7 +66,7 @@ class Twiss:
         self._also = also
         with np.errstate(all="ignore"):
             self._solve()
-        if np.count_nonzero(~np.isfinite(self.frames[-1])):
+        if not all(map(math.isfinite, self.frames[-1].ravel().tolist())):
             raise OpticsFailure("the lattice functions are not finite")
 
     def _solve(self) -> None:
@@ -86,11 +87,7 @@ class Twiss:
         searching = self.periodic and self._twin is None
         defaults = self.closure.guess if searching else [self.start[name] for name in ORBIT]
         first = np.array([self.given.get(*pair) for pair in zip(ORBIT, defaults, strict=True)])
-        found = (
-            close(self.steps, first, self.closure.tolerance)
-            if searching
-            else track(self.steps, first)
-        )
+        found = close(self.steps, first, self.closure) if searching else track(self.steps, first)
         self.orbit, self.step_maps, self.closed = found
         self.products = prefix_products(self.step_maps.r)
         if searching:
@@ -151,7 +148,7 @@ class Twiss:
 
     @cached_property
     def flips(self) -> Array | None:
-        return modes.find_flips(self.frames)
+        return modes.find_flips(self.frames) if np.count_nonzero(self.frames[:, :2, 2:4]) else None
 
     @cached_property
     def raw_phases(self) -> Array:
