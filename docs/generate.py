@@ -8,7 +8,7 @@ from madmatch.interpreter.declarations import Declaration
 from madmatch.lattice.catalogue import ELEMENT_TYPES
 from madmatch.modules import COMMANDS
 from madmatch.modules.unsupported import CHANGING, OUTPUT_ONLY
-from madmatch.report.help import name_families
+from madmatch.report.help import abbreviated
 
 _FOLDER = Path(__file__).parent
 _INTRODUCTION = """# Commands
@@ -20,7 +20,7 @@ change a number, and are errors.
 
 
 def _names(names: Iterable[str]) -> str:
-    return ", ".join(name_families(names, "`{}`"))
+    return ", ".join(abbreviated(names, "`{}`"))
 
 
 def _attributes(declaration: Declaration) -> Iterator[str]:
@@ -47,8 +47,8 @@ def _row(declaration: Declaration) -> str:
 
 def _reference() -> Iterator[str]:
     yield _INTRODUCTION
-    for family, members in itertools.groupby(COMMANDS.supported(), key=lambda each: each.family):
-        yield f"## {family}\n"
+    for group, members in itertools.groupby(COMMANDS.supported(), key=lambda each: each.group):
+        yield f"## {group}\n"
         yield "| Command | What it does | Attributes |\n|---|---|---|"
         yield from map(_row, members)
         yield ""

@@ -15,7 +15,7 @@ import pytest
 from madmatch.lattice.beam import PARTICLES
 from madmatch.lattice.catalogue import ELEMENT_TYPES
 from madmatch.matching.result import Status
-from madmatch.modules import COMMANDS, FAMILIES
+from madmatch.modules import COMMANDS, GROUPS
 
 ROOT = Path(__file__).parent.parent
 # From the bottom up. A layer imports only from those before it.
@@ -99,11 +99,11 @@ def test_every_command_and_attribute_of_madx_is_known(pair):
 
 
 def test_the_list_of_modules_names_what_each_declares():
-    for family in FAMILIES:
-        declared = COMMANDS.declared_in(family)
-        for listed, in_madx in ((family.of_madx, True), (family.added, False)):
+    for group in GROUPS:
+        declared = COMMANDS.declared_in(group)
+        for listed, in_madx in ((group.of_madx, True), (group.added, False)):
             names = [name for each in declared if each.in_madx is in_madx for name in each.names]
-            assert sorted(listed.split()) == sorted(names), family.title
+            assert sorted(listed.split()) == sorted(names), group.title
 
 
 def test_every_command_occurs_in_a_test():

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from madmatch.interpreter.declarations import Declaration
 
 
-class Family(NamedTuple):
+class CommandGroup(NamedTuple):
     """The commands of one file. Names are separated by spaces."""
 
     title: str  # in `help` and in the reference; none if madmatch lacks these commands
@@ -19,39 +19,39 @@ class Family(NamedTuple):
 
 
 class Commands(Mapping[str, Declaration]):
-    def __init__(self, package: str, families: Iterable[Family]) -> None:
-        self._package, self._families = package, list(families)
-        self._family_of = {
-            name: each for each in self._families for name in f"{each.of_madx} {each.added}".split()
+    def __init__(self, package: str, groups: Iterable[CommandGroup]) -> None:
+        self._package, self._groups = package, list(groups)
+        self._group_of = {
+            name: each for each in self._groups for name in f"{each.of_madx} {each.added}".split()
         }
-        self.of_madx = frozenset(name for each in self._families for name in each.of_madx.split())
+        self.of_madx = frozenset(name for each in self._groups for name in each.of_madx.split())
         self._loaded: dict[str, Declaration] = {}
 
     def __getitem__(self, name: str) -> Declaration:
         if name not in self._loaded:
-            self.declared_in(self._family_of[name])
+            self.declared_in(self._group_of[name])
         return self._loaded[name]
 
     def __contains__(self, name: object) -> bool:
-        return name in self._family_of
+        return name in self._group_of
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._family_of)
+        return iter(self._group_of)
 
     def __len__(self) -> int:
-        return len(self._family_of)
+        return len(self._group_of)
 
-    def declared_in(self, family: Family) -> list[Declaration]:
-        """Import a family's file, and return its declarations."""
-        members = vars(import_module(f"{self._package}.{family.module}"))
+    def declared_in(self, group: CommandGroup) -> list[Declaration]:
+        """Import a group's file, and return its declarations."""
+        members = vars(import_module(f"{self._package}.{group.module}"))
         candidates = *members.values(), *members.get("DECLARATIONS", ())
         found = [each for each in candidates if isinstance(each, Declaration)]
         for declaration in found:
-            declaration.family = family.title
+            declaration.group = group.title
             self._loaded.update(dict.fromkeys(declaration.names, declaration))
         return found
 
     def supported(self) -> list[Declaration]:
-        """List all commands that run, family by family."""
-        titled = (family for family in self._families if family.title)
-        return [each for family in titled for each in self.declared_in(family)]
+        """List all commands that run, group by group."""
+        titled = (group for group in self._groups if group.title)
+        return [each for group in titled for each in self.declared_in(group)]

@@ -102,7 +102,7 @@ class Declaration:
         self._skip_on, self.in_madx, self._differentiable = skip_on, in_madx, differentiable
         self.runs_in_check, self.closed_by = runs_in_check, closed_by
         self.example, self.notes = example, notes
-        self.family = ""  # its title in the reference, which the list of modules gives
+        self.group = ""  # its title in the reference, which the list of modules gives
         self.check: Callable[..., None] | None = None
 
     @cached_property

@@ -18,7 +18,7 @@ CONSTRAINT_TOLERANCE = 1e-8
 RUNAWAY = 1e90  # a variable that gets so far is following an objective with no minimum
 
 # A generic name, its weight, and the kinds that it stands for.
-_FAMILIES = (
+_KINDS_ALIKE = (
     ("d", 10.0, "dx dy dt"),
     ("dp", 100.0, "dpx dpy dpt"),
     ("dd", 10.0, "ddx ddy ddt"),
@@ -31,11 +31,15 @@ _FAMILIES = (
     ("q", 10.0, "q1 q2 q3"),
     ("dq", 1.0, "dq1 dq2 dq3"),
 )
-_GENERIC = {kind: generic for generic, _, kinds in _FAMILIES for kind in kinds.split()}
+_GENERIC = {kind: generic for generic, _, kinds in _KINDS_ALIKE for kind in kinds.split()}
 WEIGHTS = {
     **dict.fromkeys(("x", "y", "t"), 10.0),
     **dict.fromkeys(("px", "py", "pt"), 100.0),
-    **{kind: weight for generic, weight, kinds in _FAMILIES for kind in (generic, *kinds.split())},
+    **{
+        kind: weight
+        for generic, weight, kinds in _KINDS_ALIKE
+        for kind in (generic, *kinds.split())
+    },
 }
 
 

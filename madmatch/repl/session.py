@@ -71,7 +71,7 @@ def is_complete(run: Interpreter, text: str, waiting: str = "") -> bool:
     if not waiting.strip():
         return _is_whole(last)
     if declaration := command_of(run, last):
-        is_harmless = declaration.family in _ONLY_LOOKING or last.tokens[0] in ("show", "value")
+        is_harmless = declaration.group in _ONLY_LOOKING or last.tokens[0] in ("show", "value")
         return is_harmless or last.tokens[1:] in ([], ["(", ")"])
     return len(last.tokens) == 1 or as_expression(run, last) is not None
 
@@ -139,7 +139,7 @@ class Session:
         run, declaration = self._run, command_of(self._run, last)
         if declaration is None or run.diagnostics.skipped is last or not run.is_open("endmatch"):
             return False
-        return declaration.family == "Methods" or declaration.names[0] in _FOLLOWED_BY_STATUS
+        return declaration.group == "Methods" or declaration.names[0] in _FOLLOWED_BY_STATUS
 
     def _perform(self, statement: Statement, text: str) -> None:
         """Run and record a statement. `text` includes the blanks and comments after it."""

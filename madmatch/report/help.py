@@ -23,10 +23,10 @@ def purpose(declaration: Declaration) -> str:
 
 
 def overview(declarations: Iterable[Declaration]) -> Iterator[StyledLine]:
-    known = dict.fromkeys(each for each in declarations if each.family)
-    for family, members in groupby(known, key=lambda each: each.family):
+    known = dict.fromkeys(each for each in declarations if each.group)
+    for group, members in groupby(known, key=lambda each: each.group):
         names = ", ".join(name for each in members for name in each.names)
-        yield from wrapped(names, f"{family:21}", " " * 21)
+        yield from wrapped(names, f"{group:21}", " " * 21)
     yield _BLANK
     yield from wrapped(
         "'help vary' describes a command, 'help quadrupole' an element, and 'help functions' those."
@@ -50,7 +50,7 @@ def command_help(declaration: Declaration) -> Iterator[StyledLine]:
         ("Refused:", declaration.unsupported),
     ):
         if names:
-            yield from wrapped_list(title, name_families(names), _ALL)
+            yield from wrapped_list(title, abbreviated(names), _ALL)
     if declaration.example:
         yield StyledLine("Example", "heading")
         yield from (StyledLine(f"  {line}") for line in declaration.example.splitlines())
@@ -71,11 +71,11 @@ def _default(parameter: Parameter) -> str | None:
     return f"default {default:g}" if isinstance(default, float) else f"default {default}"
 
 
-def name_families(names: Iterable[str], form: str = "{}") -> list[str]:
+def abbreviated(names: Iterable[str], form: str = "{}") -> list[str]:
     """Families such as re11 … re66 are shown by their ends."""
     shown = []
-    for _, family in groupby(sorted(names), key=lambda name: name.rstrip("0123456789")):
-        members = list(map(form.format, family))
+    for _, alike in groupby(sorted(names), key=lambda name: name.rstrip("0123456789")):
+        members = list(map(form.format, alike))
         shown += members if len(members) < 4 else [f"{members[0]} … {members[-1]}"]
     return shown
 
@@ -83,4 +83,4 @@ def name_families(names: Iterable[str], form: str = "{}") -> list[str]:
 def element_help(kind: ElementType) -> Iterator[StyledLine]:
     yield StyledLine(kind.name, "heading")
     yield StyledLine(f"  An element{', which twiss takes as a drift' * (kind.model is None)}.")
-    yield from wrapped_list("Attributes:", name_families(kind.attributes), _ALL)
+    yield from wrapped_list("Attributes:", abbreviated(kind.attributes), _ALL)

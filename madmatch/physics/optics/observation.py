@@ -266,7 +266,7 @@ class LongObservation(Observation):
     """The optics at very many places. It keeps columns, and no matrix for each place."""
 
     # A pass over the places computes the columns that are likely to be read together.
-    _FAMILIES = (
+    _COMPUTED_TOGETHER = (
         ("betx", "bety", "dx", "dy", "x", "y"),  # for the summary
         ("alfx", "alfy", "dpx", "dpy", "px", "py", "pt", "alfa", *modes.COUPLING, *PHASES),
         modes.RIPKEN,
@@ -293,7 +293,9 @@ class LongObservation(Observation):
         if name == "s":
             return self.s
         if name not in self._columns:
-            self._fill(next(each for each in self._FAMILIES if name in each), Observation.column)
+            self._fill(
+                next(each for each in self._COMPUTED_TOGETHER if name in each), Observation.column
+            )
         return self._columns[name]
 
     def sigma(self, name: str, at_start: Array) -> Array:
