@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import io
 import re
 from bisect import bisect_right
 from functools import cached_property
@@ -43,7 +44,7 @@ def _wide_encoding(data: bytes) -> str | None:
 
 
 def plain_lines(text: str) -> str:
-    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+    return io.IncrementalNewlineDecoder(None, translate=True).decode(text, final=True)
 
 
 def clean(text: str) -> str:

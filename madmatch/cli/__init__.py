@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import atexit
 import gc
 import io
 import os
 import sys
+import threading
 from collections.abc import Sequence
 from contextlib import nullcontext, suppress
+from typing import NoReturn
 
 from madmatch.cli.options import FAILED, parse
 from madmatch.cli.signals import exit_status, sigterm_as_interrupt
@@ -43,5 +46,18 @@ def launch() -> None:
         with suppress(OSError):
             os.write(2, f"madmatch: error: {error.strerror}\n".encode())
         os._exit(FAILED)  # a flush at exit would fail again
-    gc.freeze()  # spares the collections at exit
-    sys.exit(status)
+    _exit(status)
+
+
+def _exit(status: int) -> NoReturn:
+    """End the process. Unless it has company, do not free its objects one by one."""
+    gc.freeze()
+    if threading.active_count() > 1 or "multiprocessing" in sys.modules or sys.getprofile():
+        sys.exit(status)
+    atexit._run_exitfuncs()
+    for stream in (sys.stdout, sys.stderr):
+        try:
+            stream.flush()
+        except OSError:
+            status = status or FAILED
+    os._exit(status)

@@ -163,7 +163,7 @@ class Interpreter(Context):
         """Run the statements in order. `decided` and the result are as in `run_statement`."""
         if is_stack_deep():
             return on_new_stack(lambda: self.run_block(block, decided, is_file), self._interrupt)
-        for statement in self.printer.echoed(block) if is_file and self.printer.echoes else block:
+        for statement in self._statements_of_file(block) if is_file else block:
             try:
                 decided = self.run_statement(statement, decided)
             except BaseException as error:
@@ -171,6 +171,15 @@ class Interpreter(Context):
                     self.hooks.on_unwind(error, block, statement)
                 raise
         return decided
+
+    def _statements_of_file(self, file: Block) -> Iterable[Statement]:
+        if self.printer.echoes:
+            return self.printer.echoed(file)
+        if not file.is_long_and_unread:
+            return file
+        from madmatch.interpreter.lattice_reader import statements_left
+
+        return statements_left(self, file)
 
     def run_statement(self, written: Statement, decided: bool | None) -> bool | None:
         """Run one statement. `decided` and the result tell if a branch of the `if` has run."""

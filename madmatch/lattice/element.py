@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
+from functools import lru_cache
 from typing import NamedTuple, Protocol, TypeAlias
 
 from madmatch.autodiff.dual import Number, plain
 from madmatch.expressions.cell import Cell, Value, current
-from madmatch.physics.elements.declaration import ElementType
+from madmatch.physics.elements.declaration import OFFSETS, ElementType
 from madmatch.physics.elements.model import ElementModel
 
 Attribute: TypeAlias = Value | str | tuple[Value, ...]
@@ -27,6 +28,11 @@ class Position(Protocol):
     origin: str | None
 
 
+@lru_cache(1000)
+def _joined(earlier: tuple[str, ...], later: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(earlier + later))
+
+
 class Element:
     """An element. It may share a cell with a formula, but never a cell that holds a number."""
 
@@ -42,10 +48,9 @@ class Element:
         "type",
     )
 
-    def __init__(self, name: str, element_type: ElementType) -> None:
+    def __init__(self, name: str, element_type: ElementType, parent: Element | None = None) -> None:
         self.name, self.type = name, element_type
         self.parent: Element | None = None
-        self.attributes: dict[str, Attribute] = dict(element_type.defaults)
         self.placement: Position | None = None  # if it was defined inside a sequence
         self.parameter_set: ParameterSet | None = None  # once the optics has read it
         self.has_own_cells = False
@@ -53,6 +58,10 @@ class Element:
         self.stated: tuple[str, ...] | None = None
         # If other elements derive from it: its replaced values, which they may still hold.
         self.former: list[Attribute] | None = None
+        if parent is None:
+            self.attributes: dict[str, Attribute] = dict(element_type.defaults)
+        else:
+            self.inherit(parent)
 
     def inherit(self, parent: Element) -> None:
         """Start again as a copy of `parent`, which it does not follow afterwards."""
@@ -69,13 +78,17 @@ class Element:
     def state(self, names: tuple[str, ...]) -> None:
         """Note that these attributes have been given anew."""
         if self.stated is not None:
-            self.stated = tuple(dict.fromkeys(self.stated + names))
+            self.stated = _joined(self.stated, names)
 
     @property
     def model(self) -> ElementModel | None:
         """How it acts on the beam, or None if it is only a drift."""
         needed = self.type.drift_without
         return None if needed and not self.array(needed) else self.type.model
+
+    def is_displaced(self) -> bool:
+        """Tell whether it has an attribute of a permanent misalignment."""
+        return not self.attributes.keys().isdisjoint(OFFSETS)
 
     def is_a(self, class_name: str) -> bool:
         ancestor: Element | None = self

@@ -45,7 +45,7 @@ class Machine:
     def define_element(self, name: str, parent: Element) -> Element:
         element = self.elements.get(name)
         if element is None:
-            element = self.elements[name] = Element(name, parent.type)
+            element = self.elements[name] = Element(name, parent.type, parent)
         elif name in ELEMENT_TYPES:
             raise DeckError(f"'{name}' is the name of an element type")
         else:
@@ -54,10 +54,15 @@ class Machine:
             self.revisions.before_change(element)
             self.frequencies.pop(element, None)
             self._outdate(element, geometry=True)
-        element.inherit(parent)
+            element.inherit(parent)
         if parent in self.frequencies:
             element.attributes["freq"] = self.frequencies[parent]()
         return element
+
+    @property
+    def is_observed(self) -> bool:
+        """Whether anything has to learn of a change even to an element that no optics has read."""
+        return bool(self.before_change or self._layouts or self.frequencies)
 
     def update(self, element: Element, attributes: Mapping[str, Attribute | Dual]) -> None:
         for name, value in attributes.items():

@@ -16,7 +16,7 @@ SHOWN = (
     "tilt", "e1", "e2", "h1", "h2", "hgap", "fint", "fintx", "slot_id", "assembly_id", "mech_sep",
     "v_pos", "xma", "yma", "sigx", "sigy", "lrad", "kmax", "kmin", "calib", "polarity",
 )  # fmt: skip
-_WATCHED = frozenset((*SHOWN, "aperture", "aper_tol", "aper_offset", "chkick", "cvkick", "lagtap"))
+WATCHED = frozenset((*SHOWN, "aperture", "aper_tol", "aper_offset", "chkick", "cvkick", "lagtap"))
 
 
 class _Revision:
@@ -63,7 +63,7 @@ class Revisions:
 
     def watch(self, name: str, value: Attribute) -> None:
         """Note that an element has been given this attribute, so that snapshots record it."""
-        if name in _WATCHED:
+        if name in WATCHED:
             for entry in value if isinstance(value, tuple) else (value,):
                 if isinstance(entry, Cell):
                     self._cells[entry] = None

@@ -6,7 +6,7 @@ import pickle
 import re
 import zlib
 from collections.abc import Callable, Container
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
@@ -55,7 +55,14 @@ class Grammar:
         splitting = [pattern for name, pattern, _, is_long in ranked if is_long or name == "OTHER"]
         self.token = re.compile(rf"\s*+({'|'.join(splitting)})")
         self.classifier = re.compile("|".join(f"(?P<{n}>{p})" for n, p, _, _ in ranked))
+        patterns = {name: pattern for name, pattern, _, _ in terminals}
+        self._operand = f"({patterns['NAME']}|{patterns['NUMBER']})"
         self._codes = _Codes(self)
+
+    @cached_property
+    def operand(self) -> re.Pattern[str]:
+        """Matches a name or a number."""
+        return re.compile(self._operand)
 
     def shape_of(self, tokens: list[str]) -> Shape:
         return "".join(map(self._codes.__getitem__, tokens))

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from itertools import islice
 
@@ -123,6 +123,7 @@ class Block:
         """With `keep`, the block stays parsed however long it is, for a deck that runs often."""
         self.source, self.start, self._depth, self._keep = source, start, depth, keep
         self.stop = len(source.text) if stop is None else stop
+        self._was_read = False
 
     @property
     def text(self) -> str:
@@ -133,15 +134,30 @@ class Block:
             return iter(self._statements)
         return self._read()
 
+    @property
+    def is_long_and_unread(self) -> bool:
+        return self.stop - self.start > _LONGEST_SCANNED and not (self._keep or self._was_read)
+
+    def remaining(self, shortcut: Callable[[int, int], int]) -> Iterator[Statement]:
+        """Yield the statements that `shortcut` leaves.
+
+        Before each, it gets the offsets of the rest of the block, and returns how far it has come.
+        """
+        self._was_read = self.stop - self.start <= _LONGEST_KEPT  # and is kept the next time
+        return self._read(shortcut)
+
     @cached_property
     def _statements(self) -> list[Statement]:
+        self._was_read = True
         return list(self._read())
 
-    def _read(self) -> Iterator[Statement]:
+    def _read(self, shortcut: Callable[[int, int], int] | None = None) -> Iterator[Statement]:
         source, text, offset, stop = self.source, self.source.text, self.start, self.stop
-        tokenizer = Tokenizer() if stop - offset > _LONGEST_SCANNED else None
+        tokenizer = Tokenizer() if stop - offset > _LONGEST_SCANNED and not shortcut else None
         mask = masked(text) if tokenizer else ""
-        while found := _UP_TO_PUNCTUATION.match(text, offset, stop):
+        while found := _UP_TO_PUNCTUATION.match(
+            text, shortcut(offset, stop) if shortcut else offset, stop
+        ):
             (start, end), mark, offset = found.span(1), found[2], found.end()
             body = None
             if mark == "{" and _opens_block(text, start, end, stop):
