@@ -90,7 +90,7 @@ def test_a_long_lattice_takes_the_shortcut_and_gives_the_optics_of_mad_x(pair, m
     pair.run(f"""shift = 1.5; kq = 0.001; lens: quadrupole, l=0.5; way: sequence, l=1200;
     {places} endsequence; {powers} beam; use, sequence=way; twiss, betx=50, bety=50;""")
     pair.assert_same_columns("s betx bety k1l slot_id polarity")
-    assert len(interpreted) == 3  # the class, and the first magnet with each formula
+    assert len(interpreted) == 2  # the first magnet with each formula
 
 
 @pytest.mark.parametrize("between", ["", "q, k1=1;"])

@@ -199,7 +199,7 @@ class Machine:
 
     def offsets(self, layout: Layout) -> Array | None:
         """Return each row's misalignment: the permanent one plus the errors."""
-        errors = self.imperfections(layout).offsets
+        errors = self.imperfections(layout).offsets if self.errors else None
         if not layout.misalignments:
             return errors
         permanent = layout.permanent_offsets()

@@ -4,9 +4,9 @@ Each iteration takes the Newton-Raphson step, the shortest one if there are vari
 halves it up to `bisections` times until the penalty falls. Where that gains little, a damped step
 from the same Jacobian is tried too, and the better one is taken.
 
-If that does not solve the problem, the search goes back to where it first left the paper's plain
-method, and follows that with the iterations that it had there. The plain method takes its last step
-even uphill, which often leads past a local minimum.
+If that stops short, or creeps along the edge of the valid points, the search goes back to where it
+first left the paper's plain method. It follows that with the iterations that it had there. The
+plain method takes its last step even uphill, which often leads past a local minimum.
 """
 
 from __future__ import annotations
@@ -25,6 +25,7 @@ from madmatch.matching.solvers.levenberg import TrustRegion
 _SLOW = 0.5  # a step that leaves more of the penalty than this is compared with a damped one
 _UNDAMPED_ITERATIONS = 30  # iterations
 _INVALID_HALVINGS = 40
+_CREEPING = 2  # iterations in a row that meet invalid points, and whose gain is not worthwhile
 _WORTHWHILE = 1e-3  # the relative gain that makes a point count as better
 
 
@@ -81,19 +82,27 @@ class _Newton:
 
     def solve(self, start: Point) -> Status:
         search = self._search
-        status = self._descend(start)
-        if status not in (Status.XTOL, Status.MAXCALL) or self._branch_point is None:
+        status = self._descend(start, may_pause=True)
+        if status not in (Status.XTOL, Status.MAXCALL, Status.STOPPED) or not self._branch_point:
             return status
-        stuck, (point, self._left) = search.best, self._branch_point
+        stuck, left, (point, self._left) = search.best, self._left, self._branch_point
         self._undamped_steps(point)
         assert search.best is not None
-        return status if search.best is stuck else self._descend(search.best)
+        if search.best is stuck:
+            if status is not Status.STOPPED:
+                return status
+            self._left = left
+        return self._descend(search.best)
 
-    def _descend(self, point: Point) -> Status:
-        search, region = self._search, TrustRegion(self._search)
+    def _descend(self, point: Point, may_pause: bool = False) -> Status:
+        """With `may_pause`, return STOPPED once it creeps and there is another branch to try."""
+        search, region, creeping = self._search, TrustRegion(self._search), 0
         while not search.solved(point):
+            if may_pause and creeping >= _CREEPING and self._branch_point is not None:
+                return Status.STOPPED
             if self._left <= 0:
                 return Status.MAXCALL
+            calls = search.calls
             jacobian, step, trial = self._newton_step(point)
             if trial is None or trial.penalty > _SLOW * point.penalty:
                 if step.penalty < point.penalty / 2 and is_noise(search, point, step.change):
@@ -107,6 +116,8 @@ class _Newton:
                 elif trial is None or damped.penalty < trial.penalty:
                     trial = damped
             search.rules.after_step(point, trial)
+            is_slight = trial.penalty > (1 - _WORTHWHILE) * point.penalty
+            creeping = (creeping + 1) * (is_slight and search.last_invalid > calls)
             point = trial
         return Status.FMIN
 

@@ -169,12 +169,17 @@ class TwissConstraints(ConstraintGroup):
         self.request, self._live, self.vlength = request, live, vlength
         self._wanted: list[tuple[Quantity, Goal]] = []
         self._columns: set[str] = set()
+        self._of_user: dict[str, list[int]] = {}  # the constrained rows of each variable
         self.optics: dict[Quantity, list[Goal]] = {}  # a later one replaces an earlier one
 
     def goals(self) -> list[Goal]:
         keys = sorted(self.optics, key=lambda key: math.inf if key.row is None else key.row)
         self._wanted = [(key, goal) for key in keys for goal in self.optics[key]]
         self._columns = {key.name for key in keys if key.row is not None and key.name in COLUMNS}
+        self._of_user = {}
+        for name, row, share in keys:
+            if row is not None and share == 1 and name not in COLUMNS:
+                self._of_user.setdefault(name, []).append(row)
         return [goal for _, goal in self._wanted] + super().goals()
 
     def table(self, run: Interpreter) -> TwissTable:
@@ -205,8 +210,12 @@ class TwissConstraints(ConstraintGroup):
         rows = self._rows(table)
         places = tuple(sorted(set(rows.values())))
         index = {row: position for position, row in enumerate(places)}
+        table.readings.expect(places)  # by the formulas of a user's columns
         columns = {name: table.readings.at_rows(name, places) for name in self._columns}
-        values = sides.values
+        values, of_user = sides.values, {}
+        for name, chosen in self._of_user.items():
+            numbers = for_each_row(run.state.variables[name], table, [rows[row] for row in chosen])
+            of_user[name] = dict(zip(chosen, numbers, strict=True))
         for (name, row, share), goal in self._wanted:
             if row is None:
                 values.append(table.readings.summary(name))
@@ -215,7 +224,7 @@ class TwissConstraints(ConstraintGroup):
             elif name in columns:
                 values.append(columns[name][index[rows[row]]])
             else:
-                values += table.evaluate_rows(run.state.variables[name], [rows[row]])
+                values.append(of_user[name][row])
             sides.targets.append(current(goal.target))
         super().read(run, sides)
 

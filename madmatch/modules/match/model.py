@@ -174,14 +174,17 @@ class MatchModel:
         if sides is None:
             return None
         jacobian = np.zeros((len(sides.values), len(x)))
-        for row, (value, target) in enumerate(zip(*sides, strict=True)):
-            if isinstance(error := value - target, Dual) and row not in self._off_rows:
+        errors = [value - target for value, target in zip(*sides, strict=True)]
+        for row, error in enumerate(errors):
+            if isinstance(error, Dual) and row not in self._off_rows:
                 jacobian[row] = error.gradient
-                self._note_unknown(row, error)
+        for row in np.flatnonzero(~np.isfinite(jacobian).all(axis=1)).tolist():
+            self._note_unknown(row, errors[row])
         return jacobian if np.isfinite(jacobian).any() or not jacobian.size else None
 
-    def _note_unknown(self, row: int, error: Dual) -> None:
-        if (unknown := ~np.isfinite(error.gradient)).any():
+    def _note_unknown(self, row: int, error: Number) -> None:
+        if isinstance(error, Dual):
+            unknown = ~np.isfinite(error.gradient)
             reason = error.reason or "a slope is not finite"
             constraints, variables = self._differenced.setdefault(reason, ({}, {}))
             label = self.goals[row].constraint.label if row < len(self.goals) else "objective"

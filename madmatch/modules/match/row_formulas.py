@@ -45,28 +45,30 @@ class _Series(NamedTuple):
         return cls(value, np.array([n.gradient if isinstance(n, Dual) else zero for n in numbers]))
 
 
-def for_each_row(cell: Cell, table: Table) -> list[Number]:
-    formula = cell.formula
-    assert isinstance(formula, Deferred)
+def for_each_row(cell: Cell, table: Table, rows: Sequence[int] | None = None) -> list[Number]:
+    """Evaluate a variable for the `rows`, or else for all, where a missing column is an error."""
+    formula, columns = cell.formula, _Columns(table, cell, rows)
+    rows = columns.rows
     try:
-        table.current_row = 0
-        value, gradient = (
-            _Columns(table, cell).of_formula(formula) if table.size else _Series.of([])
-        )
+        if not (rows and isinstance(formula, Deferred)):
+            raise _RowByRow
+        table.current_row = rows[0]
+        value, gradient = columns.of_formula(formula)
     except _RowByRow:
-        return table.evaluate_rows(cell, range(table.size))
+        return table.evaluate_rows(cell, rows)
     finally:
         table.current_row = None
-    values, trace = np.broadcast_to(value, table.size).tolist(), formula.run.mode.trace
+    values, trace = np.broadcast_to(value, len(rows)).tolist(), formula.run.mode.trace
     if gradient is None or trace is None:
         return list(values)
-    gradients = np.broadcast_to(gradient, (table.size, trace.count))
+    gradients = np.broadcast_to(gradient, (len(rows), trace.count))
     return [Dual(each, row, trace) for each, row in zip(values, gradients, strict=True)]
 
 
 class _Columns:
-    def __init__(self, table: Table, reader: Cell) -> None:
-        self._table, self._reader = table, reader
+    def __init__(self, table: Table, reader: Cell, rows: Sequence[int] | None) -> None:
+        self._table, self._reader, self._is_whole = table, reader, rows is None
+        self.rows = range(table.size) if rows is None else rows
 
     def of_formula(self, formula: Deferred) -> _Series:
         if formula.whole:
@@ -109,13 +111,16 @@ class _Columns:
         column = column_named(scope.statement, node, table)
         if column is None:
             return _Series.of([scope.call(node)])
-        if column in table.unsupported or table.number(column, 0) is None:
+        if column in table.unsupported or table.number(column, self.rows[0]) is None:
+            if not self._is_whole:
+                raise _RowByRow  # which warns, as MAD-X does
             text = f"table '{table.name}' has no numeric column '{column}'"
             position = scope.statement.position(node.function)
             raise DeckError(text, position, Suggestion(column, table.columns))
         if isinstance(table, StoredTable) and not isinstance(table.number(column, 0), Dual):
-            return _Series(np.array(table.numbers[column]))
-        return _Series.of([table.number(column, row) or 0.0 for row in range(table.size)])
+            return _Series(np.array(table.numbers[column])[self.rows])
+        numbers = (table.number(column, row) for row in self.rows)
+        return _Series.of([0.0 if number is None else number for number in numbers])
 
 
 def _chained(value: Array, *terms: tuple[_Series, Callable[[], Array | float]]) -> _Series:

@@ -32,7 +32,8 @@ class Readings:
         self._places: dict[tuple[int, ...], Observation] = {}
         self._tangents: dict[tuple[int, ...], PlaceTangent] = {}
         self._chromatic: ChromaticTangent | None = None
-        self._columns: dict[tuple[str, tuple[int, ...]], list[Number]] = {}
+        self._columns: dict[tuple[str, tuple[int, ...] | None], list[Number]] = {}
+        self._expected: dict[int, int] = {}  # rows, whose columns are kept under None
 
     def at(self, points: Points | None, with_derivatives: bool) -> Readings:
         """Return the readings of the same optics at other points, or else at the exits."""
@@ -44,7 +45,15 @@ class Readings:
             name, [value], lambda tangent: tangent.summary(name, self.solution)[None]
         )[0]
 
+    def expect(self, rows: tuple[int, ...]) -> None:
+        """Read these rows together, once any of them is asked for."""
+        self._expected = self._expected or {row: index for index, row in enumerate(rows)}
+
     def at_row(self, name: str, row: int) -> Number:
+        if row in self._expected:
+            if (name, None) not in self._columns:
+                self._columns[name, None] = self.at_rows(name, tuple(self._expected))
+            return self._columns[name, None][self._expected[row]]
         if len(self._places) < _SINGLE_ROWS or (row,) in self._places:
             return self.at_rows(name, (row,))[0]
         if (name, ()) not in self._columns:

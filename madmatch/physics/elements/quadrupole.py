@@ -50,22 +50,23 @@ _PARAMETERS = ("l", "k1", "k1s", "tilt", "ktap", "k0")  # m, 1/m², 1/m², rad, 
 _POSITIONS, _MOMENTA = slice(0, 4, 2), slice(1, 4, 2)
 _NORMAL = np.array([[1.0, 0.0], [0.0, -1.0]])
 _SKEW = np.array([[0.0, -1.0], [-1.0, 0.0]])
-_BLOCKS = np.flatnonzero(np.kron(np.eye(3), np.ones((2, 2))))  # the 2×2 ones, in a flat matrix
+# Where a matrix takes its entries from, in a list of a zero and then its 2×2 diagonal blocks.
+_PLACES = np.zeros((6, 6), np.intp)
+_PLACES[np.arange(6)[:, None] // 2 == np.arange(6) // 2] = np.arange(1, 13)
 _STRONGEST = 1e5  # k·l², beyond which a hyperbolic cosine nears overflow
 
 
 def _matrix(values: Array, reference: Reference) -> Array:
     """Compute the matrices of a few magnets one by one, which is quicker than as arrays."""
     scale, delay = reference.strength_scale, reference.inverse_beta_gamma_squared
-    r, terms = np.zeros((values.shape[1], 36)), []
+    terms: list[float] = []
     for length, k1, k1s, tilt, ktap, _ in values.T.tolist():
         k = k1 * (1 + ktap) * scale
         if k1s or tilt or not abs(k) * length * length < _STRONGEST:
             return _polynomial(values, reference).r
         (cx, sx), (cy, sy) = cosine_and_sine(k, length), cosine_and_sine(-k, length)
-        terms.append((cx, sx, -k * sx, cx, cy, sy, k * sy, cy, 1.0, length * delay, 0.0, 1.0))
-    r[:, _BLOCKS] = terms
-    return r.reshape(-1, 6, 6)
+        terms += 0.0, cx, sx, -k * sx, cx, cy, sy, k * sy, cy, 1.0, length * delay, 0.0, 1.0
+    return np.array(terms).reshape(-1, 13).take(_PLACES, axis=1)
 
 
 def _polynomial(values: Array, reference: Reference) -> Maps:

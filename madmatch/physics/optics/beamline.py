@@ -34,6 +34,9 @@ class ElementGroup(NamedTuple):
         values: Array = self.values[self.model.parameters.index(name), self.parameter_set]
         return values
 
+    def part(self, chosen: slice) -> ElementGroup:
+        return self._replace(rows=self.rows[chosen], parameter_set=self.parameter_set[chosen])
+
     def centred(self) -> ElementGroup:
         """Return the group with its model's `centre` on the axis."""
         if not self.model.centre:

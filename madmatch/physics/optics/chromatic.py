@@ -45,10 +45,10 @@ class ChromaticFunctions:
         # Gaps and elements alternate here, because the blocks of a product are not the products
         # of the blocks.
         self._r = _interleave(step_maps.r_gap, step_maps.r_element)
-        self._change = 2 * _interleave(
-            drift.slope(twiss.steps.gaps, reference, dispersion[:-1], step_maps.entrance),
-            step_maps.element_slope(self._inner_dispersion),
-        )
+        in_gaps = drift.slope(twiss.steps.gaps, reference, dispersion[:-1], step_maps.entrance)
+        in_gaps = in_gaps[:, :4, :4].copy()  # which frees the rest, in a long line
+        self._change = _interleave(in_gaps, step_maps.element_slope(self._inner_dispersion))
+        self._change *= 2
         self._planes: dict[str, dict[str, Array]] = {}
 
     def column(self, name: str) -> Array:
@@ -141,7 +141,7 @@ def _delayed_dispersion(twiss: Twiss) -> Array:
 
 
 def _interleave(even: Array, odd: Array) -> Array:
-    return np.stack([even, odd], axis=1).reshape(-1, 6, 6)
+    return np.stack([even[:, :4, :4], odd[:, :4, :4]], axis=1).reshape(-1, 4, 4)
 
 
 def _periodic_block(twiss: Twiss, plane: str) -> tuple[float, float, complex]:

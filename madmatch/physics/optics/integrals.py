@@ -27,7 +27,7 @@ import numpy as np
 from madmatch.physics.elements.bend import BEND
 from madmatch.physics.elements.focusing import gauss_rule, trajectories
 from madmatch.physics.elements.quadrupole import QUADRUPOLE
-from madmatch.physics.maps import Array
+from madmatch.physics.maps import Array, blocks
 from madmatch.physics.optics.beamline import Beamline
 from madmatch.physics.optics.chromatic import ChromaticFunctions
 from madmatch.physics.optics.modes import COUPLING
@@ -42,7 +42,8 @@ def radiation_integrals(twiss: Twiss, functions: ChromaticFunctions) -> dict[str
     totals = dict.fromkeys(INTEGRALS, 0.0)
     nodes, weights = gauss_rule(_NODES)
     along, weights = np.concatenate([[0.0], nodes, [1.0]]), np.pad(weights, 1)
-    for group in filter(None, map(twiss.line.group, (QUADRUPOLE, BEND))):
+    groups = filter(None, map(twiss.line.group, (QUADRUPOLE, BEND)))
+    for group in (whole.part(block) for whole in groups for block in blocks(len(whole.rows))):
         beta, alpha, d, slope = functions.at_entrances(group.rows)
         d, slope = d * twiss.reference.beta, slope * twiss.reference.beta
         length = group.parameter("l")
@@ -63,12 +64,12 @@ def radiation_integrals(twiss: Twiss, functions: ChromaticFunctions) -> dict[str
         _, d, invariant = _inside(
             s, h, h**2 + 2 * k, beta, alpha - h * first * beta, d, slope + h * first * d
         )
-        totals["synch_1"] = float(weights @ d @ angle)
-        totals["synch_2"] = float(h**2 @ length)
-        totals["synch_3"] = float(np.abs(h) ** 3 @ length)
+        totals["synch_1"] += float(weights @ d @ angle)
+        totals["synch_2"] += float(h**2 @ length)
+        totals["synch_3"] += float(np.abs(h) ** 3 @ length)
         at_faces = h**2 @ (d[0] * first + d[-1] * last)
-        totals["synch_4"] = float(weights @ d @ (angle * (h**2 + 2 * k)) - at_faces)
-        totals["synch_5"] = float(weights @ invariant @ (np.abs(h) ** 3 * length))
+        totals["synch_4"] += float(weights @ d @ (angle * (h**2 + 2 * k)) - at_faces)
+        totals["synch_5"] += float(weights @ invariant @ (np.abs(h) ** 3 * length))
     return totals
 
 

@@ -13,7 +13,6 @@ lattice functions are read from it. The functions take any leading axes, and com
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import cached_property
 from itertools import permutations
 from typing import Any
 
@@ -21,6 +20,7 @@ import numpy as np
 
 from madmatch.physics.maps import IDENTITY, PT, Array
 from madmatch.physics.optics.beamline import OpticsFailure
+from madmatch.physics.optics.lazy import cached_property
 
 DISPERSION = ("dx", "dpx", "dy", "dpy")
 COUPLING = ("r11", "r12", "r21", "r22")
@@ -179,8 +179,9 @@ def rebuilt_as_in_madx(frame: Array) -> Array:
 
 def _ellipse(coefficient: str, block: Array) -> Array:
     i, j, sign = {"bet": (0, 0, 1), "alf": (0, 1, -1), "gam": (1, 1, 1)}[coefficient]
-    value: Array = sign * (block[:, i, 0] * block[:, j, 0] + block[:, i, 1] * block[:, j, 1])
-    return value
+    terms = block[:, i] * block[:, j]
+    value: Array = terms[:, 0] + terms[:, 1]
+    return value if sign > 0 else -value
 
 
 _FLIP_BELOW = 0.1  # of g², the share of each mode that lies in its own plane

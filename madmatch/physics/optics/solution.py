@@ -165,7 +165,7 @@ class Solution:
     def _chromaticity(self) -> Array:
         twiss = self.twiss
         if self.chrom:
-            return twiss.tune_slope(twiss.tunes, twiss.off_momentum.tunes)
+            return twiss.tune_slope(twiss.tunes, twiss.off_momentum_tunes)
         return twiss.chromaticity
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from madmatch.physics.elements.rotation import SROTATION
 from madmatch.physics.maps import (
     IDENTITY,
+    LONG,
     PT,
     SYMPLECTIC_FORM,
     Array,
@@ -219,6 +220,12 @@ class Twiss:
     @cached_property
     def off_momentum(self) -> Twiss:
         return self._at_momentum(_DELTAP_STEP)
+
+    @property
+    def off_momentum_tunes(self) -> Array:
+        """The tunes of `off_momentum`, which for a long line is too large to keep."""
+        is_long = len(self.steps) > LONG
+        return (self._at_momentum(_DELTAP_STEP) if is_long else self.off_momentum).tunes
 
     @cached_property
     def either_side(self) -> tuple[Twiss, Twiss]:
