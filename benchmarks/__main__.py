@@ -5,26 +5,40 @@ import sys
 import tempfile
 from contextlib import chdir
 from pathlib import Path
+from statistics import geometric_mean
 
-from benchmarks import ring
+from benchmarks import ring, small
 from benchmarks.processes import madmatch, madx, side_by_side
 from madmatch.process_settings import tune_process
 
 _SMALL_DECK = Path(__file__).parent.parent / "examples" / "ring.madx"
 
 
-def _compare(title: str, deck: Path, repeat: int, strict: bool = True) -> None:
+def _compare(title: str, deck: Path, repeat: int, strict: bool = True) -> tuple[float, float]:
     ours, theirs = side_by_side([madmatch(deck, strict), madx(deck)], deck.parent, repeat)
     print(
         f"{title:34} madmatch {ours.seconds:6.2f} s {ours.megabytes:4.0f} MB   "
         f"MAD-X {theirs.seconds:7.2f} s {theirs.megabytes:4.0f} MB   "
-        f"{theirs.seconds / ours.seconds:5.1f}× as fast"
+        f"{theirs.seconds / ours.seconds:5.1f}× as fast",
+        flush=True,
+    )
+    return ours.seconds, theirs.seconds
+
+
+def _summarise(times: list[tuple[float, float]]) -> None:
+    ratios, behind = [b / a for a, b in times], max(a - b for a, b in times)
+    print(
+        f"{f'{len(times)} decks':34} geometric mean {geometric_mean(ratios):.1f}×, "
+        f"slowest {min(ratios):.1f}×, at most {max(behind, 0):.2f} s behind MAD-X"
     )
 
 
 def _whole_runs(scratch: Path, repeat: int) -> None:
     for title, work in ring.WORK.items():
         scratch.write_text(ring.ring() + work)
+        _compare(title, scratch, repeat)
+    for title, deck in small.WORK.items():
+        scratch.write_text(deck)
         _compare(title, scratch, repeat)
     _compare("small deck", _SMALL_DECK, 5 * repeat)
     commands = [madmatch(_SMALL_DECK), [sys.executable, "-c", "import numpy"]]
@@ -90,7 +104,9 @@ def main() -> None:
     for deck in options.decks:
         if not deck.is_file():
             parser.error(f"there is no file '{deck}'")
-        _compare(deck.name, deck.resolve(), options.repeat, strict=False)
+    times = [_compare(each.name, each.resolve(), options.repeat, False) for each in options.decks]
+    if len(times) > 1:
+        _summarise(times)
     if not options.decks:
         with tempfile.TemporaryDirectory() as folder:
             _whole_runs(Path(folder, "ring.madx"), options.repeat)
