@@ -7,7 +7,7 @@ from contextlib import chdir
 from pathlib import Path
 from statistics import geometric_mean
 
-from benchmarks import ring, small
+from benchmarks import lhc, ring, small
 from benchmarks.processes import madmatch, madx, side_by_side
 from madmatch.process_settings import tune_process
 
@@ -44,6 +44,16 @@ def _whole_runs(scratch: Path, repeat: int) -> None:
     commands = [madmatch(_SMALL_DECK), [sys.executable, "-c", "import numpy"]]
     ours, numpy = side_by_side(commands, _SMALL_DECK.parent, 5 * repeat)
     print(f"{'small deck':34} {ours.seconds / numpy.seconds:.2f}× the time of importing numpy")
+
+
+def _lhc(files: Path, repeat: int) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        deck = Path(folder, "lhc.madx")
+        for title, work in lhc.work(files).items():
+            deck.write_text(lhc.ring(files) + work)
+            _compare(title, deck, repeat)
+    tune_process()
+    _twiss(lhc.ring(files), lhc.TUNE_KNOBS[0])
 
 
 def _growth(scratch: Path, repeat: int) -> None:
@@ -98,9 +108,15 @@ def main() -> None:
     parser.add_argument("decks", nargs="*", type=Path, help="each runs in its own folder")
     parser.add_argument("--repeat", type=int, default=1, help="take the fastest of this many runs")
     parser.add_argument("--knob", help="after each deck, also time a twiss that this has changed")
+    lhc.add_option(parser)
     options = parser.parse_args()
     if options.repeat < 1:
         parser.error("--repeat must be at least 1")
+    if options.lhc and options.decks:
+        parser.error("give either --lhc or decks")
+    if options.lhc:
+        _lhc(options.lhc, options.repeat)
+        return
     for deck in options.decks:
         if not deck.is_file():
             parser.error(f"there is no file '{deck}'")

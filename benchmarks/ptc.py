@@ -4,7 +4,7 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from benchmarks import ring
+from benchmarks import lhc, ring
 from benchmarks.processes import madmatch, madx, side_by_side
 
 _EXAMPLE = Path(__file__).parent.parent / "examples" / "nonlinear.madx"
@@ -22,12 +22,9 @@ jacobian, calls=20, tolerance=1e-12; endmatch;"""
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.ptc", description=__doc__)
     parser.add_argument("--repeat", type=int, default=1, help="take the fastest of this many runs")
-    parser.add_argument(
-        "--large", type=Path, help="a deck that leaves a ring in use, with octupoles on kof and kod"
-    )
-    options, large = parser.parse_args(), ring.ring()
-    if options.large:
-        large = f'chdir, dir="{options.large.resolve().parent}"; call, file="{options.large.name}";'
+    lhc.add_option(parser)
+    options = parser.parse_args()
+    large = lhc.ring(options.lhc) + lhc.OCTUPOLES if options.lhc else ring.ring()
     with tempfile.TemporaryDirectory() as folder:
         deck = Path(folder, "ptc.madx")
         for title, text in {
@@ -37,7 +34,7 @@ def main() -> None:
             "large ring, match of the detuning": large + _MATCH,
         }.items():
             deck.write_text(text)
-            commands = [madmatch(deck, strict=not options.large), madx(deck)]
+            commands = [madmatch(deck), madx(deck)]
             ours, theirs = side_by_side(commands, deck.parent, options.repeat)
             print(
                 f"{title:36} madmatch {ours.seconds:6.2f} s {ours.megabytes:4.0f} MB   "

@@ -7,7 +7,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from benchmarks import ring
+from benchmarks import lhc, ring
 from benchmarks.processes import madmatch, madx, side_by_side
 
 _SLICE = """select, flag=makethin, class=quadrupole, slice={};
@@ -86,11 +86,11 @@ def _beside_xsuite(turns: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.tracking", description=__doc__)
     parser.add_argument("--repeat", type=int, default=1, help="take the fastest of this many runs")
-    parser.add_argument("--large", type=Path, help="a deck that leaves a thin ring in use")
+    lhc.add_option(parser)
     options, cores = parser.parse_args(), os.sched_getaffinity(0)
     large = ring.ring() + _SLICE.format(4, 2) + _ERRORS
-    if options.large:
-        large = f'chdir, dir="{options.large.resolve().parent}"; call, file="{options.large.name}";'
+    if options.lhc:
+        large = lhc.ring(options.lhc) + lhc.THIN_WITH_ERRORS
     with tempfile.TemporaryDirectory() as folder:
         deck = Path(folder, "track.madx")
         for title, text, used in (

@@ -3,14 +3,12 @@
 import argparse
 import timeit
 from collections.abc import Callable
-from contextlib import chdir
 from itertools import count
-from pathlib import Path
 
 import xtrack
 from cpymad.madx import Madx
 
-from benchmarks import ring
+from benchmarks import lhc, ring
 from madmatch import Interpreter, Target
 
 _SHIFT, _TOLERANCE = 0.01, 1e-8  # of the tunes
@@ -62,12 +60,11 @@ def _compare(text: str, knobs: list[str]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.xsuite", description=__doc__)
-    parser.add_argument("deck", nargs="?", type=Path, help="it leaves a ring in use")
-    parser.add_argument("--knobs", nargs=2, default=["kqf", "kqd"], help="that move the tunes")
-    options = parser.parse_args()
-    with chdir(options.deck.parent if options.deck else "."):
-        text = f'call, file="{options.deck.name}";' if options.deck else ring.ring()
-        _compare(text, options.knobs)
+    lhc.add_option(parser)
+    if files := parser.parse_args().lhc:
+        _compare(lhc.ring(files), lhc.TUNE_KNOBS)
+    else:
+        _compare(ring.ring(), ["kqf", "kqd"])
 
 
 if __name__ == "__main__":
