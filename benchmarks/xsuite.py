@@ -1,8 +1,10 @@
 """Times a twiss and a match of the tunes beside Xsuite, with the machine loaded already."""
 
 import argparse
+import io
 import timeit
 from collections.abc import Callable
+from contextlib import redirect_stdout
 from itertools import count
 
 import xtrack
@@ -51,7 +53,8 @@ def _compare(text: str, knobs: list[str]) -> None:
     def their_match() -> None:
         tunes = {"qx": first.qx + _SHIFT, "qy": first.qy + _SHIFT}
         vary, targets = xtrack.VaryList(knobs, step=1e-8), xtrack.TargetSet(**tunes, tol=_TOLERANCE)
-        line.match(vary=vary, targets=targets, chrom=False, verbose=False)
+        with redirect_stdout(io.StringIO()):  # it counts its calls even if not verbose
+            line.match(vary=vary, targets=targets, chrom=False, verbose=False)
         line.vars.update(start)
 
     _report("twiss after a knob", our_twiss, their_twiss)
