@@ -40,6 +40,10 @@ def _whole_runs(scratch: Path, repeat: int) -> None:
     for title, deck in small.WORK.items():
         scratch.write_text(deck)
         _compare(title, scratch, repeat)
+    scratch.write_text(small.LONG_LINE)
+    (cost,) = side_by_side([madmatch(scratch)], scratch.parent, repeat)
+    title = "a line of 4.9 million elements"
+    print(f"{title:34} madmatch {cost.seconds:6.2f} s {cost.megabytes:4.0f} MB", flush=True)
     _compare("small deck", _SMALL_DECK, 5 * repeat)
     commands = [madmatch(_SMALL_DECK), [sys.executable, "-c", "import numpy"]]
     ours, numpy = side_by_side(commands, _SMALL_DECK.parent, 5 * repeat)

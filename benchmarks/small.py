@@ -25,6 +25,7 @@ gather(count): macro = { moment = moment + unit*count; };
 while (step < 100000) { exec, gather($step); step = step + 1; }""",
     "a twiss table of 128,000 rows": f"""{_CELL} bend, angle=twopi/25600;
 ring: line=(12800*cell); use, sequence=ring; twiss, file="long.tfs";""",
-    "a line of 4.9 million elements": f"""{_CELL}
-arc: line=(700*cell); ring: line=(700*arc); use, sequence=ring;""",
 }
+# MAD-X does not expand this in minutes, so only madmatch is timed on it.
+LONG_LINE = f"""{_CELL}
+arc: line=(700*cell); ring: line=(700*arc); use, sequence=ring;"""
