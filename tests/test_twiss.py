@@ -260,6 +260,9 @@ def test_phases_and_coupling_after_a_large_roll(pair, angle):
         way: line=(o, f, o, sk, o); use, period=way; twiss, betx=6, bety=3;""")
     pair.assert_same_columns(OPTICS)
     assert ("the modes flip at 'f'" in pair.ours.warnings) == (angle != "pi")
+    assert "Ripken functions after a flip" not in pair.ours.warnings
+    pair.ours.more("twiss, betx=6, bety=3, ripken;")
+    assert ("Ripken functions after a flip" in pair.ours.warnings) == (angle != "pi")
 
 
 @pytest.mark.parametrize(

@@ -123,6 +123,10 @@ class Declaration:
         return {p.name.removesuffix("_"): _parameter(p) for p in keywords}
 
     @cached_property
+    def _required(self) -> list[tuple[str, str]]:
+        return [(name, each.keyword) for name, each in self.parameters.items() if each.required]
+
+    @cached_property
     def takes_bare_items(self) -> bool:
         return not self.extra and any(p.kind is p.VAR_POSITIONAL for p in self._signature)
 
@@ -154,8 +158,8 @@ class Declaration:
             run.skip(error, routine=True)
 
     def require(self, keywords: dict[str, Any], statement: Statement, node: ast.Command) -> None:
-        for name, parameter in self.parameters.items():
-            if parameter.required and parameter.keyword not in keywords:
+        for name, keyword in self._required:
+            if keyword not in keywords:
                 fault = DeckError if node.label is not None else Skipped
                 raise fault(f"'{self.names[0]}' needs {name}=…", statement.position(node.name))
 

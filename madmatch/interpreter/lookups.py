@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable
+from functools import lru_cache
 
 from madmatch.autodiff.dual import Number
 from madmatch.errors import DeckError, ParseError, Suggestion
@@ -148,7 +149,8 @@ def _texts(run: Context, name: str, column: str) -> list[str]:
     return values if isinstance(values, list) else []
 
 
-def _arguments(statement: Statement, call: ast.Call) -> list[Place | int | None]:
+@lru_cache(maxsize=128)  # loops and matches make the same look-ups again and again
+def _arguments(statement: Statement, call: ast.Call) -> tuple[Place | int | None, ...]:
     tokens = statement.tokens
     arguments: list[Place | int | None] = []
     for node in call.arguments:
@@ -162,7 +164,7 @@ def _arguments(statement: Statement, call: ast.Call) -> list[Place | int | None]
             arguments.append(Place(tokens[node.name], whole_number(tokens[node.occurrence])))
         else:
             arguments.append(None)
-    return arguments
+    return tuple(arguments)
 
 
 def whole_number(token: str) -> int:

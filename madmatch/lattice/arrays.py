@@ -92,10 +92,6 @@ class GroupIndices(NamedTuple):
         return values
 
 
-def _are_equal(first: Array, second: Array) -> bool:
-    return not np.count_nonzero(first != second)
-
-
 class LatticeArrays:
     def __init__(self, section: Section) -> None:
         self.section = section
@@ -235,7 +231,7 @@ class LatticeArrays:
         groups = []
         for index, indices in enumerate(self.group_indices):
             (model, rows, parameter_set), values = indices[:3], indices.values(vector)
-            if self._line.groups and _are_equal(values, self._line.groups[index].values):
+            if self._line.groups and values.tobytes() == self._line.groups[index].values.tobytes():
                 groups.append(self._line.groups[index])
                 continue
             if model.is_bend:

@@ -20,9 +20,10 @@ from madmatch.lattice.layout import GAP, GeometryReader, Layout, Section
 from madmatch.lattice.revisions import Revisions
 from madmatch.lattice.sequence import Line, Placement, Sequence, expand_line
 from madmatch.physics.maps import Array
-from madmatch.physics.reference import Reference
+from madmatch.physics.reference import Approximations, Collisions, Reference
 
 _ARRAYS_KEPT = 24  # decks that match one insertion after another come back to the same ranges
+_USUAL, _NO_COLLISIONS = Approximations(), Collisions()
 
 
 class Machine:
@@ -215,14 +216,21 @@ class Machine:
         arrays.set_errors(self.imperfections(section.layout).field_errors if self.errors else None)
         return arrays
 
-    def reference(self, sequence: str, deltap: float) -> Reference:
+    def reference(
+        self,
+        sequence: str,
+        deltap: float,
+        approximations: Approximations = _USUAL,
+        collisions: Collisions = _NO_COLLISIONS,
+    ) -> Reference:
         """Return the present reference particle, with the direction that it had at `use`."""
         values = self.beam(sequence).values
         if not (deltap > -1 and values["pc"] > 0 and values["mass"] > 0):
             raise DeckError("the momentum and the mass of the beam must be positive")
         direction = math.copysign(1.0, self.directions.get(sequence, values["bv"]))
         radius = values["arad"] if values["radiate"] else 0.0
-        return Reference(values["pc"], values["mass"], direction, deltap, radius, values["charge"])
+        pc, mass, charge = values["pc"], values["mass"], values["charge"]
+        return Reference(pc, mass, direction, deltap, radius, charge, approximations, collisions)
 
     def beam(self, sequence: str | None) -> Beam:
         """Return the sequence's own beam, or else the default one."""

@@ -27,7 +27,7 @@ SYMPLECTIC_FORM = np.kron(np.eye(3), [[0.0, 1.0], [-1.0, 0.0]])
 # Below this departure from symplecticity, one linear correction equals Healy's to round-off.
 _NEARLY_SYMPLECTIC = 1e-8
 LONG = 16_384  # steps or rows, beyond which large intermediate arrays are made in blocks
-_SHORT = 6  # so few matrices are quicker to multiply one by one
+SHORT = 6  # so few matrices are quicker to multiply one by one
 
 
 class Maps(NamedTuple):
@@ -151,12 +151,20 @@ def prefix_products(matrices: Array) -> Array:
     return products
 
 
+def propagated(matrices: Array, first: Array) -> Array:
+    """Return `first`, M₀·`first`, M₁·M₀·`first`, … for matrices that are multiplied one by one."""
+    results = [first]
+    for matrix in matrices:
+        results.append(matrix.dot(results[-1]))
+    return np.array(results)
+
+
 _identity = cache(np.eye)
 
 
 def _scan(matrices: Array, out: Array) -> None:
     out[:1] = matrices[:1]
-    if len(matrices) > _SHORT:
+    if len(matrices) > SHORT:
         _scan(matrices[1::2] @ matrices[:-1:2], out[1::2])
         np.matmul(matrices[2::2], out[1:-1:2], out=out[2::2])
         return

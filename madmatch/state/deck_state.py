@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from copy import copy, deepcopy
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 from madmatch.errors import DeckError, SkippedResult, Suggestion
 from madmatch.expressions.cell import Record
@@ -71,15 +71,16 @@ class DeckState:
         self.formats = Formats()
         self.random = RandomNumbers()
         self.echo_file: Path | None = None
-        self._modules: dict[type, ModuleState] = {}
+        self._modules: dict[type, Any] = {}
         self._new_stores: dict[int, Store] = {}  # of the modules, as they were first
 
     def of(self, module: type[S]) -> S:
         """Return this deck's one instance of a module's state, and create it on first use."""
-        if module not in self._modules:
+        state: S | None = self._modules.get(module)
+        if state is None:
             state = self._modules[module] = module()
             self._new_stores |= {id(store.entries): store.frozen() for store in state.stores()}
-        return cast(S, self._modules[module])
+        return state
 
     def table(self, name: str, missing: type[DeckError] = DeckError) -> Table:
         if name in self.withheld_tables:

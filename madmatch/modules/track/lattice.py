@@ -193,7 +193,7 @@ def _optics(run: Interpreter, section: Section, setting: Setting) -> Twiss:
             raise
         placed = tuned(line._replace(offsets=offsets), reference, line.circumference)
         with np.errstate(all="ignore"):
-            orbit = close(Steps(placed, reference, arrays.maps), np.array(closure.guess), closure)
+            orbit = close(Steps(placed, reference, arrays.maps), closure.guess, closure)
         given = dict(zip(ORBIT, orbit.points[0].tolist(), strict=True), betx=1.0, bety=1.0)
         run.warn(f"{failure}; the particles are tracked all the same")
         return state.solve(line, reference, arrays.maps, given, closure, offsets)

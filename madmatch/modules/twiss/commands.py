@@ -40,6 +40,7 @@ from madmatch.report.summary import twiss_summary
 from madmatch.syntax import parser
 
 _MOST_MOMENTA = 10_000
+_R_MATRIX = frozenset(R_MATRIX)
 
 
 def initial_values(
@@ -169,21 +170,22 @@ def twiss(
     tapering: bool = False,
 ) -> None:
     """Compute the optics: periodic, or from `betx`, `bety` and so on, or from a `beta0` block."""
-    if matrix := [given for given in initial if given.name in R_MATRIX]:
+    if matrix := [given for given in initial if given.name in _R_MATRIX]:
         text = "as in MAD-X, the transfer matrix starts as the identity, whatever is given here"
         run.warn(text, matrix[0].name_position, "put a matrix element first in the line")
     if eigenvector:
         run.warn("madmatch writes no eigenvectors")
-    section = section_in_use(run, sequence, range)
+    section, state = section_in_use(run, sequence, range), run.state.of(TwissState)
     values = initial_values(run, beta0, {given.name: given.evaluate() for given in initial})
-    values, table = with_kept_orbit(run, useorbit, values), save or table
+    table, guess = save or table, None
+    if useorbit is not None:
+        values, guess = with_kept_orbit(run, useorbit, values), kept_guess(run, useorbit)
     points = interpolation_points(run, section)
     if points and centre:
         run.warn("centre and interpolation do not go together, so this gives only the centres")
         points = None
     if points and chrom:
         run.warn("with chrom, MAD-X would garble the interpolated rows and the radiation integrals")
-    guess = kept_guess(run, useorbit)
     request = Request(
         section,
         values,
@@ -204,27 +206,27 @@ def twiss(
         requests = [request._replace(deltap=momentum) for momentum in momenta] or [request]
         tables = [compute(run, each, table) for each in requests]
         publish(run, tables, keep=not notable)
-        if not run.state.of(TwissState).trying:
+        if not state.trying:
             _warn_of_flips(run, tables[-1])
             _warn_of_faults_in_madx(run, tables[-1])
         if keeporbit is not None:
-            kept = run.state.of(TwissState).orbits[keeporbit] = Record()
+            kept = state.orbits[keeporbit] = Record()
             for name in ORBIT:
                 kept.set(name, tables[-1].number(name, 0) or 0.0)
-            run.state.of(TwissState).trajectories[keeporbit] = tables[-1].solution.twiss
-        if run.state.options["twiss_print"] and not run.state.of(TwissState).trying:
+            state.trajectories[keeporbit] = tables[-1].solution.twiss
+        if run.state.options["twiss_print"] and not state.trying:
             run.printer.report(_summaries(tables))
         if file is not None and not notable:
             write_table(run, tables[-1], file)
         if sectormap:
             _write_sectors(run, tables, sectortable, sectorfile, Form(sectoracc, sectorpure))
     except OpticsFailure as failure:
-        if run.state.of(TwissState).trying:
+        if state.trying:
             raise
-        run.state.of(TwissState).last_table = table
+        state.last_table = table
         run.state.tables.pop(table, None)
         run.state.tables.pop("summ", None)
-        run.state.of(TwissState).failure = str(failure)
+        state.failure = str(failure)
         run.warn(f"twiss failed: {failure}")
 
 
@@ -237,6 +239,8 @@ def _warn_of_flips(run: Interpreter, table: TwissTable) -> None:
         run.warn(text, hint="twiss, ripken gives the functions by plane", routine=True)
         if table.solution.centre:
             run.warn("with centre, MAD-X's optics after a flip of the modes is faulty")
+        elif table.flag_lacking_for("beta11") is None:
+            run.warn("MAD-X's Ripken functions after a flip of the modes are faulty")
 
 
 def _warn_of_faults_in_madx(run: Interpreter, table: TwissTable) -> None:
@@ -270,7 +274,7 @@ def _summaries(tables: Iterable[TwissTable]) -> Iterator[StyledLine]:
 
 
 def _add_user_columns(run: Interpreter, table: TwissTable) -> None:
-    selections = run.state.selections.get(table.name, ())
+    selections = run.state.selections[table.name]
     for name in dict.fromkeys(name for selection in selections for name in selection.columns):
         if name not in BUILT_IN:
             if run.state.variables[name].unset:
@@ -288,24 +292,24 @@ def publish(
     run: Interpreter, tables: list[TwissTable], keep: bool = True, fill_blocks: bool = True
 ) -> None:
     """Make the last table and the summary of all readable, and fill what waits for a twiss."""
-    table = tables[-1]
+    table, state = tables[-1], run.state.of(TwissState)
     run.add_table(SummaryTable([each.readings for each in tables]))
     base_name = table.name
     if keep:
-        run.state.of(TwissState).last_table = base_name
+        state.last_table = base_name
     for number, each in enumerate(tables if keep else (), 1):
         # As in MAD-X, each momentum of a scan has a table, and all have the first one's header.
         each.header_solution = tables[0].solution
         run.add_table(each)
-        _add_user_columns(run, each)
+        if each.name in run.state.selections:
+            _add_user_columns(run, each)
         if each is not table:
             each.name = f"{base_name}_{number}"
             run.add_table(each)
-    awaited = run.state.of(TwissState).awaited
-    for label, (place, sequence) in list(awaited.items()) if fill_blocks else ():
+    for label, (place, sequence) in list(state.awaited.items()) if fill_blocks else ():
         row = table.find(place) if sequence in (None, table.section.layout.name) else None
         if row is not None:
-            del awaited[label]
+            del state.awaited[label]
             block = run.state.beta_blocks[label] = Record()
             for name in (*INITIAL_VALUES, "energy"):
                 block.set(name, table.number(name, row) or 0.0)

@@ -215,23 +215,22 @@ class Setting(NamedTuple):
 
 def prepare(run: Interpreter, request: Request) -> Setting:
     """Turn the lattice into arrays, and refuse what the optics does not model."""
-    machine, options = run.state.machine, run.state.options
+    machine, options, state = run.state.machine, run.state.options, run.state.of(TwissState)
     arrays = machine.arrays(request.section)
     line, numbers = arrays.poll()
     if any(map(is_random, arrays.random)):
         text = "a strength is a random formula, drawn anew at each twiss and not in MAD-X's order"
         run.warn(text, hint="write = in place of := to draw it once")
     tolerance = request.tolerance or plain(run.state.variables["twiss_tol"].get())
-    closure = Closure(request.guess or run.state.of(TwissState).guess, tolerance)
-    if run.state.of(TwissState).trying:
+    closure = Closure(request.guess or state.guess, tolerance)
+    if state.trying:
         closure = closure._replace(setbacks=_SETBACKS_IN_A_MATCH)
     model = Approximations(request.exact, options["sympl"], options["thin_foc"], options["thin_cf"])
-    reference = machine.reference(request.section.layout.name, request.deltap)
     beam = machine.beam(request.section.layout.name).values
     collisions = Collisions(
         beam["npart"], beam["arad"], options["bborbit"], options["bb_ultra_relati"]
     )
-    reference = reference._replace(approximations=model, collisions=collisions)
+    reference = machine.reference(request.section.layout.name, request.deltap, model, collisions)
     if model.combined_function:
         _check_combined_function(request, line)
     if reference.radius:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
 from copy import copy
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -84,22 +84,28 @@ class TwissTable(Table):
         self.header_solution = self.solution
         self._particle = beam.particle
         self._beam = dict(beam.values)
-        self.unsupported = frozenset(() if self.solution.has_sigma else SIGMA_MATRIX)
+        self._snapshot = snapshot
         twiss = self.solution.twiss
-        self._of_elements = ElementColumns(
-            section,
-            snapshot,
-            twiss.line,
-            lambda: twiss.tuned_line,
-            twiss.reference.direction,
-            beam.values["energy"],
-        )
+        if twiss.periodic and not self.solution.has_sigma:
+            self.unsupported = frozenset(SIGMA_MATRIX)
         if not twiss.periodic and any(map(twiss.given.get, modes.COUPLING)):
             text = "from coupled initial values, MAD-X's x-y terms of sig are no beam's, or NaN"
             self.caveats = dict.fromkeys(_SIGMA_XY, f"{text}; madmatch's are the matched beam's")
         self._zeros = frozenset(zeros)
         self._computed: dict[str, Column] = {}
         self._of_user: dict[str, list[Number]] = {}
+
+    @cached_property
+    def _of_elements(self) -> ElementColumns:
+        twiss = self.solution.twiss
+        return ElementColumns(
+            self.section,
+            self._snapshot,
+            twiss.line,
+            lambda: twiss.tuned_line,
+            twiss.reference.direction,
+            self._beam["energy"],
+        )
 
     @property
     def size(self) -> int:
@@ -125,7 +131,7 @@ class TwissTable(Table):
 
     @property
     def may_be_coupled(self) -> bool:
-        return bool(self.solution.twiss.frames[:, :2, 2:4].any())
+        return self.solution.twiss.is_coupled
 
     def is_flipped(self, row: int) -> bool:
         flips = self.solution.observe(np.array([row])).flips

@@ -55,7 +55,10 @@ class Beamline(NamedTuple):
     designed: tuple[ElementGroup, ...] | None = None  # the groups without field errors, if any
 
     def group(self, model: ElementModel) -> ElementGroup | None:
-        return next((group for group in self.groups if group.model is model), None)
+        for group in self.groups:
+            if group.model is model:
+                return group
+        return None
 
 
 class CachedMaps:
@@ -66,21 +69,28 @@ class CachedMaps:
         self._reference = reference
         self._maps: Maps | None = None
         if model.matrix is not None and values.shape[1] <= _FEW:
-            self.r = model.matrix(values, reference)
-            self.kicks = np.zeros((len(self.r), 6))
+            self.r, self.has_kicks = model.matrix(values, reference), False
         else:
             self._maps = self._updated(last)
-            self.kicks, self.r, _ = self._maps
+            self.r, self.has_kicks = self._maps.r, bool(np.count_nonzero(self._maps.orbit))
 
-        self.powered = model.any_set(values, model.strengths)
-        self.nonlinear: Array | None = None  # unless one is
-        approximations = reference.approximations
+        self._which_are_set: bytes = values.astype(bool).tobytes()
+        self.powered: Array
+        self.nonlinear: Array | None  # unless none is
+        if last is not None and last._which_are_set == self._which_are_set:
+            self.powered, self.nonlinear = last.powered, last.nonlinear
+        else:
+            self.powered, self.nonlinear = self._flags()
+
+    def _flags(self) -> tuple[Array, Array | None]:
+        model, approximations = self._model, self._reference.approximations
+        powered, nonlinear = model.any_set(self.values, model.strengths), np.zeros(0, bool)
         if model.expand is not None:
             are_all = approximations.exact or approximations.combined_function
-            nonlinear = self.powered if are_all else model.any_set(values, model.nonlinear)
-            self.nonlinear = nonlinear if nonlinear.any() else None
+            nonlinear = powered if are_all else model.any_set(self.values, model.nonlinear)
         if approximations.exact and model.truncated:
-            self.powered = np.ones_like(self.powered)
+            powered = np.ones_like(powered)
+        return powered, nonlinear if nonlinear.any() else None
 
     def _updated(self, last: CachedMaps | None) -> Maps:
         if last is None or last._maps is None or last.values.shape != self.values.shape:
@@ -90,6 +100,10 @@ class CachedMaps:
         if len(changed):
             maps.put(changed, self._model.polynomial(self.values[:, changed], self._reference))
         return maps
+
+    @property
+    def kicks(self) -> Array:
+        return np.zeros((len(self.r), 6)) if self._maps is None else self._maps.orbit
 
     @cached_property
     def t(self) -> Array:

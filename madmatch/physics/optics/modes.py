@@ -145,10 +145,10 @@ class Modes:
             return self._coupling[:, int(name[1]) - 1, int(name[2]) - 1]
         if name in RIPKEN:
             plane, mode = 2 * int(name[4]) - 2, 2 * int(name[5]) - 2
-            return _ellipse(name[:3], self._frames[:, plane : plane + 2, mode : mode + 2])
-        block = self.block("xy".index(name[3]))
-        value: Array = _ellipse(name[:3], block) / determinant(block)
-        return value
+            entries = _entries(self._frames[:, plane : plane + 2, mode : mode + 2])
+            return np.array(_ellipse(name[:3], *entries), ndmin=1, copy=None)
+        a, b, c, d = entries = _entries(self.block("xy".index(name[3])))
+        return np.array(_ellipse(name[:3], *entries) / (a * d - b * c), ndmin=1, copy=None)
 
     @cached_property
     def _coupling(self) -> Array:
@@ -177,11 +177,17 @@ def rebuilt_as_in_madx(frame: Array) -> Array:
     return rebuilt
 
 
-def _ellipse(coefficient: str, block: Array) -> Array:
-    i, j, sign = {"bet": (0, 0, 1), "alf": (0, 1, -1), "gam": (1, 1, 1)}[coefficient]
-    terms = block[:, i] * block[:, j]
-    value: Array = terms[:, 0] + terms[:, 1]
-    return value if sign > 0 else -value
+def _entries(blocks: Array) -> tuple[Any, ...]:
+    """Return the four entries of 2×2 blocks. Those of just one are scalars, for speed."""
+    if len(blocks) == 1:
+        return blocks[0, 0, 0], blocks[0, 0, 1], blocks[0, 1, 0], blocks[0, 1, 1]
+    return blocks[:, 0, 0], blocks[:, 0, 1], blocks[:, 1, 0], blocks[:, 1, 1]
+
+
+def _ellipse(coefficient: str, a: Any, b: Any, c: Any, d: Any) -> Any:
+    if coefficient == "bet":
+        return a * a + b * b
+    return -(a * c + b * d) if coefficient == "alf" else c * c + d * d
 
 
 _FLIP_BELOW = 0.1  # of g², the share of each mode that lies in its own plane

@@ -159,6 +159,8 @@ class Observation:
     @cached_property
     def r(self) -> Array:
         """The transfer matrices from each place's boundary to the place."""
+        if self._shares is None and self.twiss.step_maps.on_axis and self.twiss.steps.keeps_axis:
+            return self.twiss.steps.gaps_to_exits(self.rows)
         if not len(self._cut):
             return self._after_gap[1]
         r = self._after_gap[1].copy()

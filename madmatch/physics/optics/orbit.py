@@ -15,6 +15,7 @@ it tracks a whole turn, corrects the start, and stops once a turn closes within 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -52,8 +53,10 @@ class Orbit(NamedTuple):
     closed: int  # how many of the coordinates come back to themselves
 
 
-def track(steps: Steps, start: Array) -> Orbit:
-    return _retrack(_axis(steps), start)
+def track(steps: Steps, start: Sequence[float]) -> Orbit:
+    if steps.keeps_axis and not any(start):
+        return _axis(steps)
+    return _retrack(_axis(steps), np.array(start))
 
 
 def _retrack(trial: Orbit, start: Array) -> Orbit:
@@ -86,15 +89,16 @@ def _close_by_shooting(steps: Steps, start: Array) -> Orbit | None:
     return None
 
 
-def close(steps: Steps, guess: Array, closure: Closure) -> Orbit:
-    """Find the closed orbit. If only four coordinates close, t and pt start as in `guess`."""
+def close(steps: Steps, first: Sequence[float], closure: Closure) -> Orbit:
+    """Find the closed orbit. If only four coordinates close, t and pt start as in `first`."""
+    guess = np.array(first)
     if len(steps.timed):
-        orbit = track(steps, guess)
+        orbit = track(steps, first)
         products = _affine_products(orbit)
         if feels_time(products[-1, :6, :6]):
             return _close_in_time(orbit, products, closure)
     try:
-        return _relax(track(steps, guess) if guess[:4].any() else _axis(steps), guess, closed=4)
+        return _relax(track(steps, first) if any(first[:4]) else _axis(steps), guess, closed=4)
     except OpticsFailure:
         if (shot := _close_by_shooting(steps, guess)) is None:
             raise
@@ -107,8 +111,7 @@ def feels_time(turn: Array) -> bool:
 
 
 def _axis(steps: Steps) -> Orbit:
-    points = np.zeros((len(steps) + 1, 6))
-    return Orbit(points, StepMaps(steps, points[:-1]), 0)
+    return Orbit(steps.axis, StepMaps(steps, None), 0)
 
 
 def _close_in_time(orbit: Orbit, products: Array, closure: Closure) -> Orbit:

@@ -30,7 +30,7 @@ class Occupants(NamedTuple):
             self.rows is other.rows
             and self.shift == other.shift
             and self.parameter_set is other.parameter_set
-            and self.powered.tobytes() == other.powered.tobytes()
+            and (self.powered is other.powered or np.array_equal(self.powered, other.powered))
         )
 
 
@@ -64,7 +64,11 @@ class Slots:
         self._idle_lengths = self.spread(lengths)
         self._idle_lengths[self.active] = 0
         self.gaps: Array = np.add.reduceat(self._idle_lengths, np.append(0, self.active[:-1] + 1))
-        self.gap_matrices: tuple[object, Array] = None, self.gaps  # for the last particle, if any
+        # The matrices of the gaps, whole and up to each row's exit, for the last particle.
+        self.gap_matrices: tuple[object, Array] = None, self.gaps
+        self.exit_matrices: tuple[object, Array] = None, self.gaps
+        self.axis = np.zeros((len(self.active) + 1, 6))  # the orbit that is zero at each boundary
+        self.axis.flags.writeable = False
 
     def suits(self, lengths: Array, occupants: Sequence[Occupants]) -> bool:
         """Tell whether the slots were made for these lengths, and for occupants like these."""

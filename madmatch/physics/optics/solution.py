@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import cmath
 import math
+from functools import lru_cache
 
 import numpy as np
 
@@ -54,9 +55,7 @@ class Solution:
     ) -> None:
         """Without `points`, there is one point for each row of the line."""
         self.twiss, self.centre, self.chrom, self._emittances = twiss, centre, chrom, emittances
-        self._rows = np.arange(len(twiss.line.lengths))
-        halves = np.full(len(self._rows), 0.5) if centre else None
-        self.points = points or Points(self._rows, halves, centre)
+        self.points = points or _every_row(len(twiss.line.lengths), centre)
 
     @cached_property
     def _everywhere(self) -> Observation:
@@ -66,7 +65,8 @@ class Solution:
     def _exits(self) -> Observation:
         if self.points.shares is None:
             return self._everywhere
-        return _observation(self.twiss, Points(self._rows), self._rows)
+        exits = _every_row(len(self.twiss.line.lengths), centres=False)
+        return _observation(self.twiss, exits, exits.rows)
 
     @cached_property
     def _sigma(self) -> Array:
@@ -167,6 +167,11 @@ class Solution:
         if self.chrom:
             return twiss.tune_slope(twiss.tunes, twiss.off_momentum_tunes)
         return twiss.chromaticity
+
+
+@lru_cache(maxsize=2)  # a loop or a match asks for the same line each time
+def _every_row(count: int, centres: bool) -> Points:
+    return Points(np.arange(count), np.full(count, 0.5) if centres else None, centres)
 
 
 def _observation(twiss: Twiss, points: Points, numbers: Indices) -> Observation:

@@ -78,16 +78,16 @@ class Steps:
             placed += [(before, -depth) for before, _ in layer]
             placed += [(after, depth) for _, after in layer]
         self._tables: list[CachedMaps] = []
-        occupants, kicks, matrices = [], [_NO_KICK], [_NO_MATRIX]
+        self.keeps_axis = not slip  # a particle that starts on it stays there
+        occupants, matrices = [], [_NO_MATRIX]
         for group, shift in placed:
             known = cache.parameter_sets(group, reference)
             self._tables.append(known)
             occupants.append(Occupants(group.rows, shift, group.parameter_set, known.powered))
-            kicks.append(known.kicks)
             matrices.append(known.r)
+            self.keeps_axis &= not known.has_kicks
         self._slots = slots = cache.slots(line.lengths, len(layers), occupants, also)
-        self.gaps = slots.gaps
-        self.kicks, self.r = self._gather(kicks), self._gather(matrices)
+        self.gaps, self.axis, self.r = slots.gaps, slots.axis, self._gather(matrices)
 
         self.nonlinear: list[_Nonlinear] = []
         for (group, shift), known in zip(placed, self._tables, strict=True):
@@ -105,6 +105,19 @@ class Steps:
         if self._slots.gap_matrices[0] != self.reference:
             self._slots.gap_matrices = self.reference, drift.matrix(self.gaps, self.reference)
         return self._slots.gap_matrices[1]
+
+    def gaps_to_exits(self, rows: Indices) -> Array:
+        """Return the matrices, about the axis, from the last boundary to each row's exit."""
+        slots, along = self._slots, self._slots.exits[1]
+        if len(along) > _IN_CACHE:
+            return drift.matrix(along[rows], self.reference)
+        if slots.exit_matrices[0] != self.reference:
+            slots.exit_matrices = self.reference, drift.matrix(along, self.reference)
+        return slots.exit_matrices[1].take(rows, axis=0)
+
+    @cached_property
+    def kicks(self) -> Array:
+        return self._gather([_NO_KICK, *(table.kicks for table in self._tables)])
 
     @cached_property
     def slipping(self) -> Array:
@@ -217,14 +230,16 @@ def follow(steps: Steps, start: Array) -> Array:
 class StepMaps:
     """The maps of all steps, each expanded about its own entrance orbit."""
 
-    def __init__(self, steps: Steps, entrance: Array, symplectic: bool = True) -> None:
+    def __init__(self, steps: Steps, entrance: Array | None, symplectic: bool = True) -> None:
+        """Without an `entrance` orbit, the maps are about the axis."""
+        self.on_axis = not (steps.slip or (entrance is not None and np.count_nonzero(entrance)))
+        entrance = steps.axis[:-1] if entrance is None else entrance
         self.steps, self.entrance = steps, entrance
         self.symplectic = symplectic and steps.reference.approximations.symplectic
         self._replaced: list[Array | None] = []  # the terms t of the nonlinear steps, if known
-        self.on_axis = not (np.count_nonzero(entrance) or steps.slip)
         if self.on_axis:
-            self.inner, self.r_gap = entrance, steps.gaps_on_axis()
-            self.exit, self._r_element = steps.kicks, steps.r
+            self.inner, self.r_gap, self._r_element = entrance, steps.gaps_on_axis(), steps.r
+            self.exit = entrance if steps.keeps_axis else steps.kicks
             return
 
         self.inner, self.r_gap = drift.track(steps.gaps, steps.reference, entrance)

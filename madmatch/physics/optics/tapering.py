@@ -104,7 +104,7 @@ def _tapered_turn(
         line = line._replace(groups=tuple(_tapered(group, tapers) for group in line.groups))
         magnets, previous, tapers = _magnets(line), tapers, np.zeros_like(tapers)
         steps = Steps(line, reference, cache, also=[group.rows for group in magnets])
-        orbit = track(steps, start)
+        orbit = track(steps, start.tolist())
         for group in magnets:
             # The step before that of a radiating magnet is its first loss, unless it is off.
             radiates = group.model.any_set(group.values, group.model.strengths) & bool(

@@ -15,12 +15,14 @@ from madmatch.physics.maps import (
     IDENTITY,
     LONG,
     PT,
+    SHORT,
     SYMPLECTIC_FORM,
     Array,
     Indices,
     T,
     blocks,
     prefix_products,
+    propagated,
     symplectic_inverse,
     tall_product,
 )
@@ -36,7 +38,8 @@ PHASES = ("mux", "muy")
 CHROMATIC = ("wx", "phix", "dmux", "wy", "phiy", "dmuy", "ddx", "ddpx", "ddy", "ddpy")
 INITIAL_VALUES = (*modes.FRAME_FUNCTIONS, *PHASES, *ORBIT, *CHROMATIC)
 
-_FRAME_VALUES = itemgetter(*modes.FRAME_FUNCTIONS)
+_ZEROS = dict.fromkeys(INITIAL_VALUES, 0.0)
+_FRAME_VALUES, _ORBIT_VALUES = itemgetter(*modes.FRAME_FUNCTIONS), itemgetter(*ORBIT)
 _DELTAP_STEP = 1e-6  # of the tune difference that gives the chromaticity under `chrom`
 _HALF_TURN_WITHIN = 1e-12  # rad
 _MOST_IN_A_ROLL = 3.14  # rad; MAD-X counts a larger phase advance as none
@@ -65,20 +68,19 @@ class Twiss:
         self.periodic = "betx" not in given
         self.line = self._untuned_line = line
         self._also = also
-        with np.errstate(all="ignore"):
-            self._solve()
-        if not all(map(math.isfinite, self.frames[-1].ravel().tolist())):
+        self._solve()
+        if not math.isfinite(sum(self.frames[-1].ravel().tolist())):
             raise OpticsFailure("the lattice functions are not finite")
 
+    @np.errstate(all="ignore")
     def _solve(self) -> None:
         slip = 0.0
-        if any(
-            model.timed and model.any_set(values, model.timed).any()
-            for model, _, _, values in self.line.groups
-        ):
-            self.line, slip = self.tuned_line, self.slip
+        for model, _, _, values in self.line.groups:
+            if model.timed and model.any_set(values, model.timed).any():
+                self.line, slip = self.tuned_line, self.slip
+                break
         self.steps = Steps(self.line, self.reference, self.cache, slip, self._also)
-        self.start: dict[str, float] = dict.fromkeys(INITIAL_VALUES, 0.0)
+        self.start = _ZEROS.copy()
         self._twin: Twiss | None = None
         if self.periodic and any(name in self.given for name in ORBIT[:PT]):
             closing = {"pt": self.given["pt"]} if "pt" in self.given else {}
@@ -86,11 +88,11 @@ class Twiss:
             self.start = dict(self.periodic_twin.start)
 
         searching = self.periodic and self._twin is None
-        defaults = self.closure.guess if searching else [self.start[name] for name in ORBIT]
-        first = np.array([self.given.get(*pair) for pair in zip(ORBIT, defaults, strict=True)])
+        if searching:
+            self.start.update(zip(ORBIT, self.closure.guess, strict=True))
+        first = _ORBIT_VALUES({**self.start, **self.given})
         found = close(self.steps, first, self.closure) if searching else track(self.steps, first)
         self.orbit, self.step_maps, self.closed = found
-        self.products = prefix_products(self.step_maps.r)
         if searching:
             self.found = {
                 name: float(value)
@@ -100,8 +102,12 @@ class Twiss:
         self.start.update(self.given)
         self.start.update(zip(ORBIT, self.orbit[0].tolist(), strict=True))
         first_frame = _first_frame(_FRAME_VALUES(self.start))
-        self.frames = _times(self.transverse_products, first_frame)
-        self.is_rebuilt = _has_unequal_areas(self.frames[-1])
+        if self.periodic or len(self.steps.gaps) > SHORT or len(self.steps.timed):
+            self.frames = _times(self.transverse_products, first_frame)
+        else:
+            self.frames = propagated(self.step_maps.r, first_frame)
+        self.is_coupled = bool(np.count_nonzero(self.frames[:, :2, 2:4]))
+        self.is_rebuilt = self.is_coupled and _has_unequal_areas(self.frames[-1])
         if self.is_rebuilt:
             self._rebuild_frames()
 
@@ -137,6 +143,11 @@ class Twiss:
         return Twiss(self._untuned_line, self.reference, self.cache, self.given, self.closure, rows)
 
     @cached_property
+    def products(self) -> Array:
+        """The transfer matrices from the start to each boundary."""
+        return prefix_products(self.step_maps.r)
+
+    @cached_property
     def transverse_products(self) -> Array:
         """The products at constant pt, with which the lattice functions travel."""
         if not len(self.steps.timed):
@@ -149,7 +160,7 @@ class Twiss:
 
     @cached_property
     def flips(self) -> Array | None:
-        return modes.find_flips(self.frames) if np.count_nonzero(self.frames[:, :2, 2:4]) else None
+        return modes.find_flips(self.frames) if self.is_coupled else None
 
     @cached_property
     def raw_phases(self) -> Array:
@@ -265,7 +276,7 @@ class Twiss:
         line = tuned(self._untuned_line, self.reference, self._untuned_line.circumference)
         line = line._replace(groups=tuple(group.centred() for group in line.groups))
         steps = Steps(line, self.reference, self.cache)
-        turn = prefix_products(StepMaps(steps, np.zeros((len(steps), 6))).r)[-1]
+        turn = prefix_products(StepMaps(steps, None).r)[-1]
         try:
             dispersion = (
                 modes.periodic_dispersion(turn) if self.periodic else self.closure.dispersion
