@@ -32,6 +32,7 @@ def test_every_type_with_steps_of_its_own_has_a_case():
 
 ERRORS = """select, flag=error, class=quadrupole; select, flag=error, class=sbend;
 select, flag=error, class=kicker; select, flag=error, class=multipole;
+select, flag=error, class=rfmultipole;
 efcomp, dkn={1e-3, 2e-2, 0.1}, dks={2e-3, 1e-2, 0.2};
 ealign, dx=1e-3, dy=2e-3, ds=3e-3, dphi=1e-3, dtheta=2e-3, dpsi=3e-2;"""
 
@@ -58,6 +59,22 @@ def test_each_element_in_each_integrator(pair, layout, before, after):
     ours = dict(zip(*(pair.ours.column(n, "map_table") for n in ("name", "coef")), strict=True))
     theirs = pair.madx.table.map_table
     assert [ours[name.upper()] for name in theirs.name] == pytest.approx(theirs.coef, abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    "element",
+    [
+        "rfcavity, volt=2",
+        "crabcavity, volt=2",
+        "crabcavity, volt=2, freq=50",
+        "rfmultipole, ksl={1e-3}, freq=50",
+        "rfmultipole, knl={1e-3}",
+    ],
+)
+def test_which_elements_make_icase_6_six_dimensional(pair, element):
+    pair.run(f"""beam, particle=proton, pc=2; e: {element}, l=1, lag=0.1; way: line=(e);
+    use, sequence=way; {PTC_LAYOUT} ptc_twiss, icase=6, betx=1, bety=1, betz=1, x=1e-3;""")
+    pair.assert_same_columns("x px y py t pt", table="ptc_twiss")
 
 
 @pytest.mark.parametrize(

@@ -185,7 +185,7 @@ class PtcLayout:
             zip(self.section.rows.tolist(), self.elements, self.lengths.tolist(), strict=True)
         ):
             key: Hashable = index
-            if not (row in errors.fields or row in kicked or "volt" in element.attributes):
+            if not (row in errors.fields or row in kicked or "volt" in element.type.attributes):
                 given = (item for item in element.attributes.items() if item[0] not in _LABELS)
                 key = (element.type, length, *given)
             magnet_of_row.append(known.setdefault(key, len(magnets)))
@@ -196,7 +196,10 @@ class PtcLayout:
                     text = f"as in MAD-X, PTC leaves out the tilt of the rbend '{element.name}'"
                     run.warn(text, hint="write it as an sbend with e1 and e2")
                     settings = settings._replace(numbers={**settings.numbers, "tilt": 0.0})
-                if "volt" in element.attributes:
+                for name in element.type.ptc_ignores.split():
+                    if settings.is_set(name):
+                        run.warn(f"as in MAD-X, PTC leaves out the {name} of '{element.name}'")
+                if "volt" in element.type.attributes:
                     settings = settings._replace(position=starts[index])
                 magnets.append(_Magnet(element.type, settings, index))
         return magnets, magnet_of_row
@@ -212,14 +215,17 @@ class PtcLayout:
         return max(counts)
 
     @property
+    def _cavities(self) -> list[Settings]:
+        return [own for of, own, _ in self._magnets if of.is_rf_on and of.is_rf_on(own)]
+
+    @property
     def has_voltage(self) -> bool:
-        return any(plain(magnet.settings.get("volt")) for magnet in self._magnets)
+        return bool(self._cavities)
 
     def harmonic_number(self) -> Number:
         """Return how many periods of the slowest cavity fit into the design time of one turn."""
         period = 1e6 * self.length / (self.reference.beta * SPEED_OF_LIGHT)  # µs
-        cavities = (each.settings for each in self._magnets if plain(each.settings.get("volt")))
-        harmonics = (each.get("harmon") or each.get("freq") * period for each in cavities)
+        harmonics = (each.get("harmon") or each.get("freq") * period for each in self._cavities)
         return min(harmonics, key=plain)
 
     def split(

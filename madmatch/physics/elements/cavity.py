@@ -9,7 +9,6 @@ import math
 
 import numpy as np
 
-from madmatch.autodiff.dual import plain
 from madmatch.physics.elements.declaration import (
     RF,
     ElementType,
@@ -29,13 +28,8 @@ from madmatch.physics.elements.stepping import (
     compilable,
     lost_unless,
 )
-from madmatch.physics.integrators import bodies, magnets
-from madmatch.physics.integrators.nodes import (
-    DRIFT_KICK,
-    Integration,
-    Node,
-    Settings,
-)
+from madmatch.physics.integrators.cavities import has_voltage, standing_wave_nodes
+from madmatch.physics.integrators.nodes import Integration, Node, Settings
 from madmatch.physics.maps import PT, PX, PY, Array, Maps, T, X, Y
 from madmatch.physics.reference import SPEED_OF_LIGHT, Reference
 
@@ -195,76 +189,8 @@ CAVITY = ElementModel(
 )
 
 
-def _pillbox_step(
-    x: Real, px: Real, y: Real, py: Real, t: Real, pt: Real,
-    method: int, exact: bool, terms: int, beta: Real, length: Real,
-    gain: Real, k: Real, phase: Real, advance: Real,
-) -> Point:  # fmt: skip
-    """Step through a pillbox. On the design orbit, the `phase` grows by `advance` meanwhile.
-
-    Off axis, the field follows PTC's series Σ (-k²·r²/4)ⁿ/(n + 1)!², with so many `terms`.
-    """
-
-    def move(z: Point, share: float) -> Point:
-        nonlocal phase
-        phase = phase + advance * share
-        return bodies.drifting(z[5], exact, beta)(z, share * length)
-
-    def kick(z: Point, share: float) -> Point:
-        x, px, y, py, t, pt = z
-        angle, excess, slope = phase - t * k, 0, 0
-        if terms:
-            radial = (x * x + y * y) * (-k * k / 4)
-            for n in range(terms, 0, -1):
-                weight = 1 / math.factorial(n + 1) ** 2
-                excess, slope = (excess + weight) * radial, slope * radial + n * weight
-            push = slope * np.cos(angle) * (gain * share * k / 2)
-            px, py = px - push * x, py - push * y
-        return x, px, y, py, t, pt + (1 + excess) * np.sin(angle) * (gain * share)
-
-    return bodies.leapfrog((x, px, y, py, t, pt), method, 1.0, move, kick)
-
-
-def _cavity_fringe(
-    x: Real, px: Real, y: Real, py: Real, t: Real, pt: Real,
-    gradient: Real, k: Real, phase: Real,
-) -> Point:  # fmt: skip
-    angle = phase - t * k
-    push = np.sin(angle) * (gradient / 2)
-    gain = (x * x + y * y) * np.cos(angle) * (gradient * k / 4)
-    return x, px - push * x, y, py - push * y, t, pt + gain
-
-
 def _nodes(cavity: Settings, integration: Integration) -> list[Node]:
-    length, beta, count = cavity.length, integration.beta, integration.nst if cavity.length else 1
-    if not (integration.cavities and cavity.get("volt")):
-        return (
-            magnets.body_nodes(integration._replace(model=DRIFT_KICK), length, ()) if length else []
-        )
-    cavity.refuse("fringe")
-    # The phase advance for each metre of the design orbit.
-    rate = 2e6 * math.pi * cavity.get("freq") / (SPEED_OF_LIGHT * integration.design_beta)
-    if plain(cavity.get("harmon")) > 0:
-        rate = 2 * math.pi * cavity.get("harmon") / integration.circumference
-    gain = 1e-3 * cavity.get("volt") * integration.direction / integration.pc
-    sweep = 0.0 if cavity.get("no_cavity_totalpath") else rate * length
-    delay = cavity.position if integration.total_path else 0.0
-    phase = 2 * math.pi * cavity.get("lag") + rate * delay - sweep / 2
-    form = (
-        integration.method if length else 2,
-        integration.exact,
-        int(plain(cavity.get("n_bessel"))),
-    )
-    piece, k = length / count, rate * beta
-    steps = [
-        Node(_pillbox_step, (*form, beta, piece, gain / count, k, start, sweep / count), piece)
-        for start in (phase + sweep * (index / count) for index in range(count))
-    ]
-    if length and integration.fringe and magnets.has_fringe(cavity, 1):
-        steps.insert(0, Node(_cavity_fringe, (gain / length, k, phase)))
-    if length and integration.fringe and magnets.has_fringe(cavity, -1):
-        steps.append(Node(_cavity_fringe, (-gain / length, k, phase + sweep)))
-    return steps
+    return standing_wave_nodes(cavity, integration, cavity.get("volt"), cavity.get("lag"))
 
 
 TYPES = (
@@ -275,5 +201,6 @@ TYPES = (
         flags="time_var",
         added={"lag": "lagtap"},
         nodes=_nodes,
+        is_rf_on=has_voltage,
     ),
 )

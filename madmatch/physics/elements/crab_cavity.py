@@ -36,6 +36,8 @@ from madmatch.physics.elements.stepping import (
     Step,
     compilable,
 )
+from madmatch.physics.integrators.cavities import has_voltage, standing_wave_nodes
+from madmatch.physics.integrators.nodes import Integration, Node, Settings, field_terms
 from madmatch.physics.maps import PT, Array, Maps, T
 from madmatch.physics.reference import Reference
 
@@ -136,11 +138,21 @@ CRAB_CAVITY = ElementModel(
     thin_in_madx=True,
 )
 
+
+def _nodes(cavity: Settings, integration: Integration) -> list[Node]:
+    """As in PTC, the kick grows with the length, as if `volt` were a gradient."""
+    dipole = field_terms([1e-3 * cavity.get("volt") * (cavity.length or 1.0)], [])
+    return standing_wave_nodes(cavity, integration, 0.0, cavity.get("lag") - 0.25, dipole)
+
+
 TYPES = (
     ElementType(
         "crabcavity",
         attribute_names(f"{RF} lagf rv1 rv2 rv3 rv4 rph1 rph2"),
         CRAB_CAVITY,
+        nodes=_nodes,
+        is_rf_on=has_voltage,
+        ptc_ignores="tilt",
         slicing=Slicing(divisible=True),
     ),
 )

@@ -104,6 +104,9 @@ class ElementType:
 
     # Its steps in the ptc commands. Without them it is a drift there, and an error if it is on.
     nodes: Callable[[Settings, Integration], list[Node]] | None = None
+    # Tells whether it gives `icase=6` its third degree of freedom.
+    is_rf_on: Callable[[Settings], bool] | None = None
+    ptc_ignores: str = ""  # attributes that act in `twiss`, and not there
     survey: SurveyStep = field(default_factory=SurveyStep)
     slicing: Slicing = field(default_factory=Slicing)
     shown: tuple[str, ...] = ()  # attributes that the twiss table shows for this type alone

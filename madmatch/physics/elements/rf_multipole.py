@@ -39,6 +39,9 @@ from madmatch.physics.elements.stepping import (
     Step,
     compilable,
 )
+from madmatch.physics.integrators.cavities import has_voltage, standing_wave_nodes
+from madmatch.physics.integrators.magnets import summed
+from madmatch.physics.integrators.nodes import Integration, Node, Settings, field_terms
 from madmatch.physics.maps import Array
 from madmatch.physics.reference import Reference
 
@@ -157,12 +160,26 @@ RF_MULTIPOLE = ElementModel(
     track=_track,
 )
 
+
+def _nodes(lens: Settings, integration: Integration) -> list[Node]:
+    """As in PTC, all terms have the phase `lag`, and field errors count as if per metre."""
+    normal, skew = (
+        summed(lens.arrays.get(name, ()), summed(errors, scale=lens.length or 1.0))
+        for name, errors in zip(("knl", "ksl"), lens.errors, strict=True)
+    )
+    field = field_terms(normal, skew)
+    return standing_wave_nodes(lens, integration, lens.get("volt"), lens.get("lag"), field)
+
+
 TYPES = (
     ElementType(
         "rfmultipole",
         attribute_names(f"{RF} {MULTIPOLE_TERMS} pnl psl"),
         RF_MULTIPOLE,
         arrays="pnl psl",
+        nodes=_nodes,
+        is_rf_on=lambda lens: has_voltage(lens) or any(lens.arrays.get("knl", ())),
+        ptc_ignores="tilt pnl psl",
         slicing=Slicing(divisible=True, sets_lrad=True),
     ),
 )

@@ -65,10 +65,12 @@ class Settings(NamedTuple):
         values = self.arrays.get(array, ())
         return values[order] if order < len(values) else 0.0
 
+    def is_set(self, name: str) -> bool:
+        return bool(self.get(name) or any(self.arrays.get(name, ())))
+
     def refuse(self, *names: str) -> None:
-        for name in names:
-            if self.get(name) or any(self.arrays.get(name, ())):
-                raise NotModelled(name)
+        for name in filter(self.is_set, names):
+            raise NotModelled(name)
 
 
 def field_terms(normal: Sequence[Number], skew: Sequence[Number]) -> tuple[Number, ...]:
