@@ -96,6 +96,36 @@ def test_periodic_optics(pair, options):
     assert_same_table(pair, "ptc_twiss_summary", without=("beta_",) if rolled else ())
 
 
+@pytest.mark.parametrize("icase", [4, 5, 56])
+def test_each_program_reads_the_map_file_of_the_other(pair, icase):
+    pair.run(f"{RING} ptc_normal, icase={icase}, no=2, closed_orbit;")
+    ours, theirs = (folder / "fort.18" for folder in (pair.our_folder, pair.their_folder))
+    texts = ours.read_text(), theirs.read_text()
+    theirs.write_text(texts[0])
+    ours.write_text(texts[1])
+    pair.run(f"ptc_twiss, icase={icase}, no=2, initial_map_manual;")
+    pair.assert_same_columns("beta11 beta12 beta22 alfa11 disp1 x px y", table="ptc_twiss")
+
+
+def test_a_macro_passes_a_map_on_within_a_match(run):
+    done = run(f"""{PTC_RING} both: macro = {{ {PTC_LAYOUT}
+    ptc_normal; ptc_twiss, initial_map_manual; ptc_twiss, table=periodic; ptc_end; }};
+    exec, both; wanted = 1.02*table(periodic, beta11, 1);
+    match, use_macro; vary, name=kq; use_macro, name=both;
+    constraint, expr = table(ptc_twiss, beta11, 1) = wanted; jacobian; endmatch;""")
+    assert done.column("beta11", "periodic")[0] == pytest.approx(done["wanted"])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [("", "'fort.18' holds no map"), (" NO = 1, NV = 4\n 1 x 0 0 0 0 0", "line 2 of 'fort.18'")],
+)
+def test_a_damaged_map_file_is_an_error(run, tmp_path, text, message):
+    (tmp_path / "fort.18").write_text(text)
+    with pytest.raises(DeckError, match=message):
+        run(f"{RING} ptc_twiss, initial_map_manual;")
+
+
 def test_ring_parameters_come_from_the_map_whatever_the_start(run):
     # MAD-X crashes on this.
     done = run(f"{RING} ptc_twiss, icase=5, no=2, summary_table=periodic;")
@@ -115,6 +145,11 @@ def test_ring_parameters_come_from_the_map_whatever_the_start(run):
         "ptc_twiss, icase=6, betx=4, bety=3, betz=2, dx=1, pt=0.01, scale_with_pt=false;",
         "inlet: beta0, betx=4, bety=3, dx=1; ptc_twiss, icase=5, beta0=inlet;",
         "ptc_normal, maptable, closed_orbit, icase=56; ptc_twiss, icase=56, initial_matrix_table;",
+        "ptc_normal, closed_orbit, icase=56, no=2, deltap=1e-3;"
+        "ptc_twiss, icase=56, no=2, initial_map_manual;",
+        "ptc_normal, closed_orbit, icase=5, deltap=1e-3; ptc_twiss, icase=5, initial_map_manual;",
+        "ptc_normal, closed_orbit, icase=6; ptc_twiss, icase=6, initial_map_manual;",
+        "ptc_normal, closed_orbit; ptc_twiss, initial_map_manual, ignore_map_orbit, y=1e-4;",
         "ptc_twiss, icase=5, initial_matrix_manual, re11=0.5, re12=3, re21=-0.25, re22=0.5,"
         "re33=0.6, re34=4, re43=-0.16, re44=0.6, re16=0.3;",
     ],

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -23,14 +23,17 @@ from madmatch.tables.table import StoredTable
 _EXPONENTS = ("nx", "nxp", "ny", "nyp", "ndeltap", "nt")
 
 
-class _Term(NamedTuple):
+class Term(NamedTuple):
     component: int
     exponents: tuple[int, ...]
 
 
+MapTerms: TypeAlias = Sequence[tuple[Term, Number]]
+
+
 class _Selected(ModuleState):
     def __init__(self) -> None:
-        self.terms: dict[tuple[str, str], _Term] = {}  # by table and column
+        self.terms: dict[tuple[str, str], Term] = {}  # by table and column
 
 
 def whole_map(expansion: Expansion) -> Series:
@@ -65,7 +68,7 @@ def map_table(expansion: Expansion) -> SeriesTable:
     return SeriesTable("map_table", "map_tab", columns, expansion.trace)
 
 
-def _rows_of_map_table(run: Interpreter) -> list[tuple[_Term, Number]]:
+def read_map_table(run: Interpreter) -> MapTerms:
     table = run.state.table("map_table")
     if missing := [
         name
@@ -77,23 +80,23 @@ def _rows_of_map_table(run: Interpreter) -> list[tuple[_Term, Number]]:
     if not ((integers >= np.eye(7)[0]) & (integers <= [6] + [99] * 6)).all():
         raise DeckError("table 'map_table' has a component or an exponent that is out of range")
     return [
-        (_Term(component - 1, tuple(exponents)), table.number("coef", row) or 0.0)
+        (Term(component - 1, tuple(exponents)), table.number("coef", row) or 0.0)
         for row, (component, *exponents) in enumerate(integers.astype(int).tolist())
     ]
 
 
-def read_orbit(run: Interpreter) -> dict[str, Number]:
+def orbit_of(terms: MapTerms) -> dict[str, Number]:
     return dict.fromkeys(COORDINATES, 0.0) | {
         COORDINATES[term.component]: value * int(SIGNS[term.component])
-        for term, value in _rows_of_map_table(run)
+        for term, value in terms
         if not any(term.exponents)
     }
 
 
-def read_map(run: Interpreter, expansion: Expansion) -> Series:
+def series_of(terms: MapTerms, expansion: Expansion) -> Series:
     algebra = expansion.algebra(expansion.order)
     blocks = np.zeros((1 + algebra.parameters, algebra.monomials, 6))
-    for (component, exponents), value in _rows_of_map_table(run):
+    for (component, exponents), value in terms:
         if 0 < sum(exponents) == sum(exponents[: algebra.variables]) <= algebra.order:
             index = algebra.indices(exponents[: algebra.variables])
             blocks[:, index, component] = expansion.scalars([value]).coefficients[:, 0]
@@ -121,7 +124,7 @@ def select_term(
     if not (0 < polynomial <= 6 and monomial.isascii() and monomial.isdigit()):
         raise DeckError("polynomial must be between 1 and 6, and monomial a string of digits")
     exponents = tuple(map(int, monomial.ljust(6, "0")[:6]))
-    run.state.of(_Selected).terms[table, column] = _Term(polynomial - 1, exponents)
+    run.state.of(_Selected).terms[table, column] = Term(polynomial - 1, exponents)
 
 
 def check_column(run: Interpreter, table: str, column: str) -> None:
@@ -131,7 +134,7 @@ def check_column(run: Interpreter, table: str, column: str) -> None:
         raise Skipped(f"'{table}' is no user's table with a numeric column '{column}'", hint=hint)
 
 
-def _coefficients(optics: Optics, term: _Term, order: int) -> Series:
+def _coefficients(optics: Optics, term: Term, order: int) -> Series:
     expansion, (component, exponents) = optics.expansion, term
     sign = 1
     if expansion.icase in (56, 6):  # only there does MAD-X convert to its own coordinates

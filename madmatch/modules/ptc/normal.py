@@ -16,6 +16,7 @@ from madmatch.interpreter.arguments import Argument
 from madmatch.interpreter.declarations import command
 from madmatch.interpreter.executor import Interpreter
 from madmatch.modules.ptc.expansion import COORDINATES, Expansion, reporting_failure
+from madmatch.modules.ptc.map_file import write_map
 from madmatch.modules.ptc.map_tables import map_table
 from madmatch.modules.ptc.resonances import part_of
 from madmatch.modules.ptc.session import LAYOUT, Universe
@@ -167,11 +168,12 @@ def ptc_normal(
     normal: bool = False,
     maptable: bool = False,
 ) -> None:
-    """Compute the one-turn map of the PTC layout, and its normal form."""
+    """Compute the one-turn map of the PTC layout and its normal form. The map goes to fort.18."""
     expansion = Expansion(run, icase, no, deltap, {each.name: each.evaluate() for each in start})
     requests = run.state.of(Universe).requests
     with reporting_failure(run, "ptc_normal", "normal_results", *["map_table"] * maptable):
         expansion.find_orbit(closed_orbit)
+        write_map(run, expansion)
         if maptable:
             run.add_table(map_table(expansion))
         if normal and requests:

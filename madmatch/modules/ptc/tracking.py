@@ -156,8 +156,8 @@ def ptc_track(
 
 @command(
     "ptc_trackline",
-    ignored="rootntuple ffile",
-    unsupported="gcs everystep tableallsteps",
+    ignored="rootntuple ffile gcs tableallsteps",
+    unsupported="everystep",
     bare={"file": "track", "extension": ""},
     example=_EXAMPLE + "ptc_trackline, onetable;",
 )

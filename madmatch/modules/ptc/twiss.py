@@ -20,6 +20,7 @@ from madmatch.modules.control.tables import write_table
 from madmatch.modules.ptc import map_tables, resonances
 from madmatch.modules.ptc.expansion import SIGNS, Expansion, reporting_failure
 from madmatch.modules.ptc.layout import AddedTerm
+from madmatch.modules.ptc.map_file import read_map_file
 from madmatch.modules.ptc.optics import Optics
 from madmatch.modules.ptc.session import LAYOUT, Universe
 from madmatch.modules.ptc.twiss_tables import PtcSummaryTable, PtcTwissTable
@@ -42,7 +43,7 @@ class _Request(NamedTuple):
     deltap: float
     given: Mapping[str, Number]
     closed_orbit: bool
-    from_table: bool
+    from_map: map_tables.MapTerms | None
     from_matrix: bool
     ring_parameters: bool
     slices: bool
@@ -126,7 +127,7 @@ def _normal_forms(expansion: Expansion, one_turn: Series) -> Callable[[int], Nor
     differentiable=True,
     extra=(*INITIAL_VALUES, *R_MATRIX, "energy", "betz", "alfz", "muz"),
     ignored="savemaps writetmap xdistr ydistr zdistr deltapreadsize bunchlegngth",
-    unsupported="initial_map_manual initial_ascript_manual initial_moments_manual",
+    unsupported="initial_ascript_manual initial_moments_manual",
     bare={
         **dict.fromkeys(("file", "table"), "ptc_twiss"),
         **dict.fromkeys(("summary_file", "summary_table"), "ptc_twiss_summary"),
@@ -141,6 +142,7 @@ def _normal_forms(expansion: Expansion, one_turn: Series) -> Callable[[int], Nor
         "center_magnets": "add a row at the centre of each magnet with an even `nst`",
         "initial_matrix_table": "start from the periodic optics of the map in `map_table`",
         "initial_matrix_manual": "start from the periodic optics of the matrix re11 … re66",
+        "initial_map_manual": "start from the periodic optics of the map in the file fort.18",
         "ring_parameters": "give the summary of a ring even with initial values",
         "maptable": "put the map of the line into `map_table`",
         "normal": "put the normal form into `nonlin`",
@@ -166,6 +168,7 @@ def ptc_twiss(
     center_magnets: bool = False,
     initial_matrix_table: bool = False,
     initial_matrix_manual: bool = False,
+    initial_map_manual: bool = False,
     ignore_map_orbit: bool = False,
     ring_parameters: bool = False,
     scale_with_pt: bool = True,
@@ -179,10 +182,16 @@ def ptc_twiss(
         raise DeckError(text, hint="give the range to 'use'")
     given = {each.name: each.evaluate() for each in initial}
     given |= initial_values(run, beta0, given)
-    if initial_matrix_table and not (ignore_map_orbit or closed_orbit):
-        given |= map_tables.read_orbit(run)
+    terms = None
+    if initial_matrix_table or initial_map_manual:
+        terms = map_tables.read_map_table(run) if initial_matrix_table else read_map_file(run)
+        if not (ignore_map_orbit or closed_orbit):
+            orbit = map_tables.orbit_of(terms)
+            if icase in (4, 5) and not initial_matrix_table:  # PTC then reads only four coordinates
+                del orbit["pt"], orbit["t"]
+            given |= orbit
     request = _Request(
-        icase, no, deltap, given, closed_orbit, initial_matrix_table, initial_matrix_manual,
+        icase, no, deltap, given, closed_orbit, terms, initial_matrix_manual,
         ring_parameters, slice_magnets, center_magnets, deltap_dependency, scale_with_pt, rmatrix,
         table, summary_table,
     )  # fmt: skip
@@ -216,8 +225,8 @@ def _compute(
         )
     run.state.of(Universe).earlier_mass = expansion.layout.reference.mass
     start: Series | Callable[[int], NormalForm] = expansion.normal_form
-    if request.from_table:
-        start = _normal_forms(expansion, map_tables.read_map(run, expansion))
+    if request.from_map is not None:
+        start = _normal_forms(expansion, map_tables.series_of(request.from_map, expansion))
     elif request.from_matrix:
         matrix = _given_matrix(expansion, given)[:, : expansion.variables]
         start = _normal_forms(expansion, taylor_maps.linear_map(expansion.algebra(1), matrix))
