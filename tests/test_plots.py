@@ -11,12 +11,14 @@ from xml.etree import ElementTree
 import matplotlib
 import numpy as np
 import pytest
+from pypdf import PdfReader
 
 from madmatch.cli import main
 from madmatch.errors import DeckError
 from madmatch.interpreter.files import Files
+from madmatch.modules.plot import files
 from madmatch.modules.plot.matches import MatchPlots
-from madmatch.report.plots import canvas, check_picture_name
+from madmatch.report.plots import canvas, check_picture_name, draft, scales
 from madmatch.report.plots.scan import draw_scan
 
 ROOT = Path(__file__).parent.parent
@@ -40,6 +42,7 @@ def figures(monkeypatch):
         kept.extend(drawn)
 
     monkeypatch.setattr(canvas, "_write", keep)
+    monkeypatch.setattr(files, "_write_draft", files._write)
     monkeypatch.setattr(canvas.ConstrainedLayoutEngine, "execute", lambda *_: None)
     return kept
 
@@ -138,7 +141,11 @@ def test_a_range_sets_both_scales(run, figures):
 
 def test_small_numbers_have_their_power_of_ten_in_the_unit(run, figures):
     run(LINE + "twiss, betx=4, bety=9, y=2e-6; plot, vaxis=y;")
-    assert panel(figures[0], "[10⁻⁶ m]").yaxis.get_major_formatter()(4e-6, 0) == "4"
+    labels = panel(figures[0], "[10⁻⁶ m]").get_yticklabels()
+    assert [float(each.get_text()) * 1e-6 for each in labels] == pytest.approx(
+        [each.get_position()[1] for each in labels], abs=1e-15
+    )
+    assert len(labels) > 2
 
 
 @pytest.mark.parametrize("table", ["twiss", "kept"])
@@ -169,7 +176,7 @@ def test_a_users_table_with_styles_and_bars(run, figures):
     (line,) = axes.lines
     assert (axes.get_xlabel(), axes.get_ylabel(), figures[0].get_suptitle()) == ("x", "y", "")
     assert points(axes, "x").tolist() == [[1, 5], [3, 7]]
-    assert (line.get_linestyle(), line.get_color()) == ("None", canvas.GREEN)
+    assert (line.get_linestyle(), line.get_color()) == ("None", scales.GREEN)
     assert axes.collections[0].get_segments()[1].tolist() == [[3, 0], [3, 7]]
 
 
@@ -275,9 +282,9 @@ def test_a_fault_is_a_located_warning(run, figures, statement, at, warning):
         run(OPEN + statement, strict=True)
 
 
-def test_a_failure_of_matplotlib_costs_only_the_picture(run, monkeypatch):
+def test_a_failure_of_a_library_costs_only_the_picture(run, monkeypatch):
     Path("madx.pdf").write_text("earlier")
-    monkeypatch.setattr(canvas, "_drawn", lambda page: {}["broken"])
+    monkeypatch.setattr(draft, "lay_out", lambda chart: {}["broken"])
     assert "cannot draw 'madx.pdf'" in run(OPEN + "plot, vaxis=x;").warnings
     assert Path("madx.pdf").read_text() == "earlier"
     with pytest.raises(DeckError, match="nowhere"):
@@ -295,12 +302,12 @@ def test_check_draws_nothing_and_safe_stays_in_its_folder(tmp_path, monkeypatch,
     assert {path.name for path in tmp_path.rglob("*")} == {"sub", "deck"}
 
 
-def test_matplotlib_is_loaded_only_to_draw_and_pyplot_never(tmp_path):
+def test_matplotlib_is_loaded_only_for_a_named_format_and_pyplot_never(tmp_path):
     script = f"""
 import sys
 from madmatch.cli import main
 import madmatch.modules.plot.matches
-for deck in ({OPEN + MATCH!r}, {OPEN + "plot, vaxis=rbetx, file=a.png;"!r}):
+for deck in ({OPEN + MATCH + "plot, vaxis=betx;"!r}, {OPEN + "plot, vaxis=rbetx, file=a.png;"!r}):
     open("deck", "w").write(deck)
     main(["--quiet", "deck"])
     print("matplotlib" in sys.modules, "matplotlib.pyplot" in sys.modules)
@@ -310,23 +317,62 @@ for deck in ({OPEN + MATCH!r}, {OPEN + "plot, vaxis=rbetx, file=a.png;"!r}):
     assert (tmp_path / "a.png").exists() and not done.stderr
 
 
-@pytest.mark.parametrize("helper", ["works", "dies"])
-def test_a_pdf_that_is_drawn_beside_the_deck_is_whole(tmp_path, helper):
-    (tmp_path / "deck").write_text(
-        OPEN + "plot, vaxis=betx, file=a.pdf; plot, vaxis=x, file=a.pdf;"
+def drawn_paths(page):
+    """The points of each open path on a page of a PDF."""
+    paths = []
+    for operands, operator in page.get_contents().operations:
+        if operator == b"m":
+            paths.append([])
+        if operator in (b"m", b"l"):
+            paths[-1].append([float(each) for each in operands])
+    return [np.array(path) for path in paths]
+
+
+def test_the_shared_pdf_has_the_curve_where_its_axes_say(run):
+    run(OPEN + "plot, vaxis=betx, hmin=0, hmax=2, vmin=0, vmax=4, noline;", strict=True)
+    (page,) = PdfReader("madx.pdf").pages
+    frame = next(box for box, operator in page.get_contents().operations if operator == b"re")
+    corner, size = np.array(frame, float).reshape(2, 2)
+    s, betx = ((max(drawn_paths(page), key=len) - corner) / size * [2, 4]).T
+    phase = np.sqrt(0.3) * s[s <= 2]
+    assert len(phase) > 50
+    assert betx[s <= 2] == pytest.approx(
+        4 * np.cos(phase) ** 2 + np.sin(phase) ** 2 / 1.2, abs=1e-3
     )
-    script = f"""
-import os
-from madmatch.cli import main
-from madmatch.modules.plot import background, files
-files.can_fork = lambda: True
-if {helper == "dies"}:
-    background.BackgroundPdf._received = lambda *_: os._exit(9)
-raise SystemExit(main(["deck"]))
-"""
-    done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True)
-    assert (done.returncode, done.stderr, pages(tmp_path / "a.pdf")) == (0, b"", 2)
-    assert done.stdout.count(b"a.pdf has 2 plots") == 1
+    assert {"0.0", "0.5", "4.0", "cell"} <= set(page.extract_text().split())
+
+
+@pytest.mark.parametrize(
+    ("title", "fonts"), [(r"$5 (to) \beta_x ± é", "Helvetica"), ("Кольцо", "DejaVuSans")]
+)
+def test_text_in_the_shared_pdf_stays_text_in_any_script(run, title, fonts):
+    run(f'{OPEN} plot, vaxis=betx, title="{title}";', strict=True)
+    assert title in PdfReader("madx.pdf").pages[0].extract_text()
+    assert fonts.encode() in Path("madx.pdf").read_bytes()
+
+
+def test_the_standard_fonts_have_the_symbol_of_every_column(run):
+    columns = "rbetx, alfy, muy, dpx, wx, phiy, dmux, ddpx, re12, sig11, gama11, k2sl, alfa, pt"
+    run(f"""{LINE} twiss, betx=4, bety=9, y=1e-6, chrom, rmatrix, ripken;
+    plot, vaxis1={columns}, vaxis2=y, symbol=100, style=100, bars=1;
+    plot, table=summ, haxis=deltap, vaxis=betxmax, dq1, gammatr;""", strict=True)  # fmt: skip
+    assert pages("madx.pdf") == 2
+    assert b"DejaVu" not in Path("madx.pdf").read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("limits", "unit", "labels"),
+    [
+        ((0, 8.8), 1, "0 2 4 6 8"),
+        ((-0.3, 0.9), 1, "−0.25 0.00 0.25 0.50 0.75"),
+        ((62.3099, 62.3103), 1, "62.3099 62.3100 62.3101 62.3102 62.3103"),
+        ((0, 4.5e-6), 1e-6, "0 1 2 3 4"),
+    ],
+)
+def test_ticks_are_round_numbers_with_the_digits_that_tell_them_apart(limits, unit, labels):
+    values, texts = zip(*scales.ticks(limits, 5, unit), strict=True)
+    assert " ".join(texts) == labels
+    assert values == pytest.approx([float(text.replace("−", "-")) * unit for text in texts])
 
 
 def test_a_match_shows_its_optics_convergence_and_variables(run, figures):

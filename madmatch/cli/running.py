@@ -110,7 +110,6 @@ def run(options: Options) -> int:
         deck.printer.echoes, deck.state.of(Matches).summary = True, _madx_summary
     if not (options.interactive or options.strict):  # which tell it in their own ways
         deck.state.of(Matches).watchers.append(_MissReporter(terminal))
-    deck.mode.may_fork = not options.interactive
     writers: list[Callable[[], None]] = []
     if options.plot is not None:
         from madmatch.modules.plot.matches import MatchPlots

@@ -27,7 +27,6 @@ class Mode:
     muted: bool = False  # while something is evaluated that the deck did not ask for
     trace: Trace | None = None  # while a match carries derivatives through the deck
     missing_raises: bool = False  # a failed look-up is a KeyError, for a Python program
-    may_fork: bool = False  # the process is there for this one deck, and hosts no other program
 
     def muting(self) -> _Muting:
         return _Muting(self)

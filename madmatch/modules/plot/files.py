@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from copy import copy
 from functools import partial
 from pathlib import Path
@@ -15,7 +15,6 @@ from madmatch.errors import DeckError
 from madmatch.interpreter.executor import Interpreter
 from madmatch.interpreter.files import Files, NotWritten, explained
 from madmatch.interpreter.output import StyledLine
-from madmatch.modules.plot.background import BackgroundPdf, can_fork
 from madmatch.report.plots import picture_format
 from madmatch.report.plots.content import Chart
 from madmatch.state.deck_state import LastingState
@@ -38,7 +37,6 @@ class PlotFiles(LastingState):
         self.show: Callable[[bytes], None] | None = None  # takes each plot as a PNG, in a notebook
         self._legacy: Path | None = None  # the book for plots that name no format
         self._grown: dict[Path, Callable[[str], None]] = {}  # with a way to warn at their plot
-        self._background: dict[Path, BackgroundPdf] = {}  # one at most
 
     def add(self, run: Interpreter, chart: Chart, name: str, warn: Callable[[str], None]) -> None:
         """Send a chart to its file, or raise `DeckError`."""
@@ -61,12 +59,7 @@ class PlotFiles(LastingState):
         self._books[path].pages.append(chart)
         if not self._grown:
             run.hooks.afterwards.append(partial(self._write_grown, run))
-            if run.mode.may_fork and len(self._books[path].pages) == 1 and can_fork():
-                with suppress(OSError):
-                    self._background[path] = BackgroundPdf(draft=path == self._legacy)
         self._grown.setdefault(path, warn)
-        if path in self._background:
-            self._background[path].add(chart)
 
     def _open(self, files: Files, name: str) -> Path:
         with explained("write", name, NotWritten):
@@ -82,7 +75,7 @@ class PlotFiles(LastingState):
         for path, warn in grown.items():
             book = self._books[path]
             try:
-                self._finish(path, draft=path == self._legacy)
+                (_write_draft if path == self._legacy else _write)(book)
             except DeckError as error:
                 failures.append(partial(warn, error.text))
                 if path == self._legacy:
@@ -94,14 +87,6 @@ class PlotFiles(LastingState):
         for tell in failures if may_warn else ():
             tell()
 
-    def _finish(self, path: Path, draft: bool) -> None:
-        book, background = self._books[path], self._background.pop(path, None)
-        if background and (picture := background.finish()) and background.draft == draft:
-            with book.files.replacing(book.name) as target:
-                target.write_bytes(picture)
-        else:
-            _write(book, draft)
-
 
 def _png(chart: Chart) -> bytes:
     with drawing("the plot"):
@@ -111,17 +96,31 @@ def _png(chart: Chart) -> bytes:
         return as_png(partial(draw_chart, chart))
 
 
-def _write(book: _Book, draft: bool = False) -> None:
+def _write_draft(book: _Book) -> None:
+    with drawing(book.name):
+        from madmatch.report.plots.draft import draft_pdf
+        from madmatch.report.plots.typesetting import MissingGlyph
+
+        try:
+            picture = draft_pdf(book.pages)
+        except MissingGlyph:
+            _write(book)
+        else:
+            with book.files.replacing(book.name) as target:
+                target.write_bytes(picture)
+
+
+def _write(book: _Book) -> None:
     with drawing(book.name):
         from madmatch.report.plots.canvas import save
         from madmatch.report.plots.chart import draw_chart
 
-        save(book.files, book.name, [partial(draw_chart, chart) for chart in book.pages], draft)
+        save(book.files, book.name, [partial(draw_chart, chart) for chart in book.pages])
 
 
 @contextmanager
 def drawing(name: str) -> Iterator[None]:
-    """Turn whatever matplotlib raises, even as it loads, into the loss of one picture."""
+    """Turn whatever a library raises, even as it loads, into the loss of one picture."""
     try:
         yield
     except DeckError:

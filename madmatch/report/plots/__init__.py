@@ -1,6 +1,6 @@
 """Pictures. matplotlib is slow to load, so import a module that draws only when it is needed.
 
-This one and `content` do without it.
+`content`, `scales`, `magnets`, `layout` and `draft` do without it.
 """
 
 from __future__ import annotations

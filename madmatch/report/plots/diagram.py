@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from madmatch.report.plots import canvas
+from madmatch.report.plots import canvas, scales
 from madmatch.report.plots.content import Diagram, Panel, literal
 
 _PANEL, _SQUARE, _HEADING = 1.9, 3.2, 0.4  # inches
@@ -28,8 +28,8 @@ def draw_diagram(diagram: Diagram, figure: Figure) -> None:
 
 def _draw_panel(axes: Axes, panel: Panel) -> None:
     for index, series in enumerate(panel.series):
-        x, y = canvas.drawable(series.x), canvas.drawable(series.y)
-        colour = canvas.COLOURS[index % len(canvas.COLOURS)]
+        x, y = scales.drawable(series.x), scales.drawable(series.y)
+        colour = scales.COLOURS[index % len(scales.COLOURS)]
         pen: dict[str, Any] = {"color": colour, "label": literal(series.label, 40)}
         if series.style == "bars":
             axes.vlines(x, 0, y, linewidth=1.5, **pen)

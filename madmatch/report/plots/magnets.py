@@ -3,46 +3,58 @@
 from __future__ import annotations
 
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.collections import PolyCollection
 
 from madmatch.matching.problem import Vector
-from madmatch.report.plots import canvas
+from madmatch.report.plots import scales
 from madmatch.report.plots.content import Lattice, MagnetKind, Magnets, literal
 
 HEIGHT = 0.42  # inches
 _COLOURS: dict[MagnetKind, str] = {
     # From back to front, so that a bend with a gradient shows as both.
     "quadrupole": "#333333",
-    "sextupole": canvas.ORANGE,
-    "other": canvas.PURPLE,
+    "sextupole": scales.ORANGE,
+    "other": scales.PURPLE,
     "bend": "#a9bacd",
 }
 _THINNEST = 1 / 500  # of the strip, so that a thin lens shows
 _FEW = 120  # of one kind, up to which each can be told from its neighbours
 _LETTER = 0.062  # inches, in a name
-_NAMES_ROOM = 0.9  # above the magnets, which reach from -1 to 1
+_NAMES_ROOM = 0.9  # above the magnets
 
 
-def draw_lattice(axes: Axes, lattice: Lattice, start: float, stop: float, width: float) -> None:
-    """Draw the strip of magnets. `width` is roughly that of the axes, in inches."""
-    axes.set_axis_off()
-    axes.plot([start, stop], [0, 0], color=canvas.GREY, linewidth=0.5, zorder=0, scalex=False)
+class Boxes(NamedTuple):
+    """The magnets of one kind."""
+
+    colour: str
+    corners: Vector  # (magnets, 4, s and height)
+    is_crowded: bool
+
+
+class Strip(NamedTuple):
+    span: tuple[float, float]  # in s
+    heights: tuple[float, float]  # of its bottom and its top; the magnets reach from -1 to 1
+    boxes: list[Boxes]
+    names: list[tuple[float, str]]  # by s
+
+
+def strip_of(lattice: Lattice, start: float, stop: float, width: float) -> Strip:
+    """Lay out the strip of magnets. `width` is roughly that of the axes, in inches."""
+    boxes = []
     for kind in _COLOURS:
         if (magnets := lattice.magnets.get(kind)) is not None:
             seen = (magnets.ends >= start) & (magnets.starts <= stop)
             # Along a large ring, the small magnets would only hide the others.
             if seen.any() and (kind in ("bend", "quadrupole") or seen.sum() <= _FEW):
-                _boxes(axes, kind, Magnets(*(each[seen] for each in magnets)), stop - start)
+                boxes.append(_boxes(kind, Magnets(*(each[seen] for each in magnets)), stop - start))
     names = _names(lattice, start, stop, (stop - start) * _LETTER / max(width, 0.5))
-    for s, name in names:
-        axes.text(s, 1.15, literal(name), ha="center", va="bottom", fontsize=7, in_layout=False)
-    axes.set_ylim(-1.05, 1.05 + _NAMES_ROOM * bool(names))
+    heights = -1.05, 1.05 + _NAMES_ROOM * bool(names)
+    return Strip((start, stop), heights, boxes, [(s, literal(name)) for s, name in names])
 
 
-def _boxes(axes: Axes, kind: MagnetKind, magnets: Magnets, span: float) -> None:
+def _boxes(kind: MagnetKind, magnets: Magnets, span: float) -> Boxes:
     crowded = len(magnets.starts) > _FEW
     if kind == "bend" and crowded:
         magnets = _merged(magnets, span * _THINNEST)
@@ -51,8 +63,7 @@ def _boxes(axes: Axes, kind: MagnetKind, magnets: Magnets, span: float) -> None:
     left, right = centres - halves, centres + halves
     low, high = _extent(kind, magnets.strengths)
     corners = np.array([(left, low), (right, low), (right, high), (left, high)]).transpose(2, 0, 1)
-    boxes = PolyCollection(list(corners), facecolors=_COLOURS[kind], linewidths=0, snap=not crowded)
-    axes.add_collection(boxes, autolim=False)
+    return Boxes(_COLOURS[kind], corners, crowded)
 
 
 def _extent(kind: MagnetKind, strengths: Vector) -> tuple[Vector, Vector]:

@@ -18,7 +18,7 @@ from matplotlib.ticker import MaxNLocator
 from madmatch.interpreter.files import Files
 from madmatch.matching.problem import Vector
 from madmatch.matching.result import ConstraintResult, Result, Step, VariableResult
-from madmatch.report.plots import canvas, check_picture_name, match_rows, picture_format
+from madmatch.report.plots import canvas, check_picture_name, match_rows, picture_format, scales
 from madmatch.report.plots.content import Diagram, MatchRecord, literal
 from madmatch.report.plots.diagram import draw_diagram
 from madmatch.report.plots.match_optics import draw_optics, height_of
@@ -31,9 +31,9 @@ if TYPE_CHECKING:
 
 _FAR = 1e4
 _LANDMARKS: dict[str, dict[str, Any]] = {
-    "inflection": {"marker": "D", "color": canvas.ORANGE, "mec": canvas.INK, "mew": 0.5, "ms": 4.5},
-    "λ = 0": {"marker": "s", "color": canvas.GREEN, "ms": 4.5},
-    "chosen": {"marker": "o", "color": canvas.INK, "mfc": "none", "ms": 9},
+    "inflection": {"marker": "D", "color": scales.ORANGE, "mec": scales.INK, "mew": 0.5, "ms": 4.5},
+    "λ = 0": {"marker": "s", "color": scales.GREEN, "ms": 4.5},
+    "chosen": {"marker": "o", "color": scales.INK, "mfc": "none", "ms": 9},
 }
 
 
@@ -176,14 +176,14 @@ def draw_convergence(axes: Axes, history: list[Step], result: Result) -> None:
     of_objective = result.objective is not None
     calls = np.array([step.call for step in history])
     values = [step.objective if of_objective else step.penalty for step in history]
-    y = canvas.drawable(np.array(values, float))
+    y = scales.drawable(np.array(values, float))
     tolerance = None if of_objective else result.effort.tolerance
     logarithmic = _spans_decades(y) if of_objective else bool(np.isfinite(y).any())
     y = canvas.above_zero(y) if logarithmic else y
     colours: dict[str, str] = {}
     for method, group in groupby(range(len(history)), key=lambda index: history[index].method):
         own, label = list(group), None if method in colours else literal(method)
-        colour = colours.setdefault(method, canvas.COLOURS[len(colours) % len(canvas.COLOURS)])
+        colour = colours.setdefault(method, scales.COLOURS[len(colours) % len(scales.COLOURS)])
         end = calls[own[-1] + 1] if own[-1] + 1 < len(calls) else max(result.calls, calls[-1])
         axes.step(
             [*calls[own], end], [*y[own], y[own[-1]]], where="post", color=colour, label=label
@@ -201,7 +201,7 @@ def draw_convergence(axes: Axes, history: list[Step], result: Result) -> None:
 
 def draw_tradeoff(axes: Axes, curve: Curve) -> None:
     rows = curve.rows
-    cost, objective = canvas.drawable(np.array([(row.cost, row.objective) for row in rows])).T
+    cost, objective = scales.drawable(np.array([(row.cost, row.objective) for row in rows])).T
     on_front = np.array([row.pareto for row in rows])
     logarithmic = _spans_decades(objective)
     if logarithmic:  # a perfect end would otherwise take twenty decades for itself
@@ -212,8 +212,8 @@ def draw_tradeoff(axes: Axes, curve: Curve) -> None:
         for each in (cost, objective, np.where(on_front, objective, np.nan))
     )
     if not on_front.all():
-        axes.plot(x, y, color=canvas.GREY, linewidth=0.8, label="off the front")
-    axes.plot(x, front, color=canvas.BLUE, linewidth=1.8, label="Pareto front")
+        axes.plot(x, y, color=scales.GREY, linewidth=0.8, label="off the front")
+    axes.plot(x, front, color=scales.BLUE, linewidth=1.8, label="Pareto front")
     landmarks = (
         [index for index, row in enumerate(rows) if row.inflection],
         [index for index, row in enumerate(rows) if row.stationary],
@@ -242,7 +242,7 @@ def residuals_of(result: Result) -> dict[int, ConstraintResult]:
 def draw_residuals(axes: Axes, rows: list[ConstraintResult]) -> None:
     errors = np.array([row.constraint.weight * (row.value - row.target) for row in rows])
     size = 3 if len(rows) < 100 else 1.5
-    axes.plot(range(1, len(rows) + 1), canvas.drawable(errors), "o", color=canvas.BLUE, ms=size)
+    axes.plot(range(1, len(rows) + 1), scales.drawable(errors), "o", color=scales.BLUE, ms=size)
     axes.axhline(0, **canvas.THRESHOLD)
     axes.set(xlabel="row", ylabel="weighted residual")
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))

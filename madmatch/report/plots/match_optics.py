@@ -10,13 +10,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import SubFigure
 from matplotlib.lines import Line2D
 
-from madmatch.report.plots import canvas, magnets
+from madmatch.report.plots import canvas, magnets, scales
 from madmatch.report.plots.content import Mark, MatchedOptics, axis_label, literal, quantity
 
 _FIRST_PANEL, _OTHER_PANEL, _MARGINS = 1.7, 0.85, 0.75  # inches
 _SHAPES = {"=": ("o", "target"), "<": ("v", "upper bound"), ">": ("^", "lower bound")}
 _BEFORE: dict[str, Any] = {"linestyle": (0, (3.5, 1.8)), "alpha": 0.55}
-_MISSED: dict[str, Any] = {"linestyle": "", "marker": "x", "color": canvas.INK, "mew": 1.2}
+_MISSED: dict[str, Any] = {"linestyle": "", "marker": "x", "color": scales.INK, "mew": 1.2}
 _REACH = 1.5  # times their own range, by which the matched curves yield to what is far off
 
 
@@ -25,17 +25,18 @@ def height_of(optics: MatchedOptics) -> float:
 
 
 def _heights(optics: MatchedOptics) -> list[float]:
-    strip = [] if optics.lattice is None else [magnets.HEIGHT]
-    return [*strip, _FIRST_PANEL, *[_OTHER_PANEL] * (len(optics.panels) - 1)]
+    strip_height = [] if optics.lattice is None else [magnets.HEIGHT]
+    return [*strip_height, _FIRST_PANEL, *[_OTHER_PANEL] * (len(optics.panels) - 1)]
 
 
 def draw_optics(figure: SubFigure, optics: MatchedOptics) -> None:
     heights = _heights(optics)
     column = figure.subplots(len(heights), sharex=True, height_ratios=heights, squeeze=False)[:, 0]
-    start, stop = canvas.padded((optics.after or optics.before)["betx"].x, 0.012)
+    start, stop = scales.padded((optics.after or optics.before)["betx"].x, 0.012)
     column[0].set_xlim(start, stop)
     if optics.lattice is not None:
-        magnets.draw_lattice(column[0], optics.lattice, start, stop, canvas.WIDTH - 0.8)
+        strip = magnets.strip_of(optics.lattice, start, stop, canvas.WIDTH - 0.8)
+        canvas.draw_strip(column[0], strip)
     panels = column[-len(optics.panels) :]
     for axes, names in zip(panels, optics.panels, strict=True):
         _panel(axes, optics, names)
@@ -49,14 +50,14 @@ def draw_optics(figure: SubFigure, optics: MatchedOptics) -> None:
 
 
 def _colour(column: str) -> str:
-    return {"x": canvas.BLUE, "y": canvas.RED}.get(column[-1], canvas.GREEN)
+    return {"x": scales.BLUE, "y": scales.RED}.get(column[-1], scales.GREEN)
 
 
 def _panel(axes: Axes, optics: MatchedOptics, names: tuple[str, ...]) -> None:
     for curves, width, style in ((optics.before, 0.9, _BEFORE), (optics.after, 1.3, {})):
         for name in names if curves else ():
-            x, y = map(canvas.drawable, curves[name])
-            thinning = canvas.thinning(y)
+            x, y = map(scales.drawable, curves[name])
+            thinning = scales.thinning(y)
             line = Line2D(x, y, color=_colour(name), linewidth=width * thinning, **style)
             if thinning < 0.5:  # dashes that cannot be seen take long to draw
                 line.set_linestyle("-")
@@ -79,11 +80,11 @@ def _draw_marks(axes: Axes, marks: list[Mark], column: str) -> None:
     style |= {"clip_on": False, "in_layout": False}  # they stay whole on the edge
     for relation, (shape, _) in _SHAPES.items():
         if points := [(mark.s, mark.target) for mark in marks if mark.relation == relation]:
-            s, targets = canvas.drawable(np.array(points)).T
+            s, targets = scales.drawable(np.array(points)).T
             axes.add_line(Line2D(s, targets, marker=shape, mfc="none", zorder=4, **style))
     if missed := [(mark.s, mark.target, mark.value) for mark in marks if not mark.met]:
-        s, targets, values = canvas.drawable(np.array(missed)).T
-        axes.vlines(s, targets, values, color=canvas.INK, linewidth=0.7, zorder=3)
+        s, targets, values = scales.drawable(np.array(missed)).T
+        axes.vlines(s, targets, values, color=scales.INK, linewidth=0.7, zorder=3)
         crosses = np.where(np.isnan(values), targets, values)
         axes.add_line(Line2D(s, crosses, zorder=5, markersize=5, **_MISSED))
 
@@ -94,24 +95,24 @@ def _vertical_limits(
     """Choose limits in which a wild start or a distant bound does not flatten the result."""
     needed = [mark.target for mark in marks if mark.relation == "=" or not mark.met]
     shown = np.concatenate([needed, *((optics.after or optics.before)[name].y for name in names)])
-    low, high = canvas.padded(shown, 0)
+    low, high = scales.padded(shown, 0)
     # Of a result that is flat, the start is all there is to see.
     reach = _REACH * (high - low) if high - low > 1e-9 else np.inf
     bounds = [mark.target for mark in marks if low - reach <= mark.target <= high + reach]
     starts = [optics.before[n].y.clip(low - reach, high + reach) for n in names if optics.before]
     margin = 0.05 if "betx" in names else 0.12
-    return canvas.vertical_range(np.concatenate([shown, bounds, *starts]), margin)
+    return scales.vertical_range(np.concatenate([shown, bounds, *starts]), margin)
 
 
 def _legend(optics: MatchedOptics) -> Iterator[tuple[Line2D, str]]:
-    yield Line2D([], [], color=canvas.BLUE), "$x$"
-    yield Line2D([], [], color=canvas.RED), "$y$"
+    yield Line2D([], [], color=scales.BLUE), "$x$"
+    yield Line2D([], [], color=scales.RED), "$y$"
     if optics.before:
-        yield Line2D([], [], color=canvas.INK, linewidth=0.9, **_BEFORE), "before"
+        yield Line2D([], [], color=scales.INK, linewidth=0.9, **_BEFORE), "before"
     if optics.after:
-        yield Line2D([], [], color=canvas.INK), "after"
+        yield Line2D([], [], color=scales.INK), "after"
     for relation, (shape, label) in _SHAPES.items():
         if any(mark.relation == relation for mark in optics.marks):
-            yield Line2D([], [], color=canvas.INK, ls="", marker=shape, ms=6, mfc="none"), label
+            yield Line2D([], [], color=scales.INK, ls="", marker=shape, ms=6, mfc="none"), label
     if not all(mark.met for mark in optics.marks):
         yield Line2D([], [], markersize=5, **_MISSED), "not met"

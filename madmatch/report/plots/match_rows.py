@@ -12,16 +12,16 @@ from matplotlib.lines import Line2D
 from matplotlib.transforms import ScaledTranslation
 
 from madmatch.matching.result import ConstraintResult, Result, VariableResult
-from madmatch.report.plots import canvas
+from madmatch.report.plots import canvas, scales
 from madmatch.report.plots.content import literal, quantity
 
 _MOST_VARIABLES, _MOST_CONSTRAINTS = 120, 12
 _FEW = 8  # rows, between which there is room for the values of the limits
-_INITIAL: dict[str, Any] = {"marker": "o", "color": canvas.GREY, "mfc": "white", "ms": 5}
-_FINAL: dict[str, Any] = {"marker": "o", "color": canvas.BLUE, "ms": 4}
-_HELD: dict[str, Any] = {"marker": "D", "color": canvas.RED, "ms": 4.5}
-_LIMIT: dict[str, Any] = {"marker": "|", "color": canvas.INK, "ms": 8, "mew": 1.4}
-_MISSED: dict[str, Any] = {"marker": "x", "color": canvas.RED, "ms": 5, "mew": 1.3}
+_INITIAL: dict[str, Any] = {"marker": "o", "color": scales.GREY, "mfc": "white", "ms": 5}
+_FINAL: dict[str, Any] = {"marker": "o", "color": scales.BLUE, "ms": 4}
+_HELD: dict[str, Any] = {"marker": "D", "color": scales.RED, "ms": 4.5}
+_LIMIT: dict[str, Any] = {"marker": "|", "color": scales.INK, "ms": 8, "mew": 1.4}
+_MISSED: dict[str, Any] = {"marker": "x", "color": scales.RED, "ms": 5, "mew": 1.3}
 
 
 def shown_variables(result: Result) -> list[VariableResult]:
@@ -57,12 +57,12 @@ def draw_variables(axes: Axes, rows: Sequence[VariableResult], slots: int) -> No
     """Draw each variable on its own scale, since their sizes can differ by powers of ten."""
     low, high = np.array([_track(row) for row in rows]).T
     values = np.array([(r.initial, r.final, r.variable.lower, r.variable.upper, 0) for r in rows]).T
-    initial, final, lower, upper, zero = (canvas.drawable(values) - low) / (high - low)
+    initial, final, lower, upper, zero = (scales.drawable(values) - low) / (high - low)
     y, held = np.arange(len(rows)), np.array([_is_held(row) for row in rows])
-    axes.hlines(y, np.fmax(lower, -0.05), np.fmin(upper, 1.05), color=canvas.PALE, linewidth=4)
-    axes.hlines(y, initial, final, color=canvas.BLUE, linewidth=1)
+    axes.hlines(y, np.fmax(lower, -0.05), np.fmin(upper, 1.05), color=scales.PALE, linewidth=4)
+    axes.hlines(y, initial, final, color=scales.BLUE, linewidth=1)
     zero[(zero <= 0) | (zero >= 1)] = np.nan
-    _points(axes, zero, y, {"marker": "|", "color": canvas.GREY, "ms": 4, "mew": 0.6})
+    _points(axes, zero, y, {"marker": "|", "color": scales.GREY, "ms": 4, "mew": 0.6})
     _points(axes, np.append(lower, upper), np.append(y, y), _LIMIT)
     _points(axes, initial, y, _INITIAL)
     _points(axes, final[~held], y[~held], _FINAL)
@@ -80,7 +80,7 @@ def draw_variables(axes: Axes, rows: Sequence[VariableResult], slots: int) -> No
 def _annotate_limit(axes: Axes, x: float, y: int, limit: float, side: str) -> None:
     offset = 3 if side == "left" else -3, 3.5
     note = axes.annotate(_number(limit), (x, y), offset, textcoords="offset points", ha=side)
-    note.set(fontsize=6, color=canvas.GREY, in_layout=False)
+    note.set(fontsize=6, color=scales.GREY, in_layout=False)
 
 
 def variables_legend(rows: Sequence[VariableResult]) -> dict[str, Line2D]:
@@ -107,7 +107,7 @@ def shown_constraints(result: Result, marked: set[int]) -> list[ConstraintResult
 
 def draw_constraints(axes: Axes, rows: Sequence[ConstraintResult], result: Result) -> None:
     """Draw each constraint's share of the penalty."""
-    penalties = canvas.drawable(np.array([row.penalty for row in rows]))
+    penalties = scales.drawable(np.array([row.penalty for row in rows]))
     tolerance = result.effort.tolerance if result.objective is None else None
     powers = np.log10(canvas.above_zero(np.append(penalties, tolerance or np.nan)))
     known = powers[np.isfinite(powers)]
@@ -117,7 +117,7 @@ def draw_constraints(axes: Axes, rows: Sequence[ConstraintResult], result: Resul
     x = np.where(penalties == 0, left, powers[:-1])  # an exact zero sits on the edge
     unmet = set(map(id, result.unmet))
     y, missed = np.arange(len(rows)), np.array([id(row) in unmet for row in rows])
-    axes.hlines(y, left, x, color=canvas.PALE, linewidth=2)
+    axes.hlines(y, left, x, color=scales.PALE, linewidth=2)
     for chosen, style in ((~missed, _FINAL), (missed, _MISSED)):
         _points(axes, x[chosen], y[chosen], {**style, "clip_on": False, "zorder": 3})
     if tolerance:

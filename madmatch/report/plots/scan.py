@@ -18,12 +18,12 @@ from matplotlib.ticker import MaxNLocator
 
 from madmatch.interpreter.files import Files
 from madmatch.matching.problem import Mask, Vector
-from madmatch.report.plots import canvas
+from madmatch.report.plots import canvas, scales
 from madmatch.report.plots.content import literal, quantity
 
 _PENALTY = "tar"
-_FAILED: dict[str, Any] = {"linestyle": "", "marker": "x", "color": canvas.RED, "mew": 1.3}
-_SHORT: dict[str, Any] = {"linestyle": "", "marker": "s", "color": canvas.RED, "mfc": "none"}
+_FAILED: dict[str, Any] = {"linestyle": "", "marker": "x", "color": scales.RED, "mew": 1.3}
+_SHORT: dict[str, Any] = {"linestyle": "", "marker": "s", "color": scales.RED, "mfc": "none"}
 _MANY_POINTS = 2000  # more are an image even in a PDF, which would be slow to open otherwise
 
 
@@ -53,14 +53,14 @@ def draw_scan(
     Points that `failed` are kept out of curves and maps. Those that fell `short` are only marked.
     """
     marks = _Marks(failed, np.zeros_like(failed) if short is None else short)
-    inputs = [_Column(literal(key, 40), canvas.drawable(each)) for key, each in scanned.items()]
+    inputs = [_Column(literal(key, 40), scales.drawable(each)) for key, each in scanned.items()]
     inputs = [each for each in inputs if len(np.unique(each.values)) > 1] or inputs[:1]
     outputs = [_output(*pair) for pair in (results or {"failed": failed.astype(float)}).items()]
     canvas.save(files, name, [partial(_page, inputs, outputs, marks, joined)])
 
 
 def _output(name: str, values: Vector) -> _Column:
-    values = canvas.drawable(values)
+    values = scales.drawable(values)
     if name == _PENALTY and len(positive := values[values > 0]):
         if not (values == 0).any():
             return _Column(name, values, logarithmic=True)
@@ -147,7 +147,7 @@ def _against(axes: Axes, x: _Column, y: _Column, marks: _Marks, joined: bool) ->
     axes.plot(
         x.values[order],
         np.where(failed, np.nan, y.values)[order],
-        color=canvas.BLUE,
+        color=scales.BLUE,
         linestyle="-" if joined else "",
         marker="o",
         markersize=3 if len(order) < 100 else 1.5,
