@@ -61,6 +61,7 @@ from madmatch.physics.maps import (
     T,
     X,
     Y,
+    blocks,
     substitute,
     transform,
 )
@@ -75,6 +76,7 @@ _PARAMETERS = (
     "dk0",  # 1/m, the error of the dipole field
 )  # fmt: skip
 _EXCESS = 6
+_IN_CACHE = 16  # bends whose integrands fit in a processor's cache
 
 
 def _polynomial(values: Array, reference: Reference) -> Maps:
@@ -105,8 +107,11 @@ def _body(
     r = _linear(np.multiply.outer(np.append(nodes, 1.0), length), h, k1, reference)
     inside, r = r[:-1], r[-1]
     # The nodes lie symmetrically, so R(L - s) is R(s) in reverse order.
-    integrand = transform(inside[::-1], substitute(_quadratic_force(h, k1, k2, reference), inside))
-    t = np.tensordot(weights, integrand, 1) * length[:, None, None, None]
+    onward = np.einsum("n,m,nmij->minj", weights, length, inside[::-1]).reshape(len(h), 7, -1)
+    t = _quadratic_force(h, k1, k2, reference)
+    for block in blocks(len(h), _IN_CACHE):
+        driven = substitute(t[block, None], inside[:, block].swapaxes(0, 1))
+        t[block] = transform(onward[block], driven.reshape(len(driven), -1, 7, 7))
 
     orbit = (r[:, :6, _EXCESS] + t[:, :6, _EXCESS, _EXCESS] * excess[:, None]) * excess[:, None]
     r = r[:, :6, :6] + 2 * t[:, :6, :6, _EXCESS] * excess[:, None, None]

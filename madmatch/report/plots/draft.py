@@ -8,9 +8,11 @@ from __future__ import annotations
 
 import io
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
+from reportlab import rl_config
 from reportlab.pdfgen.canvas import Canvas
 
 from madmatch.matching.problem import Vector
@@ -28,7 +30,7 @@ _CENTRE = 0.36  # of a digit above the baseline, for each point of the font's si
 
 def draft_pdf(charts: Iterable[Chart]) -> bytes:
     """Return a PDF with a page for each chart. Raises `MissingGlyph`."""
-    with io.BytesIO() as file, np.errstate(all="ignore"):
+    with io.BytesIO() as file, np.errstate(all="ignore"), _binary_streams():
         pdf = Canvas(file, invariant=True)  # without dates, the same picture is the same file
         pdf.setCreator("madmatch")
         for chart in charts:
@@ -36,6 +38,16 @@ def draft_pdf(charts: Iterable[Chart]) -> bytes:
             pdf.showPage()
         pdf.save()
         return file.getvalue()
+
+
+@contextmanager
+def _binary_streams() -> Iterator[None]:
+    """By default ReportLab encodes each page as text, which takes longer than drawing it."""
+    before, rl_config.useA85 = rl_config.useA85, 0
+    try:
+        yield
+    finally:
+        rl_config.useA85 = before
 
 
 def _draw_page(pdf: Canvas, layout: Layout) -> None:
