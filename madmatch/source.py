@@ -6,7 +6,8 @@ import codecs
 import io
 import re
 from bisect import bisect_right
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import NamedTuple
 
 # A string runs over several lines only where a value is expected, and never past a line with a
@@ -15,6 +16,7 @@ QUOTED = r""""[^"\n]*"|'[^'\n]*'|"(?:(?<=[=,]")|(?<=[=,] "))[^";]*\n[^"\n]*\""""
 _STRING_OR_COMMENT = re.compile(rf"{QUOTED}|![^\n]*|//[^\n]*|/\*.*?(?:\*/|\Z)", re.DOTALL)
 _CONDITION = re.compile(r"\b(?:if|elseif|while)\s*\([^{};]*$")
 _INVISIBLE = re.compile("[\u200b\u2060\ufeff]")  # such as the mark of a file that was appended
+_LONG = 100_000  # characters
 _NOT_NEWLINE = re.compile(r"[^\n]")
 
 
@@ -54,8 +56,8 @@ def clean(text: str) -> str:
         lowered = text.replace("İ", "?").lower()
     pieces: list[str] = []
     done = 0
-    found = _STRING_OR_COMMENT.search(lowered)
-    while found:
+    search = _searcher(lowered)
+    while found := search(done):
         start, end = found.span()
         if lowered[start] in "\"'":
             replacement = text[start:end]
@@ -69,9 +71,26 @@ def clean(text: str) -> str:
             replacement = " " * (end - start)
         pieces += lowered[done:start], replacement
         done = end
-        found = _STRING_OR_COMMENT.search(lowered, end)
     pieces.append(lowered[done:])
     return "".join(pieces)
+
+
+def _searcher(text: str) -> Callable[[int], re.Match[str] | None]:
+    """Return a search for the next string or comment.
+
+    A lattice file may have none for megabytes, which `find` crosses far sooner than a pattern.
+    """
+    if len(text) < _LONG:
+        return partial(_STRING_OR_COMMENT.search, text)
+    upcoming = dict.fromkeys(('"', "'", "!", "//", "/*"), -1)
+
+    def search(start: int) -> re.Match[str] | None:
+        for opening, offset in upcoming.items():
+            if offset < start:
+                upcoming[opening] = text.find(opening, start) % (len(text) + 1)
+        return _STRING_OR_COMMENT.search(text, min(upcoming.values()))
+
+    return search
 
 
 def _inside_condition(text: str, offset: int) -> bool:

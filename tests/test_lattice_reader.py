@@ -90,7 +90,17 @@ def test_a_long_lattice_takes_the_shortcut_and_gives_the_optics_of_mad_x(pair, m
     pair.run(f"""shift = 1.5; kq = 0.001; lens: quadrupole, l=0.5; way: sequence, l=1200;
     {places} endsequence; {powers} beam; use, sequence=way; twiss, betx=50, bety=50;""")
     pair.assert_same_columns("s betx bety k1l slot_id polarity")
-    assert len(interpreted) == 2  # the first magnet with each formula
+    assert len(interpreted) == 0
+
+
+def test_a_formula_of_a_long_file_keeps_its_place_and_its_text(run):
+    with pytest.raises(DeckError, match="unexpected 'q3'"):
+        run(f"{START}\nq, k1 := 1e3*a;\nq, k1 := 1q3*a;\n{PADDING}")
+    done = run(f"{START}\nq, k1 := 1 / a;\nq, k1 := 2 / a;\nq, k1 := 1 / nothing;\n{PADDING}")
+    formula = done.interpreter.state.machine.elements["q"].attributes["k1"].formula
+    assert formula.text == "1/nothing"
+    line, column = formula.statement.position(formula.phrase.start).line_and_column
+    assert (line - START.count("\n"), column) == (4, 10)
 
 
 @pytest.mark.parametrize("between", ["", "q, k1=1;"])

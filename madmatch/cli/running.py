@@ -13,11 +13,7 @@ from madmatch.cli.signals import exit_status
 from madmatch.errors import DeckError, Message, message_of
 from madmatch.interpreter.executor import Interpreter
 from madmatch.interpreter.files import Files
-from madmatch.interpreter.output import StyledLine
-from madmatch.matching.result import Result
 from madmatch.modules import COMMANDS
-from madmatch.modules.match.block import MatchBlock, Matches
-from madmatch.report.script_output import MadxLog, match_summary, report_text
 from madmatch.report.terminal import Terminal
 from madmatch.source import Source, decode
 from madmatch.syntax.reader import Block
@@ -75,27 +71,6 @@ def check(options: Options) -> int:
     return FAILED if faults else RAN
 
 
-class _MissReporter:
-    """Tells of each match that misses its target, where a batch job's errors are collected."""
-
-    def __init__(self, terminal: Terminal) -> None:
-        self._terminal = terminal
-
-    def starting(self, block: MatchBlock) -> None:
-        pass
-
-    def concluded(self, block: MatchBlock, result: Result) -> None:
-        if result.shortfall:
-            outcome = f"status={result.status}, tar={result.penalty:.3g}"
-            text = f"the match missed its target: {result.shortfall} ({outcome})"
-            self._terminal.note(f"{block.run.position}: {text}")
-
-
-def _madx_summary(block: MatchBlock, result: Result) -> Iterator[StyledLine]:
-    macros = [group.macro_name for group in block.groups for _ in group.goals()]
-    return match_summary(result, macros if block.use_macro else None)
-
-
 def _piped_sources(options: Options, terminal: Terminal) -> Iterator[Source]:
     for source in _read_pipe(sys.stdin.fileno(), options.name, terminal.flush):
         if options.pins:  # which are judged by the whole text
@@ -104,12 +79,15 @@ def _piped_sources(options: Options, terminal: Terminal) -> Iterator[Source]:
 
 
 def run(options: Options) -> int:
-    terminal = (MadxLog if options.madx_log else Terminal)(sys.stdout, sys.stderr, options.quiet)
-    deck = Interpreter(COMMANDS, terminal, options.strict, _files(options))
     if options.madx_log:
-        deck.printer.echoes, deck.state.of(Matches).summary = True, _madx_summary
+        from madmatch.cli.for_scripts import with_madx_log
+
+        deck, terminal = with_madx_log(options, _files(options))
+    else:
+        terminal = Terminal(sys.stdout, sys.stderr, options.quiet)
+        deck = Interpreter(COMMANDS, terminal, options.strict, _files(options))
     if not (options.interactive or options.strict):  # which tell it in their own ways
-        deck.state.of(Matches).watchers.append(_MissReporter(terminal))
+        deck.hooks.on_missed_match = lambda text: terminal.note(f"{deck.position}: {text}")
     writers: list[Callable[[], None]] = []
     if options.plot is not None:
         from madmatch.modules.plot.matches import MatchPlots
@@ -119,7 +97,9 @@ def run(options: Options) -> int:
     problems = [problem] if problem else []
 
     if options.json is not None:
-        report = report_text(deck.variable_values(), deck.state.of(Matches).finished, problem)
+        from madmatch.cli.for_scripts import json_report
+
+        report = json_report(deck, problem)
         writers.insert(0, lambda: Files(Path.cwd()).write(options.json, [report]))
     for write in writers:
         try:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Container, Iterable, Iterator
+from collections.abc import Callable, Collection, Container, Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import chain
 
@@ -52,6 +52,7 @@ class Hooks:
     postpone: Callable[[str, Statement], bool] | None = None  # may take a command, to run it later
     on_compile: Callable[[Statement, Compiled], None] | None = None
     on_unwind: Callable[[BaseException, Block, Statement], None] | None = None
+    on_missed_match: Callable[[str], None] | None = None  # with a sentence that says how
     afterwards: list[Callable[[], None]] = field(default_factory=list)  # however the text ends
 
 
@@ -108,7 +109,7 @@ class Context:
         self.printer = Printer(output, self.state, self.mode)
         self.diagnostics = Diagnostics(output, strict)
         self.statement: Statement | None = None  # the one that is running
-        self.command_names: Container[str] = ()
+        self.command_names: Collection[str] = ()
         self.reserved_names: Container[str] = ()  # those of the commands that MAD-X has
         self.shared_formulas: dict[str, Cell] = {}  # by their text
 

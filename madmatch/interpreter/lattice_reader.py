@@ -4,27 +4,28 @@ A lattice file repeats a few *forms*, statements that differ only in their names
 is parsed once, and its values are compiled into one Python function. Statements with one mask have
 their names and numbers in the same columns, so these are cut out without a scan.
 
-This is only a shortcut. It stops before any statement that is not plain, that would give a message,
-or that has a formula for the first time, and the interpreter runs that one. No text of the deck
-goes into the code.
+This is only a shortcut. It stops before any statement that is not plain or that would give a
+message, and the interpreter runs that one. No text of the deck goes into the code.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from functools import cache, partial
 from itertools import accumulate
 from operator import itemgetter
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, NoReturn, TypeAlias
 
-from madmatch.autodiff.dual import Number
 from madmatch.expressions.compiler import compile_phrase
 from madmatch.interpreter.context import Context
+from madmatch.interpreter.scope import shared_formula
 from madmatch.lattice.catalogue import ARRAYS, ELEMENT_TYPES, FLAGS, TEXTS
 from madmatch.lattice.element import Element
 from madmatch.lattice.revisions import WATCHED
 from madmatch.lattice.sequence import Placement
 from madmatch.physics.elements.declaration import OFFSETS, ElementType
+from madmatch.source import Source
 from madmatch.syntax import ast, parser
 from madmatch.syntax.grammar import Rejected, grammar
 from madmatch.syntax.reader import Block, Statement
@@ -40,6 +41,10 @@ class _NotPlain(Exception):
     """This needs the interpreter."""
 
 
+def _stale() -> NoReturn:
+    raise _NotPlain
+
+
 class _Form:
     """The statements that are `text` with other names and numbers."""
 
@@ -47,7 +52,7 @@ class _Form:
         node, self._tokens = scan(text)
         if not (isinstance(node, ast.Command) and node.arguments) or {'"', "'"} & set(text):
             raise _NotPlain
-        self._arguments, self.has_label = node.arguments, node.label is not None
+        self._node, self._arguments, self.has_label = node, node.arguments, node.label is not None
         names = [argument.name for argument in node.arguments if argument.name is not None]
         if len(names) < len(node.arguments) or any(self._tokens[n - 1] != "," for n in names):
             raise _NotPlain
@@ -55,10 +60,26 @@ class _Form:
         self._operand = {slot: index for index, slot in enumerate(slots)}
         self._operators = [self._tokens[slot + 1] for slot in names]
         self.attribute_names = itemgetter(*(self._operand[slot] for slot in names))
+        self._codes: dict[ast.Phrase, str] = {}
         self.recipes: dict[_Choice, _Recipe | None] = {}
 
     def deferred(self, names: _Operands) -> list[str]:
         return [name for name, sign in zip(names, self._operators, strict=True) if sign != "="]
+
+    def share_formulas(self, run: Context, operands: _Operands, source: Source, start: int) -> None:
+        """Make the cells for the formulas of one statement. Raises `ValueError` or `_NotPlain`."""
+        if not grammar().keywords.keys().isdisjoint(operands):
+            raise _NotPlain
+        tokens = self._tokens.copy()
+        for slot, operand in zip(self._operand, operands, strict=True):
+            if tokens[slot] == "0":
+                float(operand)  # a mask does not tell 1e3 from 1q3
+            tokens[slot] = operand
+        statement = Statement(self._node, tokens, source, start)
+        for operator, (_, phrase) in zip(self._operators, self._arguments, strict=True):
+            if operator != "=":
+                for entry in parser.array(phrase) if tokens[phrase.start] == "{" else [phrase]:
+                    shared_formula(run, statement, entry)
 
     def source(self, names: _Operands, element_type: ElementType) -> str:
         """Write a function of the operands `t` that returns the attributes."""
@@ -70,7 +91,7 @@ class _Form:
         ):
             if name not in element_type.attributes or name in OFFSETS or operator in "<>":
                 raise _NotPlain
-            value = self._number if operator == "=" else self._formula
+            value = partial(self._value, is_deferred=operator != "=")
             if name == "from" and self._tokens[phrase.start : phrase.stop] == ["a"]:
                 code = self._text(phrase.start)
             elif name in ARRAYS and name not in element_type.numbers:
@@ -81,6 +102,11 @@ class _Form:
                 code = value(phrase)
             entries.append(f"{name!r}: {code}")
         return f"lambda t: {{{', '.join(entries)}}}"
+
+    def _value(self, phrase: ast.Phrase, is_deferred: bool) -> str:
+        if phrase not in self._codes:
+            self._codes[phrase] = (self._formula if is_deferred else self._number)(phrase)
+        return self._codes[phrase]
 
     def _text(self, slot: ast.Slot) -> str:
         return f"t[{self._operand[slot]}]"
@@ -95,7 +121,7 @@ class _Form:
             case ast.Number(slot):
                 return f"float({self._text(slot)})"
             case ast.Name(slot):
-                return f"read({self._text(slot)})"
+                return f"(v.value if (v := variable({self._text(slot)})) and v.fresh else stale())"
             case ast.Signed(sign, operand):
                 code = self._arithmetic(operand)
                 return f"(0.0 - {code})" if self._tokens[sign] == "-" else code
@@ -110,6 +136,8 @@ class _Form:
             return self._number(phrase)
         if not slots or any(self._tokens[slot] not in "a0+-*/^()" for slot in slots):
             raise _NotPlain
+        if compile_phrase(phrase).differences or compile_phrase(phrase).calls:
+            raise _NotPlain
         parts = (f"{{{self._text(n)}}}" if n in self._operand else self._tokens[n] for n in slots)
         return f"formulas[f'{' '.join(parts)}']"
 
@@ -119,7 +147,7 @@ def statements_left(run: Context, file: Block) -> Iterable[Statement]:
     is_watched = run.mode.trace or run.hooks.on_compile or run.state.variables.pins
     if is_watched or not file.source.text.isascii():
         return file
-    return file.remaining(_LatticeReader(run, file.source.text).advance)
+    return file.remaining(_LatticeReader(run, file.source).advance)
 
 
 class _Recipe(NamedTuple):
@@ -131,30 +159,25 @@ class _Recipe(NamedTuple):
 
 
 class _LatticeReader:
-    def __init__(self, run: Context, text: str) -> None:
-        self._run, self._text, self._mask = run, text, masked(text)
+    def __init__(self, run: Context, source: Source) -> None:
+        self._run, self._source, self._mask = run, source, masked(source.text)
         self._by_mask: dict[str, _Layout | None] = {}
         self._forms: dict[str, _Form | None] = {}
+        self._commands = frozenset(run.command_names)
+        self._slice = cache(slice)  # shared, so that they stay in the processor's cache
         self._compiled: dict[str, Callable[[_Operands], dict[str, Any]]] = {}
-        cells = run.state.variables.get
-
-        def read(name: str) -> Number:
-            cell = cells(name)
-            if cell is None or not cell.fresh:
-                raise _NotPlain
-            return cell.value
-
-        self._globals = {"read": read, "formulas": run.shared_formulas}
+        variable = run.state.variables.get
+        self._globals = {"variable": variable, "stale": _stale, "formulas": run.shared_formulas}
 
     def advance(self, offset: int, stop: int) -> int:
         """Run the plain statements from `offset` on, and return where the first other one is."""
-        run, text, mask, by_mask = self._run, self._text, self._mask, self._by_mask
+        run, text, mask, by_mask = self._run, self._source.text, self._mask, self._by_mask
         machine, sequence = run.state.machine, run.state.open_sequence
         # After a branch of an `if`, the interpreter has to see whether an `else` follows at once.
         if run.state.options["update_from_parent"] or text[offset - 1 : offset] == "}":
             return offset
         elements, is_observed = machine.elements, machine.is_observed
-        taken = run.command_names if sequence is None else machine.beamlines
+        taken = self._commands if sequence is None else machine.beamlines
         usual: set[Element] = set()  # classes that have been checked
         while (end := text.find(";", offset, stop)) >= 0:
             piece, key = text[offset:end], mask[offset:end]
@@ -167,18 +190,26 @@ class _LatticeReader:
             choice = form.attribute_names(operands), element.type.name, sequence is None
             try:
                 read, stated, is_simple = form.recipes.get(choice) or self._recipe(form, choice)
-                given = read(operands)
+                try:
+                    given = read(operands)
+                except KeyError:  # a formula is new
+                    form.share_formulas(run, operands, self._source, offset)
+                    given = read(operands)
             except (_NotPlain, ArithmeticError, KeyError, ValueError):
                 break
             if sequence is not None:
-                if element not in usual and element.is_displaced():
-                    break
-                usual.add(element)
+                if element not in usual:
+                    if element.is_displaced():
+                        break
+                    usual.add(element)
                 at, origin = given.pop("at"), given.pop("from", None)
             if has_label:
                 if operands[0] in elements:
                     break
-                element = machine.define_element(operands[0], element)
+                if is_observed:
+                    element = machine.define_element(operands[0], element)
+                else:
+                    element = elements[operands[0]] = Element(operands[0], element.type, element)
                 element.stated = stated
             elif sequence is None:
                 element.state(stated)
@@ -205,7 +236,7 @@ class _LatticeReader:
                 self._forms[pattern] = _Form(pattern)
         form, layout = self._forms[pattern], None
         if form is not None:
-            layout = itemgetter(*map(slice, ends[::2], ends[1::2])), form
+            layout = itemgetter(*map(self._slice, ends[::2], ends[1::2])), form
         self._by_mask[mask] = layout
         return layout
 

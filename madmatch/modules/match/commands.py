@@ -412,6 +412,9 @@ def _conclude(run: Interpreter, block: MatchBlock) -> Result:
         state.strengths.update(dict.fromkeys(cell.name for cell in driven))
     for watcher in state.watchers:
         watcher.concluded(block, result)
+    if result.shortfall and run.hooks.on_missed_match is not None:
+        outcome = f"status={result.status}, tar={result.penalty:.3g}"
+        run.hooks.on_missed_match(f"the match missed its target: {result.shortfall} ({outcome})")
     if block.settings.get("info", 1):
         run.printer.report(state.summary(block, result))
     return result
