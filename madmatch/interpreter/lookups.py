@@ -35,9 +35,10 @@ def exist(run: Context, statement: Statement, call: ast.Call) -> Number:
 
 def table(run: Context, statement: Statement, call: ast.Call) -> Number:
     arguments = _arguments(statement, call)
-    names = [each.name for each in arguments if isinstance(each, Place)]
-    if names and names[0] in run.state.tables and run.state.tables[names[0]].caveats:
-        for caveat in filter(None, map(run.state.tables[names[0]].caveats.get, names[1:])):
+    named = arguments[0] if arguments else None
+    if isinstance(named, Place) and (known := run.state.tables.get(named.name)) and known.caveats:
+        names = (each.name for each in arguments[1:] if isinstance(each, Place))
+        for caveat in filter(None, map(known.caveats.get, names)):
             run.warn(caveat, statement.position(call.function))
     try:
         match arguments:

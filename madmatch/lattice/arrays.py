@@ -185,7 +185,7 @@ class LatticeArrays:
         if numbers != self._numbers:
             vector = np.array([*map(plain, numbers), *self._constants])
             if vector.tobytes() != self._vector.tobytes():
-                self._line = self._line._replace(groups=self._groups(vector))
+                self._line = Beamline(self._lengths, self._groups(vector), self._line.circumference)
                 if self._errors is not None:
                     designed = (ElementGroup(*g[:3], g.values(vector)) for g in self._designed)
                     self._line = self._line._replace(designed=tuple(designed))

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
 from copy import copy
 
 from madmatch.autodiff.dual import plain
@@ -68,8 +69,12 @@ class Revisions:
                 if isinstance(entry, Cell):
                     self._cells[entry] = None
 
-    def snapshot(self) -> Snapshot:
-        return Snapshot(self._latest, {cell: _number(cell) for cell in self._cells})
+    def snapshot(self, muting: Callable[[], AbstractContextManager[None]]) -> Snapshot:
+        """`muting` silences the formulas, which the deck has not asked for."""
+        if not self._cells:
+            return Snapshot(self._latest, {})
+        with muting():
+            return Snapshot(self._latest, {cell: _number(cell) for cell in self._cells})
 
 
 def _number(cell: Cell) -> float:

@@ -86,6 +86,12 @@ def apply(matrices: Array, vectors: Array) -> Array:
     return product
 
 
+def product(later: Array, earlier: Array) -> Array:
+    """Multiply two batches of matrices. For a batch of one, `dot` starts much sooner."""
+    result: Array = later[0].dot(earlier[0])[None] if len(later) == 1 else later @ earlier
+    return result
+
+
 def contract(t: Array, vectors: Array) -> Array:
     """Contract the second-order terms with vectors, which gives the matrices t·v."""
     count, size = vectors.shape
@@ -151,12 +157,13 @@ def prefix_products(matrices: Array) -> Array:
     return products
 
 
-def propagated(matrices: Array, first: Array) -> Array:
-    """Return `first`, M₀·`first`, M₁·M₀·`first`, … for matrices that are multiplied one by one."""
-    results = [first]
-    for matrix in matrices:
-        results.append(matrix.dot(results[-1]))
-    return np.array(results)
+def propagated(first: Array, gaps: Array, elements: Array) -> Array:
+    """Take `first` through each gap and element in turn, which for a few is quicker than a scan."""
+    results = np.empty((len(gaps) + 1, 6, 6))
+    results[0] = first
+    for index in range(len(gaps)):
+        first = elements[index].dot(gaps[index].dot(first), results[index + 1])
+    return results
 
 
 _identity = cache(np.eye)

@@ -162,8 +162,7 @@ class PtcLayout:
             self.length, self._sector_terms() + 1 if sector_terms is None else sector_terms - 1,
         )  # fmt: skip
         line = machine.arrays(section).poll()[0]
-        with run.mode.muting():
-            snapshot = machine.revisions.snapshot()
+        snapshot = machine.revisions.snapshot(run.mode.muting)
         energy = self.beam.values["energy"]
         self.columns = ElementColumns(
             section,

@@ -40,7 +40,7 @@ from madmatch.report.summary import twiss_summary
 from madmatch.syntax import parser
 
 _MOST_MOMENTA = 10_000
-_R_MATRIX = frozenset(R_MATRIX)
+_R_MATRIX, _INITIAL = frozenset(R_MATRIX), frozenset(INITIAL_VALUES)
 
 
 def initial_values(
@@ -55,7 +55,7 @@ def initial_values(
                 hint = "a savebeta is filled only by the next twiss that passes its place"
             raise Skipped(f"there is no beta0 block '{block}'", hint=hint)
         values = {name: current(value) for name, value in run.state.beta_blocks[block].items()}
-    values = {name: value for name, value in {**values, **given}.items() if name in INITIAL_VALUES}
+    values = {name: value for name, value in {**values, **given}.items() if name in _INITIAL}
     if ("betx" in values) != ("bety" in values) or (block is not None and "betx" not in values):
         raise Skipped("initial values need both betx and bety")
     return values
@@ -202,9 +202,10 @@ def twiss(
         kept_orbit=useorbit,
     )
     try:
-        momenta = _momenta(run, deltap) if deltap else ()
-        requests = [request._replace(deltap=momentum) for momentum in momenta] or [request]
-        tables = [compute(run, each, table) for each in requests]
+        if momenta := _momenta(run, deltap) if deltap else ():
+            tables = [compute(run, request._replace(deltap=each), table) for each in momenta]
+        else:
+            tables = [compute(run, request, table)]
         publish(run, tables, keep=not notable)
         if not state.trying:
             _warn_of_flips(run, tables[-1])

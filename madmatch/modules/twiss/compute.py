@@ -88,7 +88,7 @@ class TwissState(ModuleState):
         self._recent = [
             pair for pair in self._recent if pair[0] is line or pair[1].cache is not cache
         ]
-        while (
+        while self._recent and (
             len(self._recent) >= _TWISS_KEPT
             or sum(len(t.steps) for _, t in self._recent) > _STEPS_KEPT
         ):
@@ -349,8 +349,7 @@ def compute(run: Interpreter, request: Request, name: str = "twiss") -> TwissTab
         points=request.points,
     )
     zeros = _not_asked_for(request.rmatrix, request.ripken)
-    with run.mode.muting():
-        snapshot = machine.revisions.snapshot()
+    snapshot = machine.revisions.snapshot(run.mode.muting)
     table = TwissTable(name, request.section, Readings(solution, traced), beam, snapshot, zeros)
     if run.mode.trace is not None:
         run.mode.trace.at_finish.append(table.forget_derivatives)

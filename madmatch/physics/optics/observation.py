@@ -20,6 +20,7 @@ from madmatch.physics.maps import (
     apply,
     blocks,
     contract,
+    product,
     symplectic_inverse,
     symplectify,
 )
@@ -185,8 +186,7 @@ class Observation:
             r, parts = r.copy(), self._parts.r.copy()
             parts[:, :, T], parts[:, PT] = IDENTITY[T], IDENTITY[PT]
             r[self._cut] = parts @ self._after_gap[1][self._cut]
-        frames: Array = r @ self.twiss.frames[self.boundary]
-        return frames
+        return product(r, self.twiss.frames.take(self.boundary, axis=0))
 
     @cached_property
     def flips(self) -> Array | None:

@@ -100,12 +100,13 @@ class Twiss:
             }
             self.start.update(self.found)
         self.start.update(self.given)
-        self.start.update(zip(ORBIT, self.orbit[0].tolist(), strict=True))
+        if searching or self.orbit is not self.steps.axis:
+            self.start.update(zip(ORBIT, self.orbit[0].tolist(), strict=True))
         first_frame = _first_frame(_FRAME_VALUES(self.start))
         if self.periodic or len(self.steps.gaps) > SHORT or len(self.steps.timed):
             self.frames = _times(self.transverse_products, first_frame)
         else:
-            self.frames = propagated(self.step_maps.r, first_frame)
+            self.frames = propagated(first_frame, self.step_maps.r_gap, self.step_maps.r_element)
         self.is_coupled = bool(np.count_nonzero(self.frames[:, :2, 2:4]))
         self.is_rebuilt = self.is_coupled and _has_unequal_areas(self.frames[-1])
         if self.is_rebuilt:
