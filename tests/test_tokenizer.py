@@ -1,8 +1,9 @@
-"""A statement that is cut by a stencil is the one that a scan gives."""
+"""The shortcuts for a long file give the tokens and the text that a plain scan gives."""
 
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from madmatch.source import clean
 from madmatch.syntax.tokenizer import Tokenizer, masked, scan
 
 PIECES = "1 2.5 . e d x q 0x1 if int abc real at + - > = : , ( ) ' tabstring something".split()
@@ -21,3 +22,9 @@ def test_statements_of_one_mask_are_cut_as_they_are_scanned(pieces, data):
 def test_a_long_file_reads_exponents_and_keywords_wherever_they_stand(run):
     done = run("abcd, k = 1;\n" * 2000 + "a = 2*q; b = 2e1; abc q = 2.7; int c = 2.7; d = 2d2;")
     assert (done["a"], done["b"], done["c"], done["d"]) == (0, 20, 2, 200)
+
+
+@given(st.lists(st.sampled_from([*"\"'!/*\n;=aB", "//", "/*", "*/", "if (a != "]), max_size=30))
+def test_comments_and_strings_are_found_alike_in_a_long_text(pieces):
+    text, padding = "".join(pieces), " " * 100_000 + "\n"
+    assert clean(padding + text) == padding + clean(text)

@@ -32,10 +32,6 @@ class Commands(Mapping[str, Declaration]):
             self.declared_in(self._group_of[name])
         return self._loaded[name]
 
-    def declaration(self, name: str) -> Declaration | None:
-        """Do as `get` does, with no exception on the way."""
-        return self._loaded.get(name) or (self[name] if name in self._group_of else None)
-
     def __contains__(self, name: object) -> bool:
         return name in self._group_of
 

@@ -258,7 +258,7 @@ class Interpreter(Context):
             self.state.open_sequence or name not in self.reserved_names
         ):
             return None
-        return self.commands.declaration(name)
+        return self.commands.get(name)
 
     def invoke(self, declaration: Declaration, statement: Statement, node: ast.Command) -> None:
         postpone = self.hooks.postpone

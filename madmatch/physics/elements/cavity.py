@@ -14,7 +14,7 @@ from madmatch.physics.elements.declaration import (
     ElementType,
     attribute_names,
 )
-from madmatch.physics.elements.drift import drift_about, drifting, then_drift, track
+from madmatch.physics.elements.drift import drift_about, drifting, matrix, then_drift, track
 from madmatch.physics.elements.model import (
     ElementModel,
     Parameters,
@@ -115,10 +115,11 @@ def _linearise(values: Array, reference: Reference, orbit: Array) -> tuple[Array
     if _any_has_fringe(values):
         return _expand(values, reference, orbit)[:2]
     half, (amplitude, k, phase) = values[0] / 2, _wave(values, reference, orbit)
-    centre, first = track(half, reference, orbit)
+    straight = matrix(half, reference)
+    centre, first = track(half, reference, orbit, straight)
     centre[:, PT] += amplitude * np.sin(phase)
     first[:, PT] -= (amplitude * k * np.cos(phase))[:, None] * first[:, T]
-    final, second = track(half, reference, centre)
+    final, second = track(half, reference, centre, straight)
     return final, second @ first
 
 

@@ -81,14 +81,17 @@ def matrix(length: Array, reference: Reference) -> Array:
     return r
 
 
-def track(length: Array, reference: Reference, orbit: Array) -> tuple[Array, Array]:
-    """Return the orbit at the exit, and the transfer matrices about it."""
+def track(
+    length: Array, reference: Reference, orbit: Array, on_axis: Array | None = None
+) -> tuple[Array, Array]:
+    """Return the orbit at the exit, and the matrices about it. Those `on_axis` may be known."""
+    on_axis = matrix(length, reference) if on_axis is None else on_axis
     if not np.count_nonzero(orbit):
-        return orbit.copy(), matrix(length, reference)
+        return orbit.copy(), on_axis.copy()
     if reference.approximations.exact:
         return drift_about(length, reference, orbit)[:2]
     half = slope(length, reference, orbit)
-    r = matrix(length, reference) + half
+    r = on_axis + half
     final = apply(r, orbit)
     r += half
     return final, r

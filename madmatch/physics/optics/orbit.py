@@ -93,8 +93,10 @@ def close(steps: Steps, first: Sequence[float], closure: Closure) -> Orbit:
     """Find the closed orbit. If only four coordinates close, t and pt start as in `first`."""
     guess = np.array(first)
     if len(steps.timed):
-        orbit = track(steps, first)
+        orbit = _axis(steps)
         products = _affine_products(orbit)
+        if any(first) or not steps.keeps_axis:
+            orbit, products = _track_roughly(orbit, products, guess)
         if feels_time(products[-1, :6, :6]):
             return _close_in_time(orbit, products, closure)
     try:

@@ -242,7 +242,8 @@ class StepMaps:
             self.exit = entrance if steps.keeps_axis else steps.kicks
             return
 
-        self.inner, self.r_gap = drift.track(steps.gaps, steps.reference, entrance)
+        gaps = steps.gaps_on_axis()
+        self.inner, self.r_gap = drift.track(steps.gaps, steps.reference, entrance, gaps)
         if steps.slip:
             self.inner[:, T] += steps.slip * steps.gaps
         half = steps.slope(self.inner)
