@@ -99,6 +99,8 @@ PTC_MAGNETS = {
     "gap": "rfcavity, l=1, volt=8, freq=100, lag=0.4, no_cavity_totalpath",
     "wave": "rfmultipole, l=0.3, volt=3, freq=400, lag=0.1, knl={1e-3, 0.1, 2}, ksl={2e-3, 0.2}",
     "thin_wave": "rfmultipole, freq=90, lag=0.3, knl={0, 0.05}, pnl={0, 0.1}, tilt=0.1",
+    "separator": "elseparator, l=0.5",
+    "patch": "changeref",
     "crab": "crabcavity, l=0.4, volt=2, freq=400, lag=0.1",
     "xrotation": "xrotation, angle=0.01",
     "yrotation": "yrotation, angle=0.02",

@@ -27,7 +27,8 @@ def assert_same_table(pair, table, without=(), rel=1e-9):
 
 def test_every_type_with_steps_of_its_own_has_a_case():
     tried = {ELEMENT_TYPES[text.partition(",")[0]].model for text in PTC_MAGNETS.values()}
-    assert {each.model for each in ELEMENT_TYPES.values() if each.nodes} <= tried
+    refused = ELEMENT_TYPES["twcavity"].model
+    assert {each.model for each in ELEMENT_TYPES.values() if each.nodes} - tried == {refused}
 
 
 ERRORS = """select, flag=error, class=quadrupole; select, flag=error, class=sbend;

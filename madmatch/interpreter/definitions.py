@@ -109,7 +109,10 @@ def _read_attributes(
             _unknown_attribute(given, name, element, next(reversed(attributes), ""))
             continue
         known = len(run.state.variables)
-        value = attributes[name] = _attribute(given, name)
+        earlier, value = attributes.get(name), _attribute(given, name)
+        if isinstance(value, tuple) and isinstance(earlier, tuple):
+            value += earlier[len(value) :]  # as if it came from an earlier statement
+        attributes[name] = value
         if name in element.type.numbers and isinstance(value, tuple):
             attributes[name] = value[0] if value else 0.0
         if len(run.state.variables) > known and slot is not None and given.operator == "=":

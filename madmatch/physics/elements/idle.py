@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NoReturn
+
 from madmatch.physics.elements.declaration import (
     RF,
     ElementType,
@@ -10,6 +12,7 @@ from madmatch.physics.elements.declaration import (
 )
 from madmatch.physics.elements.drift import drift
 from madmatch.physics.elements.model import ElementModel, halving
+from madmatch.physics.integrators.nodes import Integration, Node, NotModelled, Settings
 from madmatch.physics.maps import Array, Maps
 from madmatch.physics.reference import Reference
 
@@ -20,6 +23,18 @@ def identity(values: Array, reference: Reference) -> Maps:
 
 def _drift(values: Array, reference: Reference) -> Maps:
     return drift(values[0], reference)
+
+
+def _travelling_wave(cavity: Settings, integration: Integration) -> NoReturn:
+    """Even one that is off makes PTC count the whole time of flight."""
+    raise NotModelled("a travelling wave")
+
+
+def _patch(patch: Settings, integration: Integration) -> list[Node]:
+    patch.refuse("patch_ang", "patch_trans")
+    if patch.length:
+        raise NotModelled("a length")
+    return []
 
 
 # Its length adds to s but is no drift.
@@ -53,6 +68,7 @@ TYPES = (
         SKIPPED,
         arrays="patch_ang patch_trans",
         flags="misexit",
+        nodes=_patch,
     ),
     ElementType(
         "thinwire",
@@ -66,5 +82,6 @@ TYPES = (
         IDLE_RF,
         slicing=_DIVISIBLE,
         track_skips="always",
+        nodes=_travelling_wave,
     ),
 )

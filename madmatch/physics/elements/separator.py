@@ -35,6 +35,9 @@ from madmatch.physics.elements.stepping import (
     compilable,
     momentum,
 )
+from madmatch.physics.integrators.bodies import drifting
+from madmatch.physics.integrators.magnets import drift_nodes
+from madmatch.physics.integrators.nodes import Integration, Node, Settings
 from madmatch.physics.maps import Array, Maps, T, apply, roll
 from madmatch.physics.reference import Reference
 
@@ -137,11 +140,27 @@ SEPARATOR = ElementModel(
     thin_in_madx=True,
 )
 
+
+def _idle_step(
+    x: Real, px: Real, y: Real, py: Real, t: Real, pt: Real,
+    exact: bool, beta: Real, length: Real,
+) -> Point:  # fmt: skip
+    """As in PTC, one that is off is a drift, of which three quarters are exact in any layout."""
+    z = drifting(pt, True, beta)((x, px, y, py, t, pt), 0.75 * length)
+    return drifting(pt, exact, beta)(z, 0.25 * length)
+
+
+def _nodes(separator: Settings, integration: Integration) -> list[Node]:
+    separator.refuse("ex", "ey", "ex_l", "ey_l")
+    return [each._replace(function=_idle_step) for each in drift_nodes(separator, integration)]
+
+
 TYPES = (
     ElementType(
         "elseparator",
         attribute_names("ex ey ex_l ey_l"),
         SEPARATOR,
+        nodes=_nodes,
         slicing=Slicing(
             divisible=True,
             magnet=True,

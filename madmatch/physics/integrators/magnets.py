@@ -23,6 +23,8 @@ from madmatch.physics.integrators.nodes import (
 )
 from madmatch.physics.maps import Array
 
+_DIPOLE_FRINGE, _MULTIPOLE_FRINGE, _SOFT_FRINGE = 1, 2, 4  # the bits of an element's `fringe`
+
 
 def drift(
     x: Real, px: Real, y: Real, py: Real, t: Real, pt: Real,
@@ -113,7 +115,10 @@ def fringe_field(
     element: Settings, integration: Integration, side: int, field: tuple[Number, ...]
 ) -> tuple[Number, ...]:
     """Return the multipoles that have a fringe field at this side."""
-    is_on = integration.fringe or int(plain(element.get("fringe"))) & 2
+    chosen = int(plain(element.get("fringe")))
+    if chosen & _SOFT_FRINGE and (element.get("f1") or element.get("f2")):
+        raise NotModelled("a soft fringe field, from f1 or f2")
+    is_on = integration.fringe or chosen & _MULTIPOLE_FRINGE
     field = field[: 2 * int(plain(element.get("frngmax", 2.0)))]
     return field if is_on and has_fringe(element, side) and any(field) else ()
 
@@ -123,6 +128,10 @@ def straight_nodes(
 ) -> list[Node]:
     if not element.length:
         return tilted([Node(thin_kick, field)] if field else [], tilt)
+    if field and field[0]:
+        element.refuse("h1", "h2")
+        if int(plain(element.get("fringe"))) & _DIPOLE_FRINGE:
+            raise NotModelled("the fringe field of a dipole")
     entrance, exit_ = (
         [Node(fringes.multipole_fringe, (side, integration.beta, *terms))] if terms else []
         for side in (1, -1)
