@@ -177,3 +177,13 @@ def test_a_doubtful_correction_warns(run, deck, message):
 def test_a_correction_that_cannot_work_says_why(run, deck, message):
     with pytest.raises(DeckError, match=message):
         run(MISALIGNED + deck)
+
+
+def test_external_monitors_of_one_name_are_taken_in_order(run):
+    deck = """beam; f: multipole, knl={0, 0.3}; d: multipole, knl={0, -0.27}; gap: drift, l=2;
+    k: kicker; bpm: monitor; fault: tkicker, hkick=1e-4;
+    ring: line=(fault, 7*(f, k, bpm, gap, d, gap)); use, sequence=ring;
+    twiss; correct, mode=svd %s; twiss;"""
+    plain, external = run(deck % ""), run(deck % ", extern")
+    assert external.column("x") == pytest.approx(plain.column("x"))
+    assert "confuses monitors" in external.warnings and "confuses" not in plain.warnings

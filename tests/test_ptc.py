@@ -127,6 +127,13 @@ def test_a_damaged_map_file_is_an_error(run, tmp_path, text, message):
         run(f"{RING} ptc_twiss, initial_map_manual;")
 
 
+def test_inside_a_displaced_element_that_does_nothing_the_orbit_is_in_its_frame(pair):
+    pair.run(f"""beam; bpm: monitor; off: kicker; way: line=(bpm, off); use, sequence=way;
+    select, flag=error, class=monitor; select, flag=error, class=kicker; ealign, dx=1e-3, dpsi=0.1;
+    {PTC_LAYOUT} ptc_align; ptc_twiss, betx=1, bety=1, x=0.01, slice_magnets;""")
+    pair.assert_same_columns("s x y", table="ptc_twiss")
+
+
 def test_ring_parameters_come_from_the_map_whatever_the_start(run):
     # MAD-X crashes on this.
     done = run(f"{RING} ptc_twiss, icase=5, no=2, summary_table=periodic;")
@@ -362,6 +369,7 @@ def test_the_chromaticity_needs_no_distance_from_a_resonance(run):
         (f"{RING} ptc_setswitch, spin;", "does not support 'spin'"),
         (f"{RING} ptc_twiss, range=qf/qd;", "does not support 'range'"),
         (f"{RING} ptc_eplacement, range=qf, x=1;", "numbers would be wrong"),
+        (f"{RING} ptc_create_layout, mad_mult=false;", "mad_mult=false"),
         (f"{RING} ptc_create_layout, closed_layout=false; ptc_twiss;", "reference energy follows"),
         (f"{RING} ptc_start; ptc_trackline;", "rephases cavities"),
         (f"{RING} ptc_twiss, initial_matrix_table;", "no table 'map_table'"),

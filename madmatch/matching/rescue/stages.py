@@ -15,7 +15,7 @@ from madmatch.matching.diagnosis import listed
 from madmatch.matching.problem import EPSILON, Mask, Point, Vector
 from madmatch.matching.rescue import moves
 from madmatch.matching.rescue.restarts import Rescaling, sizes_of, starting_points
-from madmatch.matching.rescue.trials import ENDLESS, STEADY, Budget, Exhausted, Trials
+from madmatch.matching.rescue.trials import STEADY, UNLIMITED, Budget, Exhausted, Trials
 from madmatch.matching.result import STALLED, Finished, Restarts, Status
 from madmatch.matching.search import Search
 
@@ -199,7 +199,7 @@ class _Rescue:
         search, trials, end = self._search, self._trials, self._best
         if not (far := self._far_variables(first, end)).any():
             return
-        near, status = trials.descend(first, patience=ENDLESS, held=far)
+        near, status = trials.descend(first, patience=UNLIMITED, held=far)
         assert near is not None
         gains = np.abs(search.violations(near.residuals)) - np.abs(search.violations(end.residuals))
         is_small = moves.moved_hugely(first.x, end.x).any() and self._is_negligible(gains)
@@ -259,7 +259,7 @@ class _Rescue:
     def _polish(self) -> None:
         """Go on to round-off, or to the tolerance, from a point that a descent left early."""
         if not self._search.solved(self._best):
-            point, self._status = self._trials.descend(self._best, patience=ENDLESS)
+            point, self._status = self._trials.descend(self._best, patience=UNLIMITED)
             if point is not None and point is not self._best:
                 self._search.adopt(point)
 

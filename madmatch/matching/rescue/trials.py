@@ -17,7 +17,7 @@ from madmatch.matching.solvers.levenberg import TrustRegion
 from madmatch.matching.stopping import Rules
 
 # The patience of a descent: it is given up if so many iterations leave over `_SLOW` of the penalty.
-HASTY, STEADY, ENDLESS = 5, 25, None
+HASTY, STEADY, UNLIMITED = 5, 25, None
 _SLOW = 0.7
 _FIRST_RADIUS = 1.0  # relative to the variables
 _MOST_CALLS = 2000
@@ -103,8 +103,8 @@ class Trials:
     ) -> Outcome:
         """Descend until a solution is reached, or the descent stalls or runs out of `patience`.
 
-        With endless patience it goes on to round-off, unless a tolerance is met. The variables that
-        are `held` stay as at the `start`.
+        With unlimited patience it goes on to round-off, unless a tolerance is met. The variables
+        that are `held` stay as at the `start`.
         """
         problem, self.lowest = self.search.problem, start
 

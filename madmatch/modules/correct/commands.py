@@ -156,9 +156,12 @@ def correct(
     else:
         section, aim = section_in_use(run, sequence), target and run.state.table(target)
         measurement = measured(_table(run, orbit), aim or None)
-        system = System.of_one(
-            observe(run, section, _table(run, model), measurement, plane, is_ring)
-        )
+        beam = observe(run, section, _table(run, model), measurement, plane, is_ring)
+        names = [section.layout.names[row] for row in beam.monitors.tolist()]
+        if extern and len(set(names)) < len(names):
+            text = "with extern, MAD-X confuses monitors of one name; madmatch takes them in order"
+            run.warn(text, hint="give each monitor a name of its own")
+        system = System.of_one(beam)
 
     _require_equipment(system, plane)
     done = _apply(run, system, plane, _kicks(run, system, method), restart=corzero > 0)

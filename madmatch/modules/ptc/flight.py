@@ -17,6 +17,7 @@ from madmatch.interpreter.output import Screen
 from madmatch.lattice.element import Element
 from madmatch.modules.aperture.files import file_of_apertype, read_polygon
 from madmatch.modules.ptc.expansion import SIGNS, Expansion
+from madmatch.modules.ptc.layout import own_entrance
 from madmatch.modules.track.apertures import aperture_of
 from madmatch.modules.track.lattice import TrackingCache
 from madmatch.modules.track.recording import Recording
@@ -72,8 +73,8 @@ def _checkpoints(is_body: list[bool], is_frame: list[bool]) -> list[int]:
 
     As in PTC, that is in its own frame: at its entrance, and after each step through its body.
     """
-    entrance = is_frame.index(False) if False in is_frame else len(is_frame) // 2
-    return [*(index + 1 for index in reversed(range(len(is_body))) if is_body[index]), entrance]
+    inside = (index + 1 for index in reversed(range(len(is_body))) if is_body[index])
+    return [*inside, own_entrance(is_frame)]
 
 
 class _Assembler:

@@ -71,6 +71,11 @@ class Splitting(NamedTuple):
         return np.array([step.function in frames for step in self.steps])[self.sequence]
 
 
+def own_entrance(changes_frame: list[bool]) -> int:
+    """Count the steps of an element that lead into its own frame."""
+    return changes_frame.index(False) if False in changes_frame else len(changes_frame) // 2
+
+
 class _Magnet(NamedTuple):
     """Elements that have the same type and settings."""
 

@@ -71,7 +71,7 @@ def create_universe(run: Interpreter, *, sector_nmul: int = -1, sector_nmul_max:
 @command(
     "ptc_create_layout",
     differentiable=True,
-    ignored="mad_mult mad8 magnet_name thin xbend even",
+    ignored="mad8 magnet_name thin xbend even",
     unsupported="offset_deltap resplit errors_out",
     example=LAYOUT + "ptc_end;",
     notes={
@@ -91,11 +91,14 @@ def create_layout(
     exact: bool = False,
     time: bool = True,
     closed_layout: bool = True,
+    mad_mult: bool = True,
 ) -> None:
     """Copy the sequence in use with its present fields and their errors, and reset the switches."""
     universe = run.state.of(Universe)
     if not universe.exists:
         raise Skipped("there is no PTC universe", hint="add ptc_create_universe;")
+    if not mad_mult:
+        raise DeckError("madmatch does not support mad_mult=false in 'ptc_create_layout'")
     check_integration(model, method, nst)
     section, choices = section_in_use(run, None), (model, method, nst, exact)
     reference = _reference(run, section.layout.name)

@@ -19,7 +19,7 @@ from madmatch.lattice.sequence import WHOLE, Range
 from madmatch.modules.control.tables import write_table
 from madmatch.modules.ptc import map_tables, resonances
 from madmatch.modules.ptc.expansion import SIGNS, Expansion, reporting_failure
-from madmatch.modules.ptc.layout import AddedTerm
+from madmatch.modules.ptc.layout import AddedTerm, own_entrance
 from madmatch.modules.ptc.map_file import read_map_file
 from madmatch.modules.ptc.optics import Optics
 from madmatch.modules.ptc.session import LAYOUT, Universe
@@ -86,7 +86,7 @@ def _points(expansion: Expansion, slices: bool, centres: bool) -> tuple[Indices,
     for row, (first, last) in enumerate(zip([0, *ends.tolist()], ends.tolist(), strict=False)):
         body = (first + np.flatnonzero(is_body[first:last])).tolist()
         if not body:
-            inside = [first + int(np.argmin(is_frame[first:last])) if last > first else first]
+            inside = [first + own_entrance(is_frame[first:last].tolist())]
         else:
             inside = body if slices else body[len(body) // 2 :][: len(body) % 2 == 0]
         points += [(row, count) for count in (*inside, last)]
