@@ -84,7 +84,7 @@ PTC_MAGNETS = {
     "octupole": "octupole, l=0.5, k3=3, tilt=0.2, ktap=0.1",
     "multipole": "multipole, knl={0.1, 0.1, 0.2}, ksl={0.02, 0.1}, lrad=1",
     "lens": "multipole, knl={0, 0.1, 0, 3}, tilt=0.1",
-    "kicker": "kicker, l=1, hkick=0.01, vkick=0.02, tilt=0.2",
+    "kicker": "kicker, l=0.8, hkick=0.01, vkick=0.02, tilt=0.2",
     "corrector": "vkicker, kick=0.01",
     "sbend": "sbend, l=1, angle=0.2, k0=0.18, e1=0.1, e2=0.05, fint=0.5, fintx=0.2, hgap=0.02",
     "rbend": "rbend, l=2, angle=-0.3, tilt=0.4, kill_exi_fringe",

@@ -121,11 +121,12 @@ KICKER = ElementModel(
 
 
 def _nodes(planes: str, kicker: Settings, integration: Integration) -> list[Node]:
-    """As in PTC, only the dipole errors act, as kicks in the kicker's own `planes`."""
+    """As in PTC, only the dipole errors act: in its own `planes`, and divided by its length."""
     kicker.refuse("sinkick")
-    scale = integration.direction / (kicker.length or 1.0)
+    length = kicker.length or 1.0
+    scale = integration.direction / length
     hkick, vkick = (
-        (kicker.get(name) + sum(errors[:1])) * scale if plane in planes else 0.0
+        (kicker.get(name) + sum(errors[:1]) / length) * scale if plane in planes else 0.0
         for name, plane, errors in zip(("hkick", "vkick"), "xy", kicker.errors, strict=True)
     )
     field = field_terms([-hkick], [vkick])
