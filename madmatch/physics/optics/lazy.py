@@ -1,4 +1,4 @@
-"""`cached_property` without the lock that Python 3.11 has, which is a twentieth of a small twiss."""
+"""`cached_property` without the lock of Python 3.11, which is a twentieth of a small twiss."""
 
 from __future__ import annotations
 
