@@ -130,3 +130,10 @@ def test_unknown_names_in_a_table_of_errors_are_named(run, tmp_path):
 def test_etable_holds_the_chosen_errors(run):
     done = run(f"{STEERED} select, flag=error, range=d3; efcomp, dks={{0, 2}}; etable, table=e;")
     assert (done.column("name", "e"), list(done.column("k1sl", "e"))) == (["D3"], [2])
+
+
+def test_a_list_that_replaces_a_longer_one_is_warned_of(run):
+    done = run("""beam; q: quadrupole, l=1, k1=0.1; way: line=(q); use, sequence=way;
+    select, flag=error, class=q; efcomp, dkn={0, 0.01}, dkn={1e-3}; etable;""")
+    assert [done.column(name, "etable")[0] for name in ("k0l", "k1l")] == [1e-3, 0]
+    assert "'dkn' is given twice" in done.warnings

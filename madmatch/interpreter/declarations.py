@@ -236,6 +236,10 @@ class Declaration:
             value = self._bare[name]
         else:
             raise DeckError(f"'{name}' needs a value", given.position)
+        earlier = keywords.get(parameter.keyword)
+        if isinstance(earlier, Argument) and len(earlier.entries()) > len(given.entries()):
+            text = f"'{name}' is given twice; MAD-X would keep the tail of the first, longer list"
+            given.run.warn(text, given.name_position, "give it once")
         keywords[parameter.keyword] = [value] if parameter.is_list else value
 
     def _refuse(self, given: Argument, name: str) -> None:
