@@ -206,10 +206,7 @@ class _LatticeReader:
             if has_label:
                 if operands[0] in elements:
                     break
-                if is_observed:
-                    element = machine.define_element(operands[0], element)
-                else:
-                    element = elements[operands[0]] = Element(operands[0], element.type, element)
+                element = machine.define_element(operands[0], element)
                 element.stated = stated
             elif sequence is None:
                 element.state(stated)
