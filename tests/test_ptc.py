@@ -369,6 +369,11 @@ def test_the_chromaticity_needs_no_distance_from_a_resonance(run):
         (f"{RING} ptc_setswitch, spin;", "does not support 'spin'"),
         (f"{RING} ptc_twiss, range=qf/qd;", "does not support 'range'"),
         (f"{RING} ptc_eplacement, range=qf, x=1;", "numbers would be wrong"),
+        (
+            f"beam; w: rfmultipole, knl={{0, 0.1}}; l: line=(w); use, sequence=l; {PTC_LAYOUT}"
+            "ptc_knob, element=w, kn=1;",
+            "no knobs for the rfmultipole 'w'",
+        ),
         (f"{RING} ptc_create_layout, mad_mult=false;", "mad_mult=false"),
         (f"{RING} ptc_create_layout, closed_layout=false; ptc_twiss;", "reference energy follows"),
         (f"{RING} ptc_start; ptc_trackline;", "rephases cavities"),

@@ -43,7 +43,7 @@ def magnet_rows(section: Section, name: str, exactmatch: bool) -> list[int]:
         hint = Suggestion(name, (each.name for each in elements))
         raise Skipped(f"there is no '{name}' in the layout", hint=hint)
     for magnet in (elements[row] for row in rows):
-        if "knl" not in magnet.type.attributes:
+        if "knl" not in magnet.type.attributes or magnet.type.is_rf_on is not None:
             raise DeckError(f"madmatch has no knobs for the {magnet.type.name} '{magnet.name}'")
     return rows
 
